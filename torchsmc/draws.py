@@ -1,0 +1,49 @@
+"""Random numbers, all of them determined by the generator that is passed in."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: From this many numbers on, seeding a faster source of bits pays.
+_BULK = 2**14
+_BELOW_ONE = 1 - 2**-24
+
+
+def normal(shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype) -> Tensor:
+    """Standard normal numbers on the generator's device.
+
+    On a CPU, `torch.randn` can cost as much as the solve that follows it. Large draws there take
+    their bits from NumPy's SFC64, seeded by `generator`, through the inverse error function. They
+    have single precision, which cuts the tails at 5.4 standard deviations (mass 6e-8).
+    """
+    count = math.prod(shape)
+    device = generator.device
+    if device.type != "cpu" or count < _BULK:
+        return torch.randn(tuple(shape), generator=generator, dtype=dtype, device=device)
+    seed = torch.randint(2**62, (2,), generator=generator, device=device).tolist()
+    bits = np.random.SFC64(seed).random_raw((count + 1) // 2).view(np.int32)[:count]
+    levels = torch.from_numpy(bits).float().mul_(2**-31).clamp_(-_BELOW_ONE, _BELOW_ONE)
+    return levels.erfinv_().mul_(math.sqrt(2)).to(dtype).view(tuple(shape))
+
+
+def uniform(count: int, generator: torch.Generator) -> Tensor:
+    """`[count]` float64 numbers, uniform on [0, 1)."""
+    return torch.rand(count, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def categorical(weights: Tensor, generator: torch.Generator) -> Tensor:
+    """One index for each row of `weights` `[batch, choices]`, in proportion to its entries."""
+    cumulative = weights.double().cumsum(-1)
+    level = uniform(len(weights), generator) * cumulative[:, -1]
+    return (cumulative[:, :-1] <= level[:, None]).sum(-1)
+
+
+def systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`[count]` ascending indices by systematic resampling. A zero weight is never chosen."""
+    cumulative = weights.double().cumsum(0)
+    steps = torch.arange(1, count + 1, dtype=torch.float64, device=weights.device)
+    levels = (steps - uniform(1, generator)) / count
+    return torch.searchsorted(cumulative / cumulative[-1], levels)

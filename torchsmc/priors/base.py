@@ -1,0 +1,36 @@
+"""What every prior has."""
+
+import torch
+from torch import Tensor
+
+from torchsmc.errors import InputError, whole
+from torchsmc.tensors import CPU, ArrayLike, Follower, Values, as_floats
+
+
+class Prior(Follower):
+    """A map from standard normal coordinates `[batch, dim]` to values.
+
+    A prior of your own sets `dim` and defines `forward`.
+    """
+
+    dim: int
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Values:
+        """`n` independent draws. Without a generator they are seeded by the operating system."""
+        buffers = (buffer for buffer in self.buffers() if buffer.is_floating_point())
+        like = next(buffers, torch.empty(0, dtype=torch.float64, device=CPU))
+        if generator is None:
+            generator = torch.Generator(like.device)
+            generator.seed()
+        shape = (whole("n", n, 0), self.dim)
+        return self(
+            torch.randn(shape, generator=generator, dtype=like.dtype, device=generator.device)
+        )
+
+    def _checked(self, coordinates: ArrayLike) -> Tensor:
+        tensor = as_floats(coordinates, "The coordinates")
+        if tensor.shape[-1:] != (self.dim,):
+            raise InputError(
+                f"The prior takes coordinates [batch, {self.dim}], not {list(tensor.shape)}."
+            )
+        return tensor

@@ -1,0 +1,151 @@
+"""Gaussian fields on a grid, in their Karhunen–Loève basis."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsmc.errors import InputError, positive
+from torchsmc.grid import Grid, PointValues
+from torchsmc.priors.base import Prior
+from torchsmc.tensors import CPU, ArrayLike, as_constant
+
+
+def _cosines(nodes: int, modes: int, length: float) -> Tensor:
+    """The Neumann Laplacian's orthonormal eigenfunctions on an interval, `[nodes, modes]`."""
+    angle = torch.linspace(0, math.pi, nodes, dtype=torch.float64, device=CPU)
+    basis = math.sqrt(2 / length) * torch.outer(angle, torch.arange(modes, device=CPU)).cos()
+    basis[:, 0] = math.sqrt(1 / length)
+    return basis
+
+
+class _CosineSeries(Prior):
+    """mean + Σₖ amplitudeₖ zₖ φₖ on a grid, where φₖ is a product of cosines."""
+
+    mean: Tensor
+    modes: Tensor
+    _amplitudes: Tensor
+    _slots: Tensor
+    _basis_x: Tensor
+    _basis_y: Tensor
+    _envelope: Tensor | None
+
+    def __init__(self, grid: Grid, modes: Tensor, amplitudes: Tensor, mean: Tensor) -> None:
+        super().__init__()
+        self.grid = grid
+        self.dim = len(modes)
+        self._table = tuple((modes.amax(0) + 1).tolist())
+        position = (modes * modes.new_tensor([*self._table[1:], 1])).sum(1)
+        slots = modes.new_zeros(math.prod(self._table))
+        slots[position] = torch.arange(self.dim, device=CPU)
+        scaled = amplitudes.new_zeros(len(slots))
+        scaled[position] = amplitudes
+        self.register_buffer("mean", mean)
+        self.register_buffer("modes", modes, persistent=False)
+        self.register_buffer("_amplitudes", scaled)
+        self.register_buffer("_slots", slots, persistent=False)
+        self.register_buffer("_envelope", None)
+        for name, *axis in zip("xy", grid.shape, self._table, grid.lengths, strict=False):
+            self.register_buffer(f"_basis_{name}", _cosines(*axis), persistent=False)
+
+    def forward(self, coordinates: ArrayLike) -> Tensor:
+        """Whitened coefficients `[batch, dim]` → fields `[batch, *grid.shape]`."""
+        whitened = self._checked(coordinates)
+        slots = self.constant("_slots", whitened).expand(*whitened.shape[:-1], -1)
+        table = whitened.gather(-1, slots).mul_(self.constant("_amplitudes", whitened))
+        along_x = self.constant("_basis_x", whitened)
+        if self.grid.ndim == 1:
+            fields = table @ along_x.T
+        else:
+            half_done = table.unflatten(-1, self._table) @ self.constant("_basis_y", whitened).T
+            fields = along_x.expand(*table.shape[:-1], -1, -1) @ half_done
+        if self._envelope is not None:
+            fields = fields * self.constant("_envelope", whitened)
+        return fields.add_(self.constant("mean", whitened))
+
+
+class FieldPrior(_CosineSeries):
+    """The Gaussian field N(mean, scale² (I − αΔ)^−power), with Neumann's Laplacian Δ.
+
+    It keeps one cosine mode for each node. The coordinates are the modes' whitened coefficients,
+    largest eigenvalue first; `modes` `[dim, ndim]` holds their wave numbers and `eigenvalues`
+    `[dim]` their variances.
+
+    Args:
+        grid: A 1-D or 2-D grid.
+        alpha: α, a squared length. The larger, the farther values are correlated.
+        power: The larger, the smoother the field.
+        mean: A number, or a field `[*grid.shape]`.
+        scale: A factor on the field's departure from its mean.
+    """
+
+    eigenvalues: Tensor
+
+    def __init__(
+        self,
+        grid: Grid,
+        alpha: float = 1.0,
+        power: float = 2.0,
+        mean: ArrayLike = 0.0,
+        scale: float = 1.0,
+    ) -> None:
+        alpha, power = positive("alpha", alpha), positive("power", power)
+        scale = positive("scale", scale)
+        centre = as_constant(mean, "mean")
+        if centre.ndim and centre.shape != grid.shape:
+            raise InputError(
+                f"mean must be a number or have shape {list(grid.shape)}, not {list(centre.shape)}."
+            )
+        numbers = [torch.arange(count, device=CPU) for count in grid.shape]
+        modes = torch.cartesian_prod(*numbers).view(-1, grid.ndim)
+        lengths = centre.new_tensor(grid.lengths)
+        waves = (modes * (lengths.max() / lengths)).square().sum(1)
+        # Rounding settles ties the same way, x last, whatever the unit of length.
+        order = waves.round(decimals=6).argsort(stable=True)
+        laplacian = waves[order] * (math.pi / lengths.max()) ** 2
+        eigenvalues = scale**2 * (1 + alpha * laplacian) ** -power
+        super().__init__(grid, modes[order], eigenvalues.sqrt(), centre)
+        self.alpha, self.power, self.scale = alpha, power, scale
+        self.register_buffer("eigenvalues", eigenvalues, persistent=False)
+
+    @classmethod
+    def from_correlation(cls, grid: Grid, std: float, length: float, mean: ArrayLike = 0.0) -> Self:
+        """A Matérn field with standard deviation `std` at every node.
+
+        The correlation has fallen to about 0.14 at distance `length`: power = 2 and
+        α = length² / 8ν, with ν = 2 − ndim/2. Neumann's condition would double the variance at an
+        edge, so each node is rescaled to `std`.
+        """
+        smoothness = 2 - grid.ndim / 2
+        prior = cls(grid, alpha=positive("length", length) ** 2 / (8 * smoothness), mean=mean)
+        prior._envelope = positive("std", std) / prior.std
+        return prior
+
+    @property
+    def std(self) -> Tensor:
+        """The standard deviation at each node, `[*grid.shape]`."""
+        variance = self._basis_x.square() @ self._amplitudes.square().view(self._table)
+        if self.grid.ndim == 2:
+            variance = variance @ self._basis_y.square().T
+        return variance.sqrt() * (1 if self._envelope is None else self._envelope)
+
+    def restricted(self, grid: Grid) -> Prior:
+        """The same field on a coarser `grid`, from the leading coordinates that it can resolve.
+
+        This is the `prior` of a `Surrogate` that works on that grid.
+        """
+        if grid.bounds != self.grid.bounds:
+            raise InputError(f"The grid must span {self.grid.bounds}, not {grid.bounds}.")
+        modes = self.modes.cpu()
+        count = int((modes <= modes.new_tensor(grid.cells)).all(1).cumprod(0).sum())
+        at_nodes = PointValues(self.grid, grid.nodes.view(-1, grid.ndim))
+
+        def coarsened(field: Tensor) -> Tensor:
+            return at_nodes(field.cpu().expand(self.grid.shape)).view(grid.shape)
+
+        amplitudes = self.eigenvalues[:count].sqrt().cpu()
+        series = _CosineSeries(grid, modes[:count], amplitudes, coarsened(self.mean))
+        if self._envelope is not None:
+            series._envelope = coarsened(self._envelope)
+        return series

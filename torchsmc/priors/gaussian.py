@@ -1,0 +1,77 @@
+"""Priors of numbers and vectors."""
+
+import torch
+from torch import Tensor
+
+from torchsmc.errors import InputError, positive
+from torchsmc.priors.base import Prior
+from torchsmc.tensors import ArrayLike, as_constant
+
+
+class GaussianPrior(Prior):
+    """N(mean, covariance) for a vector `[dim]`, or for one number.
+
+    Args:
+        mean: `[dim]`, or a number; a number with one variance gives values `[batch]`.
+        covariance: A matrix `[dim, dim]`, whose eigenvectors become the coordinates, largest
+            eigenvalue first; or variances, `[dim]` or one for all, which keep their order.
+    """
+
+    mean: Tensor
+    _root: Tensor
+
+    def __init__(self, mean: ArrayLike, covariance: ArrayLike) -> None:
+        super().__init__()
+        centre, spread = as_constant(mean, "mean"), as_constant(covariance, "covariance")
+        if centre.ndim == 0 and spread.ndim:
+            centre = centre.expand(len(spread)).clone()
+        self.dim = centre.numel()
+        shapes = ((), (self.dim,), (self.dim, self.dim))
+        if centre.ndim > 1 or not self.dim or spread.shape not in shapes:
+            raise InputError(
+                f"mean has shape {list(centre.shape)} and covariance {list(spread.shape)}; they "
+                "must be [dim], and [dim, dim] or [dim]."
+            )
+        if spread.ndim < 2 and spread.min() <= 0:
+            raise InputError(f"Variances must be positive, but one is {spread.min():g}.")
+        self.register_buffer("mean", centre)
+        self.register_buffer("_root", _matrix_root(spread) if spread.ndim == 2 else spread.sqrt())
+
+    def forward(self, coordinates: ArrayLike) -> Tensor:
+        """Coordinates `[batch, dim]` → values `[batch, *mean.shape]`."""
+        whitened = self._checked(coordinates)
+        root = self.constant("_root", whitened)
+        offset = whitened @ root.T if root.ndim == 2 else whitened * root
+        shaped = offset.reshape((*whitened.shape[:-1], *self.mean.shape))
+        return self.constant("mean", whitened) + shaped
+
+
+class LogNormalPrior(GaussianPrior):
+    """A positive number, such as a noise level, whose logarithm is N(log median, log_std²)."""
+
+    def __init__(self, median: float, log_std: float = 1.0) -> None:
+        centre = as_constant(positive("median", median), "median").log()
+        super().__init__(centre, positive("log_std", log_std) ** 2)
+
+    def forward(self, coordinates: ArrayLike) -> Tensor:
+        """Coordinates `[batch, 1]` → values `[batch]`."""
+        return super().forward(coordinates).exp()
+
+
+def _matrix_root(covariance: Tensor) -> Tensor:
+    """R with R Rᵀ = covariance and orthogonal columns, longest first."""
+    # Single precision's rounding is forgiven: the matrix may have been computed in it.
+    slack = 1e-6 * covariance.abs().max()
+    if (covariance - covariance.T).abs().max() > slack:
+        raise InputError("The covariance matrix must be symmetric.")
+    variances, directions = torch.linalg.eigh(covariance)
+    if variances[-1] <= 0 or variances[0] < -slack:
+        raise InputError(
+            "The covariance matrix must be positive semi-definite and not zero, but it has the "
+            f"eigenvalue {variances[0]:g}."
+        )
+    # The SVD of Cholesky's factor keeps small variances accurate beside very large ones.
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if not failed:
+        return factor @ torch.linalg.svd(factor).Vh.T
+    return (directions * variances.clamp(min=0).sqrt()).flip(1)

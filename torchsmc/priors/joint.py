@@ -1,0 +1,37 @@
+"""Independent priors, joined under names."""
+
+from collections.abc import Mapping
+
+from torch import Tensor, nn
+
+from torchsmc.errors import InputError
+from torchsmc.priors.base import Prior
+from torchsmc.tensors import ArrayLike
+
+
+class JointPrior(Prior):
+    """Named, independent parts: `JointPrior(u=FieldPrior(grid), noise=LogNormalPrior(0.1))`.
+
+    Its values are a dictionary with one tensor `[batch, ...]` for each part. The parts take their
+    coordinates in order of size, smallest first, so that single numbers lead a field's modes.
+    """
+
+    def __init__(self, parts: Mapping[str, Prior] | None = None, /, **named: Prior) -> None:
+        super().__init__()
+        named = {**(parts or {}), **named}
+        if not named:
+            raise InputError("A JointPrior needs at least one named part.")
+        for name, part in named.items():
+            if not name.isidentifier() or name in ("chain", "draw"):
+                raise InputError(f"{name!r} cannot name a part; use an identifier of your own.")
+            if not isinstance(getattr(part, "dim", None), int) or isinstance(part, JointPrior):
+                raise InputError(f"Part {name!r} must be a single prior, not {part!r}.")
+        self.parts = dict(sorted(named.items(), key=lambda item: item[1].dim))
+        self._registered = nn.ModuleList(self.parts.values())
+        self.dim = sum(part.dim for part in self.parts.values())
+
+    def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
+        """Coordinates `[batch, dim]` → each part's values."""
+        shares = self._checked(coordinates).split([part.dim for part in self.parts.values()], -1)
+        pairs = zip(self.parts.items(), shares, strict=True)
+        return {name: part(share) for (name, part), share in pairs}

@@ -1,0 +1,76 @@
+"""Gaussian fields on a finite-element mesh."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchsmc.errors import InputError, positive, whole
+from torchsmc.priors.base import Prior
+from torchsmc.tensors import ArrayLike, as_constant
+
+_DEFAULT_MODES = 300
+
+
+class MeshPrior(Prior):
+    """N(mean, scale² (I − αΔ)^−power) on any scikit-fem mesh, with Neumann's Laplacian Δ.
+
+    Values are `[batch, nodes]`, in the order of `mesh.p`. The other arguments are `FieldPrior`'s.
+
+    Args:
+        mesh: A scikit-fem mesh, or a basis, whose degrees of freedom are then the nodes.
+        modes: How many leading modes to keep: 300 by default, or all on a smaller mesh.
+    """
+
+    mean: Tensor
+    eigenvalues: Tensor
+    _root: Tensor
+
+    def __init__(
+        self,
+        mesh: Any,
+        alpha: float = 1.0,
+        power: float = 2.0,
+        mean: ArrayLike = 0.0,
+        scale: float = 1.0,
+        modes: int | None = None,
+    ) -> None:
+        import skfem
+
+        super().__init__()
+        alpha, power = positive("alpha", alpha), positive("power", power)
+        if not isinstance(mesh, skfem.Mesh | skfem.CellBasis):
+            raise InputError(f"mesh must be a scikit-fem mesh, not a {type(mesh).__name__}.")
+        basis = skfem.Basis(mesh, mesh.elem()) if isinstance(mesh, skfem.Mesh) else mesh
+        nodes = int(basis.N)
+        self.dim = min(_DEFAULT_MODES if modes is None else whole("modes", modes, 1), nodes)
+        centre = as_constant(mean, "mean")
+        if centre.shape not in ((), (nodes,)):
+            raise InputError(f"mean must be a number or [{nodes}], not {list(centre.shape)}.")
+        laplacian, functions = _lowest_modes(basis, self.dim, alpha)
+        variances = positive("scale", scale) ** 2 * (1 + alpha * laplacian.clip(min=0)) ** -power
+        self.register_buffer("mean", centre)
+        self.register_buffer("eigenvalues", as_constant(variances, "The eigenvalues"))
+        self.register_buffer("_root", as_constant(functions * np.sqrt(variances), "The modes"))
+
+    def forward(self, coordinates: ArrayLike) -> Tensor:
+        """Whitened coefficients `[batch, dim]` → fields `[batch, nodes]`."""
+        whitened = self._checked(coordinates)
+        return self.constant("mean", whitened) + whitened @ self.constant("_root", whitened).T
+
+
+def _lowest_modes(basis: Any, count: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    """The Laplacian's lowest eigenvalues, and eigenfunctions that are orthonormal in L²."""
+    from scipy.linalg import eigh
+    from scipy.sparse.linalg import eigsh
+    from skfem.models.poisson import laplace, mass
+
+    stiffness, gram = laplace.assemble(basis), mass.assemble(basis)
+    # A fixed start and a sign convention make every run, and every rank, find the same modes.
+    probe = np.random.default_rng(0).standard_normal(basis.N)
+    if 4 * count > basis.N:
+        values, vectors = eigh(stiffness.toarray(), gram.toarray(), subset_by_index=(0, count - 1))
+    else:
+        values, vectors = eigsh(stiffness, count, gram, sigma=-1 / alpha, v0=probe)
+    order = values.argsort()
+    return values[order], (vectors * np.where(probe @ vectors < 0, -1, 1))[:, order]
