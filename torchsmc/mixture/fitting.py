@@ -1,0 +1,148 @@
+"""From weighted particles to references."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsmc.mixture import em, splits
+from torchsmc.mixture.gaussians import GaussianMixture, identity
+from torchsmc.mixture.gradients import fit_gradients, informed_subspace
+from torchsmc.mixture.informed import informed_coordinates
+from torchsmc.mixture.positions import fit_positions
+from torchsmc.mixture.reference import CrossFit, Reference
+from torchsmc.mixture.weighted import distinct, thinned
+
+#: More particles than this would cost a fit more time than they save.
+_MOST_POINTS = 8192
+_MOST_NUMBERS = 2**24
+#: The weight that is shared equally among components, so that light ones are still visited.
+_SPARE_WEIGHT = 0.02
+
+
+def representatives(
+    coordinates: Tensor, weights: Tensor, generator: torch.Generator, window: int | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Distinct particles that stand for all: their rows, their weights, the informed coordinates.
+
+    Only the leading `window` coordinates are examined.
+    """
+    rows, merged = distinct(coordinates, weights)
+    kept, shares = thinned(merged, _MOST_POINTS, generator)
+    rows, shares = rows[kept], shares / shares.sum()
+    visible = coordinates[:, :window]
+    few, few_shares = thinned(shares, max(1024, _MOST_NUMBERS // visible.shape[1]), generator)
+    return rows, shares, informed_coordinates(visible[rows[few]], few_shares / few_shares.sum())
+
+
+def diagonal_fit(coordinates: Tensor, weights: Tensor, generator: torch.Generator) -> Reference:
+    """The paper's mixture: diagonal covariances, fitted to all the particles."""
+    rows, shares, indices = representatives(coordinates, weights, generator)
+    points = coordinates[rows[:, None], indices].double()
+    starts = (labels for labels, _ in splits.partitions(points, shares, beyond_gaps=True))
+    return Reference(indices, None, em.select(points, shares, starts, diagonal=True).mixture)
+
+
+@dataclass(frozen=True)
+class _Half:
+    rows: Tensor
+    weights: Tensor
+    points: Tensor
+    responsibilities: Tensor
+
+    @property
+    def masses(self) -> Tensor:
+        masses = self.weights @ self.responsibilities
+        return masses + _SPARE_WEIGHT / len(masses)
+
+
+class Halves:
+    """Weighted particles, cut into two halves of equal weight that are clustered apart.
+
+    Attributes:
+        indices: The informed coordinates.
+        variances: The particles' variance along each of them.
+    """
+
+    def __init__(
+        self,
+        coordinates: Tensor,
+        weights: Tensor,
+        generator: torch.Generator,
+        window: int | None = None,
+    ) -> None:
+        self.coordinates = coordinates
+        rows, shares, self.indices = representatives(coordinates, weights, generator, window)
+        points = coordinates[rows[:, None], self.indices].double()
+        self.variances = (shares @ (points - shares @ points).square()).clamp(min=1e-30)
+        edge = int((shares.cumsum(0) <= 0.5).sum().clamp(max=len(rows) - 1))
+        # Later particles come first: they make the fit that the first half moves under.
+        parts = (slice(edge, None), slice(0, max(edge, 1)))
+        self.halves = [self._half(rows[part], shares[part], points[part]) for part in parts]
+
+    @property
+    def separated(self) -> bool:
+        """Whether some component barely overlaps the others: a mode, not a slice of a blob."""
+        for half in self.halves:
+            shares = half.responsibilities
+            purity = (half.weights @ shares.square()) / (half.weights @ shares)
+            if len(purity) > 1 and (purity.max() > 0.95 and purity.sort().values[-2] > 0.8):
+                return True
+        return False
+
+    @staticmethod
+    def _half(rows: Tensor, weights: Tensor, points: Tensor) -> _Half:
+        weights = weights / weights.sum()
+        return _Half(rows, weights, points, splits.responsibilities(points, weights))
+
+    def _crossed(self, references: list[Reference]) -> CrossFit:
+        return CrossFit((references[0], references[1]), len(self.coordinates) // 2)
+
+    def position_fit(self) -> CrossFit:
+        """Full covariances in the informed coordinates."""
+        references = []
+        for half in self.halves:
+            if len(half.rows) < em.LEAST_MEMBERS:
+                # Too few to have a spread; the prior's is the safe one.
+                unit = identity(len(self.indices), half.points)[None]
+                centre = (half.weights @ half.points)[None]
+                mixture = GaussianMixture.of(half.weights.new_ones(1), centre, unit)
+            else:
+                mixture = fit_positions(half.points, half.weights, half.responsibilities)
+                mixture = replace(mixture, weights=half.masses / half.masses.sum())
+            references.append(Reference(self.indices, None, mixture))
+        return self._crossed(references)
+
+    def gradient_fit(
+        self, gradient: Callable[[Tensor], Tensor], count: int, generator: torch.Generator
+    ) -> CrossFit:
+        """A fit to `count` particles of each half, and the tempered log-likelihood's `gradient`."""
+        count = min(count, max(64, _MOST_NUMBERS // (2 * self.coordinates.shape[1])))
+        chosen = []
+        for half in self.halves:
+            # Each component needs as many gradients as any other, however light it is.
+            boost = half.responsibilities @ (1 / half.masses)
+            kept, weights = thinned(half.weights * boost, count, generator)
+            chosen.append((kept, weights / boost[kept]))
+        rows = [half.rows[kept] for half, (kept, _) in zip(self.halves, chosen, strict=True)]
+        coordinates = self.coordinates[torch.cat(rows)]
+        sizes = [len(part) for part in rows]
+        samples = zip(coordinates.split(sizes), gradient(coordinates).split(sizes), strict=True)
+        references = []
+        for half, (kept, weights), (at, slopes) in zip(self.halves, chosen, samples, strict=True):
+            indices, basis = informed_subspace(slopes, weights)
+            points, along = (part[:, indices].double() @ basis for part in (at, slopes))
+            shares = half.responsibilities[kept]
+            mixture = fit_gradients(points, along - points, weights, shares, half.masses)
+            references.append(Reference(indices, basis, mixture))
+        return self._crossed(references)
+
+    def quality(self, fit: CrossFit) -> float:
+        """The mean of log (q / prior) on the half that each reference has not seen."""
+        total = 0.0
+        for reference, half in zip(fit.references, reversed(self.halves), strict=True):
+            head = self.coordinates[half.rows[:, None], reference.indices]
+            compact = replace(reference, indices=torch.arange(head.shape[1], device=head.device))
+            total += float(half.weights @ compact.log_ratio(head)) / 2
+        return total

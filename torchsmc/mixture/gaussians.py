@@ -1,0 +1,79 @@
+"""A mixture of Gaussians in a few dimensions, in float64."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+#: No variance is fitted below this, where the prior's is 1.
+VARIANCE_FLOOR = 1e-24
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity matrix, on the device and with the dtype of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def cholesky(covariances: Tensor) -> Tensor:
+    """Lower factors of `[..., dim, dim]`, with floors that let singular matrices through."""
+    variances = covariances.diagonal(dim1=-2, dim2=-1).clamp(min=VARIANCE_FLOOR)
+    padded = covariances + (1e-13 * variances + VARIANCE_FLOOR).diag_embed()
+    factors, failed = torch.linalg.cholesky_ex(padded)
+    return factors.where((failed == 0)[..., None, None], variances.sqrt().diag_embed())
+
+
+@dataclass(frozen=True)
+class GaussianMixture:
+    """Σₖ wₖ N(mₖ, Lₖ Lₖᵀ), with `weights` `[k]`, `means` `[k, dim]`, `factors` `[k, dim, dim]`."""
+
+    weights: Tensor
+    means: Tensor
+    factors: Tensor
+    inverses: Tensor
+
+    @classmethod
+    def of(cls, weights: Tensor, means: Tensor, covariances: Tensor) -> Self:
+        """The mixture with these moments."""
+        factors = cholesky(covariances)
+        unit = identity(means.shape[1], means)
+        inverses = torch.linalg.solve_triangular(factors, unit, upper=False)
+        return cls(weights / weights.sum(), means, factors, inverses)
+
+    @property
+    def covariances(self) -> Tensor:
+        """`[k, dim, dim]`."""
+        return self.factors @ self.factors.mT
+
+    def whiten(self, offsets: Tensor) -> Tensor:
+        """Lₖ⁻¹ x for `offsets` `[k, n, dim]`."""
+        return offsets @ self.inverses.mT
+
+    def log_terms(self, whitened: Tensor) -> Tensor:
+        """The log of wₖ N(x; 0, Lₖ Lₖᵀ), `[n, k]`, from `whitened` offsets `[k, n, dim]`."""
+        volumes = self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
+        constants = self.weights.log() - volumes - self.means.shape[1] * math.log(2 * math.pi) / 2
+        return constants - 0.5 * whitened.square().sum(-1).T
+
+    def log_joint(self, points: Tensor) -> Tensor:
+        """The log of wₖ N(x; mₖ, Lₖ Lₖᵀ), `[n, k]`, for `points` `[n, dim]`."""
+        return self.log_terms(self.whiten(points - self.means[:, None]))
+
+    def score(self, points: Tensor) -> Tensor:
+        """The gradient of the log density, `[n, dim]`."""
+        whitened = self.whiten(points - self.means[:, None])
+        shares = self.log_terms(whitened).softmax(1)
+        return -(shares.T[..., None] * (whitened @ self.inverses)).sum(0)
+
+    def colour(self, noise: Tensor, components: Tensor) -> Tensor:
+        """Lₖ ξ for each row of `noise` `[n, dim]`, with its own k from `components` `[n]`."""
+        return _own(noise @ self.factors.mT, components)
+
+    def precondition(self, vectors: Tensor, components: Tensor) -> Tensor:
+        """Lₖ Lₖᵀ v for each row of `vectors`, with its own k."""
+        return self.colour(_own(vectors @ self.factors, components), components)
+
+
+def _own(choices: Tensor, components: Tensor) -> Tensor:
+    return choices.take_along_dim(components[None, :, None], dim=0)[0]
