@@ -1,0 +1,119 @@
+"""The protocol between the sampler and a kernel.
+
+A kernel is calibrated on each layer's weighted particles, and returns a move. The move proposes; the
+sampler accepts. All of it happens in the prior's whitened coordinates z ~ N(0, I).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from torchsmc import draws
+from torchsmc.mixture.reference import CrossFit
+
+#: The share of the particles that a step in temperature leaves effective, as in the paper.
+ESS_FRACTION = 0.6
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The weighted particles at a new temperature, before they are resampled.
+
+    Attributes:
+        coordinates: `[particles, dim]`.
+        weights: `[particles]` in float64, summing to 1.
+        temperature: t, where the target is likelihoodᵗ × prior.
+        tuning: Numbers that the kernel keeps from one layer to the next, such as a step size.
+            They are saved with the run, so a kernel that keeps nothing else resumes exactly.
+        gradient: Coordinates `[n, dim]` → the gradient of t × log-likelihood. None if there is
+            none, or the kernel does not set `wants_gradient`.
+    """
+
+    coordinates: Tensor
+    weights: Tensor
+    temperature: float
+    tuning: dict[str, float] = field(default_factory=dict)
+    gradient: Callable[[Tensor], Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Where some particles might go.
+
+    Attributes:
+        coordinates: The proposed z′, `[n, dim]`.
+        log_ratio: log of prior(z′) Q(z | z′) / prior(z) Q(z′ | z), `[n]`: the Metropolis–Hastings
+            ratio without the likelihood. It is zero for a proposal that keeps the prior.
+        persistence: For a move with a `reach`: the γ of γz + √(1 − γ²) ξ beyond it.
+    """
+
+    coordinates: Tensor
+    log_ratio: Tensor | float = 0.0
+    persistence: Tensor | float = 0.0
+
+
+class Move:
+    """One layer's proposal. Only `propose` has to be defined.
+
+    Attributes:
+        name: What the layer's record calls it.
+        fit: The references that it moves under, if any; the evidence is bridged from them.
+        reach: If set, all coordinates from this one on make plain pCN steps that nothing else
+            depends on. The move then accepts coordinates that are cut off there or later.
+        relaxation: About how many steps it takes to forget a particle's start.
+        ess_fraction: The effective share of particles that the next step in temperature leaves.
+    """
+
+    name: str = ""
+    fit: CrossFit | None = None
+    reach: int | None = None
+    relaxation: float = 25.0
+    ess_fraction: float = ESS_FRACTION
+
+    def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
+        """Propose for `coordinates` `[n, dim]`, the particles numbered from `first`."""
+        raise NotImplementedError
+
+    def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
+        """Hear the probability `[n]` with which the last proposal is accepted."""
+
+    def adapt(self) -> None:
+        """Change the proposal, now that every particle has had its turn."""
+
+    def finish(self, acceptance: float) -> None:
+        """Leave something in the layer's `tuning`, given the layer's mean acceptance."""
+
+
+@runtime_checkable
+class Kernel(Protocol):
+    """What `sample` takes as `kernel`.
+
+    It may also have a `name`; `exact = False`, to have every proposal with a likelihood accepted;
+    and `wants_gradient = True`, to be given `Layer.gradient`.
+    """
+
+    def calibrate(self, layer: Layer, generator: torch.Generator) -> Move:
+        """The move for this layer."""
+        ...
+
+
+class SteppedMove(Move):
+    """A move with the paper's step size β: 0.2 at first, then doubled or halved after each layer."""
+
+    def __init__(self, layer: Layer) -> None:
+        self.tuning = layer.tuning
+        self.step_size = layer.tuning.get("step_size", 0.2)
+        self.persistence = (1 - self.step_size**2) ** 0.5
+
+    def finish(self, acceptance: float) -> None:
+        """Aim at an acceptance between 0.15 and 0.3."""
+        factor = 2.0 if acceptance > 0.3 else 0.5 if acceptance < 0.15 else 1.0
+        self.tuning["step_size"] = min(1.0, factor * self.step_size)
+
+
+def noise_like(coordinates: Tensor, generator: torch.Generator) -> Tensor:
+    """A draw from the prior for each particle."""
+    return draws.normal(coordinates.shape, generator, coordinates.dtype)

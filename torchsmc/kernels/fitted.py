@@ -1,0 +1,79 @@
+"""What the kernels with full covariances share: the fit, and a measure of a move's progress."""
+
+import torch
+from torch import Tensor
+
+from torchsmc.kernels.base import Layer, Move, Proposal
+from torchsmc.mixture.fitting import Halves
+from torchsmc.mixture.reference import CrossFit
+
+#: Informed coordinates are looked for among this many, while nothing hints at later ones.
+_WINDOW = 1024
+#: Progress is averaged over coordinates with this negative power.
+SLOWNESS = 4
+
+
+def split(layer: Layer, generator: torch.Generator) -> Halves:
+    """Cut the layer's particles into clustered halves."""
+    window = None if layer.tuning.get("look_everywhere") else _WINDOW
+    halves = Halves(layer.coordinates, layer.weights, generator, window)
+    layer.tuning["look_everywhere"] = float(halves.indices[-1] >= _WINDOW // 2)
+    return halves
+
+
+def gradient_fit(layer: Layer, halves: Halves, generator: torch.Generator) -> CrossFit:
+    """Fit with four gradients for each dimension, or more where moves are dear beside them."""
+    assert layer.gradient is not None
+    components = max(half.responsibilities.shape[1] for half in halves.halves)
+    needed = 4 * components * layer.tuning.get("rank", 16)
+    affordable = len(layer.weights) * (layer.tuning.get("move_cost", 0) - 1) / 16
+    fit = halves.gradient_fit(layer.gradient, int(max(32, needed, affordable)), generator)
+    layer.tuning["rank"] = fit.rank
+    return fit
+
+
+class FittedMove(Move):
+    """A move under a cross-fit, which measures how far it takes the particles."""
+
+    fit: CrossFit
+
+    def __init__(self, layer: Layer, halves: Halves, fit: CrossFit) -> None:
+        self.tuning, self.fit = layer.tuning, fit
+        self.separated = halves.separated
+        self.informed, self.deviations = halves.indices, halves.variances.sqrt()
+        self.reach = int(torch.cat([fit.indices, self.informed]).max()) + 1
+
+    def standardised(self, vectors: Tensor) -> Tensor:
+        """The informed coordinates, in units of the particles' spread."""
+        return (vectors[:, self.informed] / self.deviations).nan_to_num()
+
+    def jumps(self, coordinates: Tensor, proposal: Proposal) -> Tensor:
+        """The proposed change, `standardised`."""
+        return self.standardised(proposal.coordinates) - self.standardised(coordinates)
+
+
+class Tally:
+    """Sums over the proposals of one kind."""
+
+    def __init__(self) -> None:
+        self.sums: Tensor | None = None
+
+    def add(self, share: Tensor, probability: Tensor, jumps: Tensor) -> None:
+        """Count the proposals whose `share` is 1."""
+        accepted = share * probability
+        squares = jumps.clamp(-1e3, 1e3).square()
+        sums = torch.cat([share.sum()[None], accepted.sum()[None], accepted @ squares])
+        self.sums = sums if self.sums is None else self.sums + sums
+
+    def take(self) -> tuple[float, float] | None:
+        """The acceptance and the gain since the last call; None if nothing was counted.
+
+        The gain is 1 − the correlation between a particle before and after a step. Its average
+        over the informed coordinates leans to the slowest ones, because they set the cost.
+        """
+        sums, self.sums = self.sums, None
+        if sums is None:
+            return None
+        slow = sums[2:].clamp(min=1e-30).pow(-SLOWNESS).mean().pow(-1 / SLOWNESS)
+        count, accepted, squares = torch.cat([sums[:2], slow[None]]).tolist()
+        return (accepted / count, squares / (2 * count)) if count else None

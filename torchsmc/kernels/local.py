@@ -1,0 +1,77 @@
+"""pCN within a component of the fitted mixture q, mixed with fresh draws from q.
+
+A particle picks k by its responsibility and goes to mₖ + γ(z − mₖ) + βCₖ^½ξ. That is reversible for
+q, so it is accepted with the ratio of target / q, and is nearly an independent draw where q fits.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsmc import draws
+from torchsmc.kernels.base import Layer, Proposal, noise_like
+from torchsmc.kernels.fitted import FittedMove, Tally
+from torchsmc.mixture.fitting import Halves
+from torchsmc.mixture.reference import CrossFit, log_ratio
+
+_ACCEPTANCE = 0.3
+#: Steps stay local: they must free the particles in the tails, which fresh draws cannot.
+_LARGEST_STEP = 0.9
+
+
+class MixtureMove(FittedMove):
+    """Gives most proposals to whichever kind, fresh or local, has been moving particles farther."""
+
+    name = "mixture-pcn"
+
+    def __init__(self, layer: Layer, halves: Halves, fit: CrossFit) -> None:
+        super().__init__(layer, halves, fit)
+        start = {"step_size": _LARGEST_STEP, "fresh_acceptance": 1.0, "fresh_gain": 1.0}
+        for name, value in {**start, "local_gain": 0.0}.items():
+            self.tuning.setdefault(name, value)
+        self.fresh_tally, self.local_tally = Tally(), Tally()
+
+    @property
+    def gain(self) -> float:
+        """The better kind's gain for each evaluation."""
+        return max(self.tuning["fresh_gain"], self.tuning["local_gain"])
+
+    def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
+        """A fresh draw or a local step for each particle."""
+        share = 0.9 if self.tuning["fresh_gain"] > self.tuning["local_gain"] else 0.15
+        self.fresh = draws.uniform(len(coordinates), generator) < share
+        jitter = 0.6 + 0.4 * draws.uniform(len(coordinates), generator)
+        steps = (self.tuning["step_size"] * jitter).where(~self.fresh, 1)[:, None]
+        persistence = (1 - steps.square()).sqrt()
+        proposed = noise_like(coordinates, generator)
+        parts = self.fit.parts(first, len(coordinates))
+        noises = [reference.project(proposed[rows]) for reference, rows in parts]
+        proposed.mul_(steps.to(proposed)).addcmul_(coordinates, persistence.to(proposed))
+        ratios = []
+        for (reference, rows), noise in zip(parts, noises, strict=True):
+            mixture, start = reference.mixture, reference.project(coordinates[rows])
+            joint = mixture.log_joint(start)
+            odds = mixture.weights.where(self.fresh[rows, None], joint.softmax(1))
+            chosen = draws.categorical(odds, generator)
+            # What the plain pCN step above lacks in the subspace.
+            shift = (1 - persistence[rows]) * mixture.means[chosen]
+            shift += steps[rows] * (mixture.colour(noise, chosen) - noise)
+            reference.shift(proposed[rows], shift)
+            ratios.append(log_ratio(joint, start) - reference.log_ratio(proposed[rows]))
+        return Proposal(proposed, torch.cat(ratios), persistence[:, 0])
+
+    def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
+        """Tally the two kinds apart."""
+        jumps = self.jumps(coordinates, proposal)
+        self.fresh_tally.add(self.fresh.double(), probability, jumps)
+        self.local_tally.add((~self.fresh).double(), probability, jumps)
+
+    def adapt(self) -> None:
+        """Steer the local steps' acceptance, and note each kind's gain."""
+        if fresh := self.fresh_tally.take():
+            self.tuning["fresh_acceptance"], self.tuning["fresh_gain"] = fresh
+        if local := self.local_tally.take():
+            acceptance, self.tuning["local_gain"] = local
+            step = self.tuning["step_size"] * math.exp(2 * (acceptance - _ACCEPTANCE))
+            self.tuning["step_size"] = min(max(step, 1e-6), _LARGEST_STEP)

@@ -1,0 +1,33 @@
+"""Kernels by name."""
+
+from typing import Any
+
+from torchsmc.errors import InputError, suggestion
+from torchsmc.kernels import GM, HMC, KDE, PCN, PCNGM, Kernel, MixturePCN, RandomWalk
+
+_KINDS: tuple[Any, ...] = (MixturePCN, PCN, PCNGM, GM, RandomWalk, KDE, HMC)
+
+
+def resolve(kernel: str | Kernel) -> Kernel:
+    """The kernel of that name, or the kernel object itself."""
+    if isinstance(kernel, str):
+        kinds = {kind.name: kind for kind in _KINDS}
+        if kernel not in kinds:
+            raise InputError(f"There is no kernel {kernel!r}. {suggestion(kernel, kinds)}")
+        return kinds[kernel]()
+    if isinstance(kernel, type) or not isinstance(kernel, Kernel):
+        raise InputError(
+            "kernel must be a name, or an object with a method calibrate(layer, generator), "
+            f"not {kernel!r}."
+        )
+    return kernel
+
+
+def name_of(kernel: Kernel) -> str:
+    """What results call the kernel."""
+    return str(getattr(kernel, "name", type(kernel).__name__))
+
+
+def is_exact(kernel: Kernel) -> bool:
+    """Whether its proposals pass the Metropolis test."""
+    return bool(getattr(kernel, "exact", True))

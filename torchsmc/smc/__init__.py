@@ -1,0 +1,1 @@
+"""Tempered sequential Monte Carlo: temper, reweight, resample, mutate; and the evidence."""

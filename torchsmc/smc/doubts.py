@@ -1,0 +1,68 @@
+"""The reasons to doubt a finished run, each with what to change."""
+
+import math
+from collections.abc import Iterator
+
+from torchsmc.smc.evidence import Estimate
+from torchsmc.smc.state import Ledger
+
+_UNMIXED = 0.35
+_FEW_PARTICLES = 50
+_VAGUE_EVIDENCE = 0.5
+
+
+def about_mixing(ledger: Ledger, particles: int, kernel: str, steps: int | None) -> Iterator[str]:
+    """Whether the particles are as good as independent draws."""
+    if particles < _FEW_PARTICLES:
+        yield (
+            f"{particles} particles are too few to tell whether they mixed, or to trust the "
+            f"evidence's error. Use more particles: at least {_FEW_PARTICLES}, better 1,000."
+        )
+    last = ledger.layers[-1]
+    if last.correlation > _UNMIXED:
+        mends = ["use more particles"]
+        if kernel != "mixture-pcn":
+            mends.insert(0, "use the default kernel, mixture-pcn")
+        mends.append("leave steps unset, or raise it" if steps else f"set steps above {last.steps}")
+        yield (
+            f"The particles did not mix: after {last.steps} steps of the last layer, accepted at "
+            f"{last.acceptance:.0%}, their correlation with where they began is still "
+            f"{last.correlation:.2f}. The spread and the modes' weights may be wrong. To mend it, "
+            f"{'; or '.join(mends)}."
+        )
+
+
+def about_evidence(layered: Estimate, bridged: Estimate) -> Iterator[str]:
+    """Whether two independent estimates of the evidence agree, and are sharp."""
+    if disagree(layered, bridged):
+        yield (
+            f"The evidence has not converged: the layers' weights give {layered.value:.2f} ± "
+            f"{layered.error:.2f}, bridge sampling {bridged.value:.2f} ± {bridged.error:.2f}. The "
+            "particles may not have mixed, or may have lost a mode. Use more particles or steps."
+        )
+    elif min(layered.error, bridged.error) > _VAGUE_EVIDENCE:
+        yield (
+            "The evidence has not converged: its logarithm is uncertain by "
+            f"{min(layered.error, bridged.error):.1f}. Use more particles or steps."
+        )
+    elif math.isinf(bridged.error):
+        yield (
+            "The evidence may not have converged: the posterior is too far from the fitted mixture "
+            "for bridge sampling to check it, so it rests on the layers' weights, which tend to be "
+            "low. Compare it with a run that has more particles."
+        )
+
+
+def disagree(layered: Estimate, bridged: Estimate) -> bool:
+    """Whether the two differ by more than their errors explain."""
+    return abs(layered.value - bridged.value) > 0.2 + 4 * math.hypot(layered.error, bridged.error)
+
+
+def about_failures(ledger: Ledger) -> Iterator[str]:
+    """Whether the model failed anywhere."""
+    if ledger.failed_evaluations:
+        yield (
+            f"The model failed (NaN) in {ledger.failed_evaluations:,} of "
+            f"{ledger.exact_evaluations:,} evaluations. Those samples were given likelihood zero, "
+            "and the evidence allows for it: the posterior is confined to where the model works."
+        )

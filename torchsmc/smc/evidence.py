@@ -1,0 +1,95 @@
+"""The log evidence: from the layers' weights, and by bridge sampling from the fitted mixture."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc import draws
+from torchsmc.mixture.reference import CrossFit, Reference
+from torchsmc.smc.state import Ledger, Particles
+from torchsmc.smc.target import Target
+
+#: Bridge sampling needs this many draws' worth of overlap before its error formula holds.
+_LEAST_OVERLAP = 10
+_SHARP = 0.04
+_SHARE_OF_RUN = 0.1
+
+
+class Estimate(NamedTuple):
+    """A log evidence and its standard error."""
+
+    value: float
+    error: float
+
+
+def _inflation(correlation: float) -> float:
+    """By how much a variance grows when each sample remembers the last this well."""
+    kept = min(max(correlation, 0.0), 0.95)
+    return (1 + kept) / (1 - kept)
+
+
+def from_layers(ledger: Ledger, particles: int) -> Estimate:
+    """The product of the layers' mean weights."""
+    value, variance, correlation = ledger.log_support, ledger.support_variance, 0.0
+    for layer in ledger.layers:
+        value += layer.log_increment
+        variance += max(1 / layer.ess - 1 / particles, 0) * _inflation(correlation)
+        correlation = layer.correlation
+    return Estimate(value, math.sqrt(variance))
+
+
+def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Estimate:
+    """Meng and Wong's optimal bridge, with Frühwirth-Schnatter's error.
+
+    Both arguments are log (likelihood × prior / q): at draws from the posterior, and from q.
+    """
+    counts = len(at_posterior), len(at_reference)
+    odds = math.log(counts[0] / counts[1])
+    centre = at_posterior.median()
+    first, second = at_posterior - centre + odds, at_reference - centre + odds
+    # The balance below falls as the evidence rises, so bisection cannot miss its root.
+    low, width = first.new_tensor(-1024.0), 2048.0
+    for _ in range(45):
+        width /= 2
+        middle = low + width
+        low = middle.where(
+            (second - middle).sigmoid().sum() > (middle - first).sigmoid().sum(), low
+        )
+    inside, outside = (low - first).sigmoid(), (second - low).sigmoid()
+    relative = [part.var() / part.mean().square() / len(part) for part in (inside, outside)]
+    variance = relative[0] * _inflation(correlation) + relative[1]
+    value, error, overlap = torch.stack([low + centre, variance.sqrt(), outside.sum()]).tolist()
+    return Estimate(value, error if overlap >= min(_LEAST_OVERLAP, counts[1] / 8) else math.inf)
+
+
+def from_bridge(
+    particles: Particles, fit: CrossFit, target: Target, ledger: Ledger, generator: torch.Generator
+) -> Estimate:
+    """Bridge between the final particles and fresh draws from the references they moved under.
+
+    Draws are added until the estimate is sharp, or they have cost a fair share of the run.
+    """
+    count, dim = particles.coordinates.shape
+    rows = 4 * target.rows
+    ratios = [
+        fit.each(Reference.log_ratio, particles.coordinates[first : first + rows], first)
+        for first in range(0, count, rows)
+    ]
+    at_posterior = particles.log_likelihood - torch.cat(ratios)
+    budget = _SHARE_OF_RUN * ledger.exact_evaluations
+    at_reference: list[Tensor] = []
+    drawn, each = 0, math.ceil(min(count, max(500, count // 2), 10_000) / 2)
+    while True:
+        sizes = [min(rows, each - first) for first in range(0, each, rows)]
+        for reference, size in itertools.product(fit.references, sizes):
+            noise = draws.normal((size, dim), generator, particles.coordinates.dtype)
+            fresh = target.evaluate(reference.draw(noise, generator))
+            at_reference.append(fresh.log_likelihood - reference.log_ratio(fresh.coordinates))
+        drawn += 2 * each
+        estimate = bridge(at_posterior, torch.cat(at_reference), ledger.layers[-1].correlation)
+        each = drawn // 2
+        if estimate.error <= _SHARP or 2 * drawn > min(budget, 32 * count):
+            return estimate

@@ -1,0 +1,58 @@
+"""How much the particles remember of where a layer began."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsmc.kernels import Move
+from torchsmc.smc.state import Particles
+
+_LEADING = 32
+_MOST_FITTED = 256
+_MOST_PARTICLES = 8192
+
+
+class Memory:
+    """Watches the log-likelihood, the leading coordinates and the fitted ones."""
+
+    def __init__(self, particles: Particles, move: Move) -> None:
+        count, dim = particles.coordinates.shape
+        self.columns = torch.arange(min(dim, _LEADING), device=particles.coordinates.device)
+        if move.fit is not None:
+            self.columns = torch.cat([self.columns, move.fit.indices[:_MOST_FITTED]]).unique()
+        self.particles = particles[:: math.ceil(count / _MOST_PARTICLES)]
+        self.start = self._features()
+
+    def _features(self) -> Tensor:
+        # Rounding alone must not pass for variation in a likelihood that is flat.
+        log_likelihood = self.particles.log_likelihood
+        spread_out = (log_likelihood - log_likelihood.median()).abs().max() > 1e-9
+        head = self.particles.coordinates[:, self.columns].double()
+        return torch.cat([log_likelihood.where(spread_out, head[:, 0])[:, None], head], 1)
+
+    def correlation(self) -> float:
+        """The largest correlation of a feature with its start, less what chance would give.
+
+        It is at least the share of the particles that have not moved at all.
+        """
+        now = self._features()
+        before, after = self.start - self.start.mean(0), now - now.mean(0)
+        scale = (before.square().sum(0) * after.square().sum(0)).sqrt()
+        correlations = ((before * after).sum(0) / scale).nan_to_num(0)
+        chance = math.sqrt(2 * math.log(now.shape[1]) / len(now))
+        largest = correlations.max()
+        beyond_chance = largest - chance * (1 - largest.square())
+        unmoved = (now == self.start).all(1).double().mean()
+        return float(torch.stack([beyond_chance, correlations.mean(), unmoved]).max())
+
+    def restart_if_drifted(self) -> bool:
+        """If the cloud as a whole has shifted or widened, it was not yet the target: watch anew."""
+        now = self._features()
+        (before, old_mean), (after, new_mean) = (torch.std_mean(x, 0) for x in (self.start, now))
+        shift = ((new_mean - old_mean) / after).nan_to_num(0, 0, 0).abs().max()
+        widening = (after / before).nan_to_num(1).log().max()
+        drifted = bool(shift.maximum(widening) > 0.1 + 12 / math.sqrt(len(now)))
+        if drifted:
+            self.start = now
+        return drifted

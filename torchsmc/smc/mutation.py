@@ -1,0 +1,120 @@
+"""Moving the resampled particles until they have forgotten where the layer began."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from torchsmc.kernels import Move
+from torchsmc.smc.delayed import excursion
+from torchsmc.smc.memory import Memory
+from torchsmc.smc.metropolis import step
+from torchsmc.smc.state import Ledger, Particles
+from torchsmc.smc.surrogate import Corrected
+from torchsmc.smc.target import Target
+
+#: The correlation that may remain, and the most evaluations for each particle to get there:
+#: on the way, and in the last layer.
+_ON_THE_WAY = (0.5, 200)
+_AT_THE_END = (0.05, 1000)
+#: Each doubling of a layer's cost lets this much more remain: the last digits are the dearest.
+_LENIENCE = 0.03
+#: A surrogate is dropped when fewer of its excursions than this pass the second stage.
+_COLLAPSE = 0.1
+_LONGEST_EXCURSION = 50
+#: Proposals are made for this many numbers at a time, which bounds their memory.
+_CHUNK_NUMBERS = 2**21
+
+
+@dataclass
+class Mutation:
+    """One layer's moves, made in place, and their running statistics."""
+
+    particles: Particles
+    move: Move
+    temperature: float
+    target: Target
+    cheap: Corrected | None
+    ledger: Ledger
+    generator: torch.Generator
+    exact: bool
+    steps: int = 0
+    correlation: float = 1.0
+    _accepted: float = 0.0
+    _excursions: float = 0.0
+    _passed: float = 0.0
+
+    @property
+    def acceptance(self) -> float:
+        """The mean probability of accepting a proposal."""
+        return self._accepted / self.steps if self.steps else math.nan
+
+    @property
+    def second_acceptance(self) -> float:
+        """The mean probability that the exact likelihood lets an excursion stand."""
+        return self._passed / self._excursions if self._excursions else math.nan
+
+    def run(self, steps: int | None) -> None:
+        """Make `steps` proposals for each particle, or with None as many as it takes."""
+        memory = Memory(self.particles, self.move)
+        if steps is None and self.exact:
+            self._until_forgotten(memory)
+        else:
+            self._exactly(steps or 1)
+            self.correlation = memory.correlation()
+        self.move.finish(self.acceptance)
+
+    def _exactly(self, steps: int) -> None:
+        # A refused excursion wastes all its steps, so the last layer makes several short ones.
+        longest = math.ceil(steps / 5) if self.temperature == 1 else steps
+        left = steps
+        while left:
+            left -= self._sweep(min(left, longest, _LONGEST_EXCURSION))
+
+    def _until_forgotten(self, memory: Memory) -> None:
+        last = self.temperature == 1
+        allowed, effort = _AT_THE_END if last else _ON_THE_WAY
+        before = self.ledger.exact_evaluations
+        for _ in range(effort):
+            self._sweep(min(math.ceil(self.move.relaxation), _LONGEST_EXCURSION))
+            self.correlation = memory.correlation()
+            cost = (self.ledger.exact_evaluations - before) / len(self.particles)
+            forgotten = self.correlation <= allowed + _LENIENCE * math.log2(max(1, cost / 4))
+            if cost >= effort or (forgotten and not (last and memory.restart_if_drifted())):
+                return
+
+    def _sweep(self, length: int) -> int:
+        """Give every particle a step, or an excursion of `length`; return the steps that count."""
+        count, dim = self.particles.coordinates.shape
+        most = max(_CHUNK_NUMBERS // dim, 4 * self.target.rows)
+        rows = math.ceil(count / math.ceil(count / most))
+        chunks = [(self.particles[first : first + rows], first) for first in range(0, count, rows)]
+        shared = (self.temperature, self.generator)
+        if self.cheap is None:
+            evaluate, length = self.target.evaluate, 1
+            sums = [
+                step(*chunk, self.move, evaluate, *shared, self.exact)[2].sum() for chunk in chunks
+            ]
+            accepted = float(torch.stack(sums).sum())
+        else:
+            models = (self.cheap, self.target)
+            sums = [excursion(*chunk, self.move, length, *models, *shared) for chunk in chunks]
+            accepted, excursions, passed = torch.stack(sums).sum(0).tolist()
+            self._excursions += excursions
+            self._passed += passed
+        self.steps += length
+        self._accepted += length * accepted / count
+        self.move.adapt()
+        if self.cheap is not None and self._excursions >= 20 and self.second_acceptance < _COLLAPSE:
+            self._drop_surrogate()
+            return 0
+        return length
+
+    def _drop_surrogate(self) -> None:
+        self.cheap = None
+        self.ledger.surrogate_failed = True
+        self.ledger.warnings.append(
+            f"The surrogate is too poor here: at temperature {self.temperature:.3g} the "
+            f"second-stage acceptance fell to {self.second_acceptance:.1%}, so the run fell back "
+            "to exact moves. The posterior is still exact. To save solves, refine the surrogate."
+        )

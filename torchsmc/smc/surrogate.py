@@ -1,0 +1,92 @@
+"""A cheap log-likelihood, corrected by the exact solves at hand."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmc.likelihoods import Likelihood, shows_predictions
+from torchsmc.mixture.weighted import centred, effective_size
+from torchsmc.priors import Prior
+from torchsmc.smc.state import Particles
+from torchsmc.smc.target import Target
+
+_MOST_REGRESSORS = 40
+_MOST_PARTICLES = 2048
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A cheap log-likelihood with a prior of its own, which reads only the leading coordinates.
+
+    The other coordinates are then skipped until the end of each excursion, and no field is built
+    on the fine grid. A plain callable given as `surrogate` gets the run's own prior.
+
+    Args:
+        likelihood: The cheap log-likelihood.
+        prior: Maps the leading `prior.dim` coordinates to its input; see `FieldPrior.restricted`.
+    """
+
+    likelihood: Likelihood
+    prior: Prior
+
+
+class Corrected:
+    """The cheap log-likelihood with its mean error taken out, frozen for one layer.
+
+    Where both likelihoods show their predictions, the mean difference is added to the cheap ones.
+    What error is left is regressed on the cheap value and the leading coordinates.
+    """
+
+    def __init__(self, cheap: Target, particles: Particles, weights: Tensor) -> None:
+        self.cheap, self.dim = cheap, cheap.prior.dim
+        stride = -(-len(weights) // _MOST_PARTICLES)
+        rows = (weights > 0).nonzero()[::stride, 0]
+        weights, exact = weights[rows], particles.log_likelihood[rows]
+        coordinates = particles.coordinates[:, : self.dim][rows]
+        cheap.offset = None
+        guess = cheap.evaluate(coordinates)
+        values = guess.log_likelihood
+        weights = weights * values.isfinite()
+        predictions = particles.predictions[rows]
+        if shows_predictions(cheap.likelihood) and predictions.shape == guess.predictions.shape:
+            errors = (predictions - guess.predictions).nan_to_num(0, 0, 0).double()
+            offset = weights @ errors / weights.sum().clamp(min=1e-300)
+            cheap.offset = offset.to(coordinates.dtype)
+            values = cheap.evaluate(coordinates).log_likelihood
+        # Where the surrogate fails, the exact model may not; any finite value keeps those reachable.
+        self.floor = exact.min()
+        count = min(self.dim, _MOST_REGRESSORS, int(effective_size(weights) / 15))
+        features = torch.cat([values[:, None], coordinates[:, :count]], 1).nan_to_num(0, 0, 0)
+        self.slopes, self.intercept = _regression(features, exact - features[:, 0], weights)
+
+    def evaluate(self, coordinates: Tensor) -> Particles:
+        """Particles with the corrected cheap log-likelihood, and no predictions."""
+        values = self.cheap.evaluate(coordinates[:, : self.dim]).log_likelihood
+        linear = coordinates[:, : len(self.slopes) - 1].double() @ self.slopes[1:]
+        corrected = (1 + self.slopes[0]) * values + linear + self.intercept
+        kept = corrected.where(corrected.isfinite(), self.floor)
+        return Particles(coordinates, kept, coordinates.new_empty(len(coordinates), 0))
+
+    def gradient(self, coordinates: Tensor) -> Tensor:
+        """Its gradient."""
+        slopes = torch.zeros_like(coordinates)
+        slopes[:, : self.dim] = (1 + self.slopes[0]) * self.cheap.gradient(
+            coordinates[:, : self.dim]
+        )
+        slopes[:, : len(self.slopes) - 1] += self.slopes[1:]
+        return slopes
+
+
+def _regression(features: Tensor, errors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Weighted least squares, shrunk by as much as chance would explain: slopes and intercept."""
+    weights = weights / weights.sum().clamp(min=1e-300)
+    design, response = centred(features, weights), errors - weights @ errors
+    scale = (weights @ design.square()).sqrt().clamp(min=1e-150)
+    weighted = (design / scale * weights[:, None]).T
+    gram = (weighted @ (design / scale) + 1e-6 * torch.ones_like(scale).diag()).nan_to_num(0)
+    slopes = torch.linalg.solve_ex(gram, weighted @ response).result / scale
+    explained = weights @ (design @ slopes).square()
+    chance = (weights @ response.square() - explained) * 2 * len(scale) / effective_size(weights)
+    slopes = (slopes * (1 - chance / explained).clamp(0, 1)).nan_to_num(0, 0, 0)
+    return slopes, weights @ (errors - features @ slopes)

@@ -1,0 +1,49 @@
+"""The next temperature, and the weights that lead to it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsmc.errors import SamplingError
+from torchsmc.mixture.weighted import effective_size
+
+_SECTIONS = 16
+_ROUNDS = 7
+
+
+def next_temperature(log_likelihood: Tensor, temperature: float, ess_fraction: float) -> float:
+    """The highest temperature, up to 1, that leaves `ess_fraction` of the living effective.
+
+    The logarithm of the step is narrowed down by repeated sectioning, on the device.
+    """
+    alive = log_likelihood.isfinite()
+    relative = log_likelihood - log_likelihood.max()
+    wanted = ess_fraction * alive.sum()
+
+    def enough(steps: Tensor) -> Tensor:
+        return effective_size((relative[:, None] * steps).exp_()) >= wanted
+
+    if enough(relative.new_tensor([1 - temperature])):
+        return 1.0
+    low, width = relative.new_tensor(-700.0), 700 + math.log1p(-temperature)
+    for _ in range(_ROUNDS):
+        width /= _SECTIONS
+        trials = low + width * torch.arange(1, _SECTIONS, dtype=low.dtype, device=low.device)
+        low = low + width * enough(trials.exp()).sum().double()
+    following = temperature + float(low.exp())
+    if following <= temperature:
+        raise SamplingError(
+            f"The temperature is stuck at {temperature:.6g}: the log-likelihoods span "
+            f"{-float(relative[alive].min()):.3g}. Check that the likelihood is deterministic, and "
+            "that the noise level is in the data's units."
+        )
+    return following
+
+
+def reweight(log_likelihood: Tensor, step: float) -> tuple[Tensor, float]:
+    """The normalised weights likelihood^step, and the log of their mean over the living."""
+    best = log_likelihood.max()
+    log_weights = step * (log_likelihood - best)
+    living = log_likelihood.isfinite().sum().double()
+    return log_weights.softmax(0), float(log_weights.logsumexp(0) - living.log() + step * best)
