@@ -1,0 +1,1 @@
+"""Files: observation tables, results and saved runs. Nothing is pickled."""

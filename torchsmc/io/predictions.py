@@ -1,0 +1,33 @@
+"""`predictions.csv`: the user's rows, with the predicted heads."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from torchsmc.io.atomic import replacing
+from torchsmc.io.numbers import Cell, is_number
+from torchsmc.io.observations import Observations
+
+
+def _inert(cell: Cell) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    if not isinstance(cell, str):
+        return f"{cell:.15g}"
+    runs = cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number(cell)
+    return f"'{cell}" if runs else cell
+
+
+def write_predictions(path: Path, sites: Observations, columns: dict[str, np.ndarray]) -> None:
+    """Write every row of `sites`' table in order; `columns` stay blank for a row that was skipped."""
+    table = sites.table
+    header = [f"{title}_given" if title.casefold() in columns else title for title in table.header]
+    results = dict(zip(sites.kept, zip(*columns.values(), strict=True), strict=True))
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow([*map(_inert, header), *columns])
+        for index, row in enumerate(table.rows):
+            cells = [*row.cells, *[""] * len(header)][: len(header)]
+            for role in "xy" if index in results else "":
+                cells[table.places[role]] = float(table.numbers[role][index])
+            writer.writerow(map(_inert, [*cells, *results.get(index, [""] * len(columns))]))

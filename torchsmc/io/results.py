@@ -1,0 +1,71 @@
+"""`posterior.nc` and `summary.json`. Their format is in docs/files.md."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+
+from torchsmc.errors import InputError
+from torchsmc.io.atomic import replacing
+
+VERSION = 1
+NETCDF, SUMMARY = "posterior.nc", "summary.json"
+
+
+def _plain(value: Any) -> Any:
+    """`value` as strict JSON allows it: null for what is not finite."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write(folder: Path, groups: dict[str, xarray.Dataset], summary: dict[str, Any]) -> None:
+    """Write both files. The netCDF holds the summary too, so it is complete by itself."""
+    text = json.dumps(_plain({"format_version": VERSION, **summary}), indent=2)
+    root = xarray.Dataset(attrs={"format": "torchsmc", "format_version": VERSION, "summary": text})
+    with replacing(folder / NETCDF) as temporary:
+        root.to_netcdf(temporary, mode="w", engine="h5netcdf")
+        for name, group in groups.items():
+            unfilled = {key: {"_FillValue": None} for key in group.data_vars}
+            group.to_netcdf(temporary, mode="a", group=name, engine="h5netcdf", encoding=unfilled)
+    with replacing(folder / SUMMARY) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def read(path: Path) -> tuple[dict[str, xarray.Dataset], dict[str, Any]]:
+    """The groups and the summary of a result's folder, or of its netCDF file."""
+    file = path / NETCDF if path.is_dir() else path
+    if not file.is_file():
+        raise InputError(f"There is no result at {path}: {file} does not exist.")
+    try:
+        with xarray.open_datatree(file, engine="h5netcdf") as tree:
+            attributes = dict(tree.attrs)
+            groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{file} is damaged, or is not netCDF: {error}.") from error
+    if attributes.get("format") != "torchsmc":
+        raise InputError(f"{file} is netCDF, but not a result of torchsmc.")
+    if attributes["format_version"] > VERSION:
+        raise InputError(
+            f"{file} has format version {attributes['format_version']}, and this torchsmc reads "
+            f"up to {VERSION}. Upgrade torchsmc."
+        )
+    return groups, json.loads(attributes["summary"])
+
+
+def draws(
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]], **coordinates: Any
+) -> xarray.Dataset:
+    """Arrays `[draw, *dimensions]` as one chain, in ArviZ's layout."""
+    count = len(next(iter(variables.values()))[1])
+    arrays = {
+        name: (("chain", "draw", *dimensions), array[None])
+        for name, (dimensions, array) in variables.items()
+    }
+    coordinates = {"chain": [0], "draw": np.arange(count), **coordinates}
+    return xarray.Dataset(arrays, coordinates, {"inference_library": "torchsmc"})

@@ -1,0 +1,200 @@
+"""The folder that a run is saved to and resumed from. Its format is in docs/files.md."""
+
+import dataclasses
+import json
+import time
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from torchsmc.errors import InputError
+from torchsmc.io.atomic import replacing, writable_folder
+from torchsmc.smc.journal import Journal
+from torchsmc.smc.ranks import Ranks
+from torchsmc.smc.state import LayerRecord, Ledger, Particles
+from torchsmc.tensors import CPU
+
+VERSION = 1
+_SECONDS_BETWEEN_JOURNALS = 2.0
+_PARTS = ("coordinates", "log_likelihood", "predictions")
+
+
+class Saved(NamedTuple):
+    """A whole state, and the model's answers that came after it."""
+
+    description: dict[str, Any]
+    ledger: Ledger
+    particles: Particles | None
+    generator: Tensor
+    seconds: float
+    answers: list[Tensor]
+
+
+def _checksum(tensors: dict[str, Tensor]) -> int:
+    total = 0
+    for name in sorted(tensors.keys() - {"checksum"}):
+        total = zlib.crc32(f"{name}{list(tensors[name].shape)}".encode(), total)
+        total = zlib.crc32(tensors[name].numpy().reshape(-1).data, total)
+    return total
+
+
+def _write(path: Path, tensors: dict[str, Tensor]) -> None:
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
+    tensors["checksum"] = torch.tensor(_checksum(tensors), device=CPU)
+    with replacing(path) as temporary:
+        safetensors.torch.save_file(tensors, temporary)
+
+
+def _intact(content: bytes) -> dict[str, Tensor] | None:
+    try:
+        with CPU:
+            tensors = safetensors.torch.load(content)
+        return tensors if int(tensors["checksum"]) == _checksum(tensors) else None
+    except (SafetensorError, KeyError, ValueError, TypeError, RuntimeError):
+        return None
+
+
+def has_saved_run(folder: Path) -> bool:
+    """Whether there is anything to resume in `folder`."""
+    return any(folder.glob("state-*.safetensors"))
+
+
+class SavedRun:
+    """Keeps the last two states, and a journal of the answers since. Only the leader writes.
+
+    Files are written in the background. If one cannot be, `warn` is told and the run goes on.
+    """
+
+    def __init__(self, folder: Path, ranks: Ranks, warn: Callable[[str], None]) -> None:
+        self.folder, self.ranks, self.warn = folder, ranks, warn
+        self.journal = Journal(self._journal_grew)
+        self._stage = -1
+        self._good_stages: list[int] = []
+        self._writer = ThreadPoolExecutor(1)
+        self._pending = self._writer.submit(lambda: None)
+        self._due = time.monotonic() + _SECONDS_BETWEEN_JOURNALS
+        self._complained = False
+
+    def _path(self, kind: str, stage: int) -> Path:
+        return self.folder / f"{kind}-{stage:04d}.safetensors"
+
+    def load(self, device: torch.device) -> Saved | None:
+        """The newest state that is intact; None if nothing was saved."""
+        tensors = _intact(self.ranks.from_leader(self._newest_state))
+        if tensors is None:
+            return None
+        record = json.loads(tensors["record"].numpy().tobytes())
+        if record["version"] > VERSION:
+            raise InputError(
+                f"The run in {self.folder} has format version {record['version']}, and this "
+                f"torchsmc reads up to {VERSION}. Upgrade torchsmc."
+            )
+        self._stage = record["stage"]
+        self._good_stages = [self._stage]
+        path = self._path("journal", self._stage)
+        answers = _intact(
+            self.ranks.from_leader(lambda: path.read_bytes() if path.exists() else b"")
+        )
+        entries = [answers[str(index)] for index in range(len(answers) - 1)] if answers else []
+        layers = [LayerRecord(**layer) for layer in record["ledger"].pop("layers")]
+        particles = None
+        if "coordinates" in tensors:
+            particles = Particles(*(tensors[name].to(device, copy=True) for name in _PARTS))
+        ledger = Ledger(layers=layers, **record["ledger"])
+        state = tensors["generator"]
+        return Saved(record["description"], ledger, particles, state, record["seconds"], entries)
+
+    def _newest_state(self) -> bytes:
+        writable_folder(self.folder)
+        paths = sorted(self.folder.glob("state-*.safetensors"), reverse=True)
+        for path in paths:
+            content = path.read_bytes()
+            if _intact(content):
+                if path != paths[0]:
+                    self.warn(f"{paths[0]} is damaged; the run went on from {path.name}.")
+                return content
+        if paths:
+            raise InputError(
+                f"Every saved state in {self.folder} is damaged. Restore the folder from a copy, "
+                "or remove it to start afresh."
+            )
+        return b""
+
+    def save(
+        self,
+        description: dict[str, Any],
+        ledger: Ledger,
+        particles: Particles | None,
+        generator: torch.Generator,
+        seconds: float,
+    ) -> None:
+        """Save a whole state. Its tensors must not change afterwards."""
+        stage = 0 if particles is None else 1 + len(ledger.layers)
+        record = {
+            "version": VERSION,
+            "stage": stage,
+            "description": description,
+            "seconds": seconds,
+        }
+        text = bytearray(json.dumps({**record, "ledger": dataclasses.asdict(ledger)}).encode())
+        tensors = dict(zip(_PARTS, particles.tensors(), strict=True)) if particles else {}
+        tensors["record"] = torch.frombuffer(text, dtype=torch.uint8)
+        tensors["generator"] = generator.get_state()
+        self.journal.restart([])
+        self._stage = stage
+        self._in_background(lambda: self._write_state(stage, tensors))
+
+    def _write_state(self, stage: int, tensors: dict[str, Tensor]) -> None:
+        _write(self._path("state", stage), tensors)
+        self._good_stages = [*self._good_stages[-1:], stage]
+        kept = {self._path(kind, s) for kind in ("state", "journal") for s in self._good_stages}
+        for kind in ("state", "journal"):
+            for path in {*self.folder.glob(f"{kind}-*.safetensors")} - kept:
+                path.unlink()
+            for path in self.folder.glob(f".{kind}-*.partial"):
+                path.unlink()
+
+    def _journal_grew(self) -> None:
+        if time.monotonic() >= self._due and self._pending.done():
+            self._save_journal()
+
+    def _save_journal(self) -> None:
+        entries = {str(index): entry for index, entry in enumerate(self.journal.everything())}
+        path = self._path("journal", self._stage)
+        if entries:
+            self._in_background(lambda: _write(path, entries))
+
+    def _in_background(self, write: Callable[[], None]) -> None:
+        def timed() -> None:
+            start = time.monotonic()
+            write()
+            now = time.monotonic()
+            self._due = now + max(_SECONDS_BETWEEN_JOURNALS, 20 * (now - start))
+
+        if self.ranks.leads:
+            self._settle()
+            self._pending = self._writer.submit(timed)
+
+    def _settle(self) -> None:
+        try:
+            self._pending.result()
+        except (OSError, SafetensorError) as error:
+            if not self._complained:
+                self._complained = True
+                self.warn(
+                    f"The run could not be saved in {self.folder}: {error}. The last good state "
+                    "is kept, and saving is tried again after each layer."
+                )
+
+    def close(self) -> None:
+        """Save the journal, and wait until everything is on the disk."""
+        self._save_journal()
+        self._settle()
+        self._writer.shutdown()

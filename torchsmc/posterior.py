@@ -1,0 +1,229 @@
+"""A run's result."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.errors import InputError
+from torchsmc.grid import Grid
+from torchsmc.io.atomic import writable_folder
+from torchsmc.modes import Mode, mode_labels
+from torchsmc.smc.state import LayerRecord
+from torchsmc.tensors import Values, map_values
+
+_REPORTED = (
+    "kernel",
+    "exact",
+    "seed",
+    "log_evidence",
+    "log_evidence_error",
+    "exact_evaluations",
+    "surrogate_evaluations",
+    "failed_evaluations",
+    "seconds",
+    "warnings",
+    "settings",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior:
+    """Equally weighted samples, the evidence, and how they were got.
+
+    Attributes:
+        samples: `[particles, ...]`; under a `JointPrior`, a dictionary of such tensors.
+        coordinates: The samples' whitened coordinates, `[particles, prior.dim]`.
+        log_likelihood: `[particles]`.
+        predictions: A `GaussianLikelihood`'s predictions, `[particles, m]`; otherwise m is 0.
+        log_evidence: The log of the likelihood's mean under the prior.
+        log_evidence_error: Its standard error. It leaves out an approximate kernel's bias.
+        exact: False if the kernel is approximate.
+        exact_evaluations: Of the likelihood; a gradient counts as one more.
+        surrogate_evaluations: Of the surrogate.
+        failed_evaluations: Those that gave NaN.
+        warnings: Every reason to doubt the run.
+        layers: What happened at each temperature.
+        seconds: The time spent sampling.
+        settings: What is needed to repeat the run.
+        grids: The grid of each part that is a field. An unnamed prior's values are called `"u"`.
+        observed: Columns `[m]` that describe the data: `value`, and `x`, `y`, `noise` if known.
+    """
+
+    samples: Values
+    coordinates: Tensor
+    log_likelihood: Tensor
+    predictions: Tensor
+    log_evidence: float
+    log_evidence_error: float
+    kernel: str
+    exact: bool
+    seed: int
+    exact_evaluations: int
+    surrogate_evaluations: int
+    failed_evaluations: int
+    warnings: list[str]
+    layers: tuple[LayerRecord, ...]
+    seconds: float
+    settings: dict[str, Any]
+    grids: dict[str, Grid] = field(default_factory=dict)
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def mean(self) -> Values:
+        """The samples' mean."""
+        return map_values(lambda part: part.mean(0), self.samples)
+
+    @cached_property
+    def std(self) -> Values:
+        """The samples' standard deviation."""
+        return map_values(lambda part: part.std(0), self.samples)
+
+    @property
+    def temperatures(self) -> list[float]:
+        """From 0 to 1."""
+        return [0.0, *(layer.temperature for layer in self.layers)]
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior({len(self.coordinates)} samples, kernel={self.kernel!r}, exact={self.exact}, "
+            f"log_evidence={self.log_evidence:.2f} ± {self.log_evidence_error:.2f}, "
+            f"{len(self.warnings)} warnings)"
+        )
+
+    def modes(self) -> list[Mode]:
+        """The separated modes, heaviest first. One blob, however skewed, is one mode."""
+        labels = mode_labels(self.coordinates)
+
+        def mode(rows: Tensor) -> Mode:
+            if len(rows) == len(labels):
+                return Mode(1.0, self.mean, self.std, rows)
+            members = map_values(lambda part: part[rows], self.samples)
+            moments = (
+                map_values(lambda x: x.mean(0), members),
+                map_values(lambda x: x.std(0), members),
+            )
+            return Mode(len(rows) / len(labels), *moments, rows)
+
+        found = [mode((labels == label).nonzero()[:, 0]) for label in labels.unique()]
+        return sorted(found, key=lambda mode: -mode.weight)
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `posterior.nc` and `summary.json` to `folder`."""
+        from torchsmc.io import results
+
+        path = Path(folder)
+        writable_folder(path)
+        if (path / results.NETCDF).exists() and not overwrite:
+            raise InputError(f"{path} holds a result. Choose another folder, or overwrite=True.")
+        results.write(path, self._groups(), self._summary())
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> Self:
+        """Read a saved result, onto the CPU."""
+        from torchsmc.io import results
+
+        groups, summary = results.read(Path(folder))
+
+        def tensor(group: str, name: str) -> Tensor:
+            return torch.from_numpy(groups[group][name].values[0])
+
+        parts = {name: tensor("posterior", name) for name in summary["parts"] or ["u"]}
+        coordinates = tensor("whitened", "z")
+        table = groups["layers"]
+        columns = {
+            part.name: table[part.name].values.tolist() for part in dataclasses.fields(LayerRecord)
+        }
+        observed = groups["observed_data"].data_vars if "observed_data" in groups else {}
+        return cls(
+            samples=parts if summary["parts"] else parts["u"],
+            coordinates=coordinates,
+            log_likelihood=tensor("sample_stats", "total_log_likelihood"),
+            predictions=tensor("predictions", "value")
+            if "predictions" in groups
+            else coordinates[:, :0],
+            layers=tuple(LayerRecord(*row) for row in zip(*columns.values(), strict=True)),
+            grids={name: Grid(**grid) for name, grid in summary["grids"].items()},
+            observed={str(name): column.values for name, column in observed.items()},
+            **{name: summary[name] for name in _REPORTED},
+        )
+
+    def to_arviz(self) -> Any:
+        """An ArviZ `InferenceData` with one chain; from ArviZ 1 on, its successor, a `DataTree`."""
+        import xarray
+
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz() needs ArviZ: pip install arviz") from error
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(None, False, **self._groups())
+        return xarray.DataTree.from_dict(self._groups())
+
+    def _summary(self) -> dict[str, Any]:
+        named = self.samples if isinstance(self.samples, dict) else {}
+        levels = self.log_likelihood.new_tensor([0.05, 0.95])
+        numbers = {
+            name: {
+                "mean": float(part.mean()),
+                "std": float(part.std()),
+                **dict(
+                    zip(("lower", "upper"), part.double().quantile(levels).tolist(), strict=True)
+                ),
+            }
+            for name, part in named.items()
+            if part[0].numel() == 1
+        }
+        return {
+            **{name: getattr(self, name) for name in _REPORTED},
+            "particles": len(self.coordinates),
+            "temperatures": self.temperatures,
+            "moves": [layer.move for layer in self.layers],
+            "parts": list(named),
+            "unknowns": numbers,
+            "grids": {name: dataclasses.asdict(grid) for name, grid in self.grids.items()},
+        }
+
+    def _groups(self) -> dict[str, Any]:
+        """The result as xarray datasets, in ArviZ's layout."""
+        import xarray
+
+        from torchsmc.io.results import draws
+
+        parts = self.samples if isinstance(self.samples, dict) else {"u": self.samples}
+        shared = next(iter(self.grids.values()), None)
+        variables, axes = {}, {}
+        for name, part in parts.items():
+            dimensions = tuple(f"{name}_dim_{axis}" for axis in range(part.ndim - 1))
+            if grid := self.grids.get(name):
+                if grid == shared and not {"x", "y"} & parts.keys():
+                    dimensions = ("x", "y")[: grid.ndim]
+                on_cells = part.shape[1:] == grid.cells
+                for dimension, nodes in zip(dimensions, grid.axes, strict=True):
+                    axes[dimension] = ((nodes[1:] + nodes[:-1]) / 2 if on_cells else nodes).numpy()
+            variables[name] = (dimensions, part.cpu().numpy())
+        records = [dataclasses.asdict(layer) for layer in self.layers]
+        groups = {
+            "posterior": draws(variables, **axes),
+            "sample_stats": draws(
+                {"total_log_likelihood": ((), self.log_likelihood.cpu().numpy())}
+            ),
+            "whitened": draws({"z": (("coordinate",), self.coordinates.cpu().numpy())}),
+            "layers": xarray.Dataset(
+                {key: ("layer", [r[key] for r in records]) for key in records[0]}
+            ),
+        }
+        if self.predictions.shape[1]:
+            groups["predictions"] = draws(
+                {"value": (("observation",), self.predictions.cpu().numpy())}
+            )
+        if self.observed:
+            columns = {name: ("observation", column) for name, column in self.observed.items()}
+            groups["observed_data"] = xarray.Dataset(columns)
+        return groups

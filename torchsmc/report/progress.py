@@ -1,0 +1,79 @@
+"""Progress on standard error: a bar in a terminal or a notebook, plain lines in a log."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from torchsmc.smc.sampler import Sampler
+from torchsmc.smc.state import Ledger
+
+_SECONDS_BETWEEN_FRAMES = 0.2
+_SECONDS_BETWEEN_LINES = 60.0
+_WIDTH = 12
+
+
+def status(ledger: Ledger) -> str:
+    """The last finished layer and the solves so far, on one line."""
+    solves = f"solves {ledger.exact_evaluations:,}"
+    if not ledger.layers:
+        return f"drawing from the prior  {solves}"
+    layer = ledger.layers[-1]
+    second = layer.second_acceptance
+    return (
+        f"layer {len(ledger.layers)}  temperature {layer.temperature:.2e}  ESS {layer.ess:.0f}  "
+        f"acceptance {layer.acceptance:.2f}{'' if math.isnan(second) else f' then {second:.2f}'}  "
+        f"{solves}"
+    )
+
+
+def _framed(ledger: Ledger) -> str:
+    """The status behind a bar. Temperatures rise about geometrically, so the bar is logarithmic."""
+    done = 0.0
+    if ledger.layers:
+        done = 1 - math.log(ledger.temperature) / (math.log(ledger.layers[0].temperature) - 1)
+    return f"{'━' * round(done * _WIDTH):·<{_WIDTH}} {status(ledger)}"
+
+
+def _canvas(stack: ExitStack) -> Callable[[str], None] | None:
+    """A way to redraw one line in place, if there is one."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if getattr(shell, "kernel", None) is not None:
+        handle = sys.modules["IPython.display"].display(
+            {"text/plain": ""}, raw=True, display_id=True
+        )
+        return lambda line: handle.update({"text/plain": line}, raw=True)
+    if not sys.stderr.isatty():
+        return None
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    console = Console(stderr=True)
+    # No thread refreshes it, so nothing is left running when the run stops.
+    live = Live(console=console, auto_refresh=False, redirect_stdout=False, redirect_stderr=False)
+    stack.enter_context(live)
+    return lambda line: live.update(Text(line), refresh=True)
+
+
+@contextmanager
+def display(sampler: Sampler, wanted: bool) -> Iterator[Callable[[], None]]:
+    """Show the sampler's progress; yields what to call after each layer."""
+    if not wanted:
+        yield lambda: None
+        return
+    with ExitStack() as stack:
+        canvas, shown = _canvas(stack), time.monotonic()
+        pause = _SECONDS_BETWEEN_FRAMES if canvas else _SECONDS_BETWEEN_LINES
+
+        def show() -> None:
+            nonlocal shown
+            shown = time.monotonic()
+            if canvas:
+                canvas(_framed(sampler.ledger))
+            else:
+                print(status(sampler.ledger), file=sys.stderr, flush=True)
+
+        sampler.on_evaluations = lambda: show() if time.monotonic() - shown > pause else None
+        yield show

@@ -1,0 +1,98 @@
+"""`report.png`: one sheet to judge a run by."""
+
+import math
+import textwrap
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchsmc.io.atomic import replacing
+from torchsmc.modes import Mode
+from torchsmc.posterior import Posterior
+from torchsmc.report import panels
+from torchsmc.report.scene import DataFit, Scene
+from torchsmc.report.text import printable
+from torchsmc.report.words import headline
+from torchsmc.tensors import Values
+
+Panel = Callable[[Axes], None]
+_MOST_MODES = 6
+
+
+def _field(values: Values) -> np.ndarray:
+    return (values["u"] if isinstance(values, dict) else values).cpu().numpy()
+
+
+def _maps(posterior: Posterior, scene: Scene, modes: list[Mode]) -> list[Panel]:
+    fields = {} if scene.truth is None else {"Truth": scene.truth}
+    if len(modes) > 1:
+        for number, mode in enumerate(modes[:_MOST_MODES], start=1):
+            fields[f"Mode {number} of {len(modes)}: weight {mode.weight:.2f}"] = _field(mode.mean)
+    fields["Posterior mean" + (" over all modes" if len(modes) > 1 else "")] = _field(
+        posterior.mean
+    )
+    limits = {"vmin": min(map(np.min, fields.values())), "vmax": max(map(np.max, fields.values()))}
+    draw = partial(panels.field_map, scene=scene)
+    maps: list[Panel] = [
+        partial(draw, values=values, title=title, bar=scene.field_label, **limits)
+        for title, values in fields.items()
+    ]
+    title, bar = "Posterior standard deviation", f"sd of {scene.field_label}"
+    return [*maps, partial(draw, values=_field(posterior.std), title=title, bar=bar, cmap="magma")]
+
+
+def _panels(
+    posterior: Posterior, scene: Scene, modes: list[Mode], fit: DataFit | None
+) -> list[Panel]:
+    chosen: list[Panel]
+    if scene.grid.ndim == 1:
+        samples = _field(posterior.samples)
+        title = f"Samples and means of {len(modes)} modes" if len(modes) > 1 else "Samples and mean"
+        chosen = [
+            partial(panels.curves_plot, scene=scene, samples=samples, modes=modes, title=title),
+            partial(panels.spread_plot, scene=scene, samples=samples, modes=modes),
+        ]
+    else:
+        chosen = _maps(posterior, scene, modes)
+    if fit is not None:
+        if scene.truth is None or fit.flagged.any():
+            chosen.append(partial(panels.residual_map, scene=scene, fit=fit))
+        chosen.append(partial(panels.fit_plot, scene=scene, fit=fit))
+    curves = (panels.temperature_plot, panels.acceptance_plot)
+    return [*chosen, *(partial(curve, posterior=posterior) for curve in curves)]
+
+
+def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
+    """Write a PNG, whole or not at all."""
+    with replacing(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script the font lacks.
+        figure.savefig(temporary, format="png", dpi=dpi)
+
+
+def write_report(
+    path: Path, posterior: Posterior, scene: Scene, modes: list[Mode], fit: DataFit | None
+) -> None:
+    """Draw the sheet."""
+    chosen = _panels(posterior, scene, modes, fit)
+    columns = 2 if len(chosen) == 4 else 4 if len(chosen) in (7, 8) else 3
+    rows = math.ceil(len(chosen) / columns)
+    texts = [printable(f"Warning: {text}") for text in posterior.warnings]
+    lines = [line for text in texts for line in textwrap.wrap(text, 62 * columns, max_lines=3)]
+    size = (4.9 * columns, 3.8 * rows + 0.7 + 0.18 * len(lines))
+    figure = Figure(figsize=size, layout="constrained")
+    for place, panel in enumerate(chosen, start=1):
+        panel(figure.add_subplot(rows, columns, place))
+    if len(scene.probes) or len(scene.pumps):
+        figure.axes[0].legend(fontsize=8, loc="lower left")
+    title = f"{panels.literal(scene.title)['text']}\n{headline(posterior)}"
+    figure.suptitle(title, fontsize=12, parse_math=False)
+    if lines:
+        figure.supxlabel(
+            "\n".join(lines), x=0.01, ha="left", fontsize=9, color=panels.RED, parse_math=False
+        )
+    save_figure(figure, path)

@@ -1,0 +1,40 @@
+"""The summary that a run prints."""
+
+import itertools
+
+from torchsmc.modes import Mode
+from torchsmc.posterior import Posterior
+
+
+def headline(posterior: Posterior) -> str:
+    """The kernel, the particles and the evidence, on one line."""
+    return (
+        f"{posterior.kernel} ({'exact' if posterior.exact else 'approximate'}), "
+        f"{len(posterior.coordinates):,} particles, {posterior.exact_evaluations:,} solves, "
+        f"log evidence {posterior.log_evidence:.2f} ± {posterior.log_evidence_error:.2f}"
+    )
+
+
+def summary(posterior: Posterior, modes: list[Mode]) -> str:
+    """The run in a few lines, warnings last."""
+    moves = itertools.groupby(sorted(layer.move for layer in posterior.layers))
+    exactness = "exact" if posterior.exact else "approximate: posterior and evidence are biased"
+    evaluations = f"{posterior.exact_evaluations:,} exact"
+    if posterior.surrogate_evaluations:
+        evaluations += f", {posterior.surrogate_evaluations:,} of the surrogate"
+    rows = {
+        "kernel": f"{posterior.kernel} ({exactness})",
+        "particles": f"{len(posterior.coordinates):,}",
+        "layers": "; ".join(f"{len(list(group))} of {move}" for move, group in moves),
+        "evaluations": f"{evaluations}, in {posterior.seconds:.1f} s",
+        "log evidence": f"{posterior.log_evidence:.2f} ± {posterior.log_evidence_error:.2f}",
+    }
+    if len(modes) > 1:
+        weights = ", ".join(f"{mode.weight:.3f}" for mode in modes)
+        rows["modes"] = f"{len(modes)}, of weights {weights}; the overall mean misleads"
+    for name, part in posterior.samples.items() if isinstance(posterior.samples, dict) else ():
+        if part.ndim == 1:
+            rows[name] = f"{part.mean():.6g} ± {part.std():.2g}"
+    width = max(map(len, rows))
+    lines = [f"{name:<{width}}  {text}" for name, text in rows.items()]
+    return "\n".join([*lines, *(f"Warning: {text}" for text in posterior.warnings)])
