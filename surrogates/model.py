@@ -1,0 +1,146 @@
+"""The neural operator as a module that stands where the solver stands."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from surrogates.errors import SurrogateError
+from surrogates.network import Architecture, Network
+from surrogates.resampling import CPU, nodes, polynomial, spectral
+
+__all__ = ["Architecture", "NeuralOperator"]
+
+
+class NeuralOperator(nn.Module):
+    """Fields `[batch, nx, ny]` → outputs of the same shape, on any grid over the trained domain.
+
+    With several outputs it gives `[batch, outputs, nx, ny]`. It follows its input's device and
+    dtype, but computes in float32. The network works on a small grid of its own and predicts only
+    a smooth departure d from the typical output, which keeps the training grid's detail:
+
+        exp(−exponent × mean(u)) × (typical × exp(spread × d))   for an output that keeps its sign,
+        exp(−exponent × mean(u)) × (typical + spread × d)        for any other.
+
+    Attributes:
+        description: What it was trained for, its errors, and the command that made it.
+    """
+
+    typical: Tensor
+    spread: Tensor
+    exponents: Tensor
+    keeps_sign: Tensor
+    input_scaling: Tensor
+
+    def __init__(self, architecture: Architecture, shape: tuple[int, ...], seed: int = 0) -> None:
+        """`shape` is that of the typical output, `[outputs, nx, ny]`."""
+        super().__init__()
+        self.architecture = architecture
+        self.description: dict[str, Any] = {}
+        self.network = Network(architecture, shape[0], seed)
+        for name, size in (("typical", shape), ("spread", shape), ("exponents", shape[:1])):
+            self.register_buffer(name, torch.ones(size, dtype=torch.float64, device=CPU))
+        self.register_buffer("keeps_sign", torch.zeros(shape[0], dtype=torch.bool, device=CPU))
+        # The share of the input's mean that is taken out; then a shift and a divisor.
+        self.register_buffer(
+            "input_scaling", torch.tensor([0, 0, 1], dtype=torch.float64, device=CPU)
+        )
+        self._matrices: dict[tuple[Any, ...], Tensor] = {}
+
+    def _matrix(
+        self, make: Callable[[int, int], Tensor], source: int, target: int, like: Tensor
+    ) -> Tensor:
+        key = (make, source, target, like.device, like.dtype)
+        if key not in self._matrices:
+            with torch.inference_mode(False):
+                self._matrices[key] = make(source, target).to(like)
+        return self._matrices[key]
+
+    def resample(
+        self, make: Callable[[int, int], Tensor], fields: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        """`fields` `[..., nx, ny]` on another grid, by the matrices that `make` gives."""
+        if fields.shape[-2:] == shape:
+            return fields
+        along_x, along_y = (
+            self._matrix(make, source, target, fields)
+            for source, target in zip(fields.shape[-2:], shape, strict=True)
+        )
+        return along_x @ (fields @ along_y.T)
+
+    def own_grid(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """The fields on the network's grid, and their means `[batch]`."""
+        coarse = self.resample(spectral, fields, (self.architecture.nodes,) * 2)
+        return coarse, coarse.mean((1, 2))
+
+    def _departure(self, fields: Any) -> tuple[Tensor, Tensor]:
+        """The network's output d, and the factors `[batch, outputs]` for the fields' means."""
+        if not isinstance(fields, Tensor):
+            fields = torch.as_tensor(fields, dtype=torch.float64, device=CPU)
+        if fields.ndim != 3 or min(fields.shape[1:]) < 2:
+            raise SurrogateError(
+                f"The input must be fields [batch, nx, ny], not {list(fields.shape)}."
+            )
+        if self.typical.device != fields.device:
+            self.to(fields.device)
+        coarse, mean = self.own_grid(fields)
+        removed, shift, divisor = self.input_scaling.to(fields.dtype)
+        scaled = (coarse - (removed * mean + shift)[:, None, None]) / divisor
+        return self.network(scaled.float()), (-mean[:, None] * self.exponents.to(mean.dtype)).exp()
+
+    def _assemble(self, departure: Tensor, gain: Tensor, typical: Tensor, spread: Tensor) -> Tensor:
+        """The formula above, for places along the last axis."""
+        change, typical = departure.to(gain.dtype) * spread.to(gain.dtype), typical.to(gain.dtype)
+        signed = self.keeps_sign[:, None]
+        return (
+            torch.where(signed, typical * (change * signed).exp(), typical + change)
+            * gain[..., None]
+        )
+
+    def forward(self, fields: Any) -> Tensor:
+        """The outputs on the input's grid."""
+        departure, gain = self._departure(fields)
+        shape = tuple(torch.as_tensor(fields[0], device=gain.device).shape)
+        parts = (
+            self.resample(_cubic, part, shape).flatten(-2)
+            for part in (departure, self.typical, self.spread)
+        )
+        smooth, typical, spread = parts
+        return self._assemble(smooth, gain, typical, spread).unflatten(-1, shape).squeeze(1)
+
+    def at(self, fractions: Any) -> nn.Module:
+        """A module from fields to the outputs at some points only, `[batch, (outputs,) m]`.
+
+        It never builds the output's grid. `fractions` `[m, 2]` are the points' coordinates as
+        fractions of the domain's sides.
+        """
+        return _AtPoints(self, torch.as_tensor(fractions, dtype=torch.float64, device=CPU))
+
+
+def _cubic(source: int, target: int) -> Tensor:
+    return polynomial(source, nodes(target), 3)
+
+
+class _AtPoints(nn.Module):
+    along_x: Tensor
+    along_y: Tensor
+    typical: Tensor
+    spread: Tensor
+
+    def __init__(self, operator: NeuralOperator, fractions: Tensor) -> None:
+        super().__init__()
+        self.operator = operator
+        for name, places in zip(("along_x", "along_y"), fractions.T, strict=True):
+            self.register_buffer(name, polynomial(operator.architecture.nodes, places, 3).T.float())
+        for name in ("typical", "spread"):
+            field = getattr(operator, name).cpu()
+            x, y = (polynomial(n, p, 1) for n, p in zip(field.shape[1:], fractions.T, strict=True))
+            self.register_buffer(name, (field @ y.T * x.T).sum(1))
+
+    def forward(self, fields: Tensor) -> Tensor:
+        departure, gain = self.operator._departure(fields)
+        if self.typical.device != gain.device:
+            self.to(gain.device)
+        at_points = (departure @ self.along_y * self.along_x).sum(-2)
+        return self.operator._assemble(at_points, gain, self.typical, self.spread).squeeze(1)

@@ -1,0 +1,33 @@
+"""Matrices that carry values between equally spaced nodes on [0, 1] and other places."""
+
+import math
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+def nodes(count: int) -> Tensor:
+    """`count` equally spaced places, both ends included."""
+    return torch.linspace(0, 1, count, dtype=torch.float64, device=CPU)
+
+
+def spectral(source: int, target: int) -> Tensor:
+    """`[target, source]`: keeps the cosine modes that both sets of nodes resolve, with no aliasing."""
+    modes = torch.arange(source, device=CPU)
+    analysis = torch.outer(math.pi * nodes(source), modes).cos().inverse()
+    synthesis = torch.outer(math.pi * nodes(target), modes).cos()
+    return synthesis[:, :target] @ analysis[:target]
+
+
+def polynomial(source: int, places: Tensor, degree: int) -> Tensor:
+    """`[places, source]`: Lagrange interpolation through the `degree` + 1 nearest nodes."""
+    degree = min(degree, source - 1)
+    position = places.to(CPU, torch.float64) * (source - 1)
+    first = (position.floor() - (degree - 1) // 2).clamp(0, source - 1 - degree)
+    matrix = position.new_zeros(len(position), source)
+    for own in range(degree + 1):
+        factors = [(position - first - k) / (own - k) for k in range(degree + 1) if k != own]
+        matrix.scatter_(1, (first + own).long()[:, None], torch.stack(factors).prod(0)[:, None])
+    return matrix

@@ -1,0 +1,149 @@
+"""Checkpoints: safetensors with a description in JSON. The format is in docs/files.md."""
+
+import dataclasses
+import json
+import math
+import os
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from surrogates.errors import SurrogateError
+from surrogates.model import Architecture, NeuralOperator
+from surrogates.resampling import CPU
+
+FORMAT, VERSION = "torchsmc-surrogate", 1
+_HERE = Path(__file__).parent
+#: In a wheel, and in a checkout.
+_SHIPPED = (_HERE / "checkpoints", _HERE.parent / "checkpoints")
+
+
+def _tensors(model: NeuralOperator) -> dict[str, Tensor]:
+    """Real views of the model's own memory. Its `state_dict` has callables, so it is not used."""
+    named = [*model.named_parameters(), *model.named_buffers(recurse=False)]
+    return {n: torch.view_as_real(t.detach()) if t.is_complex() else t.detach() for n, t in named}
+
+
+def _checksum(tensors: dict[str, Tensor]) -> int:
+    return zlib.crc32(b"".join(tensors[name].numpy().tobytes() for name in sorted(tensors)))
+
+
+def save(model: NeuralOperator, path: str | os.PathLike[str]) -> None:
+    """Write the model and its `description`. The file appears whole or not at all."""
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in _tensors(model).items()}
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(VERSION),
+        "architecture": json.dumps(dataclasses.asdict(model.architecture)),
+        "description": json.dumps(model.description),
+        "checksum": str(_checksum(tensors)),
+    }
+    file = Path(path)
+    temporary = file.with_name(f".{file.name}.partial")
+    try:
+        with temporary.open("wb") as out:
+            out.write(safetensors.torch.save(tensors, metadata))
+            out.flush()
+            os.fsync(out.fileno())
+        temporary.replace(file)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _find(name_or_path: str | os.PathLike[str]) -> Path:
+    shipped = {file.stem: file for folder in _SHIPPED for file in folder.glob("*.safetensors")}
+    if isinstance(name_or_path, str) and name_or_path in shipped:
+        return shipped[name_or_path]
+    if not Path(name_or_path).is_file():
+        raise SurrogateError(
+            f"There is no surrogate {str(name_or_path)!r}: it is not a file, and not one of the "
+            f"shipped ones ({', '.join(shipped)})."
+        )
+    return Path(name_or_path)
+
+
+def load(
+    name_or_path: str | os.PathLike[str],
+    *,
+    problem: dict[str, Any] | None = None,
+    prior: dict[str, Any] | None = None,
+) -> NeuralOperator:
+    """Read a surrogate: `"darcy"`, which is shipped, or a file.
+
+    Args:
+        name_or_path: Which.
+        problem: If given, a surrogate whose `description["problem"]` differs is refused.
+        prior: If given, a surrogate whose `description["prior"]` differs warns.
+    """
+    path = _find(name_or_path)
+    try:
+        with CPU, safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise SurrogateError(f"{path} is a safetensors file, but not a torchsmc surrogate.")
+            if int(metadata["format_version"]) > VERSION:
+                raise SurrogateError(
+                    f"{path} has format version {metadata['format_version']}, and this torchsmc "
+                    f"reads up to {VERSION}. Upgrade torchsmc."
+                )
+            tensors = {name: file.get_tensor(name) for name in list(file.keys())}
+        if _checksum(tensors) != int(metadata["checksum"]):
+            raise SurrogateError(f"{path} is damaged: its checksum does not match. Copy it again.")
+        description = json.loads(metadata["description"])
+        _compare(path, description, problem, prior)
+        architecture = Architecture(**json.loads(metadata["architecture"]))
+        model = NeuralOperator(architecture, tuple(tensors["typical"].shape))
+        for name, tensor in _tensors(model).items():
+            tensor.copy_(tensors[name].view(tensor.shape))
+    except SurrogateError:
+        raise
+    except (SafetensorError, OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise SurrogateError(
+            f"{path} is truncated, damaged or not a surrogate's safetensors file ({error}). Copy "
+            "it again, or make one with train.py."
+        ) from error
+    model.description = description
+    return model.requires_grad_(False)
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_same(old[key], new[key]) for key in old)
+    if isinstance(old, list | tuple) and isinstance(new, list | tuple):
+        return len(old) == len(new) and all(map(_same, old, new))
+    if isinstance(old, int | float) and isinstance(new, int | float):
+        return math.isclose(old, new, rel_tol=1e-9)
+    return bool(old == new)
+
+
+def _differences(trained: dict[str, Any], wanted: dict[str, Any]) -> str:
+    changed = [key for key in wanted if not _same(trained.get(key), wanted[key])]
+    return "; ".join(f"its {key} is {trained.get(key)}, not {wanted[key]}" for key in changed)
+
+
+def _compare(
+    path: Path,
+    description: dict[str, Any],
+    problem: dict[str, Any] | None,
+    prior: dict[str, Any] | None,
+) -> None:
+    if problem and "problem" not in description:
+        message = f"The surrogate {path.name} does not say which problem it was trained for."
+        warnings.warn(message, stacklevel=3)
+    elif problem and (changes := _differences(description["problem"], problem)):
+        raise SurrogateError(
+            f"The surrogate {path.name} was trained for another problem: {changes}. Train one for "
+            "this problem with train.py, or use the surrogate 'coarse'."
+        )
+    if prior and "prior" in description and (changes := _differences(description["prior"], prior)):
+        warnings.warn(
+            f"The surrogate {path.name} was trained for another prior: {changes}. The posterior "
+            "stays exact, but fewer moves may pass.",
+            stacklevel=3,
+        )
