@@ -1,0 +1,73 @@
+"""`sample.py` and `torchsmc-sample`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from torchsmc.cli import common
+from torchsmc.cli.options import ProblemOptions, RunOptions
+
+app = common.application()
+
+
+@app.command()
+def sample(
+    example: Annotated[
+        str | None,
+        Option(
+            help="darcy (the default), four-modes, sparse or aristoff-bangerth.", metavar="NAME"
+        ),
+    ] = None,
+    observations: Annotated[
+        Path | None, Option(help="A table of x, y and value on the unit square.", metavar="FILE")
+    ] = None,
+    noise: Annotated[float | None, Option(help="The observations' standard deviation.")] = None,
+    problem: common.ProblemOption = None,
+    grid: Annotated[int | None, Option(help="Cells along the longer side.  [default: 20]")] = None,
+    alpha: common.AlphaOption = None,
+    kernel: Annotated[
+        str, Option(help="Exact: mixture-pcn, hmc, pcn, pcn-gm, rw. Approximate: gm, kde.")
+    ] = "mixture-pcn",
+    particles: Annotated[
+        int | None, Option(help="How many samples.  [default: 1000 for most]")
+    ] = None,
+    steps: Annotated[int | None, Option(help="Moves in each layer.  [default: as needed]")] = None,
+    seed: common.SeedOption = 0,
+    device: common.DeviceOption = "auto",
+    dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
+    surrogate: Annotated[
+        str | None, Option(help="darcy, coarse, or a file from train.py.", metavar="NAME_OR_PATH")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(help="The result's folder.  [default: a new one in results/]", metavar="DIR"),
+    ] = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with the run in --out, if any.")
+    ] = False,
+    overwrite: common.OverwriteOption = False,
+    quiet: common.QuietOption = False,
+) -> None:
+    """Sample the posterior of a field; write posterior.nc, summary.json and report.png."""
+    advice: list[str] = []
+    with common.exit_status(advice):
+        from torchsmc.cli.sample_run import run
+
+        run(
+            ProblemOptions(example, observations, problem, noise, grid, alpha),
+            RunOptions(
+                kernel,
+                particles,
+                steps,
+                seed,
+                device,
+                dtype,
+                surrogate,
+                out,
+                resume,
+                overwrite,
+                quiet,
+            ),
+            advice,
+        )

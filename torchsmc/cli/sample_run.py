@@ -1,0 +1,127 @@
+"""One run of `sample.py`: check, sample, write."""
+
+import os
+import shlex
+import sys
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchsmc.cli import folders
+from torchsmc.cli.cheap import cheap_likelihood
+from torchsmc.cli.choose import choose
+from torchsmc.cli.cluster import process_group
+from torchsmc.cli.common import say
+from torchsmc.cli.options import ProblemOptions, RunOptions
+from torchsmc.devices import check_memory
+from torchsmc.errors import InputError, SamplingWarning, whole
+from torchsmc.io.predictions import write_predictions
+from torchsmc.kernels.names import resolve
+from torchsmc.posterior import Posterior
+from torchsmc.problems import checks
+from torchsmc.problems.problem import Problem
+from torchsmc.report.words import summary
+from torchsmc.resuming import terminable
+from torchsmc.sampling import sample
+from torchsmc.smc.ranks import Ranks
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
+    """Do the run. Once it can be resumed, `advice` says how."""
+    resolve(how.kernel)
+    if how.dtype not in _DTYPES:
+        raise InputError(f"--dtype must be float64 or float32, not {how.dtype!r}.")
+    for name, least in (("particles", 4), ("steps", 1)):
+        if getattr(how, name) is not None:
+            whole(f"--{name}", getattr(how, name), least)
+    with terminable(), process_group(how.device) as device:
+        ranks = Ranks()
+        problem = choose(what)
+        particles = how.particles or problem.particles
+        check_memory(particles, problem.prior.dim, device, _DTYPES[how.dtype])
+        cheap, doubts = cheap_likelihood(how.surrogate, problem) if how.surrogate else (None, [])
+        request = {
+            name: getattr(how, name) for name in ("kernel", "steps", "seed", "dtype", "surrogate")
+        }
+        request |= {"problem": what.name, "particles": particles, **problem.settings}
+
+        def claimed() -> bytes:
+            folder = how.out or folders.default_folder(what.name, how)
+            if folders.claim(folder, how, request):
+                return os.fsencode(folder)
+            say(f"The run in {folder} has finished already.")
+            return b""
+
+        if not (path := ranks.from_leader(claimed)):
+            return
+        folder = Path(os.fsdecode(path))
+        if ranks.leads:
+            advice.append(
+                f"It is saved: repeat the command with --resume --out {shlex.quote(str(folder))}"
+            )
+            for line in problem.notes:
+                say(line)
+            for line in [*problem.warnings, *doubts]:
+                say(f"Warning: {line}", error=True)
+        with warnings.catch_warnings():
+            # The summary prints them all; only a failure to save cannot wait for it.
+            warnings.filterwarnings("ignore", "(?!The run could not be saved)", SamplingWarning)
+            posterior = sample(
+                problem.prior,
+                problem.likelihood,
+                particles=particles,
+                kernel=how.kernel,
+                steps=how.steps,
+                seed=how.seed,
+                surrogate=cheap,
+                device=device,
+                dtype=_DTYPES[how.dtype],
+                progress=not how.quiet,
+                checkpoint=folder / folders.CHECKPOINT,
+            )
+        if ranks.leads:
+            record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
+            _write(
+                folder, problem, replace(posterior, settings=posterior.settings | record), doubts
+            )
+
+
+def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[str]) -> None:
+    """The result first, so that nothing after it can cost it."""
+    fit, scene = checks.data_fit(problem, posterior), problem.scene
+    found = [*checks.misfit_warnings(problem, fit), *checks.untold(problem, posterior)]
+    observed = dict(posterior.observed)
+    if fit is not None:
+        observed |= dict(zip("xy", np.concatenate([scene.points, scene.probes]).T, strict=True))
+    if len(scene.probes):
+        observed["is_head"] = (np.arange(len(observed["x"])) < len(scene.points)).astype(np.int8)
+    posterior = replace(
+        posterior,
+        warnings=[*problem.warnings, *doubts, *posterior.warnings, *found],
+        grids={"u": scene.grid},
+        observed=observed,
+    )
+    posterior.save(folder, overwrite=True)
+    for name in ("report.png", "predictions.csv"):
+        (folder / name).unlink(missing_ok=True)
+    if problem.sites:
+        columns = checks.predict(problem, posterior, problem.sites.points)
+        write_predictions(folder / "predictions.csv", problem.sites, columns)
+    modes = []
+    try:
+        from torchsmc.report.sheet import write_report
+
+        modes = posterior.modes()
+        write_report(folder / "report.png", posterior, scene, modes, fit)
+    except Exception as error:
+        say(f"Warning: report.png could not be drawn ({error!r}). The result is saved.", error=True)
+    folders.clear_checkpoint(folder)
+    say(summary(posterior, modes))
+    say(
+        f"Wrote {', '.join(name for name in folders.OUTPUTS if (folder / name).exists())} to {folder}"
+    )

@@ -1,0 +1,131 @@
+"""One run of `train.py`: check, train, judge, write."""
+
+import shlex
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import surrogates
+from torchsmc.cli.cheap import flow_of, heads_by, load_operator, with_operator
+from torchsmc.cli.choose import choose
+from torchsmc.cli.common import say
+from torchsmc.cli.options import ProblemOptions, TrainOptions
+from torchsmc.darcy.responses import Responses
+from torchsmc.devices import check_memory, resolve_device
+from torchsmc.errors import InputError
+from torchsmc.io.atomic import writable_folder
+from torchsmc.posterior import Posterior
+from torchsmc.problems.judging import evaluation_seconds, point_errors
+from torchsmc.problems.problem import Flow, Problem
+from torchsmc.report.training import write_training_plot
+from torchsmc.resuming import terminable
+from torchsmc.tensors import Values
+
+_CELLS = 64
+
+
+def _field(values: Values) -> Tensor:
+    return values["u"] if isinstance(values, dict) else values
+
+
+def _problem(what: ProblemOptions, posterior: Posterior | None) -> Problem:
+    if what.problem is None:
+        earlier = posterior.settings.get("request", {}) if posterior else {}
+        cells = what.grid or (_field(posterior.samples).shape[-1] - 1 if posterior else _CELLS)
+        what = replace(
+            what, grid=cells, alpha=earlier.get("alpha") if what.alpha is None else what.alpha
+        )
+    return choose(what)
+
+
+def _refining_fields(
+    posterior: Posterior, flow: Flow, problem: Problem, how: TrainOptions
+) -> Tensor:
+    """The posterior's samples, and as many from the prior: the first layers need those."""
+    fields = _field(posterior.samples)[: how.samples // 2].double()
+    if fields.shape[1:] != flow.grid.shape or posterior.grids.get("u", flow.grid) != flow.grid:
+        raise InputError(
+            f"The result in {how.refine} is not on this problem's grid, {flow.grid}. Give the "
+            "--problem and --grid of that run."
+        )
+    generator = torch.Generator().manual_seed(how.seed)
+    return torch.cat([fields, _field(problem.prior.sample(len(fields), generator))])
+
+
+def run(what: ProblemOptions, how: TrainOptions) -> None:
+    """Do the training."""
+    start, device = time.perf_counter(), resolve_device(how.device)
+    plot = how.out.with_name(f"{how.out.name.removesuffix('.safetensors')}.png")
+    if how.out.is_dir():
+        raise InputError(f"--out must name a file, but {how.out} is a folder.")
+    if not how.overwrite and (taken := next((p for p in (how.out, plot) if p.exists()), None)):
+        raise InputError(f"{taken} exists. Choose another --out, or add --overwrite.")
+    writable_folder(how.out.parent)
+    posterior = Posterior.load(how.refine) if how.refine else None
+    problem = _problem(what, posterior)
+    flow = flow_of(problem)
+    responses = Responses(replace(flow, tolerance=1e-5).solver(flow.grid))
+    if not responses.terms:
+        raise InputError(
+            "Every head and source of this problem is zero, so there is nothing to learn."
+        )
+    check_memory(how.samples, problem.prior.dim * (2 + len(responses.terms)), device, torch.float32)
+    origin = how.surrogate or ("darcy" if posterior else None)
+    initial = load_operator(origin, flow)[0] if origin else None
+    description: dict[str, Any] = {
+        "problem": flow.description(),
+        "prior": flow.prior_settings,
+        "cells": list(flow.grid.cells),
+        "command": shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
+    }
+
+    def keep(model: surrogates.NeuralOperator) -> None:
+        model.description = description
+        surrogates.save(model, how.out)
+
+    def draw(count: int, generator: torch.Generator) -> Tensor:
+        return _field(problem.prior.sample(count, generator))
+
+    with terminable():
+        try:
+            training = surrogates.train(
+                responses,
+                _refining_fields(posterior, flow, problem, how) if posterior else draw,
+                samples=how.samples,
+                epochs=how.epochs,
+                seed=how.seed,
+                device=device,
+                start=initial,
+                log=lambda line: None if how.quiet else say(line, error=True),
+                on_best=keep,
+            )
+        except surrogates.SurrogateError as error:
+            raise InputError(str(error)) from error
+    generator = torch.Generator(device).manual_seed(how.seed)
+    errors = point_errors(problem, heads_by(training.model, flow), training.inputs, generator)
+    description["errors"] = {"field": float(training.errors.mean()), **errors}
+    keep(training.model)
+    models = (with_operator(training.model, flow), problem)
+    cheap, exact = (1e6 * evaluation_seconds(model, generator) for model in models)
+    say(
+        f"held-out error of the field  {training.errors.mean():.3%}, at worst {training.errors.max():.3%}\n"
+        f"at the observation points    {errors['points']:.3%}, or {errors['points_over_noise']:.3g} × the noise\n"
+        f"time for one evaluation      {cheap:,.0f} µs; with the exact solver {exact:,.0f} µs\n"
+        f"training                     {len(training.losses)} epochs, {time.perf_counter() - start:.0f} s"
+    )
+    worst = training.errors.topk(min(3, len(training.errors))).indices
+    cases = (
+        training.inputs[worst],
+        training.outputs[worst],
+        training.model(training.inputs[worst]),
+    )
+    write_training_plot(plot, problem.scene, training.losses, *cases)
+    say(f"Wrote {how.out} and {plot}")
+    if training.interrupted:
+        say("Training was interrupted; these are its best weights so far.", error=True)
+        raise KeyboardInterrupt

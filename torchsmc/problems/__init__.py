@@ -1,0 +1,1 @@
+"""Ready problems: the paper's examples, a community benchmark, and users' files."""

@@ -1,0 +1,102 @@
+"""A problem: what to sample, and what is needed to report on it and to train for it."""
+
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchsmc.darcy import Darcy, Flux, Head, Well
+from torchsmc.darcy.conditions import complete
+from torchsmc.grid import Grid
+from torchsmc.io.observations import Observations
+from torchsmc.likelihoods import Likelihood
+from torchsmc.priors import Prior
+from torchsmc.report.scene import Scene
+from torchsmc.tensors import Values
+
+#: The solver's error may move a log-likelihood by about this much.
+_LOG_LIKELIHOOD_ERROR = 0.01
+
+
+def tolerance_for(noise: float, variation: float, count: int) -> float:
+    """The solver's tolerance that `count` data with this noise cannot tell from an exact solve."""
+    wanted = _LOG_LIKELIHOOD_ERROR * noise / (math.sqrt(count) * max(variation, noise))
+    return min(max(wanted, 1e-10), 1e-4)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Darcy flow apart from its grid, and how its heads meet the data.
+
+    Attributes:
+        points: Where heads are observed, `[m, 2]`.
+        noise: Their typical noise.
+        likelihood: From a grid, and a map from values on it to the heads at `points`.
+        prior_on: The prior on a coarser grid, from the leading coordinates.
+        prior_settings: What a surrogate records of the field's prior.
+    """
+
+    grid: Grid
+    points: np.ndarray
+    noise: float
+    tolerance: float
+    likelihood: Callable[[Grid, Callable[[Values], Tensor]], Likelihood]
+    prior_on: Callable[[Grid], Prior]
+    prior_settings: dict[str, Any]
+    source: float | str = 1.0
+    boundary: Mapping[str, Head | Flux] | None = None
+    wells: tuple[Well, ...] = ()
+
+    def solver(self, grid: Grid) -> Darcy:
+        """The solver on `grid`."""
+        return Darcy(
+            grid, self.source, boundary=self.boundary, wells=self.wells, tolerance=self.tolerance
+        )
+
+    def description(self) -> dict[str, Any]:
+        """What a surrogate must have been trained for."""
+
+        def side(condition: Head | Flux) -> dict[str, Any]:
+            if isinstance(condition, Flux):
+                return {"flux": condition.value}
+            return {"head": condition.value} | (
+                {"slope": list(condition.slope)} if any(condition.slope) else {}
+            )
+
+        return {
+            "domain": [list(pair) for pair in self.grid.bounds],
+            "source": self.source,
+            **{f"{name} boundary": side(c) for name, c in complete(self.boundary).items()},
+            "wells": [[well.x, well.y, well.rate] for well in self.wells],
+        }
+
+
+@dataclass(frozen=True)
+class Problem:
+    """See the module.
+
+    Attributes:
+        settings: What defines the problem, for the summary.
+        particles: How many it needs by default.
+        sites: Where to predict heads.
+        notes: What was assumed.
+    """
+
+    prior: Prior
+    likelihood: Likelihood
+    scene: Scene
+    settings: dict[str, Any]
+    flow: Flow | None = None
+    particles: int = 1000
+    sites: Observations | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def data_checksum(*columns: np.ndarray) -> str:
+    """Eight digits by which a summary knows its data again."""
+    return f"{zlib.crc32(b''.join(np.ascontiguousarray(c, dtype=float).tobytes() for c in columns)):08x}"
