@@ -1,11 +1,82 @@
-"""Timing and printing, shared by the benchmarks."""
+"""Options, runs, scores and tables, shared by the benchmarks."""
 
+import argparse
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+
+import torchsmc
+from torchsmc.problems import unit_square
+from torchsmc.problems.problem import Problem
+
+#: The noise and α of the files of Lu, Jia and Meng.
+PAPER = {"dense": (2.199e-4, 1.0), "sparse": (5.249e-4, 0.1)}
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The options that every benchmark has."""
+    made = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    made.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    made.add_argument("--seed", type=int, default=0)
+    made.add_argument("--out", type=Path, default=Path("results/benchmarks"), help="for figures")
+    return made
+
+
+def paper_problem(name: str, observations: Path | None, cells: int = 20) -> Problem:
+    """The `dense` or `sparse` problem, on the authors' observations or on data of our own."""
+    noise, alpha = PAPER[name]
+    if observations is not None:
+        return unit_square.from_file(observations, noise, cells, alpha)
+    return (unit_square.darcy if name == "dense" else unit_square.sparse)(cells)
+
+
+def run(problem: Problem, **settings: Any) -> torchsmc.Posterior:
+    """Sample a problem; its warnings stay in the result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchsmc.SamplingWarning)
+        settings = {"particles": problem.particles, **settings}
+        return torchsmc.sample(problem.prior, problem.likelihood, **settings)
+
+
+class Reference(NamedTuple):
+    """A trusted posterior: leading whitened coefficients, standard deviation field, evidence."""
+
+    coefficients: np.ndarray
+    std: np.ndarray
+    log_evidence: float
+
+    @classmethod
+    def load(cls, path: Path) -> "Reference":
+        """From an npz file with those three names."""
+        with np.load(path) as file:
+            return cls(file["coefficients"], file["std"], float(file["log_evidence"]))
+
+    @classmethod
+    def of(cls, posterior: torchsmc.Posterior) -> "Reference":
+        """From a run."""
+        return cls(
+            posterior.coordinates[:, :20].numpy(), posterior.std.numpy(), posterior.log_evidence
+        )
+
+    def scores(self, posterior: torchsmc.Posterior) -> list[str]:
+        """The cells under `SCORES`."""
+        return [
+            f"{torchsmc.marginal_distance(posterior, self.coefficients):.3f}",
+            f"{(posterior.std.cpu().numpy() / self.std).mean():.3f}",
+            f"{posterior.log_evidence - self.log_evidence:+.2f}",
+        ]
+
+
+SCORES = ["distance", "spread", "error of log evidence"]
 
 
 def best_time(work: Callable[[], object], repeats: int) -> float:

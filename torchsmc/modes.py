@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.mixture.fitting import representatives
-from torchsmc.mixture.splits import gap_space
+from torchsmc.mixture.splits import gap_space, independent
 from torchsmc.tensors import Values
 
 #: Between two modes the density falls below this share of the lower one's.
@@ -45,6 +45,7 @@ def mode_labels(coordinates: Tensor) -> Tensor:
     directions, partitions = gap_space(informed[rows], weights)
     if not partitions:
         return torch.zeros(count, dtype=torch.long, device=coordinates.device)
+    directions = independent(informed[rows], weights, directions)
     everyone = ((informed - informed.mean(0)) @ directions).cpu().numpy()
     points = everyone[rows.cpu().numpy()]
 

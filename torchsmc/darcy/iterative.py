@@ -15,11 +15,14 @@ from torch import Tensor
 
 from torchsmc.darcy.laplacian import InverseLaplacian
 from torchsmc.darcy.stencil import Stencil
+from torchsmc.darcy.workspace import Workspace
 
 #: One pass in float32 is believed when it claims to cut the residual by this factor, no more.
 SINGLE_PASS = 1e-5
 #: Beyond this range of u an error can hide from the residual, so the tolerance is tightened.
 _EASY_CONTRAST = 7.0
+#: One more pass costs so few numbers next to nothing, and makes finite differences of them smooth.
+_TINY = 2**13
 
 
 @dataclass
@@ -45,7 +48,7 @@ class ConjugateGradients:
         self.preconditioner = InverseLaplacian(stencil)
         self.couplings = [1 / (h**2 * self.preconditioner.lowest) for h in stencil.grid.spacing]
         areas = stencil.areas[stencil.free]
-        self.shares = (areas / areas.sum()).flatten().float()
+        self.workspace = Workspace(stencil.device)
         self.framed = (areas.shape[0] + 2, areas.shape[1] + 2)
         self.nodes = tuple(
             slice(1 - low, count - 1 + high)
@@ -80,9 +83,8 @@ class ConjugateGradients:
         solved = torch.zeros_like(system.goal, dtype=torch.bool)
         iterations = 0
         for number, length in enumerate(passes):
-            exact_start = number or heads is not None
-            residual = self._residual(system) if exact_start else system.load
-            done, taken = self._pass(system, residual.float(), iterations, length)
+            residual = self._residual(system) if number or heads is not None else system.load
+            done, taken = self._pass(system, residual, iterations, length, leave)
             iterations += taken
             solved[system.samples] |= done
             if system.solution is not solution:
@@ -104,7 +106,7 @@ class ConjugateGradients:
         flat = log_permeability.flatten(1)
         low, high = flat.amin(1).double(), flat.amax(1).double()
         level = (low + high) / 2
-        root = level.new_empty(*self.framed, len(level))
+        root, solution = self._arrays((*self.framed, len(level)), torch.float64, "root", "solution")
         root[self.nodes] = log_permeability.permute(1, 2, 0)
         self._mirror(root)
         torch.add(level / -2, root, alpha=0.5, out=root).exp_()
@@ -113,23 +115,38 @@ class ConjugateGradients:
         source = load[:, *self.stencil.free]
         gain = (-level).exp() / self.preconditioner.lowest
         scale = source.abs().mean((1, 2)) * gain
-        solution = torch.zeros_like(root)
+        solution.zero_()
         if heads is not None:
             scale = scale + heads.abs().amax((1, 2))
         scale = scale.where(scale != 0, 1)
         if heads is not None:
             solution[self.nodes] = heads.permute(1, 2, 0) / scale * root[self.nodes]
-        scaled_load = torch.mul(source.permute(1, 2, 0), gain / scale, out=torch.empty_like(inner))
+        scaled_load, diagonal = self._arrays(inner.shape, torch.float64, "load", "diagonal")
+        torch.div(gain / scale, inner, out=scaled_load).mul_(source.permute(1, 2, 0))
 
-        diagonal = self._add_neighbours(torch.zeros_like(inner), root).div_(inner)
-        potential = torch.empty_like(diagonal, dtype=torch.float32)
-        torch.sub(diagonal, 2 * sum(self.couplings), out=potential)
+        # D y − (the neighbours' y) is (−Δ + q) y.
+        (potential,) = self._arrays(inner.shape, torch.float32, "potential")
+        self._add_neighbours(diagonal.zero_(), root).div_(inner)
+        potential.copy_(diagonal).sub_(2 * sum(self.couplings))
         allowed = tolerance * (_EASY_CONTRAST - (high - low)).clamp(max=0).exp()
+        if tolerance < SINGLE_PASS and log_permeability.numel() <= _TINY:
+            allowed = allowed.clamp(max=1e-12)
         # A goal of zero marks a sample that float64 cannot vouch for; it is not waited for.
         goal = allowed.square().where(allowed > 1e-13, 0).float()
         samples = torch.arange(len(level), device=level.device)
-        system = _System(samples, solution, diagonal, scaled_load.div_(inner), potential, goal)
+        system = _System(samples, solution, diagonal, scaled_load, potential, goal)
         return system, root, scale
+
+    def _arrays(self, shape: Sequence[int], dtype: torch.dtype, *names: str) -> list[Tensor]:
+        return [self.workspace.array(name, shape, dtype) for name in names]
+
+    def _scale_edges(self, inner: Tensor, factor: float) -> Tensor:
+        """Multiply the nodes on each side that has a flux: their volumes are halves."""
+        for axis, sides in enumerate(self.stencil.fixed):
+            for end, fixed in zip((0, -1), sides, strict=True):
+                if not fixed:
+                    inner.select(axis, end).mul_(factor)
+        return inner
 
     def _mirror(self, framed: Tensor) -> None:
         """Reflect the array across each side that has a flux."""
@@ -146,28 +163,34 @@ class ConjugateGradients:
 
     def _residual(self, system: _System) -> Tensor:
         self._mirror(system.solution)
-        own = torch.addcmul(system.load, system.diagonal, system.solution[1:-1, 1:-1], value=-1)
+        (own,) = self._arrays(system.load.shape, torch.float64, "wide")
+        torch.addcmul(system.load, system.diagonal, system.solution[1:-1, 1:-1], value=-1, out=own)
         return self._add_neighbours(own, system.solution)
 
     def _pass(
-        self, system: _System, residual: Tensor, before: int, length: int
+        self, system: _System, start: Tensor, before: int, length: int, leave: int
     ) -> tuple[Tensor, int]:
         """Improve the solution by up to `length` iterations; return who is done, and the count."""
-        direction, image, change, step, scratch = (torch.empty_like(residual) for _ in range(5))
+        names = ("residual", "direction", "image", "change", "step", "spare", "scratch")
+        arrays = self._arrays(start.shape, torch.float32, *names)
+        residual, direction, image, change, step, spare, scratch = arrays
+        self._scale_edges(residual.copy_(start), 0.5**0.5)
 
         def dot(left: Tensor, right: Tensor) -> Tensor:
-            return self.shares @ torch.mul(left, right, out=scratch).flatten(0, 1)
+            return torch.mul(left, right, out=scratch).flatten(0, 1).sum(0)
 
         self.preconditioner.solve(residual, direction, scratch)
         norm = dot(residual, direction)
         if not before:
             system.goal = (system.goal * norm).where(norm != 0, torch.inf)
         believed = norm * (0.99 * SINGLE_PASS) ** 2
-        stop = system.goal.maximum(believed)
+        # A goal beyond this pass is shared equally with the next one.
+        halfway = (system.goal.sqrt() * norm.sqrt()).maximum(believed)
+        stop = system.goal.where(believed <= system.goal, halfway)
         active = (system.goal > 0) & system.goal.isfinite()
         done = system.goal.isinf() & norm.isfinite()
         # −Δ·direction follows from the residuals, so the Laplacian is never applied.
-        laplacian = residual.clone()
+        laplacian = residual
         for count in range(1, length + 1):
             torch.addcmul(laplacian, system.potential, direction, out=image)
             curvature = dot(direction, image)
@@ -182,13 +205,17 @@ class ConjugateGradients:
             reached = active & (error <= stop)
             done |= reached & (believed <= system.goal)
             active &= ~reached
-            if count == length or (count % self.look_every == 0 and not active.any()):
+            if count == length or (count % self.look_every == 0 and active.sum() <= leave):
                 break
-            residual.addcmul_(image, size, value=-1)
+            if count == 1:
+                residual = torch.addcmul(residual, image, size, value=-1, out=spare)
+            else:
+                residual.addcmul_(image, size, value=-1)
             self.preconditioner.solve(residual, step, scratch)
             previous, norm = norm, dot(residual, step)
             momentum = (norm / previous).where(active, 0)
             torch.addcmul(step, direction, momentum, out=direction)
             torch.addcmul(residual, laplacian, momentum, out=laplacian)
-        system.solution[1:-1, 1:-1] += change
+        (wide,) = self._arrays(start.shape, torch.float64, "wide")
+        system.solution[1:-1, 1:-1].add_(wide.copy_(self._scale_edges(change, 2**0.5)))
         return done, count

@@ -9,15 +9,12 @@ from torchsmc.darcy.stencil import Stencil
 _MAX_TABLE = 2**23
 
 
-def _axis_modes(stencil: Stencil, axis: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Eigenvalues of −d²/dx² on the free nodes, the eigenvectors, and the inverse of those."""
+def _axis_modes(stencil: Stencil, axis: int) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and orthonormal eigenvectors of −d²/dx² on the free nodes, made symmetric."""
     widths, free = stencil.widths[axis].cpu(), stencil.free[axis]
-    difference = torch.diag(torch.ones_like(widths)).diff(dim=0)[:, free]
-    root = widths[free].sqrt()
-    scaled = difference / root
+    scaled = torch.diag(widths.rsqrt()).diff(dim=0)[:, free]
     values, vectors = torch.linalg.eigh(scaled.T @ scaled / stencil.grid.spacing[axis])
-    modes = (values.clamp(min=0), vectors / root[:, None], vectors.T * root)
-    return modes[0].to(stencil.device), modes[1].to(stencil.device), modes[2].to(stencil.device)
+    return values.clamp(min=0).to(stencil.device), vectors.to(stencil.device)
 
 
 def _single(matrix: Tensor) -> Tensor:
@@ -29,6 +26,7 @@ def _single(matrix: Tensor) -> Tensor:
 class InverseLaplacian:
     """Solves −Δz / `lowest` = r on the free nodes, for float32 arrays `[nx, ny, batch]`.
 
+    Both are scaled by the root of each node's volume, which makes the operator symmetric.
     With the batch last, a transform along x is one large product. It leaves a separate problem
     along y for each x-mode, and these are one batched product.
 
@@ -37,8 +35,8 @@ class InverseLaplacian:
     """
 
     def __init__(self, stencil: Stencil) -> None:
-        along_x, from_x, to_x = _axis_modes(stencil, 0)
-        along_y, from_y, to_y = _axis_modes(stencil, 1)
+        (along_x, from_x), (along_y, from_y) = (_axis_modes(stencil, axis) for axis in (0, 1))
+        to_x, to_y = from_x.T, from_y.T
         self.lowest = float(along_x[0] + along_y[0])
         inverse = self.lowest / (along_x[:, None] + along_y)
         self._to_x, self._from_x = _single(to_x), _single(from_x)

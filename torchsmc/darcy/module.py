@@ -1,6 +1,7 @@
 """Darcy flow as a torch module."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,8 @@ class Darcy(Follower):
             that is left out has a head of zero.
         wells: Point sources.
         tolerance: The error allowed, relative to the variation of w.
+        gradient_tolerance: The same for the adjoint solve; `tolerance` by default. A sampler
+            stays exact with a rough gradient.
 
     Attributes:
         unknowns: The names of the unknown numbers.
@@ -47,12 +50,16 @@ class Darcy(Follower):
         boundary: Mapping[str, Head | Flux] | None = None,
         wells: Sequence[Well] = (),
         tolerance: float = DEFAULT_TOLERANCE,
+        gradient_tolerance: float | None = None,
     ) -> None:
         super().__init__()
         if grid.ndim != 2 or min(grid.cells) < 2:
             raise InputError(f"Darcy needs a 2-D grid of at least 2 × 2 cells, not {grid.cells}.")
         self.grid = grid
         self.tolerance = positive("tolerance", tolerance)
+        self.gradient_tolerance = gradient_tolerance
+        if gradient_tolerance is not None:
+            positive("gradient_tolerance", gradient_tolerance)
         terms = forcing(grid, source, complete(boundary), wells)
         self.unknowns = terms.names
         self._fixed_sides = terms.fixed_sides
@@ -60,6 +67,10 @@ class Darcy(Follower):
         self.register_buffer("_loads", terms.loads)
         self.register_buffer("_heads", terms.heads)
         self._solvers: dict[torch.device, Solver] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own solvers; their scratch memory is not state."""
+        return {**self.__dict__, "_solvers": {}}
 
     @property
     def failures(self) -> int:
@@ -99,5 +110,9 @@ class Darcy(Follower):
             with torch.inference_mode(False):
                 stencil = Stencil(self.grid, self._fixed_sides, fields.device)
                 self._solvers[fields.device] = Solver(stencil)
-        tolerance = max(self.tolerance, 10 * torch.finfo(fields.dtype).eps)
-        return Solve.apply(fields, loads, heads, self._solvers[fields.device], tolerance)
+        least = 10 * torch.finfo(fields.dtype).eps
+        tolerances = (
+            max(self.tolerance, least),
+            max(self.gradient_tolerance or self.tolerance, least),
+        )
+        return Solve.apply(fields, loads, heads, self._solvers[fields.device], tolerances)

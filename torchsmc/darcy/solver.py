@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchsmc.darcy import direct
-from torchsmc.darcy.iterative import SINGLE_PASS, ConjugateGradients
+from torchsmc.darcy.iterative import ConjugateGradients
 from torchsmc.darcy.stencil import Stencil, onto_nodes, outflow
 
 #: Nodes in a chunk: what fits a CPU's cache, and what fills a GPU.
@@ -17,6 +17,8 @@ _CHUNK_NODES = {"cpu": 2**18, "cuda": 2**24}
 #: Fewer samples than this make the matrix products too thin.
 _LEAST_CHUNK = 32
 _MAX_CHUNK_NODES = 2**24
+#: The most iterations of each pass, before a sample is set aside.
+_QUICK = (40, 24, 16)
 
 
 def _rows(tensor: Tensor, rows: slice | Tensor) -> Tensor:
@@ -59,17 +61,16 @@ class Solver:
             given_heads = None if heads is None else _rows(heads, rows)
             return log_permeability[rows], _rows(load, rows), given_heads
 
-        quick = (12, 12) if tolerance >= SINGLE_PASS else (4, 8, 12)
-        solved = torch.cat(
-            [
-                self.iterative.solve(*inputs(rows), tolerance, quick, len(part) // 16, part)
-                for rows in _pieces(len(out), self.chunk)
-                for part in [out[rows]]
-            ]
-        )
+        flags = []
+        for rows in _pieces(len(out), self.chunk):
+            part = out[rows]
+            flags.append(
+                self.iterative.solve(*inputs(rows), tolerance, _QUICK, len(part) // 32, part)
+            )
+        solved = torch.cat(flags)
         # The stragglers of all chunks go on together, so that none holds its own chunk up.
         left = (~solved).nonzero()[:, 0]
-        patient = (16, 16, 32) + (64,) * (min(self.stencil.grid.cells) // 48)
+        patient = (64,) * (2 + min(self.stencil.grid.cells) // 48)
         for rows in (left[piece] for piece in _pieces(len(left), self.chunk)):
             part = out[rows]
             solved[rows] = self.iterative.solve(*inputs(rows), tolerance, patient, 0, part)
@@ -93,12 +94,12 @@ class Solve(torch.autograd.Function):
         load: Tensor,
         heads: Tensor | None,
         solver: Solver,
-        tolerance: float,
+        tolerances: tuple[float, float],
     ) -> Tensor:
-        """Solve."""
-        head = solver.solve(log_permeability, load, heads, tolerance)
+        """Solve, to the first tolerance; the second is the adjoint's."""
+        head = solver.solve(log_permeability, load, heads, tolerances[0])
         ctx.save_for_backward(log_permeability, head)
-        ctx.solver, ctx.tolerance = solver, tolerance
+        ctx.solver, ctx.tolerance = solver, tolerances[1]
         return head
 
     @staticmethod

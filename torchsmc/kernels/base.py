@@ -6,7 +6,7 @@ sampler accepts. All of it happens in the prior's whitened coordinates z ~ N(0, 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -16,6 +16,18 @@ from torchsmc.mixture.reference import CrossFit
 
 #: The share of the particles that a step in temperature leaves effective, as in the paper.
 ESS_FRACTION = 0.6
+
+
+class Pace(NamedTuple):
+    """How long the next step in temperature may be.
+
+    It leaves `ess_fraction` of the particles effective, but goes beyond the paper's step only up to
+    `ratio` times the temperature. Modes narrow with that ratio: one that is about to part from a
+    blob may keep no particle through a leap, while the effective size of the whole looks healthy.
+    """
+
+    ess_fraction: float = ESS_FRACTION
+    ratio: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -59,19 +71,18 @@ class Move:
     """One layer's proposal. Only `propose` has to be defined.
 
     Attributes:
-        name: What the layer's record calls it.
-        fit: The references that it moves under, if any; the evidence is bridged from them.
-        reach: If set, all coordinates from this one on make plain pCN steps that nothing else
-            depends on. The move then accepts coordinates that are cut off there or later.
-        relaxation: About how many steps it takes to forget a particle's start.
-        ess_fraction: The effective share of particles that the next step in temperature leaves.
+        name: What the layer's record calls it; the kernel's name by default.
     """
 
+    # The rest of the attributes are between the sampler and its own kernels. `fit` holds the
+    # references to bridge the evidence from. If `reach` is set, all coordinates from that one on
+    # make plain pCN steps that nothing else depends on, and may be cut off. `relaxation` is about
+    # how many steps it takes to forget a start.
     name: str = ""
     fit: CrossFit | None = None
     reach: int | None = None
     relaxation: float = 25.0
-    ess_fraction: float = ESS_FRACTION
+    pace: Pace = Pace()
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """Propose for `coordinates` `[n, dim]`, the particles numbered from `first`."""

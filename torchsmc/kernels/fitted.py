@@ -13,23 +13,30 @@ _WINDOW = 1024
 SLOWNESS = 4
 
 
+def fits_well(layer: Layer) -> bool:
+    """Whether the last layer's fresh draws were accepted so often that a better fit cannot pay."""
+    return layer.tuning.get("fresh_acceptance", 1) > 0.6
+
+
 def split(layer: Layer, generator: torch.Generator) -> Halves:
     """Cut the layer's particles into clustered halves."""
     window = None if layer.tuning.get("look_everywhere") else _WINDOW
-    halves = Halves(layer.coordinates, layer.weights, generator, window)
+    halves = Halves(layer.coordinates, layer.weights, generator, window, not fits_well(layer))
     layer.tuning["look_everywhere"] = float(halves.indices[-1] >= _WINDOW // 2)
     return halves
 
 
-def gradient_fit(layer: Layer, halves: Halves, generator: torch.Generator) -> CrossFit:
+def gradient_fit(
+    layer: Layer, halves: Halves, generator: torch.Generator
+) -> tuple[CrossFit, CrossFit]:
     """Fit with four gradients for each dimension, or more where moves are dear beside them."""
     assert layer.gradient is not None
     components = max(half.responsibilities.shape[1] for half in halves.halves)
     needed = 4 * components * layer.tuning.get("rank", 16)
     affordable = len(layer.weights) * (layer.tuning.get("move_cost", 0) - 1) / 16
-    fit = halves.gradient_fit(layer.gradient, int(max(32, needed, affordable)), generator)
-    layer.tuning["rank"] = fit.rank
-    return fit
+    fits = halves.gradient_fit(layer.gradient, int(max(32, needed, affordable)), generator)
+    layer.tuning["rank"] = fits[0].rank
+    return fits
 
 
 class FittedMove(Move):
@@ -39,7 +46,7 @@ class FittedMove(Move):
 
     def __init__(self, layer: Layer, halves: Halves, fit: CrossFit) -> None:
         self.tuning, self.fit = layer.tuning, fit
-        self.separated = halves.separated
+        self.separated, self.lightest = halves.separated, halves.lightest
         self.informed, self.deviations = halves.indices, halves.variances.sqrt()
         self.reach = int(torch.cat([fit.indices, self.informed]).max()) + 1
 

@@ -40,7 +40,7 @@ class HMC:
                 "likelihood. Write the model in torch, or use the default kernel."
             )
         halves = split(layer, generator)
-        return Hamiltonian(layer, halves, gradient_fit(layer, halves, generator))
+        return Hamiltonian(layer, halves, gradient_fit(layer, halves, generator)[1])
 
 
 class Hamiltonian(FittedMove):

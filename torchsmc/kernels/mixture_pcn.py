@@ -1,21 +1,22 @@
 """The default kernel: it fits a mixture, and measures which fit and which move pay."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsmc.kernels.base import ESS_FRACTION, Layer, Move, Proposal
-from torchsmc.kernels.fitted import gradient_fit, split
+from torchsmc.kernels.base import ESS_FRACTION, Layer, Move, Pace, Proposal
+from torchsmc.kernels.fitted import fits_well, gradient_fit, split
 from torchsmc.kernels.hmc import Hamiltonian
 from torchsmc.kernels.local import MixtureMove
 
 #: Below this gain for each evaluation, Hamiltonian moves are worth a try.
-_SLOW = 0.08
+_SLOW = 0.09
+_FAST = 0.5
 #: The effective share that a step in temperature leaves when fresh draws are accepted freely.
 _BOLDEST_ESS = 0.2
+_LEAST_IN_A_MODE = 50
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,15 @@ class MixturePCN:
         """Fit to positions, and to gradients unless they were useless a moment ago."""
         tuning = layer.tuning
         halves = split(layer, generator)
-        fit = halves.position_fit()
         tuning["gradient_rest"] = max(0, tuning.get("gradient_rest", 0) - 1)
         if layer.gradient is None or tuning["gradient_rest"]:
-            return _Choice(MixtureMove(layer, halves, fit), None, fitted_with_gradient=False)
-        with_gradient = gradient_fit(layer, halves, generator)
-        better = halves.quality(with_gradient) > halves.quality(fit)
-        mixture = MixtureMove(layer, halves, with_gradient if better else fit)
-        return _Choice(mixture, Hamiltonian(layer, halves, with_gradient), better)
+            return _Choice(MixtureMove(layer, halves, halves.position_fit()), None, False)
+        fit, by_mode = with_gradient = gradient_fit(layer, halves, generator)
+        if not (tuning.get("gradient_won") and fits_well(layer)):
+            fit = max(fit, halves.position_fit(), key=halves.quality)
+        won = fit is with_gradient[0]
+        tuning["gradient_won"] = float(won)
+        return _Choice(MixtureMove(layer, halves, fit), Hamiltonian(layer, halves, by_mode), won)
 
 
 class _Choice(Move):
@@ -73,11 +75,15 @@ class _Choice(Move):
         self.paths += was_path
         self.sweeps += not was_path
         self.current = self.mixture
-        if self.hamiltonian is not None and self.mixture.gain < _SLOW:
+        gain = self.mixture.gain
+        if gain < _FAST:
+            # A layer that drags on has particles stuck in the tails, which the mean gain hides.
+            gain = min(gain, 1 / max(self.sweeps, 1))
+        if self.hamiltonian is not None and gain < _SLOW:
             # A first path, or one with a step that is still being tuned, has not shown its worth.
             untried = self.paths < 4 and self.tuning.get("hmc_acceptance", 0) < 0.5
             due = not self.paths and self.sweeps >= 12
-            winning = self.tuning.get("hmc_gain", 0) > self.mixture.gain
+            winning = self.tuning.get("hmc_gain", 0) > gain
             crossing = was_path and self.mixture.separated
             if (untried or due or winning) and not crossing:
                 self.current = self.hamiltonian
@@ -96,8 +102,9 @@ class _Choice(Move):
         self.name = "hmc" if self.paths else "mixture-pcn"
         self.name += ", fitted with gradients" if self.fitted_with_gradient or self.paths else ""
         # A long step in temperature is safe only if the particles will be replaced anyway, and
-        # enough of them stay effective to fit one Gaussian. Several modes keep the paper's step.
+        # each half keeps enough effective ones in its lightest mode to find that mode again.
         trust = min(max((tuning["fresh_acceptance"] - 0.3) / 0.4, 0), 1)
-        if not self.mixture.separated:
-            bold = ESS_FRACTION * math.exp(trust * math.log(_BOLDEST_ESS / ESS_FRACTION))
-            self.ess_fraction = min(ESS_FRACTION, max(bold, 50 / self.mixture.fit.middle))
+        bold = ESS_FRACTION * (_BOLDEST_ESS / ESS_FRACTION) ** trust
+        safe = _LEAST_IN_A_MODE / (self.mixture.fit.middle * self.mixture.lightest)
+        plain = self.mixture.fit.components == 1 and tuning["fresh_acceptance"] > 0.7
+        self.pace = Pace(min(ESS_FRACTION, max(bold, safe)), ratio=3.0 if plain else 1.5)

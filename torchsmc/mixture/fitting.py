@@ -1,7 +1,8 @@
 """From weighted particles to references."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -44,25 +45,32 @@ def diagonal_fit(coordinates: Tensor, weights: Tensor, generator: torch.Generato
     return Reference(indices, None, em.select(points, shares, starts, diagonal=True).mixture)
 
 
-@dataclass(frozen=True)
-class _Half:
-    rows: Tensor
-    weights: Tensor
-    points: Tensor
-    responsibilities: Tensor
+def _spared(masses: Tensor) -> Tensor:
+    return (masses + _SPARE_WEIGHT / len(masses)) / (1 + _SPARE_WEIGHT)
 
-    @property
-    def masses(self) -> Tensor:
-        masses = self.weights @ self.responsibilities
-        return masses + _SPARE_WEIGHT / len(masses)
+
+class _Half:
+    def __init__(self, rows: Tensor, weights: Tensor, points: Tensor, thorough: bool) -> None:
+        self.rows, self.weights, self.points = rows, weights / weights.sum(), points
+        self.responsibilities = splits.responsibilities(points, self.weights, thorough=thorough)
+        self.modes = splits.joined(self.responsibilities, self.weights)
+        self.masses = _spared(self.weights @ self.responsibilities)
 
 
 class Halves:
     """Weighted particles, cut into two halves of equal weight that are clustered apart.
 
+    Args:
+        coordinates: `[n, dim]`.
+        weights: `[n]`.
+        generator: For thinning.
+        window: Informed coordinates are looked for among this many.
+        thorough: Whether to spend components on a blob's shape, as well as on separated modes.
+
     Attributes:
         indices: The informed coordinates.
         variances: The particles' variance along each of them.
+        lightest: The weight of the lightest mode; 1 if there is only one.
     """
 
     def __init__(
@@ -71,6 +79,7 @@ class Halves:
         weights: Tensor,
         generator: torch.Generator,
         window: int | None = None,
+        thorough: bool = True,
     ) -> None:
         self.coordinates = coordinates
         rows, shares, self.indices = representatives(coordinates, weights, generator, window)
@@ -79,22 +88,9 @@ class Halves:
         edge = int((shares.cumsum(0) <= 0.5).sum().clamp(max=len(rows) - 1))
         # Later particles come first: they make the fit that the first half moves under.
         parts = (slice(edge, None), slice(0, max(edge, 1)))
-        self.halves = [self._half(rows[part], shares[part], points[part]) for part in parts]
-
-    @property
-    def separated(self) -> bool:
-        """Whether some component barely overlaps the others: a mode, not a slice of a blob."""
-        for half in self.halves:
-            shares = half.responsibilities
-            purity = (half.weights @ shares.square()) / (half.weights @ shares)
-            if len(purity) > 1 and (purity.max() > 0.95 and purity.sort().values[-2] > 0.8):
-                return True
-        return False
-
-    @staticmethod
-    def _half(rows: Tensor, weights: Tensor, points: Tensor) -> _Half:
-        weights = weights / weights.sum()
-        return _Half(rows, weights, points, splits.responsibilities(points, weights))
+        self.halves = [_Half(rows[part], shares[part], points[part], thorough) for part in parts]
+        self.lightest = float(torch.cat([half.weights @ half.modes for half in self.halves]).min())
+        self.separated = any(half.modes.shape[1] > 1 for half in self.halves)
 
     def _crossed(self, references: list[Reference]) -> CrossFit:
         return CrossFit((references[0], references[1]), len(self.coordinates) // 2)
@@ -110,14 +106,17 @@ class Halves:
                 mixture = GaussianMixture.of(half.weights.new_ones(1), centre, unit)
             else:
                 mixture = fit_positions(half.points, half.weights, half.responsibilities)
-                mixture = replace(mixture, weights=half.masses / half.masses.sum())
+                mixture = replace(mixture, weights=half.masses)
             references.append(Reference(self.indices, None, mixture))
         return self._crossed(references)
 
     def gradient_fit(
         self, gradient: Callable[[Tensor], Tensor], count: int, generator: torch.Generator
-    ) -> CrossFit:
-        """A fit to `count` particles of each half, and the tempered log-likelihood's `gradient`."""
+    ) -> tuple[CrossFit, CrossFit]:
+        """Fits to `count` particles of each half, and the tempered log-likelihood's `gradient`.
+
+        The first has all the components; the second has one Gaussian for each mode.
+        """
         count = min(count, max(64, _MOST_NUMBERS // (2 * self.coordinates.shape[1])))
         chosen = []
         for half in self.halves:
@@ -129,14 +128,17 @@ class Halves:
         coordinates = self.coordinates[torch.cat(rows)]
         sizes = [len(part) for part in rows]
         samples = zip(coordinates.split(sizes), gradient(coordinates).split(sizes), strict=True)
-        references = []
+        detailed, by_mode = [], []
         for half, (kept, weights), (at, slopes) in zip(self.halves, chosen, samples, strict=True):
             indices, basis = informed_subspace(slopes, weights)
             points, along = (part[:, indices].double() @ basis for part in (at, slopes))
-            shares = half.responsibilities[kept]
-            mixture = fit_gradients(points, along - points, weights, shares, half.masses)
-            references.append(Reference(indices, basis, mixture))
-        return self._crossed(references)
+            fit = partial(fit_gradients, points, along - points, weights)
+            mixture = fit(half.responsibilities[kept], half.masses)
+            detailed.append(Reference(indices, basis, mixture))
+            if half.modes.shape != half.responsibilities.shape:
+                mixture = fit(half.modes[kept], _spared(half.weights @ half.modes))
+            by_mode.append(Reference(indices, basis, mixture))
+        return self._crossed(detailed), self._crossed(by_mode)
 
     def quality(self, fit: CrossFit) -> float:
         """The mean of log (q / prior) on the half that each reference has not seen."""

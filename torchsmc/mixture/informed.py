@@ -12,7 +12,7 @@ _COLUMNS = 1024
 _MOST = 400
 
 
-def _departure(points: Tensor, weights: Tensor) -> Tensor:
+def departure(points: Tensor, weights: Tensor) -> Tensor:
     """Neyman's smooth statistic of each column against N(0, 1), for each point.
 
     Times the sample's size it is χ² with 4 degrees of freedom under the prior. It sees a shift, a
@@ -48,10 +48,10 @@ def informed_coordinates(points: Tensor, weights: Tensor) -> Tensor:
     if dim <= 4:
         return torch.arange(dim, device=points.device)
     blocks = points.split(_COLUMNS, dim=1)
-    departure = size * torch.cat([_departure(block, weights) for block in blocks])
+    statistics = size * torch.cat([departure(block, weights) for block in blocks])
     # Relatives that have not yet parted make every column noisy; the last columns show how much.
-    noise = float((departure[dim // 2 :].median() / 3.36).clamp(1, 4)) if dim >= 100 else 1.0
-    evidence = departure / (noise * _critical(4, dim))
+    noise = float((statistics[dim // 2 :].median() / 3.36).clamp(1, 4)) if dim >= 100 else 1.0
+    evidence = statistics / (noise * _critical(4, dim))
     most = max(2, min(_MOST, int(size / 4)))
 
     def strongest() -> Tensor:

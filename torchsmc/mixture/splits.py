@@ -13,11 +13,14 @@ from torch import Tensor
 
 from torchsmc.mixture import em
 from torchsmc.mixture.gaussians import VARIANCE_FLOOR, cholesky
+from torchsmc.mixture.informed import departure
 from torchsmc.mixture.weighted import centred, effective_size, second_moment
 
 MAX_COMPONENTS = 16
 #: Up to this dimension, components are cheap enough to follow a curved or skewed blob too.
 _FEW_DIMENSIONS = 8
+#: Components that share this much of the lighter one belong to one mode.
+_OVERLAP = 0.005
 
 
 class Cut(NamedTuple):
@@ -121,21 +124,50 @@ def gap_space(points: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
     if not found:
         return points.new_empty(points.shape[1], 0), []
     directions = torch.stack([cut.direction for _, cut in found], 1)
+    return directions, [labels for labels, _ in found]
+
+
+def independent(points: Tensor, weights: Tensor, directions: Tensor) -> Tensor:
+    """`directions` without those that the others span."""
     spread = second_moment(centred(points, weights) @ directions, weights)
     variances, axes = torch.linalg.eigh(spread)
-    return directions @ axes[:, variances > 1e-12 * variances[-1]], [labels for labels, _ in found]
+    return directions @ axes[:, variances > 1e-12 * variances[-1]]
 
 
-def responsibilities(points: Tensor, weights: Tensor) -> Tensor:
+def _least_gaussian(points: Tensor, weights: Tensor) -> Tensor:
+    """Up to four coordinates or principal axes `[dim, count]` along which the points are not normal."""
+    offsets = centred(points, weights)
+    axes = torch.linalg.eigh(second_moment(offsets, weights)).eigenvectors
+    directions = torch.cat([torch.ones_like(offsets[0]).diag(), axes], 1)
+    spread = (weights @ (offsets @ directions).square()).sqrt().clamp(min=VARIANCE_FLOOR)
+    directions = directions / spread
+    statistics, order = (effective_size(weights) * departure(offsets @ directions, weights)).topk(4)
+    return directions[:, order[statistics > 15]]
+
+
+def responsibilities(points: Tensor, weights: Tensor, *, thorough: bool) -> Tensor:
     """Each point's shares `[n, k]` in the components that BIC finds worth their price.
 
     In many dimensions a full covariance costs more than any mode could repay, so EM runs in the
-    directions that show gaps.
+    directions that show gaps. A `thorough` search also follows curved and skewed blobs.
     """
-    if points.shape[1] <= _FEW_DIMENSIONS:
-        starts = (labels for labels, _ in partitions(points, weights, beyond_gaps=True))
-        return em.select(points, weights, starts, diagonal=False).responsibilities
-    directions, at_gaps = gap_space(points, weights)
-    if not at_gaps:
-        return weights.new_ones(len(points), 1)
-    return em.select(points @ directions, weights, at_gaps, diagonal=False).responsibilities
+    if points.shape[1] > _FEW_DIMENSIONS or not thorough:
+        directions, at_gaps = gap_space(points, weights)
+        if thorough:
+            directions = torch.cat([directions, _least_gaussian(points, weights)], 1)
+        if not directions.shape[1]:
+            return weights.new_ones(len(points), 1)
+        points = points @ independent(points, weights, directions)
+        if not thorough:
+            return em.select(points, weights, at_gaps, diagonal=False).responsibilities
+    starts = (labels for labels, _ in partitions(points, weights, beyond_gaps=True))
+    return em.select(points, weights, starts, diagonal=False).responsibilities
+
+
+def joined(shares: Tensor, weights: Tensor) -> Tensor:
+    """Responsibilities with overlapping components added up: one column for each mode."""
+    overlap = (shares * weights[:, None]).T @ shares
+    masses = overlap.sum(1)
+    linked = (overlap >= _OVERLAP * masses.minimum(masses[:, None])).double()
+    reachable = torch.linalg.matrix_power(linked, len(masses)) > 0
+    return shares @ reachable.double().unique(dim=1)

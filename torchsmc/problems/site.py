@@ -20,7 +20,7 @@ from torchsmc.problems.site_model import LEVEL, SiteData, SitePrior
 from torchsmc.report.scene import Scene
 
 _MARGIN = 0.1
-_CELLS = 32
+_CELLS = 24
 _WIDEN = "Widen [domain], or leave it out."
 
 

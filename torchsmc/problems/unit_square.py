@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc.darcy import Darcy
 from torchsmc.errors import positive
 from torchsmc.grid import Grid, PointValues
 from torchsmc.io.headers import Column
@@ -41,7 +40,7 @@ def from_data(
         return GaussianLikelihood(heads, data, noise)
 
     flow = Flow(grid, points, noise, tolerance, likelihood, prior.restricted, {"alpha": alpha})
-    forward = nn.Sequential(Darcy(grid, tolerance=tolerance), PointValues(grid, points))
+    forward = nn.Sequential(flow.solver(grid), PointValues(grid, points))
     settings = {"grid": cells, "alpha": alpha, "noise": noise, "solver_tolerance": tolerance}
     scene = Scene(title, grid, points=points)
     return Problem(prior, likelihood(grid, forward), scene, settings, flow)

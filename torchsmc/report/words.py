@@ -6,12 +6,17 @@ from torchsmc.modes import Mode
 from torchsmc.posterior import Posterior
 
 
+def _evidence(posterior: Posterior) -> str:
+    digits = 2 if posterior.log_evidence_error >= 0.01 else 3
+    return f"{posterior.log_evidence:.{digits}f} ± {posterior.log_evidence_error:.{digits}f}"
+
+
 def headline(posterior: Posterior) -> str:
     """The kernel, the particles and the evidence, on one line."""
     return (
         f"{posterior.kernel} ({'exact' if posterior.exact else 'approximate'}), "
         f"{len(posterior.coordinates):,} particles, {posterior.exact_evaluations:,} solves, "
-        f"log evidence {posterior.log_evidence:.2f} ± {posterior.log_evidence_error:.2f}"
+        f"log evidence {_evidence(posterior)}"
     )
 
 
@@ -27,7 +32,7 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         "particles": f"{len(posterior.coordinates):,}",
         "layers": "; ".join(f"{len(list(group))} of {move}" for move, group in moves),
         "evaluations": f"{evaluations}, in {posterior.seconds:.1f} s",
-        "log evidence": f"{posterior.log_evidence:.2f} ± {posterior.log_evidence_error:.2f}",
+        "log evidence": _evidence(posterior),
     }
     if len(modes) > 1:
         weights = ", ".join(f"{mode.weight:.3f}" for mode in modes)

@@ -32,18 +32,18 @@ def about_mixing(ledger: Ledger, particles: int, kernel: str, steps: int | None)
         )
 
 
-def about_evidence(layered: Estimate, bridged: Estimate) -> Iterator[str]:
+def about_evidence(layered: Estimate, bridged: Estimate, allowance: float) -> Iterator[str]:
     """Whether two independent estimates of the evidence agree, and are sharp."""
-    if disagree(layered, bridged):
+    if disagree(layered, bridged, allowance):
         yield (
             f"The evidence has not converged: the layers' weights give {layered.value:.2f} ± "
             f"{layered.error:.2f}, bridge sampling {bridged.value:.2f} ± {bridged.error:.2f}. The "
             "particles may not have mixed, or may have lost a mode. Use more particles or steps."
         )
-    elif min(layered.error, bridged.error) > _VAGUE_EVIDENCE:
+    elif (error := min(math.hypot(layered.error, allowance / 2), bridged.error)) > _VAGUE_EVIDENCE:
         yield (
             "The evidence has not converged: its logarithm is uncertain by "
-            f"{min(layered.error, bridged.error):.1f}. Use more particles or steps."
+            f"{error:.1f}. Use more particles or steps."
         )
     elif math.isinf(bridged.error):
         yield (
@@ -53,9 +53,10 @@ def about_evidence(layered: Estimate, bridged: Estimate) -> Iterator[str]:
         )
 
 
-def disagree(layered: Estimate, bridged: Estimate) -> bool:
-    """Whether the two differ by more than their errors explain."""
-    return abs(layered.value - bridged.value) > 0.2 + 4 * math.hypot(layered.error, bridged.error)
+def disagree(layered: Estimate, bridged: Estimate, allowance: float) -> bool:
+    """Whether the two differ by more than their errors, and the layers' lag, explain."""
+    slack = 0.2 + 4 * math.hypot(layered.error, bridged.error)
+    return not -slack <= bridged.value - layered.value <= slack + allowance
 
 
 def about_failures(ledger: Ledger) -> Iterator[str]:

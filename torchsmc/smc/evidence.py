@@ -41,6 +41,14 @@ def from_layers(ledger: Ledger, particles: int) -> Estimate:
     return Estimate(value, math.sqrt(variance))
 
 
+def lag_allowance(ledger: Ledger) -> float:
+    """How far `from_layers` may fall short because the particles trailed each layer's target.
+
+    This is a rule of thumb, from comparing it with sharp bridge estimates.
+    """
+    return 0.3 * sum(layer.correlation for layer in ledger.layers[:-1])
+
+
 def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Estimate:
     """Meng and Wong's optimal bridge, with Frühwirth-Schnatter's error.
 

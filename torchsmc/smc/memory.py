@@ -46,6 +46,15 @@ class Memory:
         unmoved = (now == self.start).all(1).double().mean()
         return float(torch.stack([beyond_chance, correlations.mean(), unmoved]).max())
 
+    def lag(self) -> float:
+        """How far the mean log-likelihood has moved beyond chance, in standard deviations.
+
+        Moves keep the target, so a shift shows that the weighted particles were trailing it.
+        """
+        now = self._features()[:, 0]
+        shift = ((now - self.start[:, 0]).mean() / now.std()).abs().nan_to_num(0, 0)
+        return max(0.0, float(shift) - 1.5 / math.sqrt(len(now)))
+
     def restart_if_drifted(self) -> bool:
         """If the cloud as a whole has shifted or widened, it was not yet the target: watch anew."""
         now = self._features()

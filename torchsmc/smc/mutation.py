@@ -19,8 +19,12 @@ _ON_THE_WAY = (0.5, 200)
 _AT_THE_END = (0.05, 1000)
 #: Each doubling of a layer's cost lets this much more remain: the last digits are the dearest.
 _LENIENCE = 0.03
+_LAG_CARRIED = 0.015
+_STRICTEST = 0.25
 #: A surrogate is dropped when fewer of its excursions than this pass the second stage.
 _COLLAPSE = 0.1
+#: Or when it has no value at this share of the particles.
+_FAILING = 0.02
 _LONGEST_EXCURSION = 50
 #: Proposals are made for this many numbers at a time, which bounds their memory.
 _CHUNK_NUMBERS = 2**21
@@ -56,6 +60,8 @@ class Mutation:
 
     def run(self, steps: int | None) -> None:
         """Make `steps` proposals for each particle, or with None as many as it takes."""
+        if self.cheap is not None and self.cheap.failing > _FAILING:
+            self._drop_surrogate(f"it has no value at {self.cheap.failing:.0%} of the particles")
         memory = Memory(self.particles, self.move)
         if steps is None and self.exact:
             self._until_forgotten(memory)
@@ -79,7 +85,9 @@ class Mutation:
             self._sweep(min(math.ceil(self.move.relaxation), _LONGEST_EXCURSION))
             self.correlation = memory.correlation()
             cost = (self.ledger.exact_evaluations - before) / len(self.particles)
-            forgotten = self.correlation <= allowed + _LENIENCE * math.log2(max(1, cost / 4))
+            # Particles that trail the target carry that share of their lag into the next layer.
+            needed = min(allowed, max(_STRICTEST, _LAG_CARRIED / max(memory.lag(), 1e-9)))
+            forgotten = self.correlation <= needed + _LENIENCE * math.log2(max(1, cost / 4))
             if cost >= effort or (forgotten and not (last and memory.restart_if_drifted())):
                 return
 
@@ -106,15 +114,17 @@ class Mutation:
         self._accepted += length * accepted / count
         self.move.adapt()
         if self.cheap is not None and self._excursions >= 20 and self.second_acceptance < _COLLAPSE:
-            self._drop_surrogate()
+            self._drop_surrogate(
+                f"the second-stage acceptance fell to {self.second_acceptance:.1%}"
+            )
             return 0
         return length
 
-    def _drop_surrogate(self) -> None:
+    def _drop_surrogate(self, reason: str) -> None:
         self.cheap = None
         self.ledger.surrogate_failed = True
         self.ledger.warnings.append(
-            f"The surrogate is too poor here: at temperature {self.temperature:.3g} the "
-            f"second-stage acceptance fell to {self.second_acceptance:.1%}, so the run fell back "
-            "to exact moves. The posterior is still exact. To save solves, refine the surrogate."
+            f"The surrogate is too poor here: at temperature {self.temperature:.3g} {reason}, so "
+            "the run fell back to exact moves. The posterior is still exact. To save solves, "
+            "refine the surrogate."
         )

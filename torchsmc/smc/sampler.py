@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsmc import draws
 from torchsmc.errors import SamplingError
-from torchsmc.kernels import Layer
+from torchsmc.kernels.base import Layer, Pace
 from torchsmc.kernels.names import is_exact, name_of
 from torchsmc.likelihoods import Likelihood
 from torchsmc.mixture.fitting import Halves
@@ -83,7 +83,7 @@ class Sampler:
         ledger, generator, kernel = self.ledger, self.generator, self.settings.kernel
         before, previous = ledger.exact_evaluations, ledger.temperature
 
-        temperature = next_temperature(particles.log_likelihood, previous, ledger.ess_fraction)
+        temperature = next_temperature(particles.log_likelihood, previous, Pace(*ledger.pace))
         weights, log_increment = reweight(particles.log_likelihood, temperature - previous)
         cheap = Corrected(self.cheap, particles, weights) if self.cheap else None
         gradient = self._gradient(cheap, temperature)
@@ -96,7 +96,7 @@ class Sampler:
         )
         mutation.run(self.settings.steps)
 
-        ledger.ess_fraction = move.ess_fraction
+        ledger.pace = move.pace
         ledger.layers.append(
             LayerRecord(
                 temperature=temperature,
@@ -142,12 +142,14 @@ class Sampler:
                 equal = torch.full_like(particles.log_likelihood, 1 / len(particles))
                 fit = Halves(particles.coordinates, equal, self.generator).position_fit()
             bridged = evidence.from_bridge(particles, fit, self.target, ledger, self.generator)
-            best = bridged if bridged.error < layered.error else layered
-            if doubts.disagree(layered, bridged):
+            allowance = evidence.lag_allowance(ledger)
+            lagging = layered._replace(error=math.hypot(layered.error, allowance / 2))
+            best = min(bridged, lagging, key=lambda estimate: estimate.error)
+            if doubts.disagree(layered, bridged, allowance):
                 best = best._replace(error=abs(layered.value - bridged.value) / math.sqrt(2))
             kernel = name_of(settings.kernel)
             ledger.warnings += doubts.about_mixing(ledger, len(particles), kernel, settings.steps)
-            ledger.warnings += doubts.about_evidence(layered, bridged)
+            ledger.warnings += doubts.about_evidence(layered, bridged, allowance)
         ledger.warnings += doubts.about_failures(ledger)
         ledger.log_evidence, ledger.log_evidence_error = best
 

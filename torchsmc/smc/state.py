@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchsmc.kernels.base import ESS_FRACTION
+
 
 @dataclass(frozen=True)
 class Particles:
@@ -66,7 +68,7 @@ class Ledger:
     layers: list[LayerRecord] = field(default_factory=list)
     tuning: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    ess_fraction: float = 0.6
+    pace: tuple[float, float] = (ESS_FRACTION, 1.0)
     #: The log of the prior's share that has a likelihood, and that estimate's variance.
     log_support: float = 0.0
     support_variance: float = 0.0

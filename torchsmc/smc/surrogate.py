@@ -36,6 +36,9 @@ class Corrected:
 
     Where both likelihoods show their predictions, the mean difference is added to the cheap ones.
     What error is left is regressed on the cheap value and the leading coordinates.
+
+    Attributes:
+        failing: The particles' share at which the surrogate has no value.
     """
 
     def __init__(self, cheap: Target, particles: Particles, weights: Tensor) -> None:
@@ -47,6 +50,7 @@ class Corrected:
         cheap.offset = None
         guess = cheap.evaluate(coordinates)
         values = guess.log_likelihood
+        self.failing = float(weights @ (~values.isfinite()).double() / weights.sum())
         weights = weights * values.isfinite()
         predictions = particles.predictions[rows]
         if shows_predictions(cheap.likelihood) and predictions.shape == guess.predictions.shape:

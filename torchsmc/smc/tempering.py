@@ -6,13 +6,22 @@ import torch
 from torch import Tensor
 
 from torchsmc.errors import SamplingError
+from torchsmc.kernels.base import ESS_FRACTION, Pace
 from torchsmc.mixture.weighted import effective_size
 
 _SECTIONS = 16
 _ROUNDS = 7
 
 
-def next_temperature(log_likelihood: Tensor, temperature: float, ess_fraction: float) -> float:
+def next_temperature(log_likelihood: Tensor, temperature: float, pace: Pace) -> float:
+    """The paper's step, or the longer one that the last move's `pace` allows."""
+    bold = _highest(log_likelihood, temperature, pace.ess_fraction)
+    if pace.ess_fraction >= ESS_FRACTION or bold <= pace.ratio * temperature:
+        return bold
+    return max(pace.ratio * temperature, _highest(log_likelihood, temperature, ESS_FRACTION))
+
+
+def _highest(log_likelihood: Tensor, temperature: float, ess_fraction: float) -> float:
     """The highest temperature, up to 1, that leaves `ess_fraction` of the living effective.
 
     The logarithm of the step is narrowed down by repeated sectioning, on the device.

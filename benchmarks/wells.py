@@ -1,0 +1,71 @@
+"""A table of heads with nothing else known: hold out each fifth of the wells in turn.
+
+python -m benchmarks.wells [--heads FILE] [--folds 0 1 2 3 4] [--quick]
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import parser, run, table
+from torchsmc.io.headers import Column
+from torchsmc.io.observations import HEAD_NAMES, read_points
+from torchsmc.problems.checks import predict
+from torchsmc.problems.site import load_site
+
+
+def main() -> None:
+    """Print each fold's errors, and those of all."""
+    arguments = parser(__doc__)
+    arguments.add_argument("--heads", type=Path, default=Path("examples/site/heads.csv"))
+    arguments.add_argument("--folds", type=int, nargs="+", default=range(5))
+    options = arguments.parse_args()
+    wells = read_points(options.heads, None, None, Column("value", None, HEAD_NAMES))
+    rows = np.column_stack([wells.points, wells.column("value")])
+    gaps, covered = [], []
+
+    def fold(number: int, folder: Path) -> list[object]:
+        held = np.arange(len(rows)) % 5 == number
+        for name, part in (("known", rows[~held]), ("new", rows[held, :2])):
+            header = ",".join(["x", "y", "head"][: part.shape[1]])
+            np.savetxt(folder / f"{name}.csv", part, delimiter=",", header=header, comments="")
+        (folder / "site.toml").write_text(
+            '[heads]\nfile = "known.csv"\n[predict]\nfile = "new.csv"\n'
+        )
+        problem = load_site(folder / "site.toml", 4 if options.quick else None)
+        posterior = run(
+            problem, seed=options.seed, **({"particles": 60, "steps": 1} if options.quick else {})
+        )
+        guess, truth = predict(problem, posterior, rows[held, :2]), rows[held, 2]
+        design = np.column_stack([np.ones(len(rows)), rows[:, :2] - rows[:, :2].mean(0)])
+        plane = design[held] @ np.linalg.lstsq(design[~held], rows[~held, 2])[0]
+        gaps.append(np.stack([guess["mean"] - truth, plane - truth]))
+        covered.append((guess["lower"] <= truth) & (truth <= guess["upper"]))
+        errors = (f"{error:.4g}" for error in np.sqrt(np.mean(gaps[-1] ** 2, 1)))
+        cost = (
+            f"{posterior.exact_evaluations:,}",
+            f"{posterior.seconds:.0f}",
+            len(posterior.warnings),
+        )
+        return [number, *errors, f"{covered[-1].sum()} of {held.sum()}", *cost]
+
+    with tempfile.TemporaryDirectory() as folder:
+        header = [
+            "fold",
+            "RMS error",
+            "a plane's",
+            "in the 90 % interval",
+            "evaluations",
+            "seconds",
+            "warnings",
+        ]
+        table(header, (fold(number, Path(folder)) for number in options.folds))
+    ours, plane = np.sqrt(np.mean(np.concatenate(gaps, 1) ** 2, 1))
+    print(
+        f"\nall: RMS error {ours:.4g}, a plane's {plane:.4g}, coverage {np.concatenate(covered).mean():.1%}"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.sparse import lil_array
+from scipy.sparse.linalg import splu
+
+from torchsmc import Darcy, FieldPrior, Grid
+from torchsmc.darcy import laplacian
+from torchsmc.darcy.fem import FiniteElementDarcy
+
+
+def direct(field):
+    """The five-point scheme on the unit square by SuperLU, refined in extended precision."""
+    u, size = field.numpy().astype(np.longdouble), len(field) - 2
+    centre = (slice(1, -1),) * 2
+    sides = [
+        (slice(1 + i, size + 1 + i), slice(1 + j, size + 1 + j))
+        for i, j in ((1, 0), (-1, 0), (0, 1), (0, -1))
+    ]
+    faces = [np.exp((u[centre] + u[side]) / 2) * (size + 1) ** 2 for side in sides]
+    numbers = np.pad(np.arange(size**2).reshape(size, size), 1, constant_values=-1)
+    matrix = lil_array((size**2,) * 2)
+    matrix.setdiag(sum(faces).astype(float).ravel())
+    for side, face in zip(sides, faces, strict=True):
+        inside = numbers[side] >= 0
+        matrix[numbers[centre][inside], numbers[side][inside]] = -face[inside].astype(float)
+    factors, head = splu(matrix.tocsc()), np.zeros_like(u)
+    for _ in range(5):
+        residual = 1 - sum(
+            face * (head[centre] - head[side]) for side, face in zip(sides, faces, strict=True)
+        )
+        head[centre] += factors.solve(residual.astype(float).ravel()).reshape(size, size)
+    return torch.from_numpy(head.astype(float))
+
+
+def error(head, field):
+    exact = direct(field)
+    return (head - exact).abs().max() / exact.max()
+
+
+def test_second_order_on_a_manufactured_solution():
+    errors = []
+    for cells in (16, 32, 64):
+        grid = Grid((cells, cells // 2))
+        x, y = (math.pi * grid.nodes).unbind(-1)
+        field, head = (x + 2 * y) / math.pi, x.sin() * y.sin()
+        slope = math.pi * (x.cos() * y.sin() + 2 * x.sin() * y.cos())
+        source = field.exp() * (2 * math.pi**2 * head - slope)
+        errors.append(float((Darcy(grid, source)(field[None])[0] - head).abs().max()))
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.1)
+
+
+@pytest.mark.parametrize(("alpha", "scale"), [(1, 1), (0.1, 1), (0.01, 1), (0.1, 4)])
+def test_prior_fields_agree_with_a_direct_solve(alpha, scale, generator):
+    grid = Grid((20, 20))
+    fields = FieldPrior(grid, alpha, scale=scale).sample(12, generator)
+    assert max(map(error, Darcy(grid)(fields), fields)) < 1e-7
+    assert max(map(error, Darcy(grid, tolerance=1e-5)(fields), fields)) < 3e-5
+
+
+def test_agrees_with_finite_elements(generator):
+    grid = Grid((48, 48))
+    fields = FieldPrior(grid).sample(2, generator)
+    ours, theirs = Darcy(grid)(fields), FiniteElementDarcy(grid)(fields)
+    assert ((ours - theirs).abs().amax((1, 2)) / theirs.amax((1, 2))).max() < 2e-3
+
+
+@pytest.mark.parametrize("contrast", [3, 6, 10, 14, 20])
+def test_hard_samples_are_right_and_leave_their_batch_alone(contrast, generator):
+    grid = Grid((24, 24))
+    fields = FieldPrior(grid).sample(40, generator)
+    easy = Darcy(grid)(fields)
+    fields[:6] = 0
+    fields[0, 8:11], fields[1, 8:16, 8:16], fields[2, 8:16, 8:16] = contrast, contrast, -contrast
+    fields[3] = contrast * torch.rand(25, 25, generator=generator)
+    fields[4] = contrast * (torch.rand(25, 25, generator=generator) > 0.5)
+    fields[5, 11:13, 11:13] = contrast
+    darcy = Darcy(grid)
+    heads = darcy(fields)
+    assert max(map(error, heads[:6], fields[:6])) < 1e-7
+    torch.testing.assert_close(heads[6:], easy[6:], rtol=1e-8, atol=0)
+    assert darcy.fallbacks <= 6 and darcy.failures == 0
+
+
+def test_what_cannot_be_solved_is_nan_and_counted():
+    fields = torch.zeros(5, 9, 9, dtype=torch.float64)
+    fields[1, 4, 4], fields[2, 3:6, 3:6], fields[3, 2, 2], fields[4] = math.nan, 3000, math.inf, 300
+    darcy = Darcy(Grid((8, 8)))
+    heads = darcy(fields)
+    assert heads[1:4].isnan().all() and darcy.failures == 3
+    assert error(heads[0], fields[0]) < 1e-7 and error(heads[4], fields[4]) < 1e-7
+
+
+def test_large_grids_path_gives_the_same(monkeypatch, generator):
+    monkeypatch.setattr(laplacian, "_MAX_TABLE", 0)
+    grid = Grid((12, 12))
+    fields, darcy = FieldPrior(grid).sample(3, generator), Darcy(grid)
+    assert max(map(error, darcy(fields), fields)) < 1e-7 and not darcy.fallbacks
+
+
+def test_gradcheck(generator):
+    grid = Grid((5, 4))
+    fields = FieldPrior(grid, alpha=0.05).sample(2, generator).requires_grad_()
+    assert torch.autograd.gradcheck(Darcy(grid), fields)
+
+
+def test_follows_the_dtype_and_takes_empty_batches(generator):
+    grid = Grid((10, 10))
+    fields, darcy = FieldPrior(grid).sample(3, generator), Darcy(grid)
+    torch.testing.assert_close(darcy(fields.float()), darcy(fields).float())
+    assert darcy(fields[:0]).shape == (0, 11, 11)
+    assert not Darcy(grid, source=0.0)(fields).any()

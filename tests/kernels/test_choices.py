@@ -1,0 +1,57 @@
+import pytest
+import torch
+
+import torchsmc
+from tests.helpers import LinearGaussian
+
+
+def test_the_default_uses_a_gradient_that_pays_and_says_so():
+    problem = LinearGaussian(dim=30, data=20, noise=0.05)
+    runs = [
+        torchsmc.sample(problem.prior, f, seed=0) for f in (problem.likelihood, problem.black_box)
+    ]
+    for run in runs:
+        problem.check(run)
+    assert "gradients" in runs[0].layers[-1].move and runs[1].layers[-1].move == "mixture-pcn"
+    assert runs[0].exact_evaluations < runs[1].exact_evaluations / 2
+
+
+def test_a_wrong_gradient_is_found_out():
+    problem = LinearGaussian()
+
+    def misleading(values):
+        return problem.likelihood(values.detach()) + 50 * (values - values.detach()).sin().sum(1)
+
+    posterior = torchsmc.sample(problem.prior, misleading, seed=0)
+    problem.check(posterior)
+    assert posterior.layers[-1].move == "mixture-pcn"
+
+
+def test_a_curved_ridge_gets_hamiltonian_moves_and_its_moments():
+    def ridge(z):  # The first ten keep their prior; each of the others follows a square.
+        return (z[:, 10:].square() - ((z[:, 10:] - 0.3 * z[:, :10].square()) / 0.15).square()).sum(
+            1
+        ) / 2
+
+    posterior = torchsmc.sample(
+        torchsmc.GaussianPrior(torch.zeros(20), 1), ridge, particles=600, seed=0
+    )
+    assert posterior.layers[-1].move.startswith("hmc")
+    assert posterior.samples[:, :10].square().mean() == pytest.approx(1, abs=0.1)
+    assert posterior.log_evidence == pytest.approx(10 * torch.tensor(0.15).log().item(), abs=0.5)
+
+
+def test_hmc_refuses_a_likelihood_without_a_gradient():
+    problem = LinearGaussian()
+    with pytest.raises(torchsmc.InputError, match="needs a gradient"):
+        torchsmc.sample(problem.prior, problem.black_box, kernel="hmc", seed=0)
+
+
+def test_a_gradient_counts_as_one_more_evaluation():
+    problem, counted = LinearGaussian(), []
+
+    def likelihood(values):
+        counted.append(len(values) * (1 + values.requires_grad))
+        return problem.likelihood(values)
+
+    assert torchsmc.sample(problem.prior, likelihood, seed=0).exact_evaluations == sum(counted)

@@ -1,0 +1,100 @@
+import json
+
+import numpy as np
+import psutil
+import torch
+
+import torchsmc
+from tests.helpers import ENVIRONMENT, LinearGaussian, free_port, observation_file, python, start
+
+SCRIPT = """if True:
+    import json, os, sys, torch.distributed as dist, torchsmc
+    from tests.helpers import LinearGaussian
+    dist.init_process_group("gloo")
+    problem, rows, fate = LinearGaussian(), [], sys.argv[2]
+    def likelihood(values):
+        rows.append(len(values))
+        if dist.get_rank() == 1 and len(rows) == 7 and fate != "lives":
+            os._exit(9) if fate == "dies" else 1 / 0
+        return problem.likelihood(values)
+    posterior = torchsmc.sample(problem.prior, likelihood, particles=300, seed=0, checkpoint=sys.argv[1])
+    print(json.dumps([sum(rows), posterior.samples.tolist()]))
+    dist.destroy_process_group()"""
+
+
+def ranks(count, folder, fate="lives"):
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(free_port()),
+        "GLOO_SOCKET_IFNAME": loopback(),
+    }
+    processes = [
+        start("-c", SCRIPT, folder, fate, RANK=str(r), WORLD_SIZE=str(count), **shared)
+        for r in range(count)
+    ]
+    try:
+        return [(*process.communicate(timeout=200), process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def loopback():
+    return next(
+        name
+        for name, addresses in psutil.net_if_addrs().items()
+        if any(a.address == "127.0.0.1" for a in addresses)
+    )
+
+
+def alone(**settings):
+    problem = LinearGaussian()
+    return torchsmc.sample(
+        problem.prior, lambda x: problem.likelihood(x), particles=300, seed=0, **settings
+    )
+
+
+def test_a_dead_rank_ends_the_run_and_three_ranks_resume_it(tmp_path):
+    (_, message, status), _ = ranks(2, tmp_path, "dies")
+    assert status == 1 and "lost contact" in message
+    expected = alone()
+    for out, errors, status in ranks(3, tmp_path):
+        assert status == 0, errors
+        rows, samples = json.loads(out)
+        np.testing.assert_allclose(samples, expected.samples, atol=1e-6)
+        assert 0 < rows < 0.55 * expected.exact_evaluations
+
+
+def test_one_ranks_bug_stops_all_and_one_process_resumes(tmp_path):
+    for _, message, status in ranks(2, tmp_path, "raises"):
+        assert status == 1 and "ZeroDivisionError" in message
+    assert torch.equal(alone(checkpoint=tmp_path).samples, alone().samples)
+
+
+def test_torchrun_gives_the_same_samples_and_one_summary(tmp_path, monkeypatch):
+    monkeypatch.setitem(ENVIRONMENT, "GLOO_SOCKET_IFNAME", loopback())
+    run = [
+        "sample.py",
+        "--observations",
+        observation_file(tmp_path),
+        "--noise",
+        1e-3,
+        "--grid",
+        8,
+        "--device",
+        "cpu",
+    ]
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        2,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        free_port(),
+    ]
+    assert python(*launcher, *run, "--out", tmp_path / "two").count("log evidence") == 1
+    python(*run, "--out", tmp_path / "one")
+    one, two = (torchsmc.Posterior.load(tmp_path / name) for name in ("one", "two"))
+    assert torch.equal(one.samples, two.samples) and two.settings["ranks"] == 2
