@@ -49,7 +49,8 @@ def main() -> None:
     _, published, errors = np.loadtxt(data / "posterior_means.csv", delimiter=",", skiprows=1).T
     gaps, sharp = np.abs(means / published - 1), errors / published < 3e-4
     print(
-        f"{sharp.sum()} sharp means: median {np.median(gaps[sharp]):.2%}, worst {gaps[sharp].max():.2%}"
+        f"{sharp.sum()} sharp means: median {np.median(gaps[sharp]):.2%}, "
+        f"worst {gaps[sharp].max():.2%}"
     )
     print(f"all 64: median {np.median(gaps):.2%}, worst {gaps.max():.1%}")
     cells = [f"{ours:.4g} / {theirs:.4g}" for ours, theirs in zip(means, published, strict=True)]

@@ -102,3 +102,22 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def relative_error(posterior: torchsmc.Posterior, truth: np.ndarray) -> float:
+    """The L² error of the posterior mean, relative to `truth`, on the truth's grid."""
+    fine = torchsmc.Grid([count - 1 for count in truth.shape])
+    mean = torchsmc.PointValues(posterior.grids["u"], fine.nodes.view(-1, 2))(
+        posterior.mean.double()
+    )
+    weights, exact = fine.weights.flatten(), torch.from_numpy(truth).flatten()
+    return float((weights @ (mean - exact).square() / (weights @ exact.square())).sqrt())
+
+
+def save(figure: Any, folder: Path, name: str) -> None:
+    """Write a figure, and say where."""
+    from torchsmc.report.sheet import save_figure
+
+    folder.mkdir(parents=True, exist_ok=True)
+    save_figure(figure, folder / name, dpi=90)
+    print(f"\nWrote {folder / name}")

@@ -3,10 +3,9 @@
     python -m benchmarks.solver [--cells 20 64 128] [--fields 1000]
 
 LAPACK and SuperLU solve the same equations; their matrices are assembled before the clock starts,
-and they run with one thread and with all, whichever is faster. Slow peers get a share of the fields.
+and they run with one thread and with all, whichever is faster. They get a share of the fields.
 """
 
-import argparse
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +16,7 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import torchsmc
-from benchmarks.common import best_time, machine, table
+from benchmarks.common import best_time, machine, parser, table
 from torchsmc.darcy.fem import FiniteElementDarcy
 
 
@@ -36,7 +35,7 @@ def measure(cells: int, count: int) -> list[object]:
     fields = torchsmc.FieldPrior(grid).sample(count, torch.Generator().manual_seed(0))
     inner = cells - 1
     load = np.full(inner**2, 1 / cells**2)
-    share = fields[: max(4, min(count, 2**23 // cells**3))]
+    share = fields[: max(4, min(count, 2**22 // cells**3))]
     banded, sparse = [], []
     for main, near, far in map(diagonals, share.numpy()):
         bands = np.zeros((inner + 1, inner**2), order="F")
@@ -53,11 +52,11 @@ def measure(cells: int, count: int) -> list[object]:
 
     def peer_time(solve: Callable[[], object]) -> float:
         with threadpool_limits(1):
-            alone = best_time(solve, 3)
+            alone = best_time(solve, 5)
         return min(alone, best_time(solve, 1)) / len(share)
 
     darcy, twin = torchsmc.Darcy(grid), FiniteElementDarcy(grid)
-    ours = best_time(lambda: darcy(fields), 7 if cells < 100 else 3) / count
+    ours = best_time(lambda: darcy(fields), max(3, 400 // cells)) / count
     heads = darcy(fields)[: len(share), 1:-1, 1:-1].flatten(1).numpy()
     exact = np.stack(cholesky())
     error = (np.abs(heads - exact).max(1) / exact.max(1)).max()
@@ -75,10 +74,12 @@ def measure(cells: int, count: int) -> list[object]:
 
 def main() -> None:
     """Print the table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, nargs="+", default=[20, 64, 128])
-    parser.add_argument("--fields", type=int, default=1000)
-    options = parser.parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--cells", type=int, nargs="+", default=[20, 64, 128])
+    arguments.add_argument("--fields", type=int, default=1000)
+    options = arguments.parse_args()
+    if options.quick:
+        options.cells, options.fields = [8], 10
     print(machine())
     header = ["grid", "torchsmc, µs", "LAPACK, µs", "SuperLU, µs", "scikit-fem, µs"]
     header += ["against LAPACK", "against the fastest", "largest error"]

@@ -63,7 +63,8 @@ def main() -> None:
         table(header, (fold(number, Path(folder)) for number in options.folds))
     ours, plane = np.sqrt(np.mean(np.concatenate(gaps, 1) ** 2, 1))
     print(
-        f"\nall: RMS error {ours:.4g}, a plane's {plane:.4g}, coverage {np.concatenate(covered).mean():.1%}"
+        f"\nall: RMS error {ours:.4g}, a plane's {plane:.4g}, "
+        f"coverage {np.concatenate(covered).mean():.1%}"
     )
 
 

@@ -18,8 +18,8 @@ def solve(forward: Callable[[Tensor], Any], fields: Tensor) -> Tensor:
         outputs = torch.as_tensor(forward(fields), device=fields.device)
     if outputs.ndim not in (3, 4) or (len(outputs), *outputs.shape[-2:]) != fields.shape:
         raise SurrogateError(
-            f"forward returned shape {list(outputs.shape)} for fields {list(fields.shape)}; it must "
-            "return fields on the same grid, [batch, nx, ny] or [batch, outputs, nx, ny]."
+            f"forward returned shape {list(outputs.shape)} for fields {list(fields.shape)}; it "
+            "must return fields on the same grid, [batch, nx, ny] or [batch, outputs, nx, ny]."
         )
     return outputs.view(len(fields), -1, *fields.shape[1:])
 

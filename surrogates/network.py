@@ -111,7 +111,8 @@ class Network(nn.Module):
             smooth = mixed.view(len(self._synthesis), -1).T @ self._synthesis
             smooth = smooth.view(len(hidden), -1).add_(blocks.convs[layer].bias.view(-1, 1))
             total = smooth.addmm_(blocks.fno_skips[layer].conv.weight[..., 0], hidden.flatten(1))
-            hidden = (gelu(total) if layer < len(mixers) - 1 else total).view(hidden.shape)
+            # Without a channel MLP between them, the library applies its activation twice.
+            hidden = (gelu(gelu(total)) if layer < len(mixers) - 1 else total).view(hidden.shape)
         first, last = self.fno.projection.fcs
         wide = gelu(torch.addmm(first.bias[:, None], first.weight[..., 0], hidden.flatten(1)))
         return torch.addmm(last.bias[:, None], last.weight[..., 0], wide).view(-1, *fields.shape)

@@ -14,7 +14,7 @@ def nodes(count: int) -> Tensor:
 
 
 def spectral(source: int, target: int) -> Tensor:
-    """`[target, source]`: keeps the cosine modes that both sets of nodes resolve, with no aliasing."""
+    """`[target, source]`: keeps the cosine modes that both sets of nodes resolve."""
     modes = torch.arange(source, device=CPU)
     analysis = torch.outer(math.pi * nodes(source), modes).cos().inverse()
     synthesis = torch.outer(math.pi * nodes(target), modes).cos()

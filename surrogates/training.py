@@ -136,7 +136,8 @@ def train(
                 best, best_error, best_epoch = weights(), losses[-1][1], epoch
                 on_best(model)
             log(
-                f"epoch {epoch}  training error {losses[-1][0]:.3%}  validation error {losses[-1][1]:.3%}"
+                f"epoch {epoch}  training error {losses[-1][0]:.3%}  "
+                f"validation error {losses[-1][1]:.3%}"
             )
             if epoch - best_epoch >= patience:
                 break

@@ -12,7 +12,7 @@ _POINTS = 1024
 
 
 class Marginals(NamedTuple):
-    """Kernel estimates of two samples' densities at `positions`; each is `[coefficients, points]`."""
+    """Two samples' estimated densities at `positions`; each is `[coefficients, points]`."""
 
     positions: Tensor
     density: Tensor

@@ -42,7 +42,7 @@ def terminable() -> Iterator[None]:
 def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
     settings = sampler.settings
     kernel: Any = settings.kernel
-    options = dataclasses.asdict(kernel) if dataclasses.is_dataclass(kernel) else {}
+    options = vars(kernel) if dataclasses.is_dataclass(kernel) else {}
     plain = {key: value for key, value in options.items() if isinstance(value, int | float | str)}
     description = {
         "particles": settings.particles,
@@ -95,9 +95,7 @@ def run_saved(
                 save()
             sampler.run(save_and_observe)
         except BaseException as error:
-            error.add_note(
-                f"The run is saved in {store.folder}. Call sample with the same arguments to resume."
-            )
+            error.add_note(f"The run is saved in {store.folder}. Repeat the call to resume it.")
             raise
         finally:
             store.close()

@@ -109,7 +109,7 @@ def sample(
 def _checked_models(prior: Any, likelihood: Any, surrogate: Any) -> Surrogate | None:
     if not callable(prior) or not isinstance(getattr(prior, "dim", None), int):
         raise InputError(
-            f"prior must be a module with a dim, such as a FieldPrior, not a {type(prior).__name__}."
+            f"prior must be a Prior, such as a FieldPrior, not a {type(prior).__name__}."
         )
     if not callable(likelihood):
         raise InputError(f"likelihood must be callable, not a {type(likelihood).__name__}.")

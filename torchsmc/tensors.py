@@ -42,7 +42,7 @@ def as_constant(values: ArrayLike, name: str) -> Tensor:
     return tensor
 
 
-def map_values(function: Callable[[Tensor], Tensor], values: Values) -> Values:
+def map_values(function: Callable[[Any], Any], values: Values) -> Values:
     """Apply `function` to a tensor, or to each named part."""
     if isinstance(values, Mapping):
         return {name: function(part) for name, part in values.items()}

@@ -122,7 +122,7 @@ def test_global_state_is_neither_read_nor_changed(tmp_path):
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, torchsmc; torchsmc.sample, torchsmc.Darcy, torchsmc.Posterior; print(*sys.modules)"
+    code = "import sys; from torchsmc import sample, Darcy, Posterior; print(*sys.modules)"
     assert not {"matplotlib", "xarray", "sklearn", "skfem", "neuralop"} & {
         *python("-c", code).split()
     }

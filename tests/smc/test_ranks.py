@@ -17,7 +17,8 @@ SCRIPT = """if True:
         if dist.get_rank() == 1 and len(rows) == 7 and fate != "lives":
             os._exit(9) if fate == "dies" else 1 / 0
         return problem.likelihood(values)
-    posterior = torchsmc.sample(problem.prior, likelihood, particles=300, seed=0, checkpoint=sys.argv[1])
+    settings = {"particles": 300, "seed": 0, "checkpoint": sys.argv[1]}
+    posterior = torchsmc.sample(problem.prior, likelihood, **settings)
     print(json.dumps([sum(rows), posterior.samples.tolist()]))
     dist.destroy_process_group()"""
 

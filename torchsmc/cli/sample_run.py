@@ -122,6 +122,5 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
         say(f"Warning: report.png could not be drawn ({error!r}). The result is saved.", error=True)
     folders.clear_checkpoint(folder)
     say(summary(posterior, modes))
-    say(
-        f"Wrote {', '.join(name for name in folders.OUTPUTS if (folder / name).exists())} to {folder}"
-    )
+    written = [name for name in folders.OUTPUTS if (folder / name).exists()]
+    say(f"Wrote {', '.join(written)} to {folder}")

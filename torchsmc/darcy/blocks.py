@@ -72,7 +72,7 @@ def _levels(device: torch.device) -> list[_Level]:
                 lost = (place[:, None] < 0) | (place < 0)
                 targets[tuple(child)] = pairs.masked_fill(lost, len(slots) * count**2).flatten()
         flat = [targets[tuple(child)] for child in children.values()]
-        parts = (inners, list(rims.values()), torch.cat(flat) if flat else [])
+        parts: tuple[Any, ...] = (inners, list(rims.values()), torch.cat(flat) if flat else [])
         levels.append(_Level(*(torch.as_tensor(p, dtype=torch.long, device=device) for p in parts)))
         children = rims
     return levels
@@ -95,7 +95,7 @@ class _Dissection:
         )
 
     def factorise(self, coefficients: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each level, L⁻¹ of the inner nodes' matrix, and L⁻¹ times their coupling to the rim."""
+        """For each level, L⁻¹ of its inner nodes, and L⁻¹ times their coupling to the rim."""
         rims = coefficients[..., None, None] * self.condensed
         factors = []
         for level in self.levels:

@@ -59,7 +59,7 @@ class FiniteElementDarcy(nn.Module):
                 self._given[nodes] += np.asarray(condition.value, dtype=float) + plane
                 meeting[nodes] += 1
             else:
-                facets = np.isin(mesh.facets, nodes).all(0).nonzero()[0]
+                facets = np.flatnonzero(np.isin(mesh.facets, nodes).all(0))
                 edge = skfem.FacetBasis(mesh, basis.elem, facets=facets)
                 flux = basis.zeros()
                 flux[nodes] = condition.value

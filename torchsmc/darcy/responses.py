@@ -1,7 +1,7 @@
 """The head as a sum of responses, each of which depends on the field alone.
 
-The head is linear in the sources and the boundary heads. So a surrogate that learns one response for
-each unknown number serves every value of those numbers.
+The head is linear in the sources and the boundary heads. So a surrogate that learns one response
+for each unknown number serves every value of those numbers.
 """
 
 from collections.abc import Callable
@@ -10,28 +10,42 @@ import torch
 from torch import Tensor
 
 from torchsmc.darcy.module import Darcy
-from torchsmc.tensors import Values
+from torchsmc.darcy.stencil import Stencil
+from torchsmc.tensors import CPU, Values
 
 
 class Responses:
-    """Splits a `Darcy` into responses to its sources, which scale as e⁻ᵘ, and to its heads."""
+    """Splits a `Darcy` into responses to its sources, which scale as e⁻ᵘ, and to its heads.
+
+    Boundary heads are split into their mean, which needs no solve, and orthogonal patterns. So a
+    surrogate's error scales with the differences of head, and not with the height of the datum.
+    """
 
     def __init__(self, darcy: Darcy) -> None:
         self.darcy = darcy
-        self.terms = [
-            (row, kind)
-            for row in range(1 + len(darcy.unknowns))
-            for kind in ("_loads", "_heads")
-            if getattr(darcy, kind)[row].any()
-        ]
+        loads, heads = darcy._loads.cpu(), darcy._heads.cpu()
+        fixed = ~Stencil(darcy.grid, darcy._fixed_sides, CPU).is_free
+        self.means = heads[:, fixed].mean(1)
+        varying = (heads - self.means[:, None, None]) * fixed
+        patterns: list[Tensor] = []
+        for whole, rest in zip(heads.flip(0), varying.flip(0), strict=True):
+            for pattern in patterns:
+                rest = rest - (rest * pattern).sum() * pattern
+            if rest.norm() > 1e-9 * whole.norm():
+                patterns.append(rest / rest.norm())
+        sources = [row for row, load in enumerate(loads) if load.any()]
+        self.terms: list[tuple[Tensor, Tensor | None]] = [(loads[row], None) for row in sources]
+        self.terms += [(0 * pattern, pattern) for pattern in patterns]
+        columns = [torch.ones_like(self.means).diag()[:, sources]]
+        columns += [(varying * pattern).sum((1, 2))[:, None] for pattern in patterns]
+        self.shares = torch.cat(columns, 1)
 
     def __call__(self, fields: Tensor) -> Tensor:
         """Fields → responses `[batch, terms, nx, ny]`, or `[batch, nx, ny]` if there is one."""
         responses = []
-        for row, kind in self.terms:
-            unit = getattr(self.darcy, kind)[row, None].to(fields.device)
-            driven = (unit, None) if kind == "_loads" else (torch.zeros_like(unit), unit)
-            responses.append(self.darcy._solve(fields, *driven))
+        for load, heads in self.terms:
+            given = None if heads is None else heads[None].to(fields.device)
+            responses.append(self.darcy._solve(fields, load[None].to(fields.device), given))
         return torch.stack(responses, 1).squeeze(1)
 
     def combined(self, respond: Callable[[Tensor], Tensor], values: Values) -> Tensor:
@@ -40,5 +54,9 @@ class Responses:
         responses = respond(field)
         if len(self.terms) == 1:
             responses = responses[:, None]
-        factors = self.darcy._factors(values, field)[:, [row for row, _ in self.terms]].to(field)
-        return (responses * factors.view(*factors.shape, *[1] * (responses.ndim - 2))).sum(1)
+        numbers = self.darcy._factors(values, field)
+        factors, level = (
+            (numbers @ part.to(numbers)).to(field) for part in (self.shares, self.means)
+        )
+        spread_out = (..., *[None] * (responses.ndim - 2))
+        return (responses * factors[spread_out]).sum(1) + level[spread_out]

@@ -62,10 +62,10 @@ class Solver:
             return log_permeability[rows], _rows(load, rows), given_heads
 
         flags = []
-        for rows in _pieces(len(out), self.chunk):
-            part = out[rows]
+        for piece in _pieces(len(out), self.chunk):
+            part = out[piece]
             flags.append(
-                self.iterative.solve(*inputs(rows), tolerance, _QUICK, len(part) // 32, part)
+                self.iterative.solve(*inputs(piece), tolerance, _QUICK, len(part) // 32, part)
             )
         solved = torch.cat(flags)
         # The stragglers of all chunks go on together, so that none holds its own chunk up.

@@ -14,7 +14,7 @@ from torchsmc.tensors import CPU
 def fingerprint(
     name: str, target: Target, device: torch.device, dtype: torch.dtype
 ) -> dict[str, Any]:
-    """Checksums of a model's tensors, and its values at two fixed points, which no closure hides."""
+    """Checksums of a model's tensors, and its values at two points, which no closure hides."""
     marks: dict[str, Any] = {}
     for role, part in ((f"{name}'s prior", target.prior), (name, target.likelihood)):
         for key, tensor in part.state_dict().items() if isinstance(part, nn.Module) else ():

@@ -7,7 +7,8 @@ import numpy as np
 
 from torchsmc.errors import InputError
 from torchsmc.io.headers import NAME, X_NAMES, Y_NAMES, Column, split_unit
-from torchsmc.io.tables import Table, listed, read_table
+from torchsmc.io.layout import Table, listed
+from torchsmc.io.tables import read_table
 
 HEAD_NAMES = ("head", "heads", "h", "hydraulichead", "waterlevel", "level", "pressure", "w")
 TRANSMISSIVITY_NAMES = ("transmissivity", "t")
@@ -103,8 +104,8 @@ def _markers(table: Table, role: str, usable: np.ndarray) -> np.ndarray:
     if marked.any():
         rows = [table.rows[index] for index in marked.nonzero()[0]]
         table.warnings.append(
-            f"{table.where(rows[0], role)}: {values[marked][0]:g} looks like a marker for a missing "
-            f"value; skipped {listed(rows)}. If it is a measurement, change its last digit."
+            f"{table.where(rows[0], role)}: {values[marked][0]:g} looks like a marker for a "
+            f"missing value; skipped {listed(rows)}. If it is a measurement, change its last digit."
         )
     return marked
 

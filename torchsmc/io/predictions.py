@@ -19,7 +19,7 @@ def _inert(cell: Cell) -> str:
 
 
 def write_predictions(path: Path, sites: Observations, columns: dict[str, np.ndarray]) -> None:
-    """Write every row of `sites`' table in order; `columns` stay blank for a row that was skipped."""
+    """Write every row of the table in order; `columns` stay blank for one that was skipped."""
     table = sites.table
     header = [f"{title}_given" if title.casefold() in columns else title for title in table.header]
     results = dict(zip(sites.kept, zip(*columns.values(), strict=True), strict=True))

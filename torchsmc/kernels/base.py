@@ -1,7 +1,7 @@
 """The protocol between the sampler and a kernel.
 
-A kernel is calibrated on each layer's weighted particles, and returns a move. The move proposes; the
-sampler accepts. All of it happens in the prior's whitened coordinates z ~ N(0, I).
+A kernel is calibrated on each layer's weighted particles, and returns a move. The move proposes;
+the sampler accepts. All of it happens in the prior's whitened coordinates z ~ N(0, I).
 """
 
 from collections.abc import Callable
@@ -112,7 +112,7 @@ class Kernel(Protocol):
 
 
 class SteppedMove(Move):
-    """A move with the paper's step size β: 0.2 at first, then doubled or halved after each layer."""
+    """A move with the paper's step size β: 0.2 at first, then doubled or halved by layer."""
 
     def __init__(self, layer: Layer) -> None:
         self.tuning = layer.tuning

@@ -94,10 +94,9 @@ class _Choice(Move):
     def finish(self, acceptance: float) -> None:
         tuning = self.tuning
         tuning["move_cost"] = self.sweeps + (self.hamiltonian.spent if self.hamiltonian else 0)
-        easy = self.mixture.gain >= _SLOW
-        if self.hamiltonian is not None and not self.fitted_with_gradient and easy:
+        if self.hamiltonian is not None and not self.fitted_with_gradient and self.sweeps <= 3:
             tuning["gradient_rest"] = 2
-        if not easy:
+        if self.mixture.gain < _SLOW:
             tuning["look_everywhere"] = 1.0
         self.name = "hmc" if self.paths else "mixture-pcn"
         self.name += ", fitted with gradients" if self.fitted_with_gradient or self.paths else ""

@@ -135,7 +135,7 @@ def independent(points: Tensor, weights: Tensor, directions: Tensor) -> Tensor:
 
 
 def _least_gaussian(points: Tensor, weights: Tensor) -> Tensor:
-    """Up to four coordinates or principal axes `[dim, count]` along which the points are not normal."""
+    """Up to four axes `[dim, count]`, own or principal, along which the points are not normal."""
     offsets = centred(points, weights)
     axes = torch.linalg.eigh(second_moment(offsets, weights)).eigenvectors
     directions = torch.cat([torch.ones_like(offsets[0]).diag(), axes], 1)

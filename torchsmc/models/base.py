@@ -1,6 +1,7 @@
 """What a model of one sample at a time needs in order to take batches."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -41,10 +42,8 @@ class SampleBySample(nn.Module):
         like = next(iter(tensors.values())) if isinstance(tensors, Mapping) else tensors
         if like.requires_grad:
             raise RuntimeError(f"{type(self).__name__} has no gradient; detach its input.")
-        arrays = map_values(lambda part: part.double().cpu(), tensors)
-        samples = [
-            map_values(lambda part: part[row].numpy().copy(), arrays) for row in range(len(like))
-        ]
+        arrays = map_values(lambda part: part.double().cpu().numpy().copy(), tensors)
+        samples = [map_values(itemgetter(row), arrays) for row in range(len(like))]
         answers = self._run(samples)
         for answer in answers:
             if isinstance(answer, SolveError):

@@ -46,8 +46,9 @@ class _CosineSeries(Prior):
         self.register_buffer("_amplitudes", scaled)
         self.register_buffer("_slots", slots, persistent=False)
         self.register_buffer("_envelope", None)
-        for name, *axis in zip("xy", grid.shape, self._table, grid.lengths, strict=False):
-            self.register_buffer(f"_basis_{name}", _cosines(*axis), persistent=False)
+        axes = zip("xy", grid.shape, self._table, grid.lengths, strict=False)
+        for name, nodes, count, length in axes:
+            self.register_buffer(f"_basis_{name}", _cosines(nodes, count, length), persistent=False)
 
     def forward(self, coordinates: ArrayLike) -> Tensor:
         """Whitened coefficients `[batch, dim]` → fields `[batch, *grid.shape]`."""

@@ -106,4 +106,5 @@ class Problem:
 
 def data_checksum(*columns: np.ndarray) -> str:
     """Eight digits by which a summary knows its data again."""
-    return f"{zlib.crc32(b''.join(np.ascontiguousarray(c, dtype=float).tobytes() for c in columns)):08x}"
+    content = b"".join(np.ascontiguousarray(column, dtype=float).tobytes() for column in columns)
+    return f"{zlib.crc32(content):08x}"

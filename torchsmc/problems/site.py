@@ -1,4 +1,4 @@
-"""From a problem file to a problem. Defaults scale with the data, so units and datum do not matter."""
+"""From a problem file to a problem. Defaults scale with the data, so units do not matter."""
 
 import math
 from pathlib import Path
@@ -14,7 +14,7 @@ from torchsmc.grid import Grid, PointValues
 from torchsmc.io.headers import Column
 from torchsmc.io.observations import HEAD_NAMES, TRANSMISSIVITY_NAMES, Observations, read_points
 from torchsmc.io.problem_file import Measurements, ProblemFile, Unknown, read_problem_file
-from torchsmc.priors import FieldPrior, GaussianPrior, LogNormalPrior, Prior
+from torchsmc.priors import FieldPrior, GaussianPrior, LogNormalPrior
 from torchsmc.problems.problem import Flow, Problem, data_checksum, tolerance_for
 from torchsmc.problems.site_model import LEVEL, SiteData, SitePrior
 from torchsmc.report.scene import Scene
@@ -47,7 +47,7 @@ class _Site:
     def __init__(self, path: Path, file: ProblemFile, cells: int | None) -> None:
         self.path, self.file = path, file
         self.notes: list[str] = []
-        self.unknowns: dict[str, Prior] = {}
+        self.unknowns: dict[str, GaussianPrior] = {}
         self.heads = _measurements(path.parent, file.heads, HEAD_NAMES)
         self.probes = self.sites = None
         if file.transmissivities:
@@ -120,7 +120,7 @@ class _Site:
                 open_sides, Head(self.quantity("boundary_head", level), slopes)
             )
             self.assume(
-                f"that the heads on the boundary ({', '.join(open_sides)}) follow one unknown plane: "
+                f"that the boundary heads ({', '.join(open_sides)}) follow one unknown plane: "
                 f"{level.mean:.5g} ± {level.std:.3g} at the centre, with slopes 0 ± {slope.std:.3g}"
             )
         return complete(conditions)
@@ -182,10 +182,10 @@ class _Site:
             )
         return name
 
-    def _scatter(self) -> float:
-        """The heads' scatter about a plane."""
-        offsets = self.heads.points - self.heads.points.mean(0)
-        design = np.column_stack([np.ones(len(offsets)), offsets / max(self.grid.lengths)])
+    def _scatter(self, *, bowl: bool = False) -> float:
+        """The heads' scatter about a plane, or about a plane and a bowl."""
+        offsets = (self.heads.points - self.heads.points.mean(0)) / max(self.grid.lengths)
+        design = np.column_stack([np.ones(len(offsets)), offsets, bowl * np.square(offsets).sum(1)])
         residuals = self.data - design @ np.linalg.lstsq(design, self.data, rcond=None)[0]
         return max(float(residuals.std()), self.spread / 20)
 
@@ -204,12 +204,18 @@ class _Site:
             raise InputError(
                 f"{self.path}: prior.mean is the mean of ln T, and {centre:g} cannot be one."
             )
-        if file.recharge is None and not (wells or file.boundary.model_fields_set):
-            # Without a source no head can lie outside the boundary's; mounds and troughs do.
-            bowl = math.pi**2 * sum(length**-2 for length in grid.lengths)
-            recharge = Unknown(mean=0, std=2 * self.spread * bowl * math.exp(centre))
-            source = self.quantity("recharge", recharge)
-            self.assume(f"an unknown uniform recharge, 0 ± {recharge.std:.3g}")
+        # Without a source no head can lie outside the boundary's; a mound's or a trough's do.
+        unsaid = file.recharge is None and not (wells or file.boundary.model_fields_set)
+        mounded = (
+            unsaid and len(self.data) >= 12 and self._scatter(bowl=True) < 0.85 * self._scatter()
+        )
+        if mounded:
+            curvature = 2 * self.spread * math.pi**2 * sum(length**-2 for length in grid.lengths)
+            source = self.quantity("recharge", Unknown(mean=0, std=curvature))
+            self.assume(
+                f"an unknown uniform recharge, 0 ± {curvature:.3g} times the typical T, "
+                "because the heads form a mound or a trough"
+            )
         elif file.recharge is None:
             self.assume("no recharge")
 
@@ -241,7 +247,9 @@ class _Site:
             noise=noise,
             tolerance=tolerance_for(noise if known else noise / 3, 2 * self.spread, len(self.data)),
             likelihood=data.likelihood,
-            prior_on=lambda coarse: SitePrior(self.unknowns, u=field.restricted(coarse)),
+            prior_on=lambda coarse: SitePrior(
+                {**self.unknowns, "u": field.restricted(coarse)}, mounded
+            ),
             prior_settings={"std": std, "length": length},
             source=source,
             boundary=boundary,
@@ -250,13 +258,13 @@ class _Site:
         warnings = [warning for table in self.tables for warning in table.table.warnings]
         if measured is None and not driven:
             warnings.append(
-                "The data cannot tell the level of transmissivity: heads alone fix only its pattern, "
-                "and the level on the map is the prior's. Add a measured transmissivity, or a known "
-                "recharge, flux or pumping rate."
+                "The data cannot tell the level of transmissivity: heads alone fix only its "
+                "pattern, and the level on the map is the prior's. Add a measured transmissivity, "
+                "or a known recharge, flux or pumping rate."
             )
         heads = nn.Sequential(flow.solver(grid), PointValues(grid, flow.points))
         return Problem(
-            prior=SitePrior(self.unknowns, u=field),
+            prior=SitePrior({**self.unknowns, "u": field}, mounded),
             likelihood=data.likelihood(grid, heads),
             scene=self._scene(probes),
             settings={

@@ -1,6 +1,6 @@
 """A site's prior and forward model, as modules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -8,20 +8,30 @@ from torch import Tensor, nn
 
 from torchsmc.grid import Grid, PointValues
 from torchsmc.likelihoods import GaussianLikelihood
-from torchsmc.priors import JointPrior
+from torchsmc.priors import JointPrior, Prior
 from torchsmc.tensors import ArrayLike, Values, as_constant
 
 LEVEL = "mean_log_transmissivity"
 
 
 class SitePrior(JointPrior):
-    """Joins the field and the unknown numbers. An unknown mean of the field is added to it."""
+    """Joins the field and the unknown numbers. An unknown mean of the field is added to it.
+
+    With `relative_recharge`, the part `recharge` is a ratio to the geometric mean of T, which is
+    all that heads can tell of it.
+    """
+
+    def __init__(self, parts: Mapping[str, Prior], relative_recharge: bool) -> None:
+        super().__init__(parts)
+        self.relative_recharge = relative_recharge
 
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Each part's values."""
         values = super().forward(coordinates)
         if LEVEL in values:
             values["u"] = values["u"] + values[LEVEL][..., None, None]
+        if self.relative_recharge:
+            values["recharge"] = values["recharge"] * values["u"].mean((-2, -1)).exp()
         return values
 
 

@@ -48,7 +48,7 @@ def field_map(
 ) -> None:
     """A field on the nodes, interpolated, or on the cells; with the wells on top."""
     on_cells = values.shape == scene.grid.cells
-    extent = []
+    extent: Any = []
     for (low, high), count in zip(scene.grid.bounds, values.shape, strict=True):
         half = 0 if on_cells else (high - low) / (count - 1) / 2
         extent += [low - half, high + half]
@@ -56,26 +56,42 @@ def field_map(
     image = axes.imshow(
         values.T,
         origin="lower",
-        extent=tuple(extent),
+        extent=extent,
         aspect="auto",
         interpolation_stage="data",
         **style,
     )
     size = 11 if len(scene.points) < 500 else 2
-    axes.scatter(*scene.points.T, s=size, c="white", edgecolors="black", linewidths=0.4)
+    axes.scatter(
+        scene.points[:, 0],
+        scene.points[:, 1],
+        s=size,
+        c="white",
+        edgecolors="black",
+        linewidths=0.4,
+    )
     for places, marker, name in (
         (scene.probes, "s", "measured T"),
         (scene.pumps, "v", "pumping well"),
     ):
         if len(places):
-            axes.scatter(*places.T, s=34, marker=marker, c="white", edgecolors="black", label=name)
+            axes.scatter(
+                places[:, 0],
+                places[:, 1],
+                s=34,
+                marker=marker,
+                c="white",
+                edgecolors="black",
+                label=name,
+            )
     _frame(axes, scene, title, image, bar)
 
 
 def residual_map(axes: Axes, scene: Scene, fit: DataFit) -> None:
     """Each well's residual, with the names of those that the model cannot fit."""
     dots = axes.scatter(
-        *scene.points.T,
+        scene.points[:, 0],
+        scene.points[:, 1],
         c=fit.residuals,
         s=30,
         cmap="RdBu_r",
@@ -84,7 +100,13 @@ def residual_map(axes: Axes, scene: Scene, fit: DataFit) -> None:
         edgecolors="0.3",
         linewidths=0.4,
     )
-    axes.scatter(*scene.points[fit.flagged].T, s=150, facecolors="none", edgecolors=RED)
+    axes.scatter(
+        scene.points[fit.flagged, 0],
+        scene.points[fit.flagged, 1],
+        s=150,
+        facecolors="none",
+        edgecolors=RED,
+    )
     for index in np.argsort(-np.abs(fit.residuals))[: min(8, fit.flagged.sum())]:
         name = scene.names[index] if scene.names else f"point {index + 1}"
         place = tuple(scene.points[index])

@@ -58,7 +58,7 @@ class Corrected:
             offset = weights @ errors / weights.sum().clamp(min=1e-300)
             cheap.offset = offset.to(coordinates.dtype)
             values = cheap.evaluate(coordinates).log_likelihood
-        # Where the surrogate fails, the exact model may not; any finite value keeps those reachable.
+        # Where the surrogate fails, the exact model may not; a finite value keeps those in reach.
         self.floor = exact.min()
         count = min(self.dim, _MOST_REGRESSORS, int(effective_size(weights) / 15))
         features = torch.cat([values[:, None], coordinates[:, :count]], 1).nan_to_num(0, 0, 0)

@@ -1,0 +1,63 @@
+"""The default sampler against a reference, over several seeds.
+
+    python -m benchmarks.accuracy dense|sparse|precise [--observations FILE] [--reference FILE.npz]
+
+`precise` has 100 observations with 0.1 % noise on a 32² grid. The reference holds `coefficients`,
+`std` and `log_evidence`; without one, it is a run with ten times the particles.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.common import SCORES, Reference, paper_problem, parser, relative_error, run, table
+from torchsmc.cli.cheap import cheap_likelihood
+from torchsmc.problems import unit_square
+
+
+def main() -> None:
+    """Print a row for each seed."""
+    arguments = parser(__doc__)
+    arguments.add_argument("problem", choices=["dense", "sparse", "precise"])
+    for name in ("observations", "reference", "truth"):
+        arguments.add_argument(f"--{name}", type=Path)
+    for name, default in (("grid", 20), ("particles", 1000), ("seeds", 5)):
+        arguments.add_argument(f"--{name}", type=int, default=default)
+    arguments.add_argument("--surrogate")
+    arguments.add_argument("--dtype", default="float64")
+    options = arguments.parse_args()
+    if options.quick:
+        options.grid, options.particles, options.seeds = 4, 100, 1
+    if options.problem == "precise":
+        problem = unit_square.darcy(32, noise=unit_square.darcy().settings["noise"] / 20)
+    else:
+        problem = paper_problem(options.problem, options.observations, options.grid)
+    if options.reference:
+        reference = Reference.load(options.reference)
+    else:
+        reference = Reference.of(run(problem, particles=10 * options.particles, seed=99))
+    truth = np.load(options.truth) if options.truth else problem.scene.truth
+    settings = {"particles": options.particles, "dtype": getattr(torch, options.dtype)}
+    if options.surrogate:
+        settings["surrogate"] = cheap_likelihood(options.surrogate, problem)[0]
+
+    def row(seed: int) -> list[object]:
+        posterior = run(problem, seed=seed, **settings)
+        error = "" if truth is None else f"{relative_error(posterior, truth):.4f}"
+        cost = (len(posterior.layers), f"{posterior.exact_evaluations:,}", len(posterior.warnings))
+        return [
+            seed,
+            *reference.scores(posterior),
+            f"{posterior.log_evidence_error:.2f}",
+            error,
+            *cost,
+        ]
+
+    header = ["seed", *SCORES, "its stated error", "relative error of the mean", "layers"]
+    seeds = range(options.seed, options.seed + options.seeds)
+    table([*header, "exact evaluations", "warnings"], map(row, seeds))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,188 @@
+"""How time and memory grow, and where the time goes.
+
+    python -m benchmarks.scaling [--parts particles ranks wells profile devices] [--quick]
+
+particles: 10,000 at 100² and 100,000 at 20², each beside a tenth of them.
+ranks:     two single-threaded ranks beside one, at 64², through sample.py.
+wells:     one evaluation with ten times the wells.
+profile:   the solver's share of a default run at 64².
+devices:   the CPU beside CUDA, if there is one, in both precisions.
+"""
+
+import json
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchsmc
+from benchmarks.common import PAPER, best_time, machine, paper_problem, parser, run, table
+from torchsmc.darcy.solver import Solver
+from torchsmc.problems import unit_square
+
+
+def _peak() -> float:
+    """This process's peak memory in GB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
+
+
+def _one_run(observations: Path | None, cells: int, count: int) -> list[object]:
+    problem = paper_problem("dense", observations, cells)
+    posterior = run(problem, particles=count, seed=0)
+    size = count * problem.prior.dim * 8 / 1e9
+    cost = (f"{posterior.exact_evaluations / count:.1f}", f"{1e3 * posterior.seconds / count:.2f}")
+    return [f"{cells}²", f"{count:,}", *cost, f"{_peak():.2f}", f"{4 * size + 1:.2f}"]
+
+
+def _fresh(work: Any, *arguments: Any) -> list[object]:
+    """In a new process, whose peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def particles(options: Any) -> None:
+    """Ten times the particles."""
+    sizes = (
+        [(4, 100)] if options.quick else [(100, 1000), (100, 10_000), (20, 10_000), (20, 100_000)]
+    )
+    header = [
+        "grid",
+        "particles",
+        "evaluations a particle",
+        "ms a particle",
+        "peak GB",
+        "4 × their size + 1 GB",
+    ]
+    table(header, (_fresh(_one_run, options.observations, *size) for size in sizes))
+
+
+def ranks(options: Any) -> None:
+    """Two ranks; and two unrelated runs at once, which is the most that this machine could give."""
+    command = ["sample.py", "--grid", "64", "--device", "cpu", "--quiet"]
+    if options.observations:
+        command += ["--observations", str(options.observations), "--noise", str(PAPER["dense"][0])]
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        "2",
+        "--master-addr",
+        "127.0.0.1",
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+
+        def timed(names: list[str], prefix: list[str]) -> tuple[float, float]:
+            start, environment = time.perf_counter(), {**os.environ, "OMP_NUM_THREADS": "1"}
+            lines = [
+                [sys.executable, *prefix, *command, "--out", f"{folder}/{name}"] for name in names
+            ]
+            for process in [
+                subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL) for line in lines
+            ]:
+                process.wait()
+            summaries = (
+                json.loads(Path(folder, name, "summary.json").read_text()) for name in names
+            )
+            return float(np.mean([s["seconds"] for s in summaries])), time.perf_counter() - start
+
+        one, two, both = timed(["one"], []), timed(["two"], launcher), timed(["a", "b"], [])
+        first, second = (
+            torchsmc.Posterior.load(f"{folder}/{name}").samples for name in ("one", "two")
+        )
+    table(
+        ["run", "seconds sampling", "gain", "seconds in all"],
+        [
+            ["one rank", f"{one[0]:.1f}", "", f"{one[1]:.1f}"],
+            ["two ranks", f"{two[0]:.1f}", f"{one[0] / two[0]:.2f}×", f"{two[1]:.1f}"],
+            [
+                "two unrelated runs at once",
+                f"{both[0]:.1f}",
+                f"{2 * one[0] / both[0]:.2f}×",
+                f"{both[1]:.1f}",
+            ],
+        ],
+    )
+    print(f"\nthe samples differ by at most {(first - second).abs().max():.1e}")
+
+
+def _with_wells(count: int) -> list[object]:
+    points = np.random.default_rng(0).uniform(size=(count, 2))
+    problem = unit_square.from_data("", points, np.full(count, 0.05), 1.0, 32, 1.0)
+    fields, before = problem.prior.sample(250, torch.Generator().manual_seed(0)), _peak()
+    seconds = best_time(lambda: problem.likelihood(fields), 5)
+    return [f"{count:,}", f"{1e6 * seconds / 250:.0f}", f"{1e6 * (_peak() - before) / 250:.0f}"]
+
+
+def wells(options: Any) -> None:
+    """Ten times the wells."""
+    counts = (100,) if options.quick else (100, 1000, 10_000)
+    table(
+        ["wells", "µs an evaluation", "kB an evaluation"],
+        (_fresh(_with_wells, count) for count in counts),
+    )
+
+
+def profile(options: Any) -> None:
+    """The time inside `Solver.solve`, forward and adjoint."""
+    problem = paper_problem("dense", options.observations, 4 if options.quick else 64)
+    spent, solve = [], Solver.solve
+
+    def timed(*arguments: Any) -> torch.Tensor:
+        start = time.perf_counter()
+        result = solve(*arguments)
+        spent.append(time.perf_counter() - start)
+        return result
+
+    Solver.solve = timed
+    try:
+        posterior = run(problem, seed=options.seed)
+    finally:
+        Solver.solve = solve
+    print(
+        f"\n{sum(spent):.1f} of {posterior.seconds:.1f} s are in the solver: "
+        f"{sum(spent) / posterior.seconds:.0%}"
+    )
+
+
+def devices(options: Any) -> None:
+    """A default run at 64² on each device."""
+    problem = paper_problem("dense", options.observations, 4 if options.quick else 64)
+    names = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+    runs = {
+        (d, t): run(problem, device=d, dtype=t, seed=0)
+        for d in names
+        for t in (torch.float64, torch.float32)
+    }
+    base = runs["cpu", torch.float64].seconds
+    rows = (
+        [*key, f"{r.seconds:.1f}", f"{base / r.seconds:.1f}×", f"{r.log_evidence:.2f}"]
+        for key, r in runs.items()
+    )
+    table(["device", "dtype", "seconds", "gain", "log evidence"], rows)
+
+
+def main() -> None:
+    """Run the parts."""
+    parts = {part.__name__: part for part in (particles, ranks, wells, profile, devices)}
+    arguments = parser(__doc__)
+    arguments.add_argument("--observations", type=Path)
+    arguments.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    options = arguments.parse_args()
+    print(machine())
+    for part in options.parts:
+        parts[part](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,128 @@
+"""The docs' examples, the example scripts, the benchmarks and the wheel all run."""
+
+import importlib
+import re
+import runpy
+import shlex
+import sys
+import zipfile
+
+import nbclient
+import nbformat
+import pytest
+
+from tests.helpers import ROOT, command, python, start
+from torchsmc.cli import sample, train
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_python_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    runpy.run_path(str(tmp_path / "page.py"))
+    assert capsys.readouterr().out
+
+
+def test_the_docs_commands_run_at_a_small_size(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    small = {
+        "sample.py": (sample.app, ["--grid", 6, "--particles", 60, "--steps", 1]),
+        "train.py": (train.app, ["--grid", 6, "--samples", 40, "--epochs", 1]),
+    }
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True) for line in lines if re.match(r"python \w+\.py", line)
+    ]
+    for _, script, *arguments in commands:
+        result = command(*arguments, *small[script][1], app=small[script][0])
+        assert result.exit_code == 0, (arguments, result.output)
+    assert len(commands) >= 5
+
+
+def test_the_docs_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_tutorial_shows_the_example_file():
+    assert blocks(ROOT / "docs/tutorial.md", "toml")[-1] in (
+        ROOT / "examples/site/site.toml"
+    ).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("torch_model", "[2.  0.5]"),
+        ("numpy_model", "[ 2. -7.]"),
+        ("mesh_model", "100%"),
+        ("own_kernel", "[ 1. -2.]"),
+    ],
+)
+def test_an_example_finds_its_truth(name, said, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert said in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solver",
+        "accuracy dense",
+        "paper_four_modes",
+        "paper_darcy",
+        "paper_sparse",
+        "break_even",
+        "wells --folds 0",
+        "calibration",
+        "aristoff_bangerth",
+        "scaling --parts profile devices",
+        "peers.__main__",
+    ],
+)
+def test_a_benchmark_runs_at_its_quick_setting(line, tmp_path, monkeypatch, capsys):
+    name, *arguments = line.split()
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr(sys, "argv", [name, *arguments, "--quick", "--out", str(tmp_path)])
+    importlib.import_module(f"benchmarks.{name}").main()
+    printed = capsys.readouterr().out
+    assert re.search(r"\|---\|\n\| \S", printed) and "no result" not in printed
+    assert not name.startswith("paper") or list(tmp_path.glob("*.png"))
+
+
+def test_progress_in_a_notebook_is_one_line_that_updates():
+    code = f"""import sys; sys.path.insert(0, {str(ROOT)!r})
+import torchsmc
+prior = torchsmc.GaussianPrior([0, 0], 1)
+_ = torchsmc.sample(prior, lambda x: -50 * x[:, 0] ** 2, progress=True, seed=0)"""
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    (output,) = nbclient.NotebookClient(notebook, timeout=200).execute().cells[0].outputs
+    assert "temperature 1.00e+00" in output.data["text/plain"]
+
+
+def test_the_wheel_works_away_from_the_checkout(tmp_path):
+    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    code = """if True:
+        import importlib.metadata, surrogates
+        print(surrogates.__file__)
+        scripts = importlib.metadata.entry_points(group="console_scripts")
+        scripts["torchsmc-train"].load(), scripts["torchsmc-sample"].load()()"""
+    arguments = ["--surrogate", "darcy", "--particles", 100]
+    with start("-c", code, *arguments, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site")) as process:
+        out, errors = process.communicate(timeout=300)
+    assert process.returncode == 0, errors
+    assert (
+        out.startswith(str(tmp_path / "site")) and (tmp_path / "results/darcy/report.png").exists()
+    )
