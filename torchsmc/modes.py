@@ -33,10 +33,6 @@ def mode_labels(coordinates: Tensor) -> Tensor:
     scikit-learn fits a Gaussian mixture in the directions that show gaps, with BIC's number of
     components. Components with no valley of low density between them are then joined.
     """
-    from scipy.sparse.csgraph import connected_components
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.mixture import GaussianMixture
-
     count = len(coordinates)
     equal = coordinates.new_full((count,), 1 / count, dtype=torch.float64)
     generator = torch.Generator(coordinates.device).manual_seed(0)
@@ -47,7 +43,17 @@ def mode_labels(coordinates: Tensor) -> Tensor:
         return torch.zeros(count, dtype=torch.long, device=coordinates.device)
     directions = independent(informed[rows], weights, directions)
     everyone = ((informed - informed.mean(0)) @ directions).cpu().numpy()
-    points = everyone[rows.cpu().numpy()]
+    labels = _clustered(everyone, rows.cpu().numpy(), [part.cpu().numpy() for part in partitions])
+    return torch.from_numpy(labels).to(coordinates.device, torch.long)
+
+
+def _clustered(everyone: np.ndarray, rows: np.ndarray, partitions: list[np.ndarray]) -> np.ndarray:
+    """Fit to the distinct `rows`, starting from each of `partitions`; label `everyone`."""
+    from scipy.sparse.csgraph import connected_components
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+
+    points = everyone[rows]
 
     def fitted(labels: np.ndarray) -> GaussianMixture:
         clusters = [points[labels == label] for label in range(labels.max() + 1)]
@@ -66,7 +72,7 @@ def mode_labels(coordinates: Tensor) -> Tensor:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        fits = [fitted(labels.cpu().numpy()) for labels in partitions]
+        fits = [fitted(labels) for labels in partitions]
     mixture = min(fits, key=lambda fit: fit.bic(points))
     component = mixture.predict(points)
     sizes = np.bincount(component, minlength=mixture.n_components)
@@ -80,7 +86,7 @@ def mode_labels(coordinates: Tensor) -> Tensor:
         gaps = np.linalg.norm(mixture.means_[large] - mixture.means_[stray], axis=1)
         joined[stray, large[gaps.argmin()]] = True
     _, mode = connected_components(joined, directed=False)
-    return torch.from_numpy(mode[mixture.predict(everyone)]).to(coordinates.device, torch.long)
+    return mode[mixture.predict(everyone)]
 
 
 def _has_valley(low: np.ndarray, high: np.ndarray) -> bool:

@@ -50,6 +50,11 @@ FORMS = {
     "any order": "id,value,depth,y,x\n#1,12.125,3,1500.5,0.25\n"
     "b,-0.001,,2500,0.5\nc,14,5,2500,0.5\n",
     "trailing commas": CLEAN.replace("\n", ",,\r\n"),
+    "a row of totals": "name,x,y,value\n"
+    + "".join(f"B,{line}\n" for line in BODY.split())
+    + "Total,1,2,3",
+    "full width": "x （m）,y （m）,value\n" + BODY.replace("14", "１４"),
+    "units in cells": "x,y,value\n" + BODY.replace("\n", " m\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "minus sign": CLEAN.replace("-", "−"),
     **{

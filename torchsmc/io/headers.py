@@ -47,6 +47,7 @@ def _key(text: str) -> str:
 
 def split_unit(title: str) -> tuple[str, str]:
     """A title such as `head (m)` or `x_km` as its name and its unit."""
+    title = unicodedata.normalize("NFKC", title)
     match = _UNIT.search(title)
     if match is None or not match.start():
         return title, ""

@@ -1,5 +1,6 @@
 """Finding a table among a file's rows: its header, its columns, and which rows hold data."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,12 @@ from torchsmc.errors import InputError, suggestion
 from torchsmc.io.headers import Column, matches, split_unit
 from torchsmc.io.numbers import Cell, is_missing, is_number
 from torchsmc.io.sheets import Row, Sheet
+
+_FOOTER_ROWS = 6
+_STATISTIC = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|min(imum)?|max(imum)?|count):?",
+    re.IGNORECASE,
+)
 
 
 class LayoutError(InputError):
@@ -175,7 +182,7 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
     width = len(table.header)
     whole = [row.spans for row in (header, *body) if len(row.spans) == width]
     extents = [(min(s[0] for s in c), max(s[1] for s in c)) for c in zip(*whole, strict=True)]
-    texts, commented = [], []
+    texts, commented, totals = [], [], []
     for row in body:
         numeric = sum(map(is_number, row.cells))
         # "#3" is a well's name, and "# W3" a well that was taken out.
@@ -183,6 +190,9 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
             str(row.cells[0])[1:2].isdigit() and table.places["x"] * table.places["y"]
         ):
             commented += [row] * (numeric >= len(roles))
+            continue
+        if row in body[-_FOOTER_ROWS:] and _STATISTIC.fullmatch(str(_filled(row)[0])):
+            totals.append(row)
             continue
         if row.spans and numeric >= 2 and len(row.cells) != width:
             remark = next((i for i, cell in enumerate(row.cells) if str(cell).startswith("#")), 0)
@@ -221,7 +231,7 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
             texts.append(row)
     if not table.rows:
         raise LayoutError(f"{table.path} has a header but no rows with coordinates.")
-    if texts:
-        table.notes.append(f"{table.path}: skipped {listed(texts)} without coordinates.")
-    if commented:
-        table.notes.append(f"{table.path}: skipped {listed(commented)} marked as comments.")
+    reasons = {"without coordinates": texts, "marked as comments": commented, "of totals": totals}
+    for reason, rows in reasons.items():
+        if rows:
+            table.notes.append(f"{table.path}: skipped {listed(rows)} {reason}.")

@@ -11,10 +11,12 @@ _MISSING |= {"-", "--", "---", "–", "—", ".", "<na>", "missing", "dry", "\\n
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '’\xa0\u202f\u2009]\d{3})+([.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _OTHER = {".": ",", ",": "."}
 
 
 def _bare(text: str) -> str:
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     text = text.strip().replace("−", "-").removeprefix("'")
     return re.sub(r"[^\d.,+-]", "", text) if _SPACED.fullmatch(text) else text
 

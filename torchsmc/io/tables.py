@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc.errors import InputError
-from torchsmc.io.headers import Column
+from torchsmc.io.headers import Column, split_unit
 from torchsmc.io.layout import LayoutError, Table, lay_out
 from torchsmc.io.numbers import Cell, decimal_marks, is_missing, is_number, to_number
 from torchsmc.io.sheets import Sheet, sheets
@@ -41,9 +41,13 @@ def read_table(path: Path, columns: Sequence[Column]) -> Table:
 
 
 def _parse(table: Table, roles: list[str], delimiter: str) -> None:
-    cells = {role: [_uncommented(table.cell(row, role)) for row in table.rows] for role in roles}
+    cells = {role: _bare_cells(table, role) for role in roles}
     marks = {role: decimal_marks(cells[role]) for role in roles}
     anywhere = set().union(*marks.values())
+    texts = [cell for role in roles for cell in cells[role] if isinstance(cell, str)]
+    for mark, other in (".,", ",."):
+        if any(text.count(mark) > 1 and is_number(text) for text in texts):  # It groups thousands.
+            marks = {role: own or {other} for role, own in marks.items()}
     for role in roles:
         decimal = _decimal_mark(table, role, cells[role], marks[role], anywhere, delimiter)
         values = []
@@ -58,8 +62,14 @@ def _parse(table: Table, roles: list[str], delimiter: str) -> None:
         table.numbers[role] = np.array(values)
 
 
-def _uncommented(cell: Cell) -> Cell:
-    return cell.split(" #")[0] if isinstance(cell, str) else cell
+def _bare_cells(table: Table, role: str) -> list[Cell]:
+    """A column's cells without trailing comments, and without a unit that they all share."""
+    cells = [table.cell(row, role) for row in table.rows]
+    cells = [cell.split(" #")[0] if isinstance(cell, str) else cell for cell in cells]
+    units = {split_unit(str(cell))[1] for cell in cells if not is_missing(cell)}
+    if len(units) == 1 and min(units).isalpha() and table.unit(role) in ("", *units):
+        return [cell if is_missing(cell) else split_unit(str(cell))[0] for cell in cells]
+    return cells
 
 
 def _decimal_mark(

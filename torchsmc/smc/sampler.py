@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsmc import draws
-from torchsmc.errors import SamplingError
-from torchsmc.kernels.base import Layer, Pace
+from torchsmc.errors import InputError, SamplingError
+from torchsmc.kernels.base import Layer, Move, Pace
 from torchsmc.kernels.names import is_exact, name_of
 from torchsmc.likelihoods import Likelihood
 from torchsmc.mixture.fitting import Halves
@@ -89,6 +89,8 @@ class Sampler:
         gradient = self._gradient(cheap, temperature)
         layer = Layer(particles.coordinates, weights, temperature, ledger.tuning, gradient)
         move = kernel.calibrate(layer, generator)
+        if not isinstance(move, Move):
+            raise InputError(f"A kernel's calibrate must return a kernels.Move, not {move!r}.")
         particles = particles[draws.systematic(weights, len(weights), generator)]
         screen = None if ledger.surrogate_failed else cheap
         mutation = Mutation(
