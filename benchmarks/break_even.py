@@ -41,7 +41,7 @@ def main() -> None:
     arguments.add_argument("--training-seconds", type=float)
     options = arguments.parse_args()
     if options.quick:
-        options.models, options.particles, options.pcn_particles = ["8"], 100, 20
+        options.models, options.kernels, options.particles = ["20"], ["mixture-pcn"], 200
     training = options.training_seconds or (math.nan if options.quick else training_seconds())
 
     def rows() -> Iterator[list[object]]:

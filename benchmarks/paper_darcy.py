@@ -83,7 +83,7 @@ def kernels(options: Any) -> None:
 
 def grids(options: Any) -> None:
     """The temperatures on ever finer grids."""
-    sizes = (4, 6) if options.quick else (20, 40, 60, 80, 100)
+    sizes = (4,) if options.quick else (20, 40, 60, 80, 100)
     problems = [paper_problem("dense", options.observations, cells) for cells in sizes]
     runs = {
         "gm": (1000, None),

@@ -2,12 +2,20 @@ import hypothesis
 import pytest
 import torch
 
+from torchsmc.problems import unit_square
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
 # The tests run in several processes, and threads that compete for a core are very slow.
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def coarse_example_data(monkeypatch):
+    """The examples' data come from a smaller mesh, which saves seconds for each."""
+    monkeypatch.setattr(unit_square, "DATA_CELLS", 40)
 
 
 @pytest.fixture

@@ -70,7 +70,7 @@ def test_the_tutorial_shows_the_example_file():
     ],
 )
 def test_an_example_finds_its_truth(name, said, capsys):
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert said in capsys.readouterr().out
 
 

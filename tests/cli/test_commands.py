@@ -56,7 +56,7 @@ def test_the_default_run_finds_its_truth(tmp_path, monkeypatch):
     ]
     assert summary(folder)["exact_evaluations"] < 30_000 and not summary(folder)["warnings"]
     posterior = torchsmc.Posterior.load(folder)
-    truth = torch.from_numpy(unit_square.darcy().scene.truth)[::10, ::10]
+    truth = torch.from_numpy(unit_square.darcy().scene.truth)[::2, ::2]
     assert ((posterior.mean - truth).abs() < 2.5 * posterior.std).double().mean() > 0.9
     assert (
         command("--particles", 100, "--grid", 4).exit_code == 0

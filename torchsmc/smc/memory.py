@@ -13,6 +13,13 @@ _MOST_FITTED = 256
 _MOST_PARTICLES = 8192
 
 
+def _tamed(features: Tensor) -> Tensor:
+    """Centred, and clipped so that a few particles far out in a tail do not speak for all."""
+    spread, mean = torch.std_mean(features, 0)
+    clipped = features.clamp(mean - 2.5 * spread, mean + 2.5 * spread)
+    return clipped - clipped.mean(0)
+
+
 class Memory:
     """Watches the log-likelihood, the leading coordinates and the fitted ones."""
 
@@ -37,7 +44,7 @@ class Memory:
         It is at least the share of the particles that have not moved at all.
         """
         now = self._features()
-        before, after = self.start - self.start.mean(0), now - now.mean(0)
+        before, after = _tamed(self.start), _tamed(now)
         scale = (before.square().sum(0) * after.square().sum(0)).sqrt()
         correlations = ((before * after).sum(0) / scale).nan_to_num(0)
         chance = math.sqrt(2 * math.log(now.shape[1]) / len(now))

@@ -16,7 +16,7 @@ from torchsmc.smc.target import Target
 #: The correlation that may remain, and the most evaluations for each particle to get there:
 #: on the way, and in the last layer.
 _ON_THE_WAY = (0.5, 60)
-_AT_THE_END = (0.05, 500)
+_AT_THE_END = (0.05, 300)
 #: Each doubling of a layer's cost lets this much more remain: the last digits are the dearest.
 _LENIENCE = 0.03
 _LAG_CARRIED = 0.015
