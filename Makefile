@@ -25,5 +25,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/develops: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev]"
+	$(INSTALL) ".[surrogate,umbridge,dev]"
 	touch $@ .venv/runs
