@@ -3,11 +3,10 @@
     python -m benchmarks.paper_sparse [--observations FILE --reference FILE.npz]
         [--pcn-particles 6000] [--quick]
 
-Like the paper, it cuts the samples into 8 or 4 clusters by k-means. Between modes the likelihood
-would fall on the way from one cluster's mean to another's; the table gives the deepest such dip.
+Like the paper, it cuts the samples into 8 or 4 clusters by k-means; `modes()` says how many of them
+are separated.
 """
 
-import itertools
 from pathlib import Path
 
 import torch
@@ -33,6 +32,7 @@ def main() -> None:
         "pcn": (options.pcn_particles, 200, 4),
     }
     references = [Reference.load(options.reference)] if options.reference else []
+    notes: list[str] = []
     figure = Figure(figsize=(17, 9), layout="constrained")
 
     def row(kernel: str, panels: list) -> list[object]:
@@ -55,11 +55,9 @@ def main() -> None:
         panels[4].plot(along, predictions.T, lw=0.8)
         panels[4].plot(along, likelihood.data, "k.")
         label(panels[4], f"{kernel}: the means' fit", "y", "pressure")
-        shares = torch.linspace(0, 1, 11, dtype=torch.float64)[:, None, None]
-        paths = (likelihood(torch.lerp(a, b, shares)) for a, b in itertools.combinations(means, 2))
-        dip = max(float(path[[0, -1]].min() - path.min()) for path in paths)
         misfit = (predictions - likelihood.data).norm(dim=1).mean()
-        found = (clusters, f"{misfit:.4f}", len(posterior.modes()), f"{dip:.1f}")
+        found = (clusters, f"{misfit:.4f}", len(posterior.modes()))
+        notes.extend(f"{kernel}: {warning}" for warning in posterior.warnings)
         cost = (
             f"{posterior.exact_evaluations:,}",
             f"{posterior.seconds:.0f}",
@@ -74,10 +72,10 @@ def main() -> None:
         "clusters",
         "their mean misfit",
         "modes",
-        "deepest dip, nats",
         *SCORES,
     ]
     table([*header, "evaluations", "seconds", "warnings"], map(row, runs, figure.subplots(3, 5)))
+    print("", *notes, sep="\n")
     save(figure, options.out, "sparse_clusters.png")
 
 

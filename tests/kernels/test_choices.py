@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 
@@ -36,7 +38,9 @@ def test_a_curved_ridge_gets_hamiltonian_moves_and_its_moments():
     posterior = torchsmc.sample(
         torchsmc.GaussianPrior(torch.zeros(20), 1), ridge, particles=600, seed=0
     )
-    assert posterior.layers[-1].move.startswith("hmc")
+    moves = [layer.move for layer in posterior.layers]
+    assert moves[-1].startswith("hmc")
+    assert all("gradients" in b for a, b in itertools.pairwise(moves) if a.startswith("hmc"))
     assert posterior.samples[:, :10].square().mean() == pytest.approx(1, abs=0.1)
     assert posterior.log_evidence == pytest.approx(10 * torch.tensor(0.15).log().item(), abs=0.5)
 

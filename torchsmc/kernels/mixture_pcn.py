@@ -94,12 +94,13 @@ class _Choice(Move):
     def finish(self, acceptance: float) -> None:
         tuning = self.tuning
         tuning["move_cost"] = self.sweeps + (self.hamiltonian.spent if self.hamiltonian else 0)
-        if self.hamiltonian is not None and not self.fitted_with_gradient and self.sweeps <= 3:
+        used_gradient = self.fitted_with_gradient or self.paths > 0
+        if self.hamiltonian is not None and not used_gradient and self.sweeps <= 3:
             tuning["gradient_rest"] = 2
         if self.mixture.gain < _SLOW:
             tuning["look_everywhere"] = 1.0
         self.name = "hmc" if self.paths else "mixture-pcn"
-        self.name += ", fitted with gradients" if self.fitted_with_gradient or self.paths else ""
+        self.name += ", fitted with gradients" if used_gradient else ""
         # A long step in temperature is safe only if the particles will be replaced anyway, and
         # each half keeps enough effective ones in its lightest mode to find that mode again.
         trust = min(max((tuning["fresh_acceptance"] - 0.3) / 0.4, 0), 1)
