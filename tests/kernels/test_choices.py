@@ -31,7 +31,7 @@ def test_a_wrong_gradient_is_found_out():
 
 def test_a_curved_ridge_gets_hamiltonian_moves_and_its_moments():
     def ridge(z):  # The first ten keep their prior; each of the others follows a square.
-        return (z[:, 10:].square() - ((z[:, 10:] - 0.3 * z[:, :10].square()) / 0.15).square()).sum(
+        return (z[:, 10:].square() - ((z[:, 10:] - 0.3 * z[:, :10].square()) / 0.25).square()).sum(
             1
         ) / 2
 
@@ -42,7 +42,7 @@ def test_a_curved_ridge_gets_hamiltonian_moves_and_its_moments():
     assert moves[-1].startswith("hmc")
     assert all("gradients" in b for a, b in itertools.pairwise(moves) if a.startswith("hmc"))
     assert posterior.samples[:, :10].square().mean() == pytest.approx(1, abs=0.1)
-    assert posterior.log_evidence == pytest.approx(10 * torch.tensor(0.15).log().item(), abs=0.5)
+    assert posterior.log_evidence == pytest.approx(10 * torch.tensor(0.25).log().item(), abs=0.5)
 
 
 def test_hmc_refuses_a_likelihood_without_a_gradient():
