@@ -77,12 +77,13 @@ class Move:
     # The rest of the attributes are between the sampler and its own kernels. `fit` holds the
     # references to bridge the evidence from. If `reach` is set, all coordinates from that one on
     # make plain pCN steps that nothing else depends on, and may be cut off. `relaxation` is about
-    # how many steps it takes to forget a start.
+    # how many steps it takes to forget a start. An adaptive layer goes on until `may_end`.
     name: str = ""
     fit: CrossFit | None = None
     reach: int | None = None
     relaxation: float = 25.0
     pace: Pace = Pace()
+    may_end: bool = True
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """Propose for `coordinates` `[n, dim]`, the particles numbered from `first`."""

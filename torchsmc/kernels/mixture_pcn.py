@@ -14,6 +14,8 @@ from torchsmc.kernels.local import MixtureMove
 #: Below this gain for each evaluation, Hamiltonian moves are worth a try.
 _SLOW = 0.09
 _FAST = 0.5
+#: Where fewer fresh draws than this are accepted, the target has tails that the fit lacks.
+_POOR_FIT = 0.5
 #: The effective share that a step in temperature leaves when fresh draws are accepted freely.
 _BOLDEST_ESS = 0.2
 _LEAST_IN_A_MODE = 50
@@ -38,7 +40,7 @@ class MixturePCN:
         tuning = layer.tuning
         halves = split(layer, generator)
         tuning["gradient_rest"] = max(0, tuning.get("gradient_rest", 0) - 1)
-        if layer.gradient is None or tuning["gradient_rest"]:
+        if layer.gradient is None or (tuning["gradient_rest"] and not _fits_poorly(tuning)):
             return _Choice(MixtureMove(layer, halves, halves.position_fit()), None, False)
         fit, by_mode = with_gradient = gradient_fit(layer, halves, generator)
         if not (tuning.get("gradient_won") and fits_well(layer)):
@@ -46,6 +48,10 @@ class MixturePCN:
         won = fit is with_gradient[0]
         tuning["gradient_won"] = float(won)
         return _Choice(MixtureMove(layer, halves, fit), Hamiltonian(layer, halves, by_mode), won)
+
+
+def _fits_poorly(tuning: dict[str, float]) -> bool:
+    return tuning.get("fresh_acceptance", 1) < _POOR_FIT
 
 
 class _Choice(Move):
@@ -74,22 +80,33 @@ class _Choice(Move):
         was_path = self.current is self.hamiltonian
         self.paths += was_path
         self.sweeps += not was_path
+        crossing = was_path and self.mixture.separated
         self.current = self.mixture
+        self.relaxation = min(25.0, 1.5 / max(self.mixture.gain, 1e-3))
+        if self.hamiltonian is None:
+            return
+        tails_due = self._tails_need_path(self.hamiltonian)
+        self.may_end = self.paths > 0 or not tails_due
+        if (tails_due or self._path_pays()) and not crossing:
+            self.current, self.relaxation = self.hamiltonian, self.hamiltonian.relaxation
+
+    def _path_pays(self) -> bool:
         gain = self.mixture.gain
         if gain < _FAST:
             # A layer that drags on has particles stuck in the tails, which the mean gain hides.
             gain = min(gain, 1 / max(self.sweeps, 1))
-        if self.hamiltonian is not None and gain < _SLOW:
-            # A first path, or one with a step that is still being tuned, has not shown its worth.
-            untried = self.paths < 4 and self.tuning.get("hmc_acceptance", 0) < 0.5
-            due = not self.paths and self.sweeps >= 12
-            winning = self.tuning.get("hmc_gain", 0) > gain
-            crossing = was_path and self.mixture.separated
-            if (untried or due or winning) and not crossing:
-                self.current = self.hamiltonian
-        self.relaxation = min(25.0, 1.5 / max(self.mixture.gain, 1e-3))
-        if self.current is self.hamiltonian:
-            self.relaxation = self.hamiltonian.relaxation
+        # A first path, or one with a step that is still being tuned, has not shown its worth.
+        untried = self.paths < 4 and self.tuning.get("hmc_acceptance", 0) < 0.5
+        due = not self.paths and self.sweeps >= 12
+        return gain < _SLOW and (untried or due or self.tuning.get("hmc_gain", 0) > gain)
+
+    def _tails_need_path(self, hamiltonian: Hamiltonian) -> bool:
+        """A poor fit's draws renew the bulk, but hardly reach what it lacks, such as a funnel.
+
+        No correlation shows particles that are missing, so paths get a fixed share of the cost.
+        """
+        useful = self.tuning.get("hmc_gain", 1) > self.mixture.gain / 10
+        return _fits_poorly(self.tuning) and useful and hamiltonian.spent < 3 * self.sweeps
 
     def finish(self, acceptance: float) -> None:
         tuning = self.tuning

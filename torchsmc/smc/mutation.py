@@ -88,7 +88,8 @@ class Mutation:
             # Particles that trail the target carry that share of their lag into the next layer.
             needed = min(allowed, max(_STRICTEST, _LAG_CARRIED / max(memory.lag(), 1e-9)))
             forgotten = self.correlation <= needed + _LENIENCE * math.log2(max(1, cost / 4))
-            if cost >= effort or (forgotten and not (last and memory.restart_if_drifted())):
+            done = forgotten and self.move.may_end and not (last and memory.restart_if_drifted())
+            if done or cost >= effort:
                 return
 
     def _sweep(self, length: int) -> int:
