@@ -108,8 +108,8 @@ def tinyda(model: Model, seed: int, steps: int) -> Result:
     return np.array([link.parameters for link in chain[steps // 5 :]]), np.nan
 
 
-def smoother(model: Model, seed: int, members: int) -> Result:
-    """ES-MDA with 8 passes: approximate, and it gives no evidence.
+def smoother(model: Model, seed: int, members: int, passes: int) -> Result:
+    """ES-MDA, with inflations that fall geometrically: approximate, and it gives no evidence.
 
     It needs data with Gaussian noise. For four modes its datum is the misfit's root.
     """
@@ -129,7 +129,8 @@ def smoother(model: Model, seed: int, members: int) -> Result:
             return np.sqrt(np.maximum(-2 * model.log_likelihood(z), 0))[:, None]
 
     ensemble = np.random.default_rng(seed).normal(size=(model.modes, members))
-    method = ESMDA(variances, data, alpha=8, seed=seed + 1000)
+    inflations = np.geomspace(4.0**7, 1, passes)
+    method = ESMDA(variances, data, inflations * (1 / inflations).sum(), seed=seed + 1000)
     for _ in range(method.num_assimilations()):
         method.prepare_assimilation(Y=predict(ensemble.T).T, truncation=1.0)
         ensemble = method.assimilate_batch(X=ensemble)
@@ -142,7 +143,7 @@ SAMPLERS = {
     "particles": (particles, {"chains": 10, "length": 5}),
     "pocomc": (pocomc, {"effective": 16}),
     "tinyda": (tinyda, {"steps": 5}),
-    "smoother": (smoother, {"members": 10}),
+    "smoother": (smoother, {"members": 10, "passes": 2}),
 }
 
 
