@@ -6,16 +6,15 @@ On a small grid the library spends its time on FFTs of modes that it then drops,
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu
 
 from surrogates.errors import SurrogateError, missing_extra
 from surrogates.resampling import CPU
 
-_CHUNK = {"cpu": 64}
+_CHUNK = {"cpu": 128}
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,30 @@ def _library_fno(architecture: Architecture, outputs: int, seed: int) -> Any:
         )
 
 
+class _Layer(NamedTuple):
+    """A Fourier layer from i channels to o.
+
+    Attributes:
+        mixer: Each mode's complex matrix as a real one, `[modes, 2 o, 2 i]`.
+        skip: `[o, i]`.
+        bias: `[o, 1, nodes² or 1]`.
+    """
+
+    mixer: Tensor
+    skip: Tensor
+    bias: Tensor
+
+
+def _gelu_(hidden: Tensor) -> Tensor:
+    """In place: a CPU takes longer to find fresh pages than to fill them."""
+    return torch.ops.aten.gelu_(hidden)
+
+
+def _real(weight: Tensor) -> Tensor:
+    real, imaginary = weight.real, weight.imag
+    return torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1)
+
+
 class Network(nn.Module):
     """`[batch, nodes, nodes]` → `[batch, outputs, nodes, nodes]`, in float32."""
 
@@ -84,35 +107,55 @@ class Network(nn.Module):
         self.register_buffer("_analysis", (basis / size**2).flatten(0, 1).float(), persistent=False)
         self.register_buffer("_synthesis", counted.flatten(0, 1).float(), persistent=False)
         self.register_buffer("_places", places.T.float(), persistent=False)
+        self._frozen: tuple[Tensor, list[_Layer]] | None = None
 
     def forward(self, fields: Tensor) -> Tensor:
         """What `self.fno(fields[:, None])` gives."""
-        mixers = [self._mixer(convolution) for convolution in self.fno.fno_blocks.convs]
-        chunks = fields.flatten(1).split(_CHUNK.get(fields.device.type, 8192))
-        outputs = torch.cat([self._chunk(chunk, mixers) for chunk in chunks], 1)
+        layers, flat = self._present_layers(), fields.flatten(1)
+        chunks = flat.chunk(max(1, math.ceil(len(flat) / _CHUNK.get(fields.device.type, 8192))))
+        outputs = torch.cat([self._chunk(chunk, layers) for chunk in chunks], 1)
         return outputs.transpose(0, 1).unflatten(2, fields.shape[1:])
 
-    @staticmethod
-    def _mixer(convolution: Any) -> Tensor:
-        """Each mode's complex matrix as a real one, `[modes, 2 channels, 2 channels]`."""
-        weight = convolution.weight.to_tensor().flatten(2).permute(2, 1, 0)
-        real, imaginary = weight.real, weight.imag
-        return torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1)
+    def _present_layers(self) -> list[_Layer]:
+        """Making them costs as much as fifteen fields, so frozen weights keep theirs."""
+        weights = list(self.parameters())
+        if weights[0].device != CPU or any(weight.requires_grad for weight in weights):
+            return self._layers()
+        mark = torch.cat([weight.flatten().view(torch.int32) for weight in weights])
+        if self._frozen is None or not torch.equal(mark, self._frozen[0]):
+            with torch.inference_mode(False):
+                self._frozen = mark, self._layers()
+        return self._frozen[1]
 
-    def _chunk(self, fields: Tensor, mixers: list[Tensor]) -> Tensor:
-        """Channels come first, `[channels, batch, nodes²]`, so that each step is one product."""
+    def _layers(self) -> list[_Layer]:
+        """The lifting is linear, so it joins the first layer, which then reads one channel."""
         blocks, (lifting,) = self.fno.fno_blocks, self.fno.lifting.fcs
-        weight = lifting.weight[..., 0]
-        fixed = torch.addmm(lifting.bias[:, None], weight[:, 1:], self._places)
-        hidden = torch.addcmul(fixed[:, None], weight[:, :1, None], fields)
-        for layer, mixer in enumerate(mixers):
-            spectrum = self._analysis @ hidden.flatten(0, 1).T
-            mixed = mixer @ spectrum.view(len(mixer), -1, len(fields))
-            smooth = mixed.view(len(self._synthesis), -1).T @ self._synthesis
-            smooth = smooth.view(len(hidden), -1).add_(blocks.convs[layer].bias.view(-1, 1))
-            total = smooth.addmm_(blocks.fno_skips[layer].conv.weight[..., 0], hidden.flatten(1))
+        first, *rest = (
+            _Layer(
+                _real(convolution.weight.to_tensor().flatten(2).permute(2, 1, 0)),
+                skip.conv.weight[..., 0],
+                convolution.bias.view(-1, 1, 1),
+            )
+            for convolution, skip in zip(blocks.convs, blocks.fno_skips, strict=True)
+        )
+        of_field, of_place = lifting.weight[:, :1, 0], lifting.weight[:, 1:, 0]
+        fixed = torch.addmm(lifting.bias[:, None], of_place, self._places)[:, None]
+        mixer = first.mixer @ torch.block_diag(of_field, of_field)
+        return [_Layer(mixer, first.skip @ of_field, self._apply_layer(first, fixed)), *rest]
+
+    def _apply_layer(self, layer: _Layer, hidden: Tensor) -> Tensor:
+        """Channels come first, `[channels, batch, nodes²]`, so that each step is one product."""
+        spectrum = self._analysis @ hidden.flatten(0, 1).T
+        mixed = layer.mixer @ spectrum.view(len(layer.mixer), -1, hidden.shape[1])
+        smooth = mixed.view(len(self._synthesis), -1).T @ self._synthesis
+        total = smooth.view(len(layer.skip), -1).addmm_(layer.skip, hidden.flatten(1))
+        return total.view(-1, *hidden.shape[1:]).add_(layer.bias)
+
+    def _chunk(self, fields: Tensor, layers: list[_Layer]) -> Tensor:
+        hidden = self._apply_layer(layers[0], fields[None])
+        for layer in layers[1:]:
             # Without a channel MLP between them, the library applies its activation twice.
-            hidden = (gelu(gelu(total)) if layer < len(mixers) - 1 else total).view(hidden.shape)
+            hidden = self._apply_layer(layer, _gelu_(_gelu_(hidden)))
         first, last = self.fno.projection.fcs
-        wide = gelu(torch.addmm(first.bias[:, None], first.weight[..., 0], hidden.flatten(1)))
+        wide = _gelu_((first.weight[..., 0] @ hidden.flatten(1)).add_(first.bias[:, None]))
         return torch.addmm(last.bias[:, None], last.weight[..., 0], wide).view(-1, *fields.shape)
