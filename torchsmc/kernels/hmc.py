@@ -50,7 +50,7 @@ class Hamiltonian(FittedMove):
     relaxation = 3.0
 
     def __init__(self, layer: Layer, halves: Halves, fit: CrossFit) -> None:
-        super().__init__(layer, halves, fit)
+        super().__init__(layer, halves, halves.widened(fit))
         assert layer.gradient is not None
         self.gradient = layer.gradient
         self.tuning.setdefault("arc_step", 0.4)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchsmc.mixture import em, splits
 from torchsmc.mixture.gaussians import GaussianMixture, identity
-from torchsmc.mixture.gradients import fit_gradients, informed_subspace
+from torchsmc.mixture.gradients import fit_gradients, informed_subspace, widened
 from torchsmc.mixture.informed import informed_coordinates
 from torchsmc.mixture.positions import fit_positions
-from torchsmc.mixture.reference import CrossFit, Reference
+from torchsmc.mixture.reference import CrossFit, Reference, log_ratio
 from torchsmc.mixture.weighted import distinct, thinned
 
 #: More particles than this would cost a fit more time than they save.
@@ -140,11 +140,23 @@ class Halves:
             by_mode.append(Reference(indices, basis, mixture))
         return self._crossed(detailed), self._crossed(by_mode)
 
+    def _seen(self, reference: Reference, half: _Half) -> Tensor:
+        """A half's particles in the reference's subspace, without a copy of their whole rows."""
+        head = self.coordinates[half.rows[:, None], reference.indices].double()
+        return head if reference.basis is None else head @ reference.basis
+
+    def widened(self, fit: CrossFit) -> CrossFit:
+        """A gradient fit, stretched along the ridges that each reference's own half shows."""
+        references = [
+            replace(own, mixture=widened(own.mixture, self._seen(own, half), half.weights))
+            for own, half in zip(fit.references, self.halves, strict=True)
+        ]
+        return self._crossed(references)
+
     def quality(self, fit: CrossFit) -> float:
         """The mean of log (q / prior) on the half that each reference has not seen."""
         total = 0.0
         for reference, half in zip(fit.references, reversed(self.halves), strict=True):
-            head = self.coordinates[half.rows[:, None], reference.indices]
-            compact = replace(reference, indices=torch.arange(head.shape[1], device=head.device))
-            total += float(half.weights @ compact.log_ratio(head)) / 2
-        return total
+            points = self._seen(reference, half)
+            total += float(half.weights @ log_ratio(reference.mixture.log_joint(points), points))
+        return total / 2

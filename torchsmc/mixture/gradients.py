@@ -87,3 +87,17 @@ def fit_gradients(
     # The slopes have mean zero, so their sample mean tells the error of the points' mean.
     means = centres + (covariances @ drifts[..., None])[..., 0]
     return GaussianMixture.of(masses, means, covariances)
+
+
+def widened(mixture: GaussianMixture, points: Tensor, weights: Tensor) -> GaussianMixture:
+    """Stretch each component halfway to the `points`' spread, where that is wider beyond chance.
+
+    Gradients see only the width of a curved ridge, and positions only its length.
+    """
+    shares = (mixture.log_joint(points).softmax(1) + 1e-100) * weights[:, None]
+    white = mixture.whiten(points - mixture.means[:, None])
+    variances, axes = torch.linalg.eigh(second_moment(white, shares.T))
+    by_chance = (1 + (points.shape[1] / effective_size(shares)).sqrt()).square()
+    stretch = variances.where(variances > by_chance[:, None], 1) ** 0.25
+    roots = mixture.factors @ (axes * stretch[:, None])
+    return GaussianMixture.of(mixture.weights, mixture.means, roots @ roots.mT)

@@ -15,7 +15,7 @@ from torchsmc.smc.target import Target
 
 #: The correlation that may remain, and the most evaluations for each particle to get there:
 #: on the way, and in the last layer.
-_ON_THE_WAY = (0.5, 60)
+_ON_THE_WAY = (0.5, 36)
 _AT_THE_END = (0.05, 300)
 #: Each doubling of a layer's cost lets this much more remain: the last digits are the dearest.
 _LENIENCE = 0.03
