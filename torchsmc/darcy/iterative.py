@@ -107,9 +107,9 @@ class ConjugateGradients:
         low, high = flat.amin(1).double(), flat.amax(1).double()
         level = (low + high) / 2
         root, solution = self._arrays((*self.framed, len(level)), torch.float64, "root", "solution")
-        root[self.nodes] = log_permeability.permute(1, 2, 0)
+        torch.add(level / -2, log_permeability.permute(1, 2, 0), alpha=0.5, out=root[self.nodes])
         self._mirror(root)
-        torch.add(level / -2, root, alpha=0.5, out=root).exp_()
+        root.exp_()
         inner = root[1:-1, 1:-1]
 
         source = load[:, *self.stencil.free]
@@ -126,7 +126,7 @@ class ConjugateGradients:
 
         # D y − (the neighbours' y) is (−Δ + q) y.
         (potential,) = self._arrays(inner.shape, torch.float32, "potential")
-        self._add_neighbours(diagonal.zero_(), root).div_(inner)
+        self._add_neighbours(inner.new_zeros(()), root, diagonal).div_(inner)
         potential.copy_(diagonal).sub_(2 * sum(self.couplings))
         allowed = tolerance * (_EASY_CONTRAST - (high - low)).clamp(max=0).exp()
         if tolerance < SINGLE_PASS and log_permeability.numel() <= _TINY:
@@ -156,16 +156,17 @@ class ConjugateGradients:
             if not high:
                 framed.select(axis, -1).copy_(framed.select(axis, -3))
 
-    def _add_neighbours(self, total: Tensor, framed: Tensor) -> Tensor:
+    def _add_neighbours(self, start: Tensor, framed: Tensor, out: Tensor) -> Tensor:
         along_x, along_y = self.couplings
-        total.add_(framed[:-2, 1:-1], alpha=along_x).add_(framed[2:, 1:-1], alpha=along_x)
-        return total.add_(framed[1:-1, :-2], alpha=along_y).add_(framed[1:-1, 2:], alpha=along_y)
+        torch.add(start, framed[:-2, 1:-1], alpha=along_x, out=out)
+        out.add_(framed[2:, 1:-1], alpha=along_x)
+        return out.add_(framed[1:-1, :-2], alpha=along_y).add_(framed[1:-1, 2:], alpha=along_y)
 
     def _residual(self, system: _System) -> Tensor:
         self._mirror(system.solution)
         (own,) = self._arrays(system.load.shape, torch.float64, "wide")
         torch.addcmul(system.load, system.diagonal, system.solution[1:-1, 1:-1], value=-1, out=own)
-        return self._add_neighbours(own, system.solution)
+        return self._add_neighbours(own, system.solution, own)
 
     def _pass(
         self, system: _System, start: Tensor, before: int, length: int, leave: int

@@ -13,7 +13,7 @@ from torchsmc.darcy.iterative import ConjugateGradients
 from torchsmc.darcy.stencil import Stencil, onto_nodes, outflow
 
 #: Nodes in a chunk: what fits a CPU's cache, and what fills a GPU.
-_CHUNK_NODES = {"cpu": 2**18, "cuda": 2**24}
+_CHUNK_NODES = {"cpu": 2**19, "cuda": 2**24}
 #: Fewer samples than this make the matrix products too thin.
 _LEAST_CHUNK = 32
 _MAX_CHUNK_NODES = 2**24
