@@ -31,6 +31,16 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return made
 
 
+def run_parts(arguments: argparse.ArgumentParser, *parts: Callable[[Any], None]) -> None:
+    """Add `--parts`, and call each chosen one with the options."""
+    named = {part.__name__: part for part in parts}
+    arguments.add_argument("--parts", nargs="+", choices=named, default=named)
+    options = arguments.parse_args()
+    print(machine())
+    for name in options.parts:
+        named[name](options)
+
+
 def paper_problem(name: str, observations: Path | None, cells: int = 20) -> Problem:
     """The `dense` or `sparse` problem, on the authors' observations or on data of our own."""
     noise, alpha = PAPER[name]

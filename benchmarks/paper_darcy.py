@@ -15,11 +15,11 @@ import torchsmc
 from benchmarks.common import (
     SCORES,
     Reference,
-    machine,
     paper_problem,
     parser,
     relative_error,
     run,
+    run_parts,
     save,
     table,
 )
@@ -138,14 +138,9 @@ def main() -> None:
     arguments = parser(__doc__)
     for name in ("observations", "truth", "reference"):
         arguments.add_argument(f"--{name}", type=Path)
-    parts = {"kernels": kernels, "grids": grids}
-    arguments.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments.add_argument("--rw-steps", type=int, default=200)
     arguments.add_argument("--rw-particles", type=int, default=1000)
-    options = arguments.parse_args()
-    print(machine())
-    for part in options.parts:
-        parts[part](options)
+    run_parts(arguments, kernels, grids)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ import numpy as np
 import torch
 
 import torchsmc
-from benchmarks.common import PAPER, best_time, machine, paper_problem, parser, run, table
+from benchmarks.common import PAPER, best_time, paper_problem, parser, run, run_parts, table
 from torchsmc.darcy.solver import Solver
 from torchsmc.problems import unit_square
 
@@ -174,14 +174,9 @@ def devices(options: Any) -> None:
 
 def main() -> None:
     """Run the parts."""
-    parts = {part.__name__: part for part in (particles, ranks, wells, profile, devices)}
     arguments = parser(__doc__)
     arguments.add_argument("--observations", type=Path)
-    arguments.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    options = arguments.parse_args()
-    print(machine())
-    for part in options.parts:
-        parts[part](options)
+    run_parts(arguments, particles, ranks, wells, profile, devices)
 
 
 if __name__ == "__main__":

@@ -49,6 +49,11 @@ def map_values(function: Callable[[Any], Any], values: Values) -> Values:
     return function(values)
 
 
+def field_of(values: Values) -> Tensor:
+    """The tensor itself, or the part named `"u"`."""
+    return values["u"] if isinstance(values, Mapping) else values
+
+
 class Follower(nn.Module):
     """A module that computes on its input's device and dtype, whatever its buffers' are."""
 

@@ -24,19 +24,15 @@ from torchsmc.problems.judging import evaluation_seconds, point_errors
 from torchsmc.problems.problem import Flow, Problem
 from torchsmc.report.training import write_training_plot
 from torchsmc.resuming import terminable
-from torchsmc.tensors import Values
+from torchsmc.tensors import field_of
 
 _CELLS = 64
-
-
-def _field(values: Values) -> Tensor:
-    return values["u"] if isinstance(values, dict) else values
 
 
 def _problem(what: ProblemOptions, posterior: Posterior | None) -> Problem:
     if what.problem is None:
         earlier = posterior.settings.get("request", {}) if posterior else {}
-        cells = what.grid or (_field(posterior.samples).shape[-1] - 1 if posterior else _CELLS)
+        cells = what.grid or (field_of(posterior.samples).shape[-1] - 1 if posterior else _CELLS)
         what = replace(
             what, grid=cells, alpha=earlier.get("alpha") if what.alpha is None else what.alpha
         )
@@ -47,14 +43,14 @@ def _refining_fields(
     posterior: Posterior, flow: Flow, problem: Problem, how: TrainOptions
 ) -> Tensor:
     """The posterior's samples, and as many from the prior: the first layers need those."""
-    fields = _field(posterior.samples)[: how.samples // 2].double()
+    fields = field_of(posterior.samples)[: how.samples // 2].double()
     if fields.shape[1:] != flow.grid.shape or posterior.grids.get("u", flow.grid) != flow.grid:
         raise InputError(
             f"The result in {how.refine} is not on this problem's grid, {flow.grid}. Give the "
             "--problem and --grid of that run."
         )
     generator = torch.Generator().manual_seed(how.seed)
-    return torch.cat([fields, _field(problem.prior.sample(len(fields), generator))])
+    return torch.cat([fields, field_of(problem.prior.sample(len(fields), generator))])
 
 
 def run(what: ProblemOptions, how: TrainOptions) -> None:
@@ -89,7 +85,7 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
         surrogates.save(model, how.out)
 
     def draw(count: int, generator: torch.Generator) -> Tensor:
-        return _field(problem.prior.sample(count, generator))
+        return field_of(problem.prior.sample(count, generator))
 
     with terminable():
         try:

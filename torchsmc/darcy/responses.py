@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsmc.darcy.module import Darcy
 from torchsmc.darcy.stencil import Stencil
-from torchsmc.tensors import CPU, Values
+from torchsmc.tensors import CPU, Values, field_of
 
 
 class Responses:
@@ -50,7 +50,7 @@ class Responses:
 
     def combined(self, respond: Callable[[Tensor], Tensor], values: Values) -> Tensor:
         """The head, from a stand-in `respond` for the responses, on a grid or at points."""
-        field = values["u"] if isinstance(values, dict) else values
+        field = field_of(values)
         responses = respond(field)
         if len(self.terms) == 1:
             responses = responses[:, None]

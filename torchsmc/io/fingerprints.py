@@ -44,7 +44,9 @@ def differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
         if isinstance(old, dict) and isinstance(new, dict):
             if "values" in old:
                 pairs = zip(old["values"], new["values"], strict=True)
-                same = all(math.isclose(*pair, rel_tol=1e-5, abs_tol=1e-5) for pair in pairs)
+                # A surrogate may compute in float32, and its last digits cannot bias a run.
+                slack = 1e-3 if key.startswith("surrogate") else 1e-5
+                same = all(math.isclose(*pair, rel_tol=slack, abs_tol=slack) for pair in pairs)
             else:
                 same = old == new
             phrases += [] if same else [f"the {key} changed"]

@@ -18,14 +18,14 @@ from torchsmc.report import panels
 from torchsmc.report.scene import DataFit, Scene
 from torchsmc.report.text import printable
 from torchsmc.report.words import headline
-from torchsmc.tensors import Values
+from torchsmc.tensors import Values, field_of
 
 Panel = Callable[[Axes], None]
 _MOST_MODES = 6
 
 
 def _field(values: Values) -> np.ndarray:
-    return (values["u"] if isinstance(values, dict) else values).cpu().numpy()
+    return field_of(values).cpu().numpy()
 
 
 def _maps(posterior: Posterior, scene: Scene, modes: list[Mode]) -> list[Panel]:
