@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import pytest
 import torch
@@ -59,3 +60,22 @@ def test_a_gradient_counts_as_one_more_evaluation():
         return problem.likelihood(values)
 
     assert torchsmc.sample(problem.prior, likelihood, seed=0).exact_evaluations == sum(counted)
+
+
+def test_a_funnel_from_an_unknown_noise_gets_paths_and_its_closed_form(generator):
+    # Thirty data each measure one coordinate, so given σ each is N(0, gain² + σ²).
+    gains = 20 * 0.8 ** torch.arange(30.0).double()
+    data = (gains.square() + 1).sqrt() * torch.randn(30, generator=generator)
+    likelihood = torchsmc.GaussianLikelihood(
+        lambda z: gains * z[:, 1:], data, lambda z: z[:, 0].exp()
+    )
+    posterior = torchsmc.sample(torchsmc.GaussianPrior(torch.zeros(31), 1), likelihood, seed=0)
+    normal, logs = torch.distributions.Normal, torch.linspace(-5, 5, 1001).double()
+    spreads = (gains.square() + (2 * logs[:, None]).exp()).sqrt()
+    joint = normal(0, spreads).log_prob(data).sum(1) + normal(0, 1).log_prob(logs)
+    mean = float(joint.softmax(0) @ logs)
+    spread = float(joint.softmax(0) @ (logs - mean).square()) ** 0.5
+    assert posterior.layers[-1].move.startswith("hmc")
+    assert posterior.mean[0] == pytest.approx(mean, abs=0.15 * spread)
+    assert posterior.std[0] == pytest.approx(spread, rel=0.12)
+    assert posterior.log_evidence == pytest.approx(math.log(0.01 * joint.exp().sum()), abs=0.15)

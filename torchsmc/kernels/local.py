@@ -20,6 +20,30 @@ _ACCEPTANCE = 0.3
 _LARGEST_STEP = 0.9
 
 
+def within_components(
+    fit: CrossFit, coordinates: Tensor, first: int, sizes: Tensor, generator: torch.Generator
+) -> Proposal:
+    """A step of its own size β `[n]` for each particle; a size of 1 is a fresh draw from q."""
+    steps = sizes[:, None]
+    persistence = (1 - steps.square()).sqrt()
+    proposed = noise_like(coordinates, generator)
+    parts = fit.parts(first, len(coordinates))
+    noises = [reference.project(proposed[rows]) for reference, rows in parts]
+    proposed.mul_(steps.to(proposed)).addcmul_(coordinates, persistence.to(proposed))
+    ratios = []
+    for (reference, rows), noise in zip(parts, noises, strict=True):
+        mixture, start = reference.mixture, reference.project(coordinates[rows])
+        joint = mixture.log_joint(start)
+        odds = mixture.weights.where(steps[rows] == 1, joint.softmax(1))
+        chosen = draws.categorical(odds, generator)
+        # What the plain pCN step above lacks in the subspace.
+        shift = (1 - persistence[rows]) * mixture.means[chosen]
+        shift += steps[rows] * (mixture.colour(noise, chosen) - noise)
+        reference.shift(proposed[rows], shift)
+        ratios.append(log_ratio(joint, start) - reference.log_ratio(proposed[rows]))
+    return Proposal(proposed, torch.cat(ratios), persistence[:, 0])
+
+
 class MixtureMove(FittedMove):
     """Gives most proposals to whichever kind, fresh or local, has been moving particles farther."""
 
@@ -42,24 +66,8 @@ class MixtureMove(FittedMove):
         share = 0.9 if self.tuning["fresh_gain"] > self.tuning["local_gain"] else 0.15
         self.fresh = draws.uniform(len(coordinates), generator) < share
         jitter = 0.6 + 0.4 * draws.uniform(len(coordinates), generator)
-        steps = (self.tuning["step_size"] * jitter).where(~self.fresh, 1)[:, None]
-        persistence = (1 - steps.square()).sqrt()
-        proposed = noise_like(coordinates, generator)
-        parts = self.fit.parts(first, len(coordinates))
-        noises = [reference.project(proposed[rows]) for reference, rows in parts]
-        proposed.mul_(steps.to(proposed)).addcmul_(coordinates, persistence.to(proposed))
-        ratios = []
-        for (reference, rows), noise in zip(parts, noises, strict=True):
-            mixture, start = reference.mixture, reference.project(coordinates[rows])
-            joint = mixture.log_joint(start)
-            odds = mixture.weights.where(self.fresh[rows, None], joint.softmax(1))
-            chosen = draws.categorical(odds, generator)
-            # What the plain pCN step above lacks in the subspace.
-            shift = (1 - persistence[rows]) * mixture.means[chosen]
-            shift += steps[rows] * (mixture.colour(noise, chosen) - noise)
-            reference.shift(proposed[rows], shift)
-            ratios.append(log_ratio(joint, start) - reference.log_ratio(proposed[rows]))
-        return Proposal(proposed, torch.cat(ratios), persistence[:, 0])
+        steps = (self.tuning["step_size"] * jitter).where(~self.fresh, 1)
+        return within_components(self.fit, coordinates, first, steps, generator)
 
     def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
         """Tally the two kinds apart."""

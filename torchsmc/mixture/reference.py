@@ -1,7 +1,6 @@
 """A distribution q of all the coordinates: a mixture in a subspace, and the prior beyond it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +8,9 @@ from torch import Tensor
 
 from torchsmc import draws
 from torchsmc.mixture.gaussians import GaussianMixture
+
+#: So many particles are scored at a time, which bounds the memory.
+_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,11 @@ class CrossFit:
         pairs = zip(self.references, (slice(0, edge), slice(edge, count)), strict=True)
         return [(reference, rows) for reference, rows in pairs if rows.stop > rows.start]
 
-    def each(
-        self, function: Callable[[Reference, Tensor], Tensor], coordinates: Tensor, first: int = 0
-    ) -> Tensor:
-        """`function(reference, its particles' coordinates)`, joined up again."""
-        parts = self.parts(first, len(coordinates))
-        return torch.cat([function(reference, coordinates[rows]) for reference, rows in parts])
+    def log_ratio(self, coordinates: Tensor) -> Tensor:
+        """The log of q / prior for all the particles, each under its own reference."""
+        pieces = (
+            reference.log_ratio(piece)
+            for reference, rows in self.parts(0, len(coordinates))
+            for piece in coordinates[rows].split(_ROWS)
+        )
+        return torch.cat(list(pieces))

@@ -17,7 +17,7 @@ from torchsmc.report.scene import Scene
 from torchsmc.tensors import CPU, ArrayLike
 
 NOISE = 0.05
-PARTICLES = 750
+PARTICLES = 1200
 _STEPS = np.arange(1, 14) / 14
 POINTS = np.stack(np.meshgrid(_STEPS, _STEPS, indexing="ij"), axis=-1).reshape(-1, 2)
 

@@ -32,6 +32,15 @@ def about_mixing(ledger: Ledger, particles: int, kernel: str, steps: int | None)
         )
 
 
+def about_strays(far: int) -> Iterator[str]:
+    """Whether final particles lie in a mode that the moves could neither enter nor leave."""
+    if far:
+        yield (
+            f"{far} of the particles lie far from the others, where the posterior is dense: there "
+            "seems to be another mode, whose weight may be much too low. Use more particles."
+        )
+
+
 def about_evidence(layered: Estimate, bridged: Estimate, allowance: float) -> Iterator[str]:
     """Whether two independent estimates of the evidence agree, and are sharp."""
     if disagree(layered, bridged, allowance):

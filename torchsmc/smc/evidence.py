@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsmc import draws
-from torchsmc.mixture.reference import CrossFit, Reference
+from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc.state import Ledger, Particles
 from torchsmc.smc.target import Target
 
@@ -82,11 +82,7 @@ def from_bridge(
     """
     count, dim = particles.coordinates.shape
     rows = 4 * target.rows
-    ratios = [
-        fit.each(Reference.log_ratio, particles.coordinates[first : first + rows], first)
-        for first in range(0, count, rows)
-    ]
-    at_posterior = particles.log_likelihood - torch.cat(ratios)
+    at_posterior = particles.log_likelihood - fit.log_ratio(particles.coordinates)
     budget = _SHARE_OF_RUN * ledger.exact_evaluations
     at_reference: list[Tensor] = []
     drawn, each = 0, math.ceil(min(count, max(500, count // 2), 10_000) / 2)

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import torch
 
 from torchsmc.kernels import Move
+from torchsmc.kernels.base import Pace
+from torchsmc.mixture.reference import CrossFit
+from torchsmc.smc import doubts
 from torchsmc.smc.delayed import excursion
 from torchsmc.smc.memory import Memory
 from torchsmc.smc.metropolis import step
 from torchsmc.smc.state import Ledger, Particles
+from torchsmc.smc.strays import move_strays
 from torchsmc.smc.surrogate import Corrected
 from torchsmc.smc.target import Target
 
@@ -63,12 +67,22 @@ class Mutation:
         if self.cheap is not None and self.cheap.failing > _FAILING:
             self._drop_surrogate(f"it has no value at {self.cheap.failing:.0%} of the particles")
         memory = Memory(self.particles, self.move)
-        if steps is None and self.exact:
+        adaptive = steps is None and self.exact
+        if adaptive:
             self._until_forgotten(memory)
         else:
             self._exactly(steps or 1)
             self.correlation = memory.correlation()
         self.move.finish(self.acceptance)
+        if adaptive and self.move.fit is not None:
+            self._tend_strays(self.move.fit)
+
+    def _tend_strays(self, fit: CrossFit) -> None:
+        strays = move_strays(self.particles, fit, self.temperature, self.target, self.generator)
+        if strays.moved:
+            self.move.pace = Pace()
+        if self.temperature == 1:
+            self.ledger.warnings += doubts.about_strays(strays.far)
 
     def _exactly(self, steps: int) -> None:
         # A refused excursion wastes all its steps, so the last layer makes several short ones.
