@@ -16,6 +16,16 @@ import torchsmc
 from benchmarks.common import parser
 
 
+def stage(folder: Path) -> int:
+    """The newest saved state's number; −1 if there is none."""
+    return max((int(path.stem[-4:]) for path in folder.glob("checkpoint/state-*")), default=-1)
+
+
+def touched(folder: Path) -> int:
+    """When a run last claimed the folder, which it does after its imports."""
+    return folder.stat().st_mtime_ns if folder.exists() else 0
+
+
 def main() -> None:
     """Exit with status 1 if the samples differ."""
     arguments = parser(__doc__)
@@ -27,22 +37,21 @@ def main() -> None:
         command = [sys.executable, "sample.py", *passed_on, "--resume", "--quiet", "--out"]
         subprocess.run([*command, alone], check=True, stdout=subprocess.DEVNULL)
         expected, stages = torchsmc.Posterior.load(alone), []
-        for _ in range(options.kills):
+        last = len(expected.layers) + 1
+        # Each kill waits for a random stage, and then for a random part of a layer's time.
+        for awaited in sorted(chance.choices(range(last + 1), k=options.kills)):
+            before = touched(killed)
             with subprocess.Popen([*command, killed], stdout=subprocess.DEVNULL) as process:
-                # The clock starts when the run touches its folder, after its imports.
-                touched = killed.stat().st_mtime_ns if killed.exists() else 0
-                while process.poll() is None and not (
-                    killed.exists() and killed.stat().st_mtime_ns != touched
+                while process.poll() is None and (
+                    touched(killed) == before or stage(killed) < awaited
                 ):
                     time.sleep(0.005)
-                time.sleep(chance.uniform(0, 3 * expected.seconds / options.kills))
+                time.sleep(chance.uniform(0, expected.seconds / last))
                 process.kill()
-            stages.append(
-                max((int(p.stem[-4:]) for p in killed.glob("checkpoint/state-*")), default=None)
-            )
+            stages.append(stage(killed))
         subprocess.run([*command, killed], check=True, stdout=subprocess.DEVNULL)
         same = torch.equal(torchsmc.Posterior.load(killed).samples, expected.samples)
-    print(f"saved stage after each kill, of {len(expected.layers) + 1}: {stages}")
+    print(f"saved stage after each kill, of {last}: {stages}")
     print("the samples are the same, bit for bit" if same else "THE SAMPLES DIFFER")
     sys.exit(not same)
 

@@ -1,6 +1,7 @@
 import hypothesis
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 from torchsmc.problems import unit_square
 
@@ -16,6 +17,14 @@ torch.set_num_threads(1)
 def coarse_example_data(monkeypatch):
     """The examples' data come from a smaller mesh, which saves seconds for each."""
     monkeypatch.setattr(unit_square, "DATA_CELLS", 40)
+
+
+@pytest.fixture(autouse=True)
+def blank_figures(request, monkeypatch):
+    """Rendering a figure takes seconds. Only tests marked `rendered` do more than build theirs."""
+    if not request.node.get_closest_marker("rendered"):
+        save = Figure.savefig
+        monkeypatch.setattr(Figure, "savefig", lambda _, *a, **k: save(Figure((1, 1)), *a, **k))
 
 
 @pytest.fixture

@@ -36,6 +36,7 @@ def summary(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+@pytest.mark.rendered
 def test_the_default_run_finds_its_truth(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = command()
@@ -58,16 +59,24 @@ def test_the_default_run_finds_its_truth(tmp_path, monkeypatch):
     posterior = torchsmc.Posterior.load(folder)
     truth = torch.from_numpy(unit_square.darcy().scene.truth)[::2, ::2]
     assert ((posterior.mean - truth).abs() < 2.5 * posterior.std).double().mean() > 0.9
-    assert (
-        command("--particles", 100, "--grid", 4).exit_code == 0
-        and (tmp_path / "results" / "darcy-2").exists()
-    )
+    assert (folder / "report.png").stat().st_size > 50_000
+
+
+def test_a_second_run_gets_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("darcy", "darcy-2"):
+        assert command("--particles", 100, "--grid", 4).exit_code == 0
+        assert (tmp_path / "results" / name).exists()
 
 
 @pytest.mark.parametrize(
     ("arguments", "said"),
     [
-        (["--example", "four-modes", "--grid", 10, "--particles", 1000], "4, of weights"),
+        pytest.param(
+            ["--example", "four-modes", "--grid", 10, "--particles", 1000],
+            "4, of weights",
+            marks=pytest.mark.rendered,
+        ),
         (["--example", "sparse", "--grid", 6, "--kernel", "gm"], "approximate"),
         (
             ["--example", "aristoff-bangerth", "--noise", 5, "--particles", 60, "--steps", 1],
@@ -139,7 +148,7 @@ def test_a_failure_while_plotting_keeps_the_result(small, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_says_how_to_resume(stop, small, tmp_path):
-    slow = [*small, "--kernel", "pcn", "--steps", 8]
+    slow = [*small, "--kernel", "pcn", "--steps", 4]
     code = (
         "import signal; signal.signal(2, signal.default_int_handler); from sample import app; app()"
     )
@@ -149,7 +158,7 @@ def test_a_signal_saves_and_says_how_to_resume(stop, small, tmp_path):
         errors = process.stderr.read()
     assert process.returncode == 128 + stop and "--resume" in errors and "Traceback" not in errors
     assert "unfinished run" in command(*slow).stderr
-    assert "steps was 8" in command(*slow, "--resume", "--steps", 5).stderr
+    assert "steps was 4" in command(*slow, "--resume", "--steps", 5).stderr
     assert "layer 1 " not in command(*slow, "--resume").stderr
     command(*slow, "--out", tmp_path / "alone")
     assert torch.equal(
@@ -166,10 +175,11 @@ def test_a_terminal_gets_a_bar(small):
         env={**ENVIRONMENT, "TERM": "xterm"},
         stderr=theirs,
         stdout=subprocess.DEVNULL,
-    ):
+    ) as process:
         shown = b""
         while b"1.00e+00" not in shown:
             shown += os.read(ours, 4096)
+        process.kill()
     assert "━" in shown.decode(errors="replace") and b"\r" in shown
 
 
@@ -179,6 +189,13 @@ def test_help_answers_without_torch(name):
     code += "; print('torch' in sys.modules)"
     printed = python("-c", code)
     assert "--device" in printed and printed.endswith("False\n")
+
+
+@pytest.mark.rendered
+def test_training_draws_its_plot(tmp_path):
+    quick = ["--samples", 60, "--epochs", 2, "--grid", 6, "--quiet"]
+    assert command(*quick, "--out", tmp_path / "a.safetensors", app=train.app).exit_code == 0
+    assert (tmp_path / "a.png").stat().st_size > 20_000
 
 
 def test_train_then_sample_then_refine(small, tmp_path):

@@ -72,6 +72,7 @@ def test_a_uniform_aquifer_gives_the_closed_form_of_its_unknowns(tmp_path):
     )
 
 
+@pytest.mark.rendered
 def test_only_heads_runs_prints_assumptions_and_keeps_names_as_text(tmp_path):
     file = site(tmp_path, HEADS + 'noise = 0.3\n[predict]\nfile = "new.csv"\n', shift=5e6)
     lines = (tmp_path / "heads.csv").read_text().split()
