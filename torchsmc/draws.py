@@ -7,8 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc import pages
+
 #: From this many numbers on, seeding a faster source of bits pays.
 _BULK = 2**14
+#: So many stay in the cache from their bits to their values.
+_PIECE = 2**17
 _BELOW_ONE = 1 - 2**-24
 
 
@@ -24,9 +28,12 @@ def normal(shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype)
     if device.type != "cpu" or count < _BULK:
         return torch.randn(tuple(shape), generator=generator, dtype=dtype, device=device)
     seed = torch.randint(2**62, (2,), generator=generator, device=device).tolist()
-    bits = np.random.SFC64(seed).random_raw((count + 1) // 2).view(np.int32)[:count]
-    levels = torch.from_numpy(bits).float().mul_(2**-31).clamp_(-_BELOW_ONE, _BELOW_ONE)
-    return levels.erfinv_().mul_(math.sqrt(2)).to(dtype).view(tuple(shape))
+    source, numbers = np.random.SFC64(seed), pages.empty((count,), dtype, device)
+    for piece in numbers.split(_PIECE):
+        bits = source.random_raw((len(piece) + 1) // 2).view(np.int32)[: len(piece)]
+        levels = torch.from_numpy(bits).float().mul_(2**-31).clamp_(-_BELOW_ONE, _BELOW_ONE)
+        piece.copy_(levels.erfinv_().mul_(math.sqrt(2)))
+    return numbers.view(tuple(shape))
 
 
 def uniform(count: int, generator: torch.Generator) -> Tensor:

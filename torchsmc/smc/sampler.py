@@ -91,7 +91,7 @@ class Sampler:
         move = kernel.calibrate(layer, generator)
         if not isinstance(move, Move):
             raise InputError(f"A kernel's calibrate must return a kernels.Move, not {move!r}.")
-        particles = particles[draws.systematic(weights, len(weights), generator)]
+        particles = particles.resampled(draws.systematic(weights, len(weights), generator))
         screen = None if ledger.surrogate_failed else cheap
         mutation = Mutation(
             particles, move, temperature, self.target, screen, ledger, generator, is_exact(kernel)

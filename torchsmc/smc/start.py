@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from torchsmc import draws
+from torchsmc import draws, pages
 from torchsmc.errors import SamplingError
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import Ledger, Particles
@@ -26,7 +26,7 @@ def from_prior(
     count, dim, rows = settings.particles, target.prior.dim, 4 * target.rows
 
     def drawn(size: int) -> Particles:
-        coordinates = torch.empty(size, dim, dtype=settings.dtype, device=settings.device)
+        coordinates = pages.empty((size, dim), settings.dtype, settings.device)
         for chunk in coordinates.split(rows):
             chunk.copy_(draws.normal(chunk.shape, generator, settings.dtype))
         return target.evaluate(coordinates)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchsmc import pages
 from torchsmc.kernels.base import ESS_FRACTION
 
 
@@ -26,6 +27,10 @@ class Particles:
 
     def __getitem__(self, rows: slice | Tensor) -> "Particles":
         return Particles(self.coordinates[rows], self.log_likelihood[rows], self.predictions[rows])
+
+    def resampled(self, rows: Tensor) -> "Particles":
+        """A copy of the particles numbered `rows`."""
+        return Particles(*(pages.take(part, rows) for part in self.tensors()))
 
     def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
         """The three attributes."""
