@@ -38,11 +38,12 @@ def ladders(problem: str) -> dict[str, list[dict[str, int]]]:
     """
     modes = {"dense": 32, "sparse": 64, "four-modes": 101}[problem]
     return {
-        "torchsmc": [{"particles": count} for count in (500, 1000, 2000)],
+        "torchsmc": [{"particles": count} for count in (300, 500, 1000, 2000)],
         "particles": [{"modes": modes, "chains": 100, "length": n} for n in (100, 200, 400, 800)],
         "pocomc": [{"modes": modes, "effective": count} for count in (256, 512, 1024, 2048)],
-        "tinyda": [{"modes": modes, "steps": 5000}],
-        "smoother": [{"members": 1000}],
+        "pocomc-flow": [{"modes": modes, "effective": count} for count in (256, 512)],
+        "tinyda": [{"modes": modes, "steps": 100_000 if problem == "four-modes" else 10_000}],
+        "smoother": [{"members": 1000, "passes": 8}],
     }
 
 
@@ -98,7 +99,7 @@ def attempt(
     job: dict[str, Any], problem: Problem, reference: Reference, limit: float
 ) -> Outcome | None:
     """Run a job in its own process; None if it fails or takes over `limit` seconds."""
-    python = interpreter(job["peer"])
+    python = interpreter(job["peer"].removesuffix("-flow"))
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "job.json"
         file.write_text(json.dumps(job))
@@ -178,10 +179,11 @@ def main() -> None:
     arguments.add_argument("--data", type=Path)
     arguments.add_argument("--references", type=Path)
     arguments.add_argument("--problems", nargs="+", default=["dense", "sparse", "four-modes"])
-    arguments.add_argument("--peers", nargs="+", default=list(ladders("dense")))
+    usual = [peer for peer in ladders("dense") if peer != "pocomc-flow"]
+    arguments.add_argument("--peers", nargs="+", choices=list(ladders("dense")), default=usual)
     arguments.add_argument("--seeds", type=int, default=3)
     arguments.add_argument(
-        "--budget", type=float, default=600, help="seconds for a sampler on a problem"
+        "--budget", type=float, default=200, help="seconds for a sampler on a problem"
     )
     options = arguments.parse_args()
     if options.quick:

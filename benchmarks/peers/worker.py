@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +74,7 @@ def particles(model: Model, seed: int, chains: int, length: int) -> Result:
 
 
 def pocomc(model: Model, seed: int, effective: int, flow: bool = False) -> Result:
-    """Persistent sampling with t-preconditioned pCN; training its flow costs more than it saves."""
+    """Persistent sampling with t-preconditioned pCN, with or without a normalising flow."""
     import pocomc as package
     from scipy.stats import norm
 
@@ -142,6 +143,7 @@ SAMPLERS = {
     "torchsmc": (torchsmc, {"particles": 50}),
     "particles": (particles, {"chains": 10, "length": 5}),
     "pocomc": (pocomc, {"effective": 16}),
+    "pocomc-flow": (partial(pocomc, flow=True), {"effective": 16}),
     "tinyda": (tinyda, {"steps": 5}),
     "smoother": (smoother, {"members": 10, "passes": 2}),
 }
