@@ -42,6 +42,7 @@ def test_unequal_modes_along_late_coordinates(layout, generator):
             [width] * 2, rel=0.2
         )
     assert posterior.log_evidence == pytest.approx(0, abs=0.1)
+    assert posterior.exact_evaluations < 100_000  # A fit that misses a mode takes ten times that.
 
 
 @pytest.mark.parametrize("dim", [2, 30])

@@ -64,6 +64,13 @@ def test_informed_coordinates_are_shifted_split_or_tied(generator):
     assert {7, 40, 90, 200} <= chosen and len(chosen) < 8
 
 
+def test_a_constraint_that_no_coordinate_shows_is_covered(generator):
+    points, direction = normal(generator, 1000, 60), torch.full((60,), 60**-0.5).double()
+    assert len(informed_coordinates(points, equal(1000))) < 4
+    points -= 0.95 * (points @ direction)[:, None] * direction
+    assert len(informed_coordinates(points, equal(1000))) == 60
+
+
 def test_cleaning_beats_the_sample_covariance(generator):
     scales = torch.cat([torch.tensor([1e-4, 1e-2, 0.3]), torch.ones(57)]).double()
     root = scales[:, None] * torch.linalg.qr(normal(generator, 60, 60)).Q

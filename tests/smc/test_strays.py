@@ -62,6 +62,7 @@ def test_a_mode_that_was_never_fitted_is_a_warning(monkeypatch):
         return target.evaluate(particles.coordinates)
 
     monkeypatch.setattr(sampler, "from_prior", plant)
-    likelihood = two_modes(1e-29, [[5.0] * 4, [0.0] * 4], [0.01, 0.9])
-    with pytest.warns(torchsmc.SamplingWarning, match="seems to be another mode"):
+    likelihood = two_modes(1e-28, [[5.0] * 4, [0.0] * 4], [0.01, 0.9])
+    with pytest.warns(torchsmc.SamplingWarning) as caught:
         torchsmc.sample(torchsmc.GaussianPrior(torch.zeros(4), 1), likelihood, seed=0)
+    assert any("seems to be another mode" in str(warning.message) for warning in caught)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsmc.kernels.base import Layer, Move, Proposal
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit
+from torchsmc.mixture.splits import FEW_DIMENSIONS
 
 #: Informed coordinates are looked for among this many, while nothing hints at later ones.
 _WINDOW = 1024
@@ -30,13 +31,22 @@ def gradient_fit(
     layer: Layer, halves: Halves, generator: torch.Generator
 ) -> tuple[CrossFit, CrossFit]:
     """Fit with four gradients for each dimension, or more where moves are dear beside them."""
-    assert layer.gradient is not None
-    components = max(half.responsibilities.shape[1] for half in halves.halves)
-    needed = 4 * components * layer.tuning.get("rank", 16)
-    affordable = len(layer.weights) * (layer.tuning.get("move_cost", 0) - 1) / 16
-    fits = halves.gradient_fit(layer.gradient, int(max(32, needed, affordable)), generator)
-    layer.tuning["rank"] = fits[0].rank
-    return fits
+    gradient, tuning = layer.gradient, layer.tuning
+    assert gradient is not None
+
+    def fit() -> tuple[CrossFit, CrossFit]:
+        needed = 4 * halves.components * tuning.get("rank", 16)
+        affordable = len(layer.weights) * (tuning.get("move_cost", 0) - 1) / 16
+        fits = halves.gradient_fit(gradient, int(max(32, needed, affordable)), generator)
+        tuning["rank"] = fits[0].rank
+        return fits
+
+    fits = fit()
+    if not fits[0].rank <= FEW_DIMENSIONS < len(fits[0].indices):
+        return fits
+    # Modes that no coordinate shows are plain in the few directions that the gradients span.
+    halves.cluster_within(fits[0], not fits_well(layer))
+    return fits if halves.components == fits[0].components == 1 else fit()
 
 
 class FittedMove(Move):

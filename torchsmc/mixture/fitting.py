@@ -52,7 +52,10 @@ def _spared(masses: Tensor) -> Tensor:
 class _Half:
     def __init__(self, rows: Tensor, weights: Tensor, points: Tensor, thorough: bool) -> None:
         self.rows, self.weights, self.points = rows, weights / weights.sum(), points
-        self.responsibilities = splits.responsibilities(points, self.weights, thorough=thorough)
+        self.cluster(points, thorough)
+
+    def cluster(self, view: Tensor, thorough: bool) -> None:
+        self.responsibilities = splits.responsibilities(view, self.weights, thorough=thorough)
         self.modes = splits.joined(self.responsibilities, self.weights)
         self.masses = _spared(self.weights @ self.responsibilities)
 
@@ -70,7 +73,6 @@ class Halves:
     Attributes:
         indices: The informed coordinates.
         variances: The particles' variance along each of them.
-        lightest: The weight of the lightest mode; 1 if there is only one.
     """
 
     def __init__(
@@ -89,8 +91,26 @@ class Halves:
         # Later particles come first: they make the fit that the first half moves under.
         parts = (slice(edge, None), slice(0, max(edge, 1)))
         self.halves = [_Half(rows[part], shares[part], points[part], thorough) for part in parts]
-        self.lightest = float(torch.cat([half.weights @ half.modes for half in self.halves]).min())
-        self.separated = any(half.modes.shape[1] > 1 for half in self.halves)
+
+    @property
+    def lightest(self) -> float:
+        """The weight of the lightest mode; 1 if there is only one."""
+        return float(torch.cat([half.weights @ half.modes for half in self.halves]).min())
+
+    @property
+    def separated(self) -> bool:
+        """Whether either half has several modes."""
+        return any(half.modes.shape[1] > 1 for half in self.halves)
+
+    @property
+    def components(self) -> int:
+        """The larger number of clusters in a half."""
+        return max(half.responsibilities.shape[1] for half in self.halves)
+
+    def cluster_within(self, fit: CrossFit, thorough: bool) -> None:
+        """Cluster each half anew, as its own reference's subspace shows it."""
+        for own, half in zip(fit.references, self.halves, strict=True):
+            half.cluster(self._seen(own, half), thorough)
 
     def _crossed(self, references: list[Reference]) -> CrossFit:
         return CrossFit((references[0], references[1]), len(self.coordinates) // 2)

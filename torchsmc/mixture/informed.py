@@ -10,6 +10,8 @@ from torchsmc.mixture.weighted import centred, effective_size, second_moment
 
 _COLUMNS = 1024
 _MOST = 400
+#: So many leading coordinates are also examined together.
+_TOGETHER = 96
 
 
 def departure(points: Tensor, weights: Tensor) -> Tensor:
@@ -36,6 +38,17 @@ def _critical(freedom: int, tests: int) -> float:
     """About the largest that `tests` χ² variables reach by chance (Wilson and Hilferty)."""
     deviations = math.sqrt(2 * math.log(2 * tests + 2))
     return freedom * (1 - 2 / (9 * freedom) + deviations * math.sqrt(2 / (9 * freedom))) ** 3
+
+
+def _constrained_together(points: Tensor, weights: Tensor, size: float) -> bool:
+    """Whether some combination of the columns is narrower or wider than chance would make it.
+
+    By chance, the variances end at (1 ± √(columns / size))² (Marchenko and Pastur). Half of the
+    size is believed, for the particles may be relatives.
+    """
+    variances = torch.linalg.eigvalsh(second_moment(centred(points.double(), weights), weights))
+    chance = (math.sqrt(points.shape[1]) + 1) * math.sqrt(2 / size)
+    return bool((variances.clamp(min=0).sqrt() - 1).abs().max() > chance)
 
 
 def informed_coordinates(points: Tensor, weights: Tensor) -> Tensor:
@@ -72,4 +85,9 @@ def informed_coordinates(points: Tensor, weights: Tensor) -> Tensor:
     # Coordinates come in order of prior variance: where most are informed, the rest likely are.
     ranks = torch.arange(1, len(chosen) + 1, device=points.device)
     prefix = int(((chosen + 1) * (ranks >= 0.6 * (chosen + 1))).max().clamp(max=most))
+    # A constraint that is spread over many coordinates may show in none of them.
+    leading = torch.arange(min(dim, most // 2, _TOGETHER), device=points.device)
+    rest = leading[(leading >= prefix) & ~torch.isin(leading, chosen)]
+    if len(rest) and _constrained_together(points[:, rest], weights, size):
+        prefix = len(leading)
     return torch.cat([torch.arange(prefix, device=points.device), chosen]).unique()

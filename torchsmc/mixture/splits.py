@@ -18,7 +18,7 @@ from torchsmc.mixture.weighted import centred, effective_size, second_moment
 
 MAX_COMPONENTS = 16
 #: Up to this dimension, components are cheap enough to follow a curved or skewed blob too.
-_FEW_DIMENSIONS = 8
+FEW_DIMENSIONS = 8
 #: Components that share this much of the lighter one belong to one mode.
 _OVERLAP = 0.005
 
@@ -151,7 +151,7 @@ def responsibilities(points: Tensor, weights: Tensor, *, thorough: bool) -> Tens
     In many dimensions a full covariance costs more than any mode could repay, so EM runs in the
     directions that show gaps. A `thorough` search also follows curved and skewed blobs.
     """
-    if points.shape[1] > _FEW_DIMENSIONS or not thorough:
+    if points.shape[1] > FEW_DIMENSIONS or not thorough:
         directions, at_gaps = gap_space(points, weights)
         if thorough:
             directions = torch.cat([directions, _least_gaussian(points, weights)], 1)

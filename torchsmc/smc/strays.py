@@ -32,7 +32,7 @@ _ACCEPTANCE = 0.3
 
 
 class Strays(NamedTuple):
-    """How many strays were moved, and how many of them lie far from everything fitted."""
+    """How many strays were moved, and how many lie in an unfitted mode that gains weight."""
 
     moved: int = 0
     far: int = 0
@@ -71,8 +71,8 @@ def move_strays(
     deviation = 1.48 * (excess - centre).abs().median()
     edge = centre + (_DEVIATIONS * deviation).clamp(min=_EXCESS)
     rows = ((excess > edge) & (deviation < _VAGUE)).nonzero()[:, 0]
-    far = int((excess[rows] > centre + (_FAR_DEVIATIONS * deviation).clamp(min=_FAR)).sum())
-    if len(rows) < _FEWEST and not far:
+    far = excess[rows] > centre + (_FAR_DEVIATIONS * deviation).clamp(min=_FAR)
+    if len(rows) < _FEWEST and not far.any():
         return Strays()
     strays, own = particles[rows], replace(fit, middle=int((rows < fit.middle).sum()))
 
@@ -86,4 +86,7 @@ def move_strays(
         step(strays, 0, move, confined, temperature, generator)
     for old, new in zip(particles.tensors(), strays.tensors(), strict=True):
         old[rows] = new
-    return Strays(len(rows), far)
+    # A region gains weight with the temperature only if it fits better than the rest. Any other
+    # has had its share of the particles all along.
+    gaining = strays.log_likelihood[far].mean() > particles.log_likelihood.mean() + 1
+    return Strays(len(rows), int(far.sum() * gaining))
