@@ -46,7 +46,7 @@ def same(one, other):
     [
         {},
         {"kernel": "hmc"},
-        {"kernel": "pcn", "steps": 40},
+        {"kernel": "pcn"},
         {"surrogate": lambda x: 0.9 * PROBLEM.likelihood(x)},
     ],
     ids=["default", "hmc", "pcn", "surrogate"],
