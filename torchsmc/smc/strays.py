@@ -86,7 +86,8 @@ def move_strays(
         step(strays, 0, move, confined, temperature, generator)
     for old, new in zip(particles.tensors(), strays.tensors(), strict=True):
         old[rows] = new
-    # A region gains weight with the temperature only if it fits better than the rest. Any other
-    # has had its share of the particles all along.
-    gaining = strays.log_likelihood[far].mean() > particles.log_likelihood.mean() + 1
+    # A region gains weight with the temperature only if it fits better than the rest, by more than
+    # one of them might by chance. Any other has had its share of the particles all along.
+    scatter, level = torch.std_mean(particles.log_likelihood)
+    gaining = strays.log_likelihood[far].mean() > level + 2 * scatter
     return Strays(len(rows), int(far.sum() * gaining))
