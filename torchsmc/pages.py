@@ -22,7 +22,8 @@ def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Ten
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     # A product's last digits depend on its operands' alignment, so this keeps torch's.
     aligned = raw[-raw.ctypes.data % _ALIGNMENT :][:size]
-    return torch.from_numpy(aligned).view(dtype).view(tuple(shape))
+    # Detached, autograd does not take it for a view, which could not be changed in place.
+    return torch.from_numpy(aligned).view(dtype).view(tuple(shape)).detach()
 
 
 def take(tensor: Tensor, rows: Tensor) -> Tensor:

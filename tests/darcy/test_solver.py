@@ -1,4 +1,5 @@
 import math
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.sparse.linalg import splu
 from torchsmc import Darcy, FieldPrior, Grid
 from torchsmc.darcy import laplacian
 from torchsmc.darcy.fem import FiniteElementDarcy
+from torchsmc.darcy.stencil import Stencil, outflow
 
 
 def direct(field):
@@ -93,11 +95,29 @@ def test_what_cannot_be_solved_is_nan_and_counted():
     assert error(heads[0], fields[0]) < 1e-7 and error(heads[4], fields[4]) < 1e-7
 
 
-def test_large_grids_path_gives_the_same(monkeypatch, generator):
-    monkeypatch.setattr(laplacian, "_MAX_TABLE", 0)
-    grid = Grid((12, 12))
-    fields, darcy = FieldPrior(grid).sample(3, generator), Darcy(grid)
-    assert max(map(error, darcy(fields), fields)) < 1e-7 and not darcy.fallbacks
+@pytest.mark.parametrize(("halved_from", "table"), [(99, 0), (2, 0), (2, 2**23)])
+@pytest.mark.parametrize("cells", [(7, 10), (8, 9)])
+def test_large_grids_paths_invert_the_laplacian(halved_from, table, cells, monkeypatch, generator):
+    monkeypatch.setattr(laplacian, "_HALVED_FROM", halved_from)
+    monkeypatch.setattr(laplacian, "_MAX_TABLE", table)
+    grid = Grid(cells)
+    for count in range(1, 5):
+        for sides in combinations(("west", "east", "south", "north"), count):
+            stencil = Stencil(grid, frozenset(sides), torch.device("cpu"))
+            inverse, root = laplacian.InverseLaplacian(stencil), stencil.areas[stencil.free].sqrt()
+            heads = torch.randn(3, *grid.shape, generator=generator).double() * stencil.is_free
+            flows = outflow(stencil.conductances(torch.zeros_like(heads)), heads)
+            loads = (flows[:, *stencil.free] / root / inverse.lowest).permute(1, 2, 0)
+            out, scratch = torch.empty(2, *loads.shape)
+            inverse.solve(loads.float().contiguous(), out, scratch)
+            assert (out.permute(2, 0, 1) / root - heads[:, *stencil.free]).abs().max() < 1e-4
+
+
+def test_a_large_result_can_be_changed_in_place(generator):
+    grid = Grid((48, 48))
+    fields = FieldPrior(grid).sample(250, generator).requires_grad_()
+    heads = Darcy(grid)(fields).mul_(2)
+    assert error(heads[-1].detach() / 2, fields[-1].detach()) < 1e-7
 
 
 def test_gradcheck(generator):

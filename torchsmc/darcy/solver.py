@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchsmc import pages
 from torchsmc.darcy import direct
 from torchsmc.darcy.iterative import ConjugateGradients
 from torchsmc.darcy.stencil import Stencil, onto_nodes, outflow
@@ -47,7 +48,7 @@ class Solver:
         self, log_permeability: Tensor, load: Tensor, heads: Tensor | None, tolerance: float
     ) -> Tensor:
         """The heads; arguments as for `ConjugateGradients.solve`. NaN where there is none."""
-        out = torch.empty_like(log_permeability, memory_format=torch.contiguous_format)
+        out = pages.empty(log_permeability.shape, log_permeability.dtype, self.stencil.device)
         if not len(out):
             return out
         level = None
