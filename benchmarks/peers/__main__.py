@@ -3,12 +3,13 @@
     python -m benchmarks.peers [--data FOLDER --references FOLDER]
         [--problems dense sparse four-modes]
 
-Each sampler climbs a ladder of settings until most seeds pass, or its time is up. The folders hold
-dense.csv and sparse.csv, and dense_20.npz and sparse_20.npz. Without them the data are our own, and
-the reference is a long run of ours. The peers are installed under .peers/ on first use.
+Each sampler, on one thread, climbs a ladder of settings until most seeds pass, or its time is up.
+The folders hold dense.csv and sparse.csv, and dense_20.npz and sparse_20.npz. Without them the data
+are our own, and the reference is a long run of ours. Peers are installed in .peers/ on first use.
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -104,10 +105,10 @@ def attempt(
         file = Path(folder) / "job.json"
         file.write_text(json.dumps(job))
         command = [python, "-m", "benchmarks.peers.worker", file]
+        # With more threads, NumPy's fight with torch's, which makes the peers up to 4× slower.
+        options = {"cwd": ROOT, "env": {**os.environ, "OMP_NUM_THREADS": "1"}, "timeout": limit}
         try:
-            subprocess.run(
-                command, cwd=ROOT, check=True, capture_output=True, text=True, timeout=limit
-            )
+            subprocess.run(command, check=True, capture_output=True, text=True, **options)
         except subprocess.SubprocessError as error:
             print(job["peer"], job["settings"], error, str(error.stderr)[-300:], file=sys.stderr)
             return None
