@@ -81,7 +81,9 @@ def setting(name: str, options: Any) -> tuple[Problem, dict[str, Any], Reference
         problem = four_modes()
         exact, random = closed_form(problem.prior, problem.likelihood), np.random.default_rng(0)
         centres = exact.means.numpy()[random.choice(4, 20_000, p=exact.weights.numpy())]
-        draws = centres + random.multivariate_normal(np.zeros(101), exact.covariance.numpy(), 20_000)
+        draws = centres + random.multivariate_normal(
+            np.zeros(101), exact.covariance.numpy(), 20_000
+        )
         return problem, {"name": name}, Reference(draws[:, :20], np.empty(0), exact.log_evidence)
     cells = 4 if options.quick else 20
     problem = paper_problem(name, options.data and options.data / f"{name}.csv", cells)
