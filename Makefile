@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Few of the installed modules are ever imported; those are compiled once, on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: sample test lint
+.PHONY: sample test lint sanitise
 
 sample: .venv/runs
 	$(BIN)/python sample.py $(ARGS)
@@ -18,6 +18,14 @@ lint: .venv/develops
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The compiled solver under the address and undefined-behaviour sanitisers. It needs GCC.
+sanitise: .venv/develops
+	$(BIN)/python -c "from pathlib import Path; from torchsmc.linear.build import build; \
+	  build(Path('build/sanitised'), '-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all'.split())"
+	SANITISED_BUILDS=build/sanitised ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 \
+	  LD_PRELOAD="$$(cc -print-file-name=libasan.so) $$(cc -print-file-name=libstdc++.so)" \
+	  $(BIN)/python -m pytest --capture=no tests/linear/test_factors.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,9 +1,11 @@
 """The default sampler against a reference, over several seeds.
 
-    python -m benchmarks.accuracy dense|sparse|precise [--observations FILE] [--reference FILE.npz]
+    python -m benchmarks.accuracy PROBLEM [--observations FILE] [--reference FILE.npz]
 
+The problems are the examples', and `dense` is the default one.
 `precise` has 100 observations with 0.1 % noise on a 32² grid. The reference holds `coefficients`,
 `std` and `log_evidence`; without one, it is a run with ten times the particles.
+A unit of time is one solve by LAPACK's banded Cholesky at 32².
 """
 
 from pathlib import Path
@@ -11,7 +13,17 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.common import SCORES, Reference, paper_problem, parser, relative_error, run, table
+from benchmarks.common import (
+    SCORES,
+    Reference,
+    banded_seconds,
+    misfit,
+    paper_problem,
+    parser,
+    relative_error,
+    run,
+    table,
+)
 from torchsmc.cli.cheap import cheap_likelihood
 from torchsmc.problems import unit_square
 
@@ -19,10 +31,12 @@ from torchsmc.problems import unit_square
 def main() -> None:
     """Print a row for each seed."""
     arguments = parser(__doc__)
-    arguments.add_argument("problem", choices=["dense", "sparse", "precise"])
+    arguments.add_argument(
+        "problem", choices=["dense", "sparse", "precise", "aquifer", "tomography"]
+    )
     for name in ("observations", "reference", "truth"):
         arguments.add_argument(f"--{name}", type=Path)
-    for name, default in (("grid", 20), ("particles", 1000), ("seeds", 5)):
+    for name, default in (("grid", None), ("particles", 1000), ("seeds", 5)):
         arguments.add_argument(f"--{name}", type=int, default=default)
     arguments.add_argument("--surrogate")
     arguments.add_argument("--dtype", default="float64")
@@ -51,12 +65,15 @@ def main() -> None:
             *reference.scores(posterior),
             f"{posterior.log_evidence_error:.2f}",
             error,
+            f"{misfit(problem, posterior):.1f}",
             *cost,
+            f"{posterior.seconds:.1f}",
+            f"{posterior.seconds / banded_seconds():,.0f}",
         ]
 
-    header = ["seed", *SCORES, "its stated error", "relative error of the mean", "layers"]
+    header = ["seed", *SCORES, "its stated error", "relative error of the mean", "χ²", "layers"]
     seeds = range(options.seed, options.seed + options.seeds)
-    table([*header, "exact evaluations", "warnings"], map(row, seeds))
+    table([*header, "exact evaluations", "warnings", "seconds", "units"], map(row, seeds))
 
 
 if __name__ == "__main__":

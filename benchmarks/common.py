@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import solveh_banded
+from threadpoolctl import threadpool_limits
 
 import torchsmc
-from torchsmc.problems import unit_square
+from torchsmc.problems import rough, unit_square
 from torchsmc.problems.problem import Problem
 
 #: The noise and α of the files of Lu, Jia and Meng.
@@ -31,18 +33,24 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return made
 
 
-def run_parts(arguments: argparse.ArgumentParser, *parts: Callable[[Any], None]) -> None:
-    """Add `--parts`, and call each chosen one with the options."""
+def run_parts(
+    arguments: argparse.ArgumentParser, *parts: Callable[[Any], None], **quick: Any
+) -> None:
+    """Add `--parts`, and call each chosen one with the options; `--quick` sets those in `quick`."""
     named = {part.__name__: part for part in parts}
     arguments.add_argument("--parts", nargs="+", choices=named, default=named)
     options = arguments.parse_args()
+    vars(options).update(quick if options.quick else {})
     print(machine())
     for name in options.parts:
         named[name](options)
 
 
-def paper_problem(name: str, observations: Path | None, cells: int = 20) -> Problem:
-    """The `dense` or `sparse` problem, on the authors' observations or on data of our own."""
+def paper_problem(name: str, observations: Path | None, cells: int | None = None) -> Problem:
+    """The problem of that name, on the given observations or on data of our own."""
+    if name in ("aquifer", "tomography"):
+        return getattr(rough, name)(cells or rough.CELLS, observations=observations)
+    cells = cells or 20
     noise, alpha = PAPER[name]
     if observations is not None:
         return unit_square.from_file(observations, noise, cells, alpha)
@@ -97,6 +105,21 @@ def best_time(work: Callable[[], object], repeats: int) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def banded_seconds() -> float:
+    """The unit of time: one solve by LAPACK's banded Cholesky on 32² cells, with one thread."""
+    bands, load = np.zeros((32, 31**2), order="F"), np.ones(31**2)
+    bands[0], bands[1], bands[-1] = 4, -1, -1
+    with threadpool_limits(1):
+        return best_time(lambda: solveh_banded(bands, load, lower=True, check_finite=False), 200)
+
+
+def misfit(problem: Problem, posterior: torchsmc.Posterior) -> float:
+    """The samples' mean χ²."""
+    likelihood: Any = problem.likelihood
+    noise = likelihood.noise_levels(posterior.samples, posterior.predictions)
+    return float(((posterior.predictions - likelihood.data) / noise).square().sum(1).mean())
 
 
 def machine() -> str:

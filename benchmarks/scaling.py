@@ -23,10 +23,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torchsmc.darcy.solver import Solver
 
 import torchsmc
 from benchmarks.common import PAPER, best_time, paper_problem, parser, run, run_parts, table
-from torchsmc.darcy.solver import Solver
 from torchsmc.problems import unit_square
 
 

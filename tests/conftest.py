@@ -3,6 +3,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
+from torchsmc.linear import library
 from torchsmc.problems import unit_square
 
 hypothesis.settings.register_profile(
@@ -30,3 +31,13 @@ def blank_figures(request, monkeypatch):
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def either_path(request, monkeypatch):
+    """Once with the compiled solver, and once as on a GPU or without a compiler."""
+    if request.param == "torch":
+        monkeypatch.setattr(library, "installed", lambda *_: None)
+    elif library.installed() is None:
+        pytest.skip("there is no C compiler")
+    return request.param

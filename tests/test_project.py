@@ -4,6 +4,7 @@ import importlib
 import re
 import runpy
 import shlex
+import shutil
 import sys
 import zipfile
 
@@ -77,7 +78,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
 @pytest.mark.parametrize(
     "line",
     [
-        "solver",
+        "solver --parts peers derivatives",
         "accuracy dense",
         "paper_four_modes",
         "paper_darcy",
@@ -110,10 +111,13 @@ _ = torchsmc.sample(prior, lambda x: -50 * x[:, 0] ** 2, progress=True, seed=0)"
     assert "temperature 1.00e+00" in output.data["text/plain"]
 
 
-def test_the_wheel_works_away_from_the_checkout(tmp_path):
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_wheel_works_away_from_the_checkout(compiled, tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
+    if not compiled:
+        shutil.rmtree(tmp_path / "site/torchsmc/linear/compiled")
     code = """if True:
         import importlib.metadata, surrogates
         print(surrogates.__file__)
@@ -123,6 +127,7 @@ def test_the_wheel_works_away_from_the_checkout(tmp_path):
     with start("-c", code, *arguments, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site")) as process:
         out, errors = process.communicate(timeout=300)
     assert process.returncode == 0, errors
+    assert ("slower path" in out) != compiled
     assert (
         out.startswith(str(tmp_path / "site")) and (tmp_path / "results/darcy/report.png").exists()
     )

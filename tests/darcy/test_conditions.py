@@ -5,6 +5,8 @@ from torchsmc import Darcy, FieldPrior, Flux, Grid, Head, InputError, PointValue
 from torchsmc.darcy.fem import FiniteElementDarcy
 from torchsmc.darcy.responses import Responses
 
+pytestmark = pytest.mark.usefixtures("either_path")
+
 GRID = Grid((12, 5), ((100, 400), (-20, 30)))
 WALLS = {"north": Flux(), "south": Flux()}
 X = GRID.nodes[..., 0] - 100
@@ -48,7 +50,7 @@ def test_wells_and_fluxes_agree_with_finite_elements(fixed, generator):
     assert (ours - theirs).abs().max() < 0.01 * (theirs - 50).abs().max()
 
 
-def test_the_fallback_knows_every_condition(generator):
+def test_the_fallback_knows_every_condition(either_path, generator):
     physics = {
         "boundary": {"west": Flux(0.1), "east": Head(3, (0, 0.1)), **WALLS},
         "wells": [Well(200, 0, -1)],
@@ -58,7 +60,7 @@ def test_the_fallback_knows_every_condition(generator):
     torch.testing.assert_close(
         forced(fields), Darcy(GRID, 1e-3, **physics)(fields), rtol=1e-7, atol=1e-6
     )
-    assert forced.fallbacks == 3
+    assert forced.fallbacks == (0 if either_path == "compiled" else 3)
 
 
 def unknown_site():
@@ -110,3 +112,12 @@ def test_responses_add_up_to_the_head(generator):
 def test_bad_physics_explains_itself(physics, cause):
     with pytest.raises(InputError, match=cause):
         Darcy(GRID, **physics)(uniform(1.0))
+
+
+def test_pumping_tests_are_separate_solves(generator):
+    physics = {"source": 1e-3, "boundary": {"west": Head(4), **WALLS}}
+    tests = [[Well(200, 0, -1)], [], [Well(300, 9, "rate"), Well(150, 2, 2)]]
+    values = {"u": FieldPrior(GRID, 1e3).sample(3, generator), "rate": torch.arange(3.0)}
+    together = Darcy(GRID, wells=[Well(250, 5, 1)], tests=tests, **physics)(values)
+    apart = [Darcy(GRID, wells=[Well(250, 5, 1), *own], **physics)(values) for own in tests]
+    torch.testing.assert_close(together, torch.stack(apart, 1))

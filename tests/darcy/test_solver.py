@@ -7,10 +7,14 @@ import torch
 from scipy.sparse import lil_array
 from scipy.sparse.linalg import splu
 
-from torchsmc import Darcy, FieldPrior, Grid
-from torchsmc.darcy import laplacian
+from torchsmc import Darcy, FieldPrior, Grid, Head
 from torchsmc.darcy.fem import FiniteElementDarcy
-from torchsmc.darcy.stencil import Stencil, outflow
+from torchsmc.flow.mesh import Mesh
+from torchsmc.linear.matrix import Pattern
+from torchsmc.linear.rectangle import laplacian
+from torchsmc.linear.rectangle.stencil import Stencil
+
+pytestmark = pytest.mark.usefixtures("either_path")
 
 
 def direct(field):
@@ -101,12 +105,14 @@ def test_large_grids_paths_invert_the_laplacian(halved_from, table, cells, monke
     monkeypatch.setattr(laplacian, "_HALVED_FROM", halved_from)
     monkeypatch.setattr(laplacian, "_MAX_TABLE", table)
     grid = Grid(cells)
+    mesh = Mesh.of_grid(grid)
+    pattern, shapes = Pattern(mesh.faces, 0 * mesh.areas), torch.tensor(mesh.shapes)[None]
     for count in range(1, 5):
         for sides in combinations(("west", "east", "south", "north"), count):
             stencil = Stencil(grid, frozenset(sides), torch.device("cpu"))
             inverse, root = laplacian.InverseLaplacian(stencil), stencil.areas[stencil.free].sqrt()
             heads = torch.randn(3, *grid.shape, generator=generator).double() * stencil.is_free
-            flows = outflow(stencil.conductances(torch.zeros_like(heads)), heads)
+            flows = pattern.outflow(shapes, None, heads.flatten(1)[None]).view_as(heads)
             loads = (flows[:, *stencil.free] / root / inverse.lowest).permute(1, 2, 0)
             out, scratch = torch.empty(2, *loads.shape)
             inverse.solve(loads.float().contiguous(), out, scratch)
@@ -132,3 +138,38 @@ def test_follows_the_dtype_and_takes_empty_batches(generator):
     torch.testing.assert_close(darcy(fields.float()), darcy(fields).float())
     assert darcy(fields[:0]).shape == (0, 11, 11)
     assert not Darcy(grid, source=0.0)(fields).any()
+
+
+@pytest.mark.parametrize("tolerance", [2e-8, 1e-5])
+def test_the_tolerance_holds_on_a_large_grid(tolerance, generator):
+    grid = Grid((170, 170))
+    fields = FieldPrior(grid).sample(2, generator)
+    heads, exact = Darcy(grid, tolerance=tolerance)(fields), Darcy(grid, tolerance=1e-20)(fields)
+    assert (heads - exact).abs().max() < tolerance * exact.max()
+
+
+@pytest.mark.parametrize("tolerance", [2e-8, 1e-5])
+def test_an_answer_does_not_depend_on_its_batch(tolerance, either_path, generator):
+    grid = Grid((18, 15))
+    fields = FieldPrior.from_correlation(grid, 2.5, 0.25).sample(21, generator)
+    fields[::3] /= 20
+    fields[4] += 50
+    fields[5, 3, 3] = math.nan
+    darcy = Darcy(grid, tolerance=tolerance)
+    alone = torch.cat([darcy(field[None]) for field in fields])
+    # The last digits of a library's products depend on their shape; lanes have no such thing.
+    slack = 0 if either_path == "compiled" else tolerance / 10
+    torch.testing.assert_close(darcy(fields), alone, rtol=slack, atol=0, equal_nan=True)
+    assert darcy.failures == 2
+
+
+def test_a_high_datum_costs_no_digits(generator):
+    grid = Grid((16, 16))
+    fields = FieldPrior.from_correlation(grid, 1.0, 0.3).sample(4, generator).requires_grad_()
+    results = []
+    for datum, tolerance in ((0, 1e-12), (5e6, 1e-5)):
+        sides = dict.fromkeys(("west", "east", "south", "north"), Head(datum, (1, 0)))
+        heads = Darcy(grid, boundary=sides, tolerance=tolerance)(fields) - datum
+        results.append((heads, *torch.autograd.grad(heads[:, 5, 7].sum(), fields)))
+    for exact, rough in zip(*results, strict=True):
+        assert (exact - rough).abs().max() < 2e-5 * exact.abs().max()

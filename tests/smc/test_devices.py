@@ -84,7 +84,7 @@ def test_a_sweep_waits_for_the_device_only_a_few_times(kernel, most):
     assert 0 < (counts[1] - counts[0]) / 20 <= most
 
 
-def test_the_solver_waits_about_once_an_iteration_whatever_the_batch(generator):
+def test_the_solver_waits_about_once_an_iteration_whatever_the_batch(either_path, generator):
     grid = torchsmc.Grid((12, 12))
     darcy, fields = torchsmc.Darcy(grid), torchsmc.FieldPrior(grid).sample(1000, generator)
     darcy(fields[:1])

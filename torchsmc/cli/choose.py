@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torchsmc.cli.options import ProblemOptions
 from torchsmc.errors import InputError, positive, suggestion
 from torchsmc.io.problem_file import MAX_CELLS
-from torchsmc.problems import unit_square
+from torchsmc.problems import rough, unit_square
 from torchsmc.problems.aristoff_bangerth import NOISE, aristoff_bangerth
 from torchsmc.problems.four_modes import four_modes
 from torchsmc.problems.problem import Problem
@@ -13,6 +13,8 @@ from torchsmc.problems.site import load_site
 
 _EXAMPLES: dict[str, Callable[..., Problem]] = {
     "darcy": unit_square.darcy,
+    "aquifer": rough.aquifer,
+    "tomography": rough.tomography,
     "four-modes": four_modes,
     "sparse": unit_square.sparse,
 }
@@ -51,6 +53,8 @@ def choose(options: ProblemOptions) -> Problem:
         return _EXAMPLES[example](**settings)
     if example == "four-modes":
         _refuse(options, ("observations",), "an example that has no data")
+    if example in ("aquifer", "tomography"):
+        return _EXAMPLES[example](observations=options.observations, **settings)
     if options.noise is None:
         raise InputError(
             "--observations needs --noise, the standard deviation of the measurements. To infer "

@@ -16,7 +16,7 @@ ProblemOption = Annotated[
     Path | None, typer.Option(help="A site's problem file (TOML).", metavar="FILE")
 ]
 AlphaOption = Annotated[
-    float | None, typer.Option(help="The prior's α.  [default: 1; sparse 0.1; four-modes 0.01]")
+    float | None, typer.Option(help="The prior's α.  [default: 1; sparse 0.1; the others 0.01]")
 ]
 SeedOption = Annotated[int, typer.Option(help="The source of all randomness.", min=0)]
 DeviceOption = Annotated[

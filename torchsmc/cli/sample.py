@@ -16,7 +16,8 @@ def sample(
     example: Annotated[
         str | None,
         Option(
-            help="darcy (the default), four-modes, sparse or aristoff-bangerth.", metavar="NAME"
+            help="darcy (the default), aquifer, tomography, sparse, four-modes, aristoff-bangerth.",
+            metavar="NAME",
         ),
     ] = None,
     observations: Annotated[
@@ -24,7 +25,9 @@ def sample(
     ] = None,
     noise: Annotated[float | None, Option(help="The observations' standard deviation.")] = None,
     problem: common.ProblemOption = None,
-    grid: Annotated[int | None, Option(help="Cells along the longer side.  [default: 20]")] = None,
+    grid: Annotated[
+        int | None, Option(help="Cells along the longer side.  [default: 20 to 32]")
+    ] = None,
     alpha: common.AlphaOption = None,
     kernel: Annotated[
         str, Option(help="Exact: mixture-pcn, hmc, pcn, pcn-gm, rw. Approximate: gm, kde.")

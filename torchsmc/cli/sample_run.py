@@ -20,6 +20,7 @@ from torchsmc.devices import check_memory
 from torchsmc.errors import InputError, SamplingWarning, whole
 from torchsmc.io.predictions import write_predictions
 from torchsmc.kernels.names import resolve
+from torchsmc.linear import library
 from torchsmc.posterior import Posterior
 from torchsmc.problems import checks
 from torchsmc.problems.problem import Problem
@@ -41,7 +42,10 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             whole(f"--{name}", getattr(how, name), least)
     with terminable(), process_group(how.device) as device:
         ranks = Ranks()
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            slower = device.type == "cpu" and library.installed() is None
         problem = choose(what)
+        problem.notes.extend([library.SLOWER] * slower)
         particles = how.particles or problem.particles
         check_memory(particles, problem.prior.dim, device, _DTYPES[how.dtype])
         cheap, doubts = cheap_likelihood(how.surrogate, problem) if how.surrogate else (None, [])

@@ -51,6 +51,7 @@ class Forcing:
 
     Row 0 of `loads` and `heads` `[1 + len(names), *grid.shape]` is the known part; row k is what
     one unit of `names[k − 1]` adds. Loads are per unit area. Heads are zero off the fixed sides.
+    With pumping tests, `loads` has an axis for them before the grid's.
     """
 
     fixed_sides: frozenset[str]
@@ -76,8 +77,20 @@ def complete(boundary: Mapping[str, Head | Flux] | None) -> dict[str, Head | Flu
     return conditions
 
 
+def fixed_nodes(grid: Grid, sides: frozenset[str]) -> Tensor:
+    """`[*grid.shape]`: whether each node lies on one of `sides`."""
+    fixed = torch.zeros_like(grid.weights, dtype=torch.bool)
+    for side in sides:
+        fixed.select(*SIDES[side]).fill_(True)
+    return fixed
+
+
 def forcing(
-    grid: Grid, source: ArrayLike, boundary: Mapping[str, Head | Flux], wells: Sequence[Well]
+    grid: Grid,
+    source: ArrayLike,
+    boundary: Mapping[str, Head | Flux],
+    wells: Sequence[Well],
+    tests: Sequence[Sequence[Well]] = (),
 ) -> Forcing:
     """Put the source, the `complete` boundary and the wells on the grid's nodes."""
     area = grid.weights
@@ -96,14 +109,17 @@ def forcing(
         nodes += amount * (unit.select(*SIDES[side]) if side else unit)
 
     add(loads, source, torch.ones_like(area))
-    for number, well in enumerate(wells, start=1):
+    of_tests: list[dict[str, Tensor]] = [defaultdict(lambda: torch.zeros_like(area)) for _ in tests]
+    groups = zip((loads, *of_tests), (wells, *tests), strict=True)
+    owned = [(terms, well) for terms, group in groups for well in group]
+    for number, (terms, well) in enumerate(owned, start=1):
         try:
             place = PointValues(grid, [[finite("x", well.x), finite("y", well.y)]])
         except InputError as error:
             raise InputError(
                 f"Well {number}, at ({well.x}, {well.y}), is outside the domain {grid.bounds}."
             ) from error
-        add(loads, well.rate, place.scatter(area.new_ones(1)) / area)
+        add(terms, well.rate, place.scatter(area.new_ones(1)) / area)
 
     fixed = frozenset(side for side in SIDES if isinstance(boundary[side], Head))
     meeting = torch.zeros_like(area)
@@ -120,6 +136,8 @@ def forcing(
             half_cell = grid.spacing[SIDES[side][0]] / 2
             add(loads, condition.value, torch.full_like(area, 1 / half_cell), side)
 
-    names = tuple(sorted({*loads, *heads} - {""}))
+    names = tuple(sorted({*loads, *heads}.union(*of_tests) - {""}))
+    for name in ("", *names) if tests else ():
+        loads[name] = loads[name] + torch.stack([terms[name] for terms in of_tests])
     stacked = (torch.stack([terms[name] for name in ("", *names)]) for terms in (loads, heads))
     return Forcing(fixed, names, *stacked)

@@ -1,16 +1,16 @@
 """Darcy flow as a torch module."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsmc.darcy.conditions import Flux, Head, Well, complete, forcing
-from torchsmc.darcy.solver import Solve, Solver
-from torchsmc.darcy.stencil import Stencil
+from torchsmc.darcy.conditions import Flux, Head, Well, complete, fixed_nodes, forcing
 from torchsmc.errors import InputError, positive
+from torchsmc.flow.mesh import Mesh
+from torchsmc.flow.steady import SteadyFlow, Stresses
 from torchsmc.grid import Grid, as_fields
+from torchsmc.linear.solver import Accuracy
 from torchsmc.tensors import ArrayLike, Follower, Values, as_floats
 
 DEFAULT_TOLERANCE = 2e-8
@@ -19,8 +19,8 @@ DEFAULT_TOLERANCE = 2e-8
 class Darcy(Follower):
     """Log-permeability u → pressure (or head) w, where −∇·(eᵘ∇w) = source + wells.
 
-    Both are `[batch, *grid.shape]`. It is differentiable, and follows its input's device and
-    dtype. A sample that cannot be solved comes back as NaN.
+    Both are `[batch, *grid.shape]`. It has derivatives of any order, also by `torch.func`, and
+    follows its input's device and dtype. A sample that cannot be solved comes back as NaN.
 
     A string in place of a number names an unknown. The input is then a dictionary, as a
     `JointPrior` gives it: the field under `"u"`, and each unknown `[batch]` under its name.
@@ -31,9 +31,11 @@ class Darcy(Follower):
         boundary: A `Head` or a `Flux` for `"west"`, `"east"`, `"south"` and `"north"`. A side
             that is left out has a head of zero.
         wells: Point sources.
-        tolerance: The error allowed, relative to the variation of w.
-        gradient_tolerance: The same for the adjoint solve; `tolerance` by default. A sampler
-            stays exact with a rough gradient.
+        tests: Pumping tests, each with wells of its own beside `wells`. They share one
+            factorisation, and w is then `[batch, tests, *grid.shape]`.
+        tolerance: The error allowed, relative to the variation of w. From 5e-6 on, the solver may
+            work in single precision, which is twice as fast.
+        gradient_tolerance: The same for derivatives; `tolerance` by default.
 
     Attributes:
         unknowns: The names of the unknown numbers.
@@ -49,6 +51,7 @@ class Darcy(Follower):
         *,
         boundary: Mapping[str, Head | Flux] | None = None,
         wells: Sequence[Well] = (),
+        tests: Sequence[Sequence[Well]] = (),
         tolerance: float = DEFAULT_TOLERANCE,
         gradient_tolerance: float | None = None,
     ) -> None:
@@ -60,27 +63,22 @@ class Darcy(Follower):
         self.gradient_tolerance = gradient_tolerance
         if gradient_tolerance is not None:
             positive("gradient_tolerance", gradient_tolerance)
-        terms = forcing(grid, source, complete(boundary), wells)
+        terms = forcing(grid, source, complete(boundary), wells, tests)
         self.unknowns = terms.names
-        self._fixed_sides = terms.fixed_sides
-        self._has_heads = bool(terms.heads.any())
         self.register_buffer("_loads", terms.loads)
         self.register_buffer("_heads", terms.heads)
-        self._solvers: dict[torch.device, Solver] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy makes its own solvers; their scratch memory is not state."""
-        return {**self.__dict__, "_solvers": {}}
+        fixed = fixed_nodes(grid, terms.fixed_sides)
+        self._flow = SteadyFlow(Mesh.of_grid(grid), fixed.flatten().numpy())
 
     @property
     def failures(self) -> int:
         """How many samples have come back as NaN."""
-        return sum(solver.failures for solver in self._solvers.values())
+        return self._flow.solver.failures
 
     @property
     def fallbacks(self) -> int:
-        """How many solves were too hard for the fast path, and went to the direct solver."""
-        return sum(solver.fallbacks for solver in self._solvers.values())
+        """How many solves conjugate gradients began, and had to leave to the direct solver."""
+        return self._flow.solver.fallbacks
 
     def forward(self, values: Values) -> Tensor:
         """Solve."""
@@ -97,7 +95,10 @@ class Darcy(Follower):
             for name in ("_loads", "_heads")
         )
         batch = field.reshape(-1, *self.grid.shape)
-        return self._solve(batch, loads, heads if self._has_heads else None).view(field.shape)
+        if loads.ndim == 4:
+            solved = self._solve(batch, loads, heads[:, None])
+            return solved.reshape(*field.shape[:-2], *solved.shape[1:])
+        return self._solve(batch, loads[:, None], heads[:, None]).reshape(field.shape)
 
     def _factors(self, parts: Values, field: Tensor) -> Tensor:
         """The forcing terms' factors, `[batch or 1, 1 + unknowns]`, in float64."""
@@ -105,14 +106,12 @@ class Darcy(Follower):
         numbers = [as_floats(parts[name]).to(one).flatten() for name in self.unknowns]
         return torch.stack(torch.broadcast_tensors(one, *numbers), dim=1)
 
-    def _solve(self, fields: Tensor, loads: Tensor, heads: Tensor | None) -> Tensor:
-        if fields.device not in self._solvers:
-            with torch.inference_mode(False):
-                stencil = Stencil(self.grid, self._fixed_sides, fields.device)
-                self._solvers[fields.device] = Solver(stencil)
+    def _solve(self, fields: Tensor, loads: Tensor, heads: Tensor) -> Tensor:
+        """`[batch, cases, *grid.shape]`, like `loads` and `heads`, whose batch may be 1."""
         least = 10 * torch.finfo(fields.dtype).eps
-        tolerances = (
-            max(self.tolerance, least),
-            max(self.gradient_tolerance or self.tolerance, least),
+        accuracy = Accuracy(
+            max(self.tolerance, least), max(self.gradient_tolerance or self.tolerance, least)
         )
-        return Solve.apply(fields, loads, heads, self._solvers[fields.device], tolerances)
+        stresses = Stresses(loads.flatten(2) * self._flow.areas(loads), heads.flatten(2))
+        solved = self._flow.heads(fields.flatten(1), stresses, accuracy)
+        return solved.unflatten(2, self.grid.shape).to(fields.dtype)

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.darcy.module import Darcy
-from torchsmc.darcy.stencil import Stencil
-from torchsmc.tensors import CPU, Values, field_of
+from torchsmc.tensors import Values, field_of
 
 
 class Responses:
@@ -24,7 +23,7 @@ class Responses:
     def __init__(self, darcy: Darcy) -> None:
         self.darcy = darcy
         loads, heads = darcy._loads.cpu(), darcy._heads.cpu()
-        fixed = ~Stencil(darcy.grid, darcy._fixed_sides, CPU).is_free
+        fixed = torch.from_numpy(darcy._flow.fixed).view(darcy.grid.shape)
         self.means = heads[:, fixed].mean(1)
         varying = (heads - self.means[:, None, None]) * fixed
         patterns: list[Tensor] = []
@@ -34,7 +33,7 @@ class Responses:
             if rest.norm() > 1e-9 * whole.norm():
                 patterns.append(rest / rest.norm())
         sources = [row for row, load in enumerate(loads) if load.any()]
-        self.terms: list[tuple[Tensor, Tensor | None]] = [(loads[row], None) for row in sources]
+        self.terms = [(loads[row], 0 * loads[row]) for row in sources]
         self.terms += [(0 * pattern, pattern) for pattern in patterns]
         columns = [torch.ones_like(self.means).diag()[:, sources]]
         columns += [(varying * pattern).sum((1, 2))[:, None] for pattern in patterns]
@@ -42,11 +41,10 @@ class Responses:
 
     def __call__(self, fields: Tensor) -> Tensor:
         """Fields → responses `[batch, terms, nx, ny]`, or `[batch, nx, ny]` if there is one."""
-        responses = []
-        for load, heads in self.terms:
-            given = None if heads is None else heads[None].to(fields.device)
-            responses.append(self.darcy._solve(fields, load[None].to(fields.device), given))
-        return torch.stack(responses, 1).squeeze(1)
+        loads, heads = (
+            torch.stack(part).to(fields.device) for part in zip(*self.terms, strict=True)
+        )
+        return self.darcy._solve(fields, loads[None], heads[None]).squeeze(1)
 
     def combined(self, respond: Callable[[Tensor], Tensor], values: Values) -> Tensor:
         """The head, from a stand-in `respond` for the responses, on a grid or at points."""

@@ -1,4 +1,4 @@
-"""The fast path: preconditioned conjugate gradients in mixed precision.
+"""Preconditioned conjugate gradients in mixed precision.
 
 With s = exp(u/2) and head w = y/s, the scheme becomes (−Δ + q) y = f/s with the diagonal
 q = Δs/s. The Laplacian's inverse is a preconditioner whose quality does not depend on the grid.
@@ -13,16 +13,18 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from torchsmc.darcy.laplacian import InverseLaplacian
-from torchsmc.darcy.stencil import Stencil
-from torchsmc.darcy.workspace import Workspace
+from torchsmc.linear.rectangle.laplacian import InverseLaplacian
+from torchsmc.linear.rectangle.stencil import Stencil
+from torchsmc.linear.workspace import Workspace
 
 #: One pass in float32 is believed when it claims to cut the residual by this factor, no more.
 SINGLE_PASS = 1e-5
 #: Beyond this range of u an error can hide from the residual, so the tolerance is tightened.
-_EASY_CONTRAST = 7.0
-#: One more pass costs so few numbers next to nothing, and makes finite differences of them smooth.
-_TINY = 2**13
+EASY_CONTRAST = 7.0
+#: On so few nodes one more pass costs next to nothing, and makes finite differences smooth.
+_TINY = 2**8
+#: The most iterations of each pass. A sample that needs more is left to the direct solver.
+_PASSES = (40, 24, 16)
 
 
 @dataclass
@@ -35,6 +37,7 @@ class _System:
     load: Tensor
     potential: Tensor  # q, in float32
     goal: Tensor  # for the residual's squared norm
+    iterations: Tensor
 
     def keep(self, columns: Tensor) -> "_System":
         return _System(*(getattr(self, part.name)[..., columns] for part in fields(self)))
@@ -63,8 +66,6 @@ class ConjugateGradients:
         load: Tensor,
         heads: Tensor | None,
         tolerance: float,
-        passes: Sequence[int],
-        leave: int,
         out: Tensor,
     ) -> Tensor:
         """Write the heads to `out` `[batch, nx, ny]`, and return whether each is solved.
@@ -74,23 +75,19 @@ class ConjugateGradients:
             load: The source per unit area, `[batch or 1, nx, ny]`.
             heads: The given heads, of the same shape; None for zero.
             tolerance: The relative error allowed.
-            passes: The most iterations of each pass.
-            leave: Give up when no more than this many samples are left.
             out: Receives the result.
         """
         system, root, scale = self._system(log_permeability, load, heads, tolerance)
         solution = system.solution
         solved = torch.zeros_like(system.goal, dtype=torch.bool)
-        iterations = 0
-        for number, length in enumerate(passes):
+        for number, length in enumerate(_PASSES):
             residual = self._residual(system) if number or heads is not None else system.load
-            done, taken = self._pass(system, residual, iterations, length, leave)
-            iterations += taken
+            done = self._pass(system, residual, not number, length)
             solved[system.samples] |= done
             if system.solution is not solution:
                 solution[..., system.samples] = system.solution
             remaining = (~solved[system.samples] & (system.goal > 0)).nonzero()[:, 0]
-            if len(remaining) <= leave:
+            if not len(remaining):
                 break
             system.goal = system.goal.where(~done, torch.inf)
             if 2 * len(remaining) <= len(done):
@@ -127,14 +124,14 @@ class ConjugateGradients:
         # D y − (the neighbours' y) is (−Δ + q) y.
         (potential,) = self._arrays(inner.shape, torch.float32, "potential")
         self._add_neighbours(inner.new_zeros(()), root, diagonal).div_(inner)
-        potential.copy_(diagonal).sub_(2 * sum(self.couplings))
-        allowed = tolerance * (_EASY_CONTRAST - (high - low)).clamp(max=0).exp()
-        if tolerance < SINGLE_PASS and log_permeability.numel() <= _TINY:
+        torch.sub(diagonal, 2 * sum(self.couplings), out=potential)  # Rounded after it cancels.
+        allowed = tolerance * (EASY_CONTRAST - (high - low)).clamp(max=0).exp()
+        if tolerance < SINGLE_PASS and flat.shape[1] <= _TINY:
             allowed = allowed.clamp(max=1e-12)
         # A goal of zero marks a sample that float64 cannot vouch for; it is not waited for.
         goal = allowed.square().where(allowed > 1e-13, 0).float()
         samples = torch.arange(len(level), device=level.device)
-        system = _System(samples, solution, diagonal, scaled_load, potential, goal)
+        system = _System(samples, solution, diagonal, scaled_load, potential, goal, 0 * goal)
         return system, root, scale
 
     def _arrays(self, shape: Sequence[int], dtype: torch.dtype, *names: str) -> list[Tensor]:
@@ -168,10 +165,8 @@ class ConjugateGradients:
         torch.addcmul(system.load, system.diagonal, system.solution[1:-1, 1:-1], value=-1, out=own)
         return self._add_neighbours(own, system.solution, own)
 
-    def _pass(
-        self, system: _System, start: Tensor, before: int, length: int, leave: int
-    ) -> tuple[Tensor, int]:
-        """Improve the solution by up to `length` iterations; return who is done, and the count."""
+    def _pass(self, system: _System, start: Tensor, first: bool, length: int) -> Tensor:
+        """Improve the solution by up to `length` iterations; return who is done."""
         names = ("residual", "direction", "image", "change", "step", "spare", "scratch")
         arrays = self._arrays(start.shape, torch.float32, *names)
         residual, direction, image, change, step, spare, scratch = arrays
@@ -182,7 +177,7 @@ class ConjugateGradients:
 
         self.preconditioner.solve(residual, direction, scratch)
         norm = dot(residual, direction)
-        if not before:
+        if first:
             system.goal = (system.goal * norm).where(norm != 0, torch.inf)
         believed = norm * (0.99 * SINGLE_PASS) ** 2
         # A goal beyond this pass is shared equally with the next one.
@@ -202,11 +197,13 @@ class ConjugateGradients:
                 change.addcmul_(direction, size)
             # A sample that needed few iterations gains a digit from the step just taken; one that
             # needed many is ill-conditioned, and its error may be larger than its residual.
-            error = norm * max(0.1, (before + count) ** 2 / 200) ** 2 if count > 1 else norm
+            system.iterations += active
+            doubt = (system.iterations.square() / 200).clamp(min=0.1) if count > 1 else 1
+            error = norm * doubt**2
             reached = active & (error <= stop)
             done |= reached & (believed <= system.goal)
             active &= ~reached
-            if count == length or (count % self.look_every == 0 and active.sum() <= leave):
+            if count == length or (count % self.look_every == 0 and not active.any()):
                 break
             if count == 1:
                 residual = torch.addcmul(residual, image, size, value=-1, out=spare)
@@ -219,4 +216,4 @@ class ConjugateGradients:
             torch.addcmul(residual, laplacian, momentum, out=laplacian)
         (wide,) = self._arrays(start.shape, torch.float64, "wide")
         system.solution[1:-1, 1:-1].add_(wide.copy_(self._scale_edges(change, 2**0.5)))
-        return done, count
+        return done

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsmc import pages
+
 
 class Workspace(threading.local):
     """Named arrays for each thread. Fresh pages from the system cost a CPU a third of a solve."""
@@ -22,5 +24,5 @@ class Workspace(threading.local):
         size = math.prod(shape)
         if name not in self._buffers or len(self._buffers[name]) < size:
             with torch.inference_mode(False):
-                self._buffers[name] = torch.empty(size, dtype=dtype, device=self.device)
+                self._buffers[name] = pages.empty((size,), dtype, self.device)
         return self._buffers[name][:size].view(tuple(shape))

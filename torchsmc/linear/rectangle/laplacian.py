@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsmc.darcy.stencil import Stencil
+from torchsmc.linear.rectangle.stencil import Stencil
 
 #: Up to this many entries, each x-mode keeps the dense inverse of its own problem along y.
 _MAX_TABLE = 2**23

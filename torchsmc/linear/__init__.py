@@ -1,0 +1,1 @@
+"""Linear systems for one sparsity pattern and many samples: analyse once, factorise, solve."""

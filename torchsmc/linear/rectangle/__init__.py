@@ -1,0 +1,1 @@
+"""Conjugate gradients, for smooth fields on a rectangle."""
