@@ -23,10 +23,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torchsmc.darcy.solver import Solver
 
 import torchsmc
 from benchmarks.common import PAPER, best_time, paper_problem, parser, run, run_parts, table
+from torchsmc.linear.library import Library
 from torchsmc.problems import unit_square
 
 
@@ -134,9 +134,9 @@ def wells(options: Any) -> None:
 
 
 def profile(options: Any) -> None:
-    """The time inside `Solver.solve`, forward and adjoint."""
+    """The time inside `Library.run`, forward and adjoint."""
     problem = paper_problem("dense", options.observations, 4 if options.quick else 64)
-    spent, solve = [], Solver.solve
+    spent, solve = [], Library.run
 
     def timed(*arguments: Any) -> torch.Tensor:
         start = time.perf_counter()
@@ -144,11 +144,11 @@ def profile(options: Any) -> None:
         spent.append(time.perf_counter() - start)
         return result
 
-    Solver.solve = timed
+    Library.run = timed
     try:
         posterior = run(problem, seed=options.seed)
     finally:
-        Solver.solve = solve
+        Library.run = solve
     print(
         f"\n{sum(spent):.1f} of {posterior.seconds:.1f} s are in the solver: "
         f"{sum(spent) / posterior.seconds:.0%}"

@@ -80,6 +80,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
     [
         "solver --parts peers derivatives",
         "accuracy dense",
+        "agreement",
         "paper_four_modes",
         "paper_darcy",
         "paper_sparse",

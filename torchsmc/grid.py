@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmc import tangents
 from torchsmc.errors import InputError, finite, whole
 from torchsmc.tensors import CPU, ArrayLike, Follower, as_constant, as_floats
 
@@ -140,10 +141,11 @@ class PointValues(Follower):
 
     def forward(self, fields: ArrayLike) -> Tensor:
         """Interpolate."""
-        nodes = as_fields(self.grid, fields, "The field").flatten(-self.grid.ndim)
-        corners = self.constant("_corners", nodes)
-        nearby = nodes.gather(-1, corners.flatten().expand(*nodes.shape[:-1], -1))
-        return (nearby.unflatten(-1, corners.shape) * self.constant("_shares", nodes)).sum(-2)
+        given = as_fields(self.grid, fields, "The field")
+        probes = tangents.Probes(self.constant("_corners", given), self.constant("_shares", given))
+        if (trace := tangents.active()) and (read := trace.known(given).read):
+            return read(probes)
+        return tangents.affine(lambda field: probes.read(field.flatten(-self.grid.ndim)), given)
 
     def scatter(self, amounts: Tensor) -> Tensor:
         """The transpose: share `amounts` `[m]` among the nodes around each point."""

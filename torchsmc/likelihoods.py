@@ -76,11 +76,15 @@ class GaussianLikelihood(Follower):
             return self.constant("noise", like)
         return as_floats(self.noise(values)).to(like).reshape(len(like), -1).expand_as(like)
 
+    def _standardised(self, predictions: Tensor, noise: Tensor) -> Tensor:
+        """The residuals `[batch, m]` whose squares sum to the misfit."""
+        return (predictions - self.constant("data", predictions)) / noise
+
     def log_density(self, predictions: Tensor, values: Values) -> Tensor:
         """The log-likelihoods of `predictions`, summed in float64; NaN where a solve failed."""
         predictions = predictions.double()
         noise = self.noise_levels(values, predictions)
-        misfit = ((predictions - self.constant("data", predictions)) / noise).square().sum(-1)
+        misfit = self._standardised(predictions, noise).square().sum(-1)
         density = -0.5 * (misfit + len(self.data) * math.log(2 * math.pi)) - noise.log().sum(-1)
         return density.where(predictions.sum(-1).isfinite(), math.nan)
 

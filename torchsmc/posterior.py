@@ -1,6 +1,7 @@
 """A run's result."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -45,13 +46,17 @@ class Posterior:
         log_evidence: The log of the likelihood's mean under the prior.
         log_evidence_error: Its standard error. It leaves out an approximate kernel's bias.
         exact: False if the kernel is approximate.
-        exact_evaluations: Of the likelihood; a gradient counts as one more.
+        exact_evaluations: Of the likelihood; a gradient counts as one more, and a Jacobian as
+            one more for each direction.
         surrogate_evaluations: Of the surrogate.
         failed_evaluations: Those that gave NaN.
         warnings: Every reason to doubt the run.
         layers: What happened at each temperature.
         seconds: The time spent sampling.
         settings: What is needed to repeat the run.
+        start: `"prior"` or `"linearised"`: the one that gave the samples.
+        effective_samples: How many independent draws the samples are worth, for the worst of the
+            leading coordinates. NaN in a result of format 1.
         grids: The grid of each part that is a field. An unnamed prior's values are called `"u"`.
         observed: Columns `[m]` that describe the data: `value`, and `x`, `y`, `noise` if known.
     """
@@ -72,6 +77,8 @@ class Posterior:
     layers: tuple[LayerRecord, ...]
     seconds: float
     settings: dict[str, Any]
+    start: str = "prior"
+    effective_samples: float = math.nan
     grids: dict[str, Grid] = field(default_factory=dict)
     observed: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -152,6 +159,8 @@ class Posterior:
             layers=tuple(LayerRecord(*row) for row in zip(*columns.values(), strict=True)),
             grids={name: Grid(**grid) for name, grid in summary["grids"].items()},
             observed={str(name): column.values for name, column in observed.items()},
+            start=summary.get("start", "prior"),
+            effective_samples=summary.get("effective_samples") or math.nan,
             **{name: summary[name] for name in _REPORTED},
         )
 
@@ -184,6 +193,8 @@ class Posterior:
         return {
             **{name: getattr(self, name) for name in _REPORTED},
             "particles": len(self.coordinates),
+            "start": self.start,
+            "effective_samples": self.effective_samples,
             "temperatures": self.temperatures,
             "moves": [layer.move for layer in self.layers],
             "parts": list(named),

@@ -49,6 +49,7 @@ def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
         "kernel": name_of(kernel),
         **{f"the kernel's {key}": value for key, value in plain.items()},
         "steps": settings.steps,
+        "start": settings.start,
         "seed": seed,
         "device": settings.device.type,
         "dtype": str(settings.dtype),
@@ -69,6 +70,9 @@ def run_saved(
     if saved and not seed_given:
         seed = saved.description["seed"]
     description = _describe(sampler, seed)
+    if saved:  # A run from before there was a choice began from the prior.
+        chosen = description["start"]
+        saved.description.setdefault("start", "prior" if chosen == "linearised" else chosen)
     if saved and (changes := differences(saved.description, description)):
         raise InputError(
             f"The run saved in {store.folder} is another run: {'; '.join(changes)}. Give the same "
@@ -78,7 +82,14 @@ def run_saved(
 
     def save() -> None:
         seconds = earlier + time.perf_counter() - start
-        store.save(description, sampler.ledger, sampler.particles, sampler.generator, seconds)
+        store.save(
+            description,
+            sampler.ledger,
+            sampler.particles,
+            sampler.generator,
+            seconds,
+            sampler.path.tensors(),
+        )
 
     def save_and_observe() -> None:
         save()
@@ -87,7 +98,7 @@ def run_saved(
     with terminable():
         try:
             if saved:
-                sampler.particles, sampler.ledger = saved.particles, saved.ledger
+                sampler.restore(saved.ledger, saved.particles, saved.path)
                 sampler.generator.set_state(saved.generator)
                 store.journal.restart(saved.answers)
                 del saved

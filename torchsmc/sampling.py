@@ -1,5 +1,6 @@
 """`sample`: from a prior and a likelihood to a posterior."""
 
+import math
 import platform
 import secrets
 import time
@@ -46,6 +47,7 @@ def sample(
     checkpoint: str | PathLike[str] | None = None,
     batch_size: int | None = None,
     distributed: bool = True,
+    start: str = "auto",
 ) -> Posterior:
     """Sample the posterior by tempered sequential Monte Carlo, and estimate the evidence.
 
@@ -65,6 +67,9 @@ def sample(
         batch_size: The most samples that the likelihood gets at once. None suits the device.
         distributed: Whether to share the evaluations among the ranks of a process group, if one
             has been set up. Every rank must then make the same call.
+        start: `"prior"` tempers from the prior. `"linearised"` starts near the posterior, which
+            needs a `GaussianLikelihood` with derivatives, and falls back to the prior if a guard
+            fails. `"auto"` tries that with the default kernel.
 
     Raises:
         InputError: For arguments that cannot be used.
@@ -73,10 +78,12 @@ def sample(
     Warns:
         SamplingWarning: For each entry of the result's `warnings`.
     """
-    start = time.perf_counter()
+    began = time.perf_counter()
     chosen = resolve(kernel)
     precision = torch.float64 if dtype is None else dtype
-    settings = Settings(particles, chosen, steps, resolve_device(device), precision, batch_size)
+    settings = Settings(
+        particles, chosen, steps, resolve_device(device), precision, batch_size, start
+    )
     cheap = _checked_models(prior, likelihood, surrogate)
     data = len(likelihood.data) if isinstance(likelihood, GaussianLikelihood) else 0
     check_memory(settings.particles, prior.dim + data, settings.device, settings.dtype)
@@ -103,7 +110,7 @@ def sample(
             drawn, earlier = run_saved(sampler, store, drawn, seed is not None, observer)
         for message in sampler.ledger.warnings:
             warn(message)
-        return _posterior(sampler, drawn, raised, start - earlier)
+        return _posterior(sampler, drawn, raised, began - earlier)
 
 
 def _checked_models(prior: Any, likelihood: Any, surrogate: Any) -> Surrogate | None:
@@ -154,7 +161,7 @@ def _observed(likelihood: Likelihood) -> dict[str, np.ndarray]:
     return {name: column.cpu().numpy() for name, column in columns.items()}
 
 
-def _posterior(sampler: Sampler, seed: int, doubts: list[str], start: float) -> Posterior:
+def _posterior(sampler: Sampler, seed: int, doubts: list[str], began: float) -> Posterior:
     particles, ledger, settings = sampler.particles, sampler.ledger, sampler.settings
     assert particles and ledger.log_evidence is not None and ledger.log_evidence_error is not None
     prior = sampler.target.prior
@@ -168,15 +175,19 @@ def _posterior(sampler: Sampler, seed: int, doubts: list[str], start: float) -> 
         log_evidence_error=ledger.log_evidence_error,
         kernel=name_of(settings.kernel),
         exact=is_exact(settings.kernel),
+        start=ledger.start,
+        effective_samples=len(particles) / max(ledger.inflation) if ledger.inflation else math.nan,
         seed=seed,
         exact_evaluations=ledger.exact_evaluations,
         surrogate_evaluations=ledger.surrogate_evaluations,
         failed_evaluations=ledger.failed_evaluations,
         warnings=doubts,
         layers=tuple(ledger.layers),
-        seconds=time.perf_counter() - start,
+        seconds=time.perf_counter() - began,
         settings={
             "steps": settings.steps,
+            "start": settings.start,
+            "why_not_linearised": ledger.unfit,
             "device": settings.device.type,
             "dtype": str(settings.dtype).removeprefix("torch."),
             "batch_size": settings.batch_size,

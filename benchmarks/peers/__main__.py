@@ -1,11 +1,12 @@
 """What a right answer costs: distance ≤ 0.045 and log evidence within 0.3, beside other samplers.
 
     python -m benchmarks.peers [--data FOLDER --references FOLDER]
-        [--problems dense sparse four-modes]
+        [--problems dense sparse aquifer four-modes]
 
-Each sampler, on one thread, climbs a ladder of settings until most seeds pass, or its time is up.
-The folders hold dense.csv and sparse.csv, and dense_20.npz and sparse_20.npz. Without them the data
-are our own, and the reference is a long run of ours. Peers are installed in .peers/ on first use.
+We run with our defaults. Each peer, on one thread, climbs a ladder of settings until most seeds
+pass, or its time is up. The folders hold paper/dense.csv, paper/sparse.csv and synthetic/rough.csv;
+and dense_20.npz, sparse_20.npz and rough_32.npz. Without them the data are our own, and the
+reference is a long run of ours. Peers are installed in .peers/ on first use.
 """
 
 import json
@@ -28,6 +29,11 @@ from torchsmc.problems.four_modes import closed_form, four_modes
 from torchsmc.problems.problem import Problem
 
 DISTANCE, EVIDENCE = 0.045, 0.3
+FILES = {
+    "dense": ("paper/dense.csv", "dense_20.npz"),
+    "sparse": ("paper/sparse.csv", "sparse_20.npz"),
+    "aquifer": ("synthetic/rough.csv", "rough_32.npz"),
+}
 ROOT = Path(__file__).parents[2]
 
 
@@ -35,14 +41,15 @@ def ladders(problem: str) -> dict[str, list[dict[str, int]]]:
     """Each sampler's settings, cheapest first.
 
     The exact peers fail on all 441 modes, so they get the leading ones. The four-mode evidence
-    needs all 101.
+    needs all 101, and the rough aquifer a few hundred. NUTS gets all.
     """
-    modes = {"dense": 32, "sparse": 64, "four-modes": 101}[problem]
+    modes = {"dense": 32, "sparse": 64, "aquifer": 300, "four-modes": 101}[problem]
     return {
-        "torchsmc": [{"particles": count} for count in (300, 500, 1000, 2000)],
+        "torchsmc": [{}],
         "particles": [{"modes": modes, "chains": 100, "length": n} for n in (100, 200, 400, 800)],
         "pocomc": [{"modes": modes, "effective": count} for count in (256, 512, 1024, 2048)],
         "pocomc-flow": [{"modes": modes, "effective": count} for count in (256, 512)],
+        "nuts": [{"chains": 16, "draws": count} for count in (32, 64, 128, 256)],
         "tinyda": [{"modes": modes, "steps": 100_000 if problem == "four-modes" else 10_000}],
         "smoother": [{"members": 1000, "passes": 8}],
     }
@@ -67,6 +74,8 @@ def interpreter(peer: str) -> Path:
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
         wanted = [
+            "scipy",
+            "threadpoolctl",
             f"torch=={torch.__version__.split('+')[0]}",
             "-r",
             Path(__file__).with_name(f"{peer}.txt"),
@@ -85,12 +94,12 @@ def setting(name: str, options: Any) -> tuple[Problem, dict[str, Any], Reference
             np.zeros(101), exact.covariance.numpy(), 20_000
         )
         return problem, {"name": name}, Reference(draws[:, :20], np.empty(0), exact.log_evidence)
-    cells = 4 if options.quick else 20
-    problem = paper_problem(name, options.data and options.data / f"{name}.csv", cells)
-    arrays = {"points": problem.scene.points.tolist(), "data": problem.likelihood.data.tolist()}
-    spec = {"name": name, "cells": cells, **arrays, **problem.settings}
+    data, trusted = FILES[name]
+    file = options.data and options.data.resolve() / data
+    spec = {"name": name, "observations": file and str(file), "cells": 4 if options.quick else None}
+    problem = paper_problem(name, file, spec["cells"])
     if options.references:
-        return problem, spec, Reference.load(options.references / f"{name}_20.npz")
+        return problem, spec, Reference.load(options.references / trusted)
     return (
         problem,
         spec,
@@ -156,11 +165,12 @@ def climb(name: str, options: Any, points: dict[str, list[Outcome]]) -> Iterator
                 if outcome is None:
                     break
                 outcomes.append(outcome)
-                passed += outcome.distance <= DISTANCE and outcome.evidence_error <= EVIDENCE
+                # A sampler that gives no evidence is not failed for that.
+                passed += outcome.distance <= DISTANCE and not outcome.evidence_error > EVIDENCE
                 hopeless = outcome.distance > 2 * DISTANCE or outcome.evidence_error > 4 * EVIDENCE
                 if hopeless or 2 * (len(outcomes) - passed) > options.seeds:
                     break
-            label = ", ".join(f"{key} {value}" for key, value in settings.items())
+            label = ", ".join(f"{key} {value}" for key, value in settings.items()) or "default"
             if not outcomes:
                 yield [peer, label, "no result", "", f"> {options.budget:.0f}", *[""] * 4]
                 break
@@ -181,8 +191,8 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--data", type=Path)
     arguments.add_argument("--references", type=Path)
-    arguments.add_argument("--problems", nargs="+", default=["dense", "sparse", "four-modes"])
-    usual = [peer for peer in ladders("dense") if peer != "pocomc-flow"]
+    arguments.add_argument("--problems", nargs="+", default=[*FILES, "four-modes"])
+    usual = [peer for peer in ladders("dense") if peer not in ("pocomc-flow", "tinyda")]
     arguments.add_argument("--peers", nargs="+", choices=list(ladders("dense")), default=usual)
     arguments.add_argument("--seeds", type=int, default=3)
     arguments.add_argument(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from benchmarks.common import paper_problem, run
 from torchsmc.problems import unit_square
 from torchsmc.problems.four_modes import four_modes
 from torchsmc.problems.problem import Problem
@@ -22,8 +23,9 @@ def build(spec: dict[str, Any]) -> Problem:
     """The problem that a job describes."""
     if spec["name"] == "four-modes":
         return four_modes()
-    arrays = (np.array(spec["points"]), np.array(spec["data"]))
-    return unit_square.from_data(spec["name"], *arrays, spec["noise"], spec["cells"], spec["alpha"])
+    return paper_problem(
+        spec["name"], spec["observations"] and Path(spec["observations"]), spec["cells"]
+    )
 
 
 class Model:
@@ -31,6 +33,7 @@ class Model:
 
     def __init__(self, problem: Problem, modes: int) -> None:
         self.problem, self.modes, self.evaluations = problem, modes, 0
+        self.began = time.perf_counter()
 
     def _fields(self, coordinates: np.ndarray) -> torch.Tensor:
         self.evaluations += len(coordinates)
@@ -41,16 +44,22 @@ class Model:
         """`[n, modes]` → `[n]`."""
         return self.problem.likelihood(self._fields(coordinates)).nan_to_num(-1e30).numpy()
 
+    def with_gradient(self, coordinates: np.ndarray) -> np.ndarray:
+        """`[n, modes]` → the log-likelihood and then its gradient, `[n, 1 + modes]`."""
+        self.evaluations += 2 * len(coordinates)
+        leaf = torch.tensor(np.asarray(coordinates), requires_grad=True)
+        values = self.problem.likelihood(self.problem.prior(leaf))
+        (slopes,) = torch.autograd.grad(values.sum(), leaf)
+        return torch.cat([values.detach()[:, None], slopes], 1).numpy()
+
     def predict(self, coordinates: np.ndarray) -> np.ndarray:
         """`[n, modes]` → `[n, m]`."""
         return self.problem.likelihood.predict(self._fields(coordinates)).numpy()
 
 
-def torchsmc(model: Model, seed: int, particles: int) -> Result:
+def torchsmc(model: Model, seed: int, **settings: int) -> Result:
     """Our default."""
-    from benchmarks.common import run
-
-    posterior = run(model.problem, particles=particles, seed=seed)
+    posterior = run(model.problem, seed=seed, **settings)
     model.evaluations = posterior.exact_evaluations
     return posterior.coordinates.numpy(), posterior.log_evidence
 
@@ -90,6 +99,42 @@ def pocomc(model: Model, seed: int, effective: int, flow: bool = False) -> Resul
     )
     sampler.run(n_total=2 * effective, n_evidence=2 * effective if flow else 0, progress=False)
     return sampler.posterior(resample=True)[0], sampler.evidence()[0]
+
+
+def nuts(model: Model, seed: int, chains: int, draws: int) -> Result:
+    """BlackJAX's NUTS with our gradient, the chains in one batch, after as many steps of warm-up.
+
+    It gives no evidence.
+    """
+    import blackjax
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    shape = jax.ShapeDtypeStruct((1 + model.modes,), float)
+
+    def both(z: Any) -> tuple[Any, Any]:
+        answer = jax.pure_callback(model.with_gradient, shape, z, vmap_method="broadcast_all")
+        return answer[0] - z @ z / 2, answer[1:] - z
+
+    density = jax.custom_vjp(lambda z: both(z)[0])
+    density.defvjp(both, lambda slopes, scale: (scale * slopes,))
+
+    def chain(key: Any) -> Any:
+        start, warm, rest = jax.random.split(key, 3)
+        warm_up = blackjax.window_adaptation(blackjax.nuts, density)
+        (state, tuned), _ = warm_up.run(warm, jax.random.normal(start, (model.modes,)), draws)
+        step = blackjax.nuts(density, **tuned).step
+
+        def draw(state: Any, key: Any) -> tuple[Any, Any]:
+            state = step(key, state)[0]
+            return state, state.position
+
+        return jax.lax.scan(draw, state, jax.random.split(rest, draws))[1]
+
+    keys = jax.random.split(jax.random.key(seed), chains)
+    compiled = jax.jit(jax.vmap(chain)).lower(keys).compile()
+    model.began = time.perf_counter()
+    return np.asarray(compiled(keys)).reshape(-1, model.modes), np.nan
 
 
 def tinyda(model: Model, seed: int, steps: int) -> Result:
@@ -144,6 +189,7 @@ SAMPLERS = {
     "particles": (particles, {"chains": 10, "length": 5}),
     "pocomc": (pocomc, {"effective": 16}),
     "pocomc-flow": (partial(pocomc, flow=True), {"effective": 16}),
+    "nuts": (nuts, {"chains": 2, "draws": 20}),
     "tinyda": (tinyda, {"steps": 5}),
     "smoother": (smoother, {"members": 10, "passes": 2}),
 }
@@ -155,12 +201,11 @@ def main(job_file: Path) -> None:
     sampler, warm_up = SAMPLERS[job["peer"]]
     # Imports and compilation are nobody's cost: a trivial problem goes first.
     trivial = unit_square.from_data("", np.array([[0.5, 0.5]]), np.array([0.07]), 1.0, 2, 1.0)
-    sampler(Model(trivial, 2), 0, **warm_up)
+    sampler(Model(trivial, trivial.prior.dim), 0, **warm_up)
     problem, settings = build(job["problem"]), job["settings"]
     model = Model(problem, min(settings.pop("modes", problem.prior.dim), problem.prior.dim))
-    start = time.perf_counter()
     samples, log_evidence = sampler(model, job["seed"], **settings)
-    cost = {"seconds": time.perf_counter() - start, "evaluations": model.evaluations}
+    cost = {"seconds": time.perf_counter() - model.began, "evaluations": model.evaluations}
     np.savez(job_file.with_suffix(".npz"), samples=samples, log_evidence=log_evidence, **cost)
 
 

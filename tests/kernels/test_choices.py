@@ -11,7 +11,8 @@ from tests.helpers import LinearGaussian
 def test_the_default_uses_a_gradient_that_pays_and_says_so():
     problem = LinearGaussian(dim=30, data=20, noise=0.05)
     runs = [
-        torchsmc.sample(problem.prior, f, seed=0) for f in (problem.likelihood, problem.black_box)
+        torchsmc.sample(problem.prior, f, seed=0, start="prior")
+        for f in (problem.likelihood, problem.black_box)
     ]
     for run in runs:
         problem.check(run)
@@ -69,7 +70,9 @@ def test_a_funnel_from_an_unknown_noise_gets_paths_and_its_closed_form(generator
     likelihood = torchsmc.GaussianLikelihood(
         lambda z: gains * z[:, 1:], data, lambda z: z[:, 0].exp()
     )
-    posterior = torchsmc.sample(torchsmc.GaussianPrior(torch.zeros(31), 1), likelihood, seed=0)
+    posterior = torchsmc.sample(
+        torchsmc.GaussianPrior(torch.zeros(31), 1), likelihood, seed=0, start="prior"
+    )
     normal, logs = torch.distributions.Normal, torch.linspace(-5, 5, 1001).double()
     spreads = (gains.square() + (2 * logs[:, None]).exp()).sqrt()
     joint = normal(0, spreads).log_prob(data).sum(1) + normal(0, 1).log_prob(logs)

@@ -19,7 +19,7 @@ EXACT = ["mixture-pcn", "hmc", "pcn", "pcn-gm", "rw"]
 def test_the_closed_form_under_a_prior_that_is_not_centred(kernel):
     problem = LinearGaussian(noise=0.6)
     posterior = torchsmc.sample(
-        problem.prior, problem.likelihood, kernel=kernel, particles=2000, seed=1
+        problem.prior, problem.likelihood, kernel=kernel, particles=2000, seed=1, start="prior"
     )
     problem.check(posterior)
     assert posterior.exact and posterior.temperatures[0] == 0 and posterior.temperatures[-1] == 1
@@ -87,7 +87,8 @@ def test_the_evidences_error_is_its_scatter(gradient):
     problem = LinearGaussian(dim=12, data=8)
     likelihood = problem.likelihood if gradient else problem.black_box
     runs = [
-        torchsmc.sample(problem.prior, likelihood, particles=600, seed=seed) for seed in range(20)
+        torchsmc.sample(problem.prior, likelihood, particles=600, seed=seed, start="prior")
+        for seed in range(20)
     ]
     scatter = math.sqrt(np.mean([(run.log_evidence - problem.log_evidence) ** 2 for run in runs]))
     assert 0.5 < np.mean([run.log_evidence_error for run in runs]) / scatter < 2
@@ -105,9 +106,7 @@ def test_approximate_kernels_say_so_and_are_close_where_they_fit(kernel, widenin
 
 
 def test_the_papers_step_size_rule():
-    tuning = {}
+    layer = Layer(torch.zeros(4, 1), torch.ones(4), 1.0)
     for acceptance, expected in ((0.31, 0.4), (0.2, 0.4), (0.9, 0.8), (0.9, 1.0), (0.14, 0.5)):
-        resolve("pcn").calibrate(Layer(torch.zeros(4, 1), torch.ones(4), 1.0, tuning), None).finish(
-            acceptance
-        )
-        assert tuning["step_size"] == expected
+        resolve("pcn").calibrate(layer, None).finish(acceptance)
+        assert layer.learnt.step_size == expected

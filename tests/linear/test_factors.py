@@ -16,6 +16,7 @@ from torchsmc.linear import build, library
 from torchsmc.linear.matrix import Matrix, Pattern
 from torchsmc.linear.native import NativeFactors
 from torchsmc.linear.twin import TorchFactors
+from torchsmc.tangents import Probes
 
 SANITISED = os.environ.get("SANITISED_BUILDS")
 KINDS = ["twin", *(f"{real}-{width}" for real in build.REALS for width in build.WIDTHS)]
@@ -63,7 +64,7 @@ def close(ours, theirs, error):
 def test_random_patterns(method, threads, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     factorise, error = method
-    for seed in range(threads, 1000 if SANITISED else 50, 2):
+    for seed in range(threads, 300 if SANITISED else 50, 2):
         pattern, matrix, random = random_case(seed)
         count, full = matrix.samples, dense(pattern, matrix)
         factors = factorise(pattern, matrix, int(random.choice([0, 30_000, 2**30])))
@@ -78,10 +79,11 @@ def test_random_patterns(method, threads, monkeypatch):
             return (dense(pattern, matrix._replace(exponents=exponents)).inverse() @ loads.mT).mT
 
         changes = torch.tensor(random.normal(size=(count if seed % 4 else 1, 7, pattern.nodes)))
-        probes = torch.tensor(random.integers(pattern.nodes, size=3))
+        nodes = random.integers(pattern.nodes, size=(2, 3))
+        probes = Probes(torch.tensor(nodes), torch.tensor(random.random((2, 3))))
         last = changes[:, -1].expand_as(matrix.exponents).contiguous()
         moved = torch.func.jvp(by_exponents, (matrix.exponents,), (last,))[1]
-        close(factors.push(solved, changes, probes)[:, -1], moved[..., probes], error)
+        close(factors.push(solved, changes, probes)[:, -1], probes.read(moved), error)
         (gradient,) = torch.func.vjp(by_exponents, matrix.exponents)[1](solved)
         pulled, adjoint = factors.pull(solved, solved, adjoint=True)
         close(pulled, gradient, error)

@@ -111,7 +111,7 @@ def test_ending_short_of_temperature_one_is_an_error(monkeypatch):
     monkeypatch.setattr(sampler, "MAX_LAYERS", 2)
     problem = LinearGaussian(noise=0.01)
     with pytest.raises(SamplingError, match="short of 1"):
-        sample(problem.prior, problem.likelihood, seed=0)
+        sample(problem.prior, problem.likelihood, seed=0, start="prior")
 
 
 @pytest.mark.parametrize(

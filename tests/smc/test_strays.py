@@ -8,7 +8,7 @@ from torchsmc.mixture.gaussians import GaussianMixture
 from torchsmc.mixture.reference import CrossFit, Reference
 from torchsmc.smc import sampler
 from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.start import from_prior
+from torchsmc.smc.start import first_particles
 from torchsmc.smc.strays import move_strays
 from torchsmc.smc.target import Target
 
@@ -57,11 +57,11 @@ def test_a_narrow_mode_that_starts_with_few_particles_gets_its_weight(seed):
 
 def test_a_mode_that_was_never_fitted_is_a_warning(monkeypatch):
     def plant(target, settings, ledger, generator):
-        particles = from_prior(target, settings, ledger, generator)
+        particles = first_particles(target, settings, ledger, generator)
         particles.coordinates[0] = 5.0
         return target.evaluate(particles.coordinates)
 
-    monkeypatch.setattr(sampler, "from_prior", plant)
+    monkeypatch.setattr(sampler, "first_particles", plant)
     likelihood = two_modes(1e-28, [[5.0] * 4, [0.0] * 4], [0.01, 0.9])
     with pytest.warns(torchsmc.SamplingWarning) as caught:
         torchsmc.sample(torchsmc.GaussianPrior(torch.zeros(4), 1), likelihood, seed=0)

@@ -37,6 +37,7 @@ class RunOptions:
     resume: bool
     overwrite: bool
     quiet: bool
+    start: str = "auto"
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,9 @@ def sample(
     kernel: Annotated[
         str, Option(help="Exact: mixture-pcn, hmc, pcn, pcn-gm, rw. Approximate: gm, kde.")
     ] = "mixture-pcn",
+    start: Annotated[
+        str, Option(help="prior, linearised, or auto, which tries the linearised start first.")
+    ] = "auto",
     particles: Annotated[
         int | None, Option(help="How many samples.  [default: 1000 for most]")
     ] = None,
@@ -71,6 +74,7 @@ def sample(
                 resume,
                 overwrite,
                 quiet,
+                start,
             ),
             advice,
         )

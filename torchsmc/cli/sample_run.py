@@ -28,6 +28,7 @@ from torchsmc.report.words import summary
 from torchsmc.resuming import terminable
 from torchsmc.sampling import sample
 from torchsmc.smc.ranks import Ranks
+from torchsmc.smc.settings import check_start
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -35,6 +36,7 @@ _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
     """Do the run. Once it can be resumed, `advice` says how."""
     resolve(how.kernel)
+    check_start(how.start)
     if how.dtype not in _DTYPES:
         raise InputError(f"--dtype must be float64 or float32, not {how.dtype!r}.")
     for name, least in (("particles", 4), ("steps", 1)):
@@ -53,6 +55,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             name: getattr(how, name) for name in ("kernel", "steps", "seed", "dtype", "surrogate")
         }
         request |= {"problem": what.name, "particles": particles, **problem.settings}
+        request |= {} if how.start == "auto" else {"start": how.start}
 
         def claimed() -> bytes:
             folder = how.out or folders.default_folder(what.name, how)
@@ -81,6 +84,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 particles=particles,
                 kernel=how.kernel,
                 steps=how.steps,
+                start=how.start,
                 seed=how.seed,
                 surrogate=cheap,
                 device=device,

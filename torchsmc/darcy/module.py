@@ -73,7 +73,7 @@ class Darcy(Follower):
     @property
     def failures(self) -> int:
         """How many samples have come back as NaN."""
-        return self._flow.solver.failures
+        return sum(map(int, self._flow.solver.failures.values()))
 
     @property
     def fallbacks(self) -> int:
@@ -90,15 +90,12 @@ class Darcy(Follower):
             )
         field = as_fields(self.grid, parts["u"], "The log-permeability")
         numbers = self._factors(parts, field)
-        loads, heads = (
-            torch.tensordot(numbers, self.constant(name, numbers), dims=1)
-            for name in ("_loads", "_heads")
-        )
-        batch = field.reshape(-1, *self.grid.shape)
-        if loads.ndim == 4:
-            solved = self._solve(batch, loads, heads[:, None])
-            return solved.reshape(*field.shape[:-2], *solved.shape[1:])
-        return self._solve(batch, loads[:, None], heads[:, None]).reshape(field.shape)
+        loads, heads = (self.constant(name, numbers) for name in ("_loads", "_heads"))
+        tests = loads.shape[1:-2]
+        terms = self._stresses(loads if tests else loads[:, None], heads[:, None])
+        shape = (*field.shape[:-2], *tests)
+        solved = self._flow.combined(field, numbers, terms, self._accuracy(field))
+        return solved.shaped(shape, self.grid.shape, field.dtype)
 
     def _factors(self, parts: Values, field: Tensor) -> Tensor:
         """The forcing terms' factors, `[batch or 1, 1 + unknowns]`, in float64."""
@@ -106,12 +103,16 @@ class Darcy(Follower):
         numbers = [as_floats(parts[name]).to(one).flatten() for name in self.unknowns]
         return torch.stack(torch.broadcast_tensors(one, *numbers), dim=1)
 
+    def _stresses(self, loads: Tensor, heads: Tensor) -> Stresses:
+        return Stresses(loads.flatten(2) * self._flow.areas(loads), heads.flatten(2))
+
+    def _accuracy(self, field: Tensor) -> Accuracy:
+        least = 10 * torch.finfo(field.dtype).eps
+        wanted = (self.tolerance, self.gradient_tolerance or self.tolerance)
+        return Accuracy(*(max(tolerance, least) for tolerance in wanted))
+
     def _solve(self, fields: Tensor, loads: Tensor, heads: Tensor) -> Tensor:
         """`[batch, cases, *grid.shape]`, like `loads` and `heads`, whose batch may be 1."""
-        least = 10 * torch.finfo(fields.dtype).eps
-        accuracy = Accuracy(
-            max(self.tolerance, least), max(self.gradient_tolerance or self.tolerance, least)
-        )
-        stresses = Stresses(loads.flatten(2) * self._flow.areas(loads), heads.flatten(2))
-        solved = self._flow.heads(fields.flatten(1), stresses, accuracy)
+        stresses = self._stresses(loads, heads)
+        solved = self._flow.heads(fields.flatten(1), stresses, self._accuracy(fields))
         return solved.unflatten(2, self.grid.shape).to(fields.dtype)

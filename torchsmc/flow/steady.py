@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc import tangents
+from torchsmc.flow.heads import Heads, TracedHeads
 from torchsmc.flow.mesh import Mesh
 from torchsmc.linear.derivatives import System
 from torchsmc.linear.matrix import Matrix, Pattern
@@ -61,6 +63,24 @@ class SteadyFlow:
         return self.system(log_transmissivity, stresses.leakage, accuracy).solve(
             self.loads(stresses)
         )
+
+    def combined(
+        self, field: Tensor, numbers: Tensor, terms: Stresses, accuracy: Accuracy
+    ) -> Heads:
+        """The heads under a sum of stresses, each times one of `numbers` `[batch or 1, terms]`.
+
+        The first axis of `terms` is for those; `field` has ln T in its last axes, in any shape.
+        """
+        units, cells = self.loads(terms), len(self.fixed)
+        trace = tangents.active()
+        if trace is None or (changes := trace.tangent(field)) is None:
+            system = self.system(field.reshape(-1, cells), None, accuracy)
+            return Heads(system.solve(torch.tensordot(numbers, units, 1)))
+        system = self.system(field.detach().reshape(-1, cells), None, accuracy)
+        system.keep()
+        solved = system.solve(torch.tensordot(numbers.detach(), units, 1))
+        changes = changes.reshape(len(changes), -1, cells).movedim(0, 1)
+        return TracedHeads(solved, trace, system, changes, numbers, units[None])
 
     def exchange(self, log_transmissivity: Tensor, stresses: Stresses) -> Tensor:
         """What enters each cell from its fixed head or its leak, `[batch, cases, cells]`.

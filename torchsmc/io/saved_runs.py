@@ -16,14 +16,16 @@ from torch import Tensor
 
 from torchsmc.errors import InputError
 from torchsmc.io.atomic import replacing, writable_folder
+from torchsmc.kernels.base import Learnt
 from torchsmc.smc.journal import Journal
 from torchsmc.smc.ranks import Ranks
 from torchsmc.smc.state import LayerRecord, Ledger, Particles
 from torchsmc.tensors import CPU
 
-VERSION = 1
+VERSION = 2
 _SECONDS_BETWEEN_JOURNALS = 2.0
-_PARTS = ("coordinates", "log_likelihood", "predictions")
+_PARTS = ("coordinates", "log_likelihood", "predictions", "notes")
+_PATH = "path."
 
 
 class Saved(NamedTuple):
@@ -35,6 +37,7 @@ class Saved(NamedTuple):
     generator: Tensor
     seconds: float
     answers: list[Tensor]
+    path: dict[str, Tensor]
 
 
 def _checksum(tensors: dict[str, Tensor]) -> int:
@@ -59,6 +62,13 @@ def _intact(content: bytes) -> dict[str, Tensor] | None:
         return tensors if int(tensors["checksum"]) == _checksum(tensors) else None
     except (SafetensorError, KeyError, ValueError, TypeError, RuntimeError):
         return None
+
+
+def _upgrade(record: dict[str, Any]) -> None:
+    """Version 1 knew only the prior's path, and our kernels kept their numbers in `tuning`."""
+    ledger, names = record["ledger"], {part.name for part in dataclasses.fields(Learnt)}
+    ledger["learnt"] = {name: value for name, value in ledger["tuning"].items() if name in names}
+    ledger["stage"] = record["stage"]
 
 
 def has_saved_run(folder: Path) -> bool:
@@ -103,13 +113,20 @@ class SavedRun:
             self.ranks.from_leader(lambda: path.read_bytes() if path.exists() else b"")
         )
         entries = [answers[str(index)] for index in range(len(answers) - 1)] if answers else []
+        if record["version"] == 1:
+            _upgrade(record)
         layers = [LayerRecord(**layer) for layer in record["ledger"].pop("layers")]
+        learnt = Learnt(**record["ledger"].pop("learnt"))
+        own = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
+        map_ = {name.removeprefix(_PATH): own[name] for name in own if name.startswith(_PATH)}
         particles = None
         if "coordinates" in tensors:
-            particles = Particles(*(tensors[name].to(device, copy=True) for name in _PARTS))
-        ledger = Ledger(layers=layers, **record["ledger"])
+            particles = Particles(*(own[name] for name in _PARTS if name in own))
+        ledger = Ledger(layers=layers, learnt=learnt, **record["ledger"])
         state = tensors["generator"]
-        return Saved(record["description"], ledger, particles, state, record["seconds"], entries)
+        return Saved(
+            record["description"], ledger, particles, state, record["seconds"], entries, map_
+        )
 
     def _newest_state(self) -> bytes:
         writable_folder(self.folder)
@@ -134,9 +151,10 @@ class SavedRun:
         particles: Particles | None,
         generator: torch.Generator,
         seconds: float,
+        path: dict[str, Tensor],
     ) -> None:
         """Save a whole state. Its tensors must not change afterwards."""
-        stage = 0 if particles is None else 1 + len(ledger.layers)
+        stage = ledger.stage
         record = {
             "version": VERSION,
             "stage": stage,
@@ -144,7 +162,8 @@ class SavedRun:
             "seconds": seconds,
         }
         text = bytearray(json.dumps({**record, "ledger": dataclasses.asdict(ledger)}).encode())
-        tensors = dict(zip(_PARTS, particles.tensors(), strict=True)) if particles else {}
+        tensors = dict(zip(_PARTS, particles.tensors(), strict=False)) if particles else {}
+        tensors |= {_PATH + name: tensor.clone() for name, tensor in path.items()}
         tensors["record"] = torch.frombuffer(text, dtype=torch.uint8)
         tensors["generator"] = generator.get_state()
         self.journal.restart([])

@@ -4,15 +4,17 @@ A kernel is calibrated on each layer's weighted particles, and returns a move. T
 the sampler accepts. All of it happens in the prior's whitened coordinates z ~ N(0, I).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from torchsmc import draws
-from torchsmc.mixture.reference import CrossFit
+from torchsmc.mixture.reference import CrossFit, Reference
 
 #: The share of the particles that a step in temperature leaves effective, as in the paper.
 ESS_FRACTION = 0.6
@@ -30,6 +32,55 @@ class Pace(NamedTuple):
     ratio: float = 1.0
 
 
+class Fit(IntEnum):
+    """A mixture's grade, by the percentage of its fresh draws that were accepted."""
+
+    #: The target has tails that the fit lacks.
+    POOR = 0
+    FAIR = 50
+    #: A better fit could not repay its cost.
+    GOOD = 60
+    #: The particles are replaced anyway, so a long step in temperature is safe.
+    CLOSE = 70
+
+
+@dataclass
+class Learnt:
+    """What our own kernels carry from layer to layer. It is saved with the run.
+
+    A *gain* is 1 − the correlation between a particle before and after a move, for each evaluation.
+    """
+
+    #: β of the paper's kernels, or of the mixture's local steps. Each has its own first value.
+    step_size: float | None = None
+    #: Of fresh draws from the mixture; until they are tried, the fit is taken to be good.
+    fresh_acceptance: float = 1.0
+    fresh_gain: float = 1.0
+    local_gain: float = 0.0
+    #: A Hamiltonian path's angle, and that of each of its steps.
+    arc: float = math.pi / 2
+    arc_step: float = 0.4
+    hmc_acceptance: float = 0.0
+    #: None until a path has been tried.
+    hmc_gain: float | None = None
+    #: The evaluations that the last layer's moves cost for each particle.
+    move_cost: float = 0.0
+    #: How many directions the gradients spanned.
+    rank: int = 16
+    #: Whether informed coordinates may lie beyond the leading ones.
+    look_everywhere: bool = False
+    #: Whether the fit to gradients was the better one; and for how many layers it is not tried.
+    gradient_won: bool = False
+    gradient_rest: int = 0
+
+    @property
+    def fit(self) -> Fit:
+        """How well the mixture fitted."""
+        return max(
+            grade for grade in Fit if grade == Fit.POOR or 100 * self.fresh_acceptance > grade
+        )
+
+
 @dataclass(frozen=True)
 class Layer:
     """The weighted particles at a new temperature, before they are resampled.
@@ -42,6 +93,8 @@ class Layer:
             They are saved with the run, so a kernel that keeps nothing else resumes exactly.
         gradient: Coordinates `[n, dim]` → the gradient of t × log-likelihood. None if there is
             none, or the kernel does not set `wants_gradient`.
+        learnt: What the built-in kernels keep, in place of `tuning`.
+        resampled: How many particles will be drawn from these, if not as many.
     """
 
     coordinates: Tensor
@@ -49,6 +102,8 @@ class Layer:
     temperature: float
     tuning: dict[str, float] = field(default_factory=dict)
     gradient: Callable[[Tensor], Tensor] | None = None
+    learnt: Learnt = field(default_factory=Learnt)
+    resampled: int | None = None
 
 
 @dataclass(frozen=True)
@@ -77,9 +132,11 @@ class Move:
     # The rest of the attributes are between the sampler and its own kernels. `fit` holds the
     # references to bridge the evidence from. If `reach` is set, all coordinates from that one on
     # make plain pCN steps that nothing else depends on, and may be cut off. `relaxation` is about
-    # how many steps it takes to forget a start. An adaptive layer goes on until `may_end`.
+    # how many steps it takes to forget a start. An adaptive layer goes on until `may_end`,
+    # and until the particles have also forgotten where they were in the subspace of `view`.
     name: str = ""
     fit: CrossFit | None = None
+    view: Reference | None = None
     reach: int | None = None
     relaxation: float = 25.0
     pace: Pace = Pace()
@@ -116,14 +173,14 @@ class SteppedMove(Move):
     """A move with the paper's step size β: 0.2 at first, then doubled or halved by layer."""
 
     def __init__(self, layer: Layer) -> None:
-        self.tuning = layer.tuning
-        self.step_size = layer.tuning.get("step_size", 0.2)
+        self.learnt = layer.learnt
+        self.step_size = layer.learnt.step_size or 0.2
         self.persistence = (1 - self.step_size**2) ** 0.5
 
     def finish(self, acceptance: float) -> None:
         """Aim at an acceptance between 0.15 and 0.3."""
         factor = 2.0 if acceptance > 0.3 else 0.5 if acceptance < 0.15 else 1.0
-        self.tuning["step_size"] = min(1.0, factor * self.step_size)
+        self.learnt.step_size = min(1.0, factor * self.step_size)
 
 
 def noise_like(coordinates: Tensor, generator: torch.Generator) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsmc.kernels.base import Layer, Move, Proposal
+from torchsmc.kernels.base import Fit, Layer, Move, Proposal
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.mixture.splits import FEW_DIMENSIONS
@@ -14,16 +14,14 @@ _WINDOW = 1024
 SLOWNESS = 4
 
 
-def fits_well(layer: Layer) -> bool:
-    """Whether the last layer's fresh draws were accepted so often that a better fit cannot pay."""
-    return layer.tuning.get("fresh_acceptance", 1) > 0.6
-
-
 def split(layer: Layer, generator: torch.Generator) -> Halves:
     """Cut the layer's particles into clustered halves."""
-    window = None if layer.tuning.get("look_everywhere") else _WINDOW
-    halves = Halves(layer.coordinates, layer.weights, generator, window, not fits_well(layer))
-    layer.tuning["look_everywhere"] = float(halves.indices[-1] >= _WINDOW // 2)
+    window = None if layer.learnt.look_everywhere else _WINDOW
+    halves = Halves(
+        layer.coordinates, layer.weights, generator, window, layer.learnt.fit < Fit.GOOD
+    )
+    halves.middle = (layer.resampled or len(layer.weights)) // 2
+    layer.learnt.look_everywhere = bool(halves.indices[-1] >= _WINDOW // 2)
     return halves
 
 
@@ -31,21 +29,21 @@ def gradient_fit(
     layer: Layer, halves: Halves, generator: torch.Generator
 ) -> tuple[CrossFit, CrossFit]:
     """Fit with four gradients for each dimension, or more where moves are dear beside them."""
-    gradient, tuning = layer.gradient, layer.tuning
+    gradient, learnt = layer.gradient, layer.learnt
     assert gradient is not None
 
     def fit() -> tuple[CrossFit, CrossFit]:
-        needed = 4 * halves.components * tuning.get("rank", 16)
-        affordable = len(layer.weights) * (tuning.get("move_cost", 0) - 1) / 16
+        needed = 4 * halves.components * learnt.rank
+        affordable = len(layer.weights) * (learnt.move_cost - 1) / 16
         fits = halves.gradient_fit(gradient, int(max(32, needed, affordable)), generator)
-        tuning["rank"] = fits[0].rank
+        learnt.rank = fits[0].rank
         return fits
 
     fits = fit()
     if not fits[0].rank <= FEW_DIMENSIONS < len(fits[0].indices):
         return fits
     # Modes that no coordinate shows are plain in the few directions that the gradients span.
-    halves.cluster_within(fits[0], not fits_well(layer))
+    halves.cluster_within(fits[0], layer.learnt.fit < Fit.GOOD)
     return fits if halves.components == fits[0].components == 1 else fit()
 
 
@@ -55,7 +53,9 @@ class FittedMove(Move):
     fit: CrossFit
 
     def __init__(self, layer: Layer, halves: Halves, fit: CrossFit) -> None:
-        self.tuning, self.fit = layer.tuning, fit
+        self.learnt, self.fit = layer.learnt, fit
+        if fit.references[0].basis is not None and fit.rank <= FEW_DIMENSIONS:
+            self.view = fit.references[0]  # A slow direction may show in no single coordinate.
         self.separated, self.lightest = halves.separated, halves.lightest
         self.informed, self.deviations = halves.indices, halves.variances.sqrt()
         self.reach = int(torch.cat([fit.indices, self.informed]).max()) + 1

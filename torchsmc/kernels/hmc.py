@@ -19,6 +19,7 @@ from torchsmc.kernels.fitted import SLOWNESS, FittedMove, Tally, gradient_fit, s
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit, Reference
 
+#: Near the optimum of Beskos and others, 0.65, on the safe side.
 _ACCEPTANCE = 0.7
 _MOST_KICKS = 40
 #: A path grows while its squared jump rises faster than this power of its length.
@@ -53,8 +54,6 @@ class Hamiltonian(FittedMove):
         super().__init__(layer, halves, halves.widened(fit))
         assert layer.gradient is not None
         self.gradient = layer.gradient
-        self.tuning.setdefault("arc_step", 0.4)
-        self.tuning.setdefault("arc", math.pi / 2)
         self.tally = Tally()
         self.growth = self.deviations.new_zeros(2, len(self.informed))
         self.spent = 0.0
@@ -62,12 +61,12 @@ class Hamiltonian(FittedMove):
     @property
     def kicks(self) -> int:
         """The gradients that one path takes."""
-        return min(max(round(self.tuning["arc"] / self.tuning["arc_step"]), 1), _MOST_KICKS)
+        return min(max(round(self.learnt.arc / self.learnt.arc_step), 1), _MOST_KICKS)
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """The end of each particle's path."""
         # Steps vary, so that no path is periodic and particles in narrow places get out.
-        angle = self.tuning["arc_step"] * (0.5 + draws.uniform(len(coordinates), generator))
+        angle = self.learnt.arc_step * (0.5 + draws.uniform(len(coordinates), generator))
         position, velocity = coordinates.clone(), noise_like(coordinates, generator)
         parts = self.fit.parts(first, len(coordinates))
         paths = [
@@ -97,19 +96,19 @@ class Hamiltonian(FittedMove):
         if tallied is None:
             return
         acceptance, gain = tallied
-        cost, travelled = 2 * self.kicks + 1, self.kicks * self.tuning["arc_step"]
+        cost, travelled = 2 * self.kicks + 1, self.kicks * self.learnt.arc_step
         self.spent += cost
         rates, sizes = self.growth + 1e-30
         power = float((-SLOWNESS * sizes.log()).softmax(0) @ (rates / sizes))
         self.growth.zero_()
         if acceptance > 0.3:
             arc = travelled * math.exp(0.5 * min(max(power - _GROWTH, -1), 1))
-            self.tuning["arc"] = min(max((3 * arc + self.tuning["arc"]) / 4, 0.8), 4 * math.pi)
-        step = self.tuning["arc_step"] * math.exp(1.2 * (acceptance - _ACCEPTANCE))
-        self.tuning["arc_step"] = min(max(step, 1e-5), self.tuning["arc"])
-        self.tuning["hmc_acceptance"] = acceptance
-        self.tuning["hmc_gain"] = min(gain, 1.0) / cost
-        self.tuning["move_cost"] = self.spent
+            self.learnt.arc = min(max((3 * arc + self.learnt.arc) / 4, 0.8), 4 * math.pi)
+        step = self.learnt.arc_step * math.exp(1.2 * (acceptance - _ACCEPTANCE))
+        self.learnt.arc_step = min(max(step, 1e-5), self.learnt.arc)
+        self.learnt.hmc_acceptance = acceptance
+        self.learnt.hmc_gain = min(gain, 1.0) / cost
+        self.learnt.move_cost = self.spent
 
 
 class _Path:

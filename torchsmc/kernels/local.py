@@ -15,7 +15,11 @@ from torchsmc.kernels.fitted import FittedMove, Tally
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit, log_ratio
 
+#: Near the optimum of a random walk, which local steps become where the fit is poor.
 _ACCEPTANCE = 0.3
+#: The share of fresh draws while they gain more than local steps, and while they do not. Neither
+#: kind is ever dropped, so that each goes on being measured.
+_MOSTLY, _SOMETIMES = 0.9, 0.15
 #: Steps stay local: they must free the particles in the tails, which fresh draws cannot.
 _LARGEST_STEP = 0.9
 
@@ -51,22 +55,20 @@ class MixtureMove(FittedMove):
 
     def __init__(self, layer: Layer, halves: Halves, fit: CrossFit) -> None:
         super().__init__(layer, halves, fit)
-        start = {"step_size": _LARGEST_STEP, "fresh_acceptance": 1.0, "fresh_gain": 1.0}
-        for name, value in {**start, "local_gain": 0.0}.items():
-            self.tuning.setdefault(name, value)
+        self.step_size = self.learnt.step_size or _LARGEST_STEP
         self.fresh_tally, self.local_tally = Tally(), Tally()
 
     @property
     def gain(self) -> float:
         """The better kind's gain for each evaluation."""
-        return max(self.tuning["fresh_gain"], self.tuning["local_gain"])
+        return max(self.learnt.fresh_gain, self.learnt.local_gain)
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """A fresh draw or a local step for each particle."""
-        share = 0.9 if self.tuning["fresh_gain"] > self.tuning["local_gain"] else 0.15
+        share = _MOSTLY if self.learnt.fresh_gain > self.learnt.local_gain else _SOMETIMES
         self.fresh = draws.uniform(len(coordinates), generator) < share
         jitter = 0.6 + 0.4 * draws.uniform(len(coordinates), generator)
-        steps = (self.tuning["step_size"] * jitter).where(~self.fresh, 1)
+        steps = (self.step_size * jitter).where(~self.fresh, 1)
         return within_components(self.fit, coordinates, first, steps, generator)
 
     def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
@@ -78,8 +80,8 @@ class MixtureMove(FittedMove):
     def adapt(self) -> None:
         """Steer the local steps' acceptance, and note each kind's gain."""
         if fresh := self.fresh_tally.take():
-            self.tuning["fresh_acceptance"], self.tuning["fresh_gain"] = fresh
+            self.learnt.fresh_acceptance, self.learnt.fresh_gain = fresh
         if local := self.local_tally.take():
-            acceptance, self.tuning["local_gain"] = local
-            step = self.tuning["step_size"] * math.exp(2 * (acceptance - _ACCEPTANCE))
-            self.tuning["step_size"] = min(max(step, 1e-6), _LARGEST_STEP)
+            acceptance, self.learnt.local_gain = local
+            step = self.step_size * math.exp(2 * (acceptance - _ACCEPTANCE))
+            self.learnt.step_size = self.step_size = min(max(step, 1e-6), _LARGEST_STEP)

@@ -6,18 +6,18 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchsmc.kernels.base import ESS_FRACTION, Layer, Move, Pace, Proposal
-from torchsmc.kernels.fitted import fits_well, gradient_fit, split
+from torchsmc.kernels.base import ESS_FRACTION, Fit, Layer, Move, Pace, Proposal
+from torchsmc.kernels.fitted import gradient_fit, split
 from torchsmc.kernels.hmc import Hamiltonian
 from torchsmc.kernels.local import MixtureMove
 
 #: Below this gain for each evaluation, Hamiltonian moves are worth a try.
 _SLOW = 0.09
+#: Above this gain the mixture's draws are as good as independent.
 _FAST = 0.5
-#: Where fewer fresh draws than this are accepted, the target has tails that the fit lacks.
-_POOR_FIT = 0.5
 #: The effective share that a step in temperature leaves when fresh draws are accepted freely.
 _BOLDEST_ESS = 0.2
+#: So many effective particles in each half let the next fit find a mode again.
 _LEAST_IN_A_MODE = 50
 
 
@@ -37,21 +37,17 @@ class MixturePCN:
 
     def calibrate(self, layer: Layer, generator: torch.Generator) -> Move:
         """Fit to positions, and to gradients unless they were useless a moment ago."""
-        tuning = layer.tuning
+        learnt = layer.learnt
         halves = split(layer, generator)
-        tuning["gradient_rest"] = max(0, tuning.get("gradient_rest", 0) - 1)
-        if layer.gradient is None or (tuning["gradient_rest"] and not _fits_poorly(tuning)):
+        learnt.gradient_rest = max(0, learnt.gradient_rest - 1)
+        if layer.gradient is None or (learnt.gradient_rest and learnt.fit > Fit.POOR):
             return _Choice(MixtureMove(layer, halves, halves.position_fit()), None, False)
         fit, by_mode = with_gradient = gradient_fit(layer, halves, generator)
-        if not (tuning.get("gradient_won") and fits_well(layer)):
+        if not (learnt.gradient_won and learnt.fit >= Fit.GOOD):
             fit = max(fit, halves.position_fit(), key=halves.quality)
         won = fit is with_gradient[0]
-        tuning["gradient_won"] = float(won)
+        learnt.gradient_won = won
         return _Choice(MixtureMove(layer, halves, fit), Hamiltonian(layer, halves, by_mode), won)
-
-
-def _fits_poorly(tuning: dict[str, float]) -> bool:
-    return tuning.get("fresh_acceptance", 1) < _POOR_FIT
 
 
 class _Choice(Move):
@@ -62,7 +58,8 @@ class _Choice(Move):
     ) -> None:
         self.mixture, self.hamiltonian = mixture, hamiltonian
         self.fitted_with_gradient = fitted_with_gradient
-        self.tuning, self.fit = mixture.tuning, mixture.fit
+        self.learnt, self.fit = mixture.learnt, mixture.fit
+        self.view = (hamiltonian or mixture).view
         self.reach = max(move.reach or 0 for move in (mixture, hamiltonian) if move)
         # Each layer starts with the mixture: it is cheap, and it is what crosses between modes.
         self.current: MixtureMove | Hamiltonian = mixture
@@ -96,32 +93,33 @@ class _Choice(Move):
             # A layer that drags on has particles stuck in the tails, which the mean gain hides.
             gain = min(gain, 1 / max(self.sweeps, 1))
         # A first path, or one with a step that is still being tuned, has not shown its worth.
-        untried = self.paths < 4 and self.tuning.get("hmc_acceptance", 0) < 0.5
+        untried = self.paths < 4 and self.learnt.hmc_acceptance < 0.5
         due = not self.paths and self.sweeps >= 12
-        return gain < _SLOW and (untried or due or self.tuning.get("hmc_gain", 0) > gain)
+        return gain < _SLOW and (untried or due or (self.learnt.hmc_gain or 0) > gain)
 
     def _tails_need_path(self, hamiltonian: Hamiltonian) -> bool:
         """A poor fit's draws renew the bulk, but hardly reach what it lacks, such as a funnel.
 
         No correlation shows particles that are missing, so paths get a fixed share of the cost.
         """
-        useful = self.tuning.get("hmc_gain", 1) > self.mixture.gain / 10
-        return _fits_poorly(self.tuning) and useful and hamiltonian.spent < 3 * self.sweeps
+        measured = self.learnt.hmc_gain
+        useful = measured is None or measured > self.mixture.gain / 10
+        return self.learnt.fit == Fit.POOR and useful and hamiltonian.spent < 3 * self.sweeps
 
     def finish(self, acceptance: float) -> None:
-        tuning = self.tuning
-        tuning["move_cost"] = self.sweeps + (self.hamiltonian.spent if self.hamiltonian else 0)
+        learnt = self.learnt
+        learnt.move_cost = self.sweeps + (self.hamiltonian.spent if self.hamiltonian else 0)
         used_gradient = self.fitted_with_gradient or self.paths > 0
         if self.hamiltonian is not None and not used_gradient and self.sweeps <= 3:
-            tuning["gradient_rest"] = 2
+            learnt.gradient_rest = 2
         if self.mixture.gain < _SLOW:
-            tuning["look_everywhere"] = 1.0
+            learnt.look_everywhere = True
         self.name = "hmc" if self.paths else "mixture-pcn"
         self.name += ", fitted with gradients" if used_gradient else ""
         # A long step in temperature is safe only if the particles will be replaced anyway, and
         # each half keeps enough effective ones in its lightest mode to find that mode again.
-        trust = min(max((tuning["fresh_acceptance"] - 0.3) / 0.4, 0), 1)
+        trust = min(max((learnt.fresh_acceptance - 0.3) / 0.4, 0), 1)
         bold = ESS_FRACTION * (_BOLDEST_ESS / ESS_FRACTION) ** trust
         safe = _LEAST_IN_A_MODE / (self.mixture.fit.middle * self.mixture.lightest)
-        plain = self.mixture.fit.components == 1 and tuning["fresh_acceptance"] > 0.7
+        plain = self.mixture.fit.components == 1 and learnt.fit == Fit.CLOSE
         self.pace = Pace(min(ESS_FRACTION, max(bold, safe)), ratio=3.0 if plain else 1.5)

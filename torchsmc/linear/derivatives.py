@@ -12,27 +12,27 @@ from torch.autograd import forward_ad
 
 from torchsmc.linear.factors import Factors
 from torchsmc.linear.matrix import Matrix
-from torchsmc.linear.solver import Accuracy, Solver
+from torchsmc.linear.solver import SINGLE_FROM, Accuracy, Solver
 
 
 class System:
-    """A batch of matrices, factorised at the first solve and differentiable throughout.
+    """A batch of matrices, factorised at the first solve and differentiable throughout."""
 
-    Args:
-        keep: Whether more solves will follow. It is also assumed if derivatives may be asked for.
-    """
-
-    def __init__(
-        self, solver: Solver, matrix: Matrix, accuracy: Accuracy, keep: bool = False
-    ) -> None:
+    def __init__(self, solver: Solver, matrix: Matrix, accuracy: Accuracy) -> None:
         self.matrix = matrix
-        self._shared = _Shared(solver, accuracy, keep)
+        self._shared = _Shared(solver, accuracy)
 
-    @property
-    def factors(self) -> Factors:
-        """After a solve, the factors themselves."""
-        assert self._shared.factors is not None
-        return self._shared.factors
+    def keep(self) -> None:
+        """Say that more solves will follow. That is assumed if derivatives may be asked for."""
+        self._shared.keep = True
+
+    def factors(self, tolerance: float) -> Factors:
+        """After a solve: the factors, or new ones in single precision if those are good enough."""
+        shared = self._shared
+        assert shared.factors is not None
+        if min(shared.accuracy) < SINGLE_FROM <= tolerance and self.matrix.weights.is_cpu:
+            return shared.solver.factorise(self.matrix, Accuracy(tolerance, tolerance), keep=False)
+        return shared.factors
 
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
         """`[batch or 1, loads, nodes]` in float64 → the solutions, or NaN where there is none."""
@@ -47,8 +47,8 @@ class System:
 class _Shared:
     """What the solves with one matrix have in common."""
 
-    def __init__(self, solver: Solver, accuracy: Accuracy, keep: bool) -> None:
-        self.solver, self.accuracy, self.keep = solver, accuracy, keep
+    def __init__(self, solver: Solver, accuracy: Accuracy) -> None:
+        self.solver, self.accuracy, self.keep = solver, accuracy, False
         self.pattern = solver.pattern
         self.factors: Factors | None = None
 
@@ -60,7 +60,8 @@ class _Shared:
         else:
             solved = self.factors.solve_above_datum(loads)
         if first:
-            self.solver.failures += int(solved[:, :, :1].isnan().any(1).sum())
+            counts = self.solver.failures
+            counts[solved.device] = counts[solved.device] + solved[:, :, :1].isnan().any(1).sum()
         return solved
 
 

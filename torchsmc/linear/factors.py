@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from torchsmc.linear.matrix import Matrix, Pattern
+from torchsmc.tangents import Probes
 
 #: The bytes that one batch's kept factors may take. Samples beyond are factorised for each solve.
 BUDGET = 2**31
@@ -33,13 +34,11 @@ class Factors(ABC):
         else:
             level = loads.sum(2) / leaks.sum(1, keepdim=True)
         datum = level.nan_to_num(0, 0, 0)[..., None]
-        if not datum.any():
-            return self.solve(loads)
         lowered = loads.clone() if leaks is None else loads - datum * pattern.freed(leaks)[:, None]
         lowered[..., pinned] -= datum
         return self.solve(lowered).add_(datum)
 
-    def push(self, base: Tensor, changes: Tensor, probes: Tensor) -> Tensor:
+    def push(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
         """Tangents: how the solutions `base` `[batch, cases, nodes]` move with the exponents.
 
         For `changes` `[batch, directions, nodes]` it returns `[batch, directions, cases, probes]`.
@@ -47,7 +46,7 @@ class Factors(ABC):
         pattern = self.pattern
         change = self._flows(base)[:, None] * pattern.means(changes)[:, :, None]
         loads = -pattern.freed(pattern.spread(change, -1))
-        return self.solve(loads.flatten(1, 2))[..., probes].unflatten(1, loads.shape[1:3])
+        return probes.read(self.solve(loads.flatten(1, 2))).unflatten(1, loads.shape[1:3])
 
     def pull(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
         """The gradient of Σ cotangents × base by the exponents; and, if `adjoint`, by the loads."""

@@ -14,6 +14,7 @@ from torchsmc.linear.library import Library
 from torchsmc.linear.matrix import Matrix, Pattern
 from torchsmc.linear.tree import Tree, below
 from torchsmc.linear.workspace import Workspace
+from torchsmc.tangents import Probes
 from torchsmc.tensors import CPU
 
 _SOLVE, _TRANSPOSED, _PUSH, _PULL = range(4)
@@ -40,9 +41,9 @@ class _Tree(ctypes.Structure):
 class _Job(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_void_p, "tree"),
-        *_fields(ctypes.c_int64, "task samples cases columns factorised probes"),
+        *_fields(ctypes.c_int64, "task samples cases columns factorised probes corners"),
         *_fields(_Array, "exponents weights leaks base input output sensitivity"),
-        *_fields(ctypes.c_void_p, "probe_places probed_fronts factors scratch"),
+        *_fields(ctypes.c_void_p, "probe_places shares probed_fronts factors scratch"),
         *_fields(ctypes.c_int64, "next_group next_thread"),
     ]
 
@@ -130,10 +131,10 @@ class NativeFactors(Factors):
         self._run(_TRANSPOSED if transposed else _SOLVE, loads, output=out)
         return out
 
-    def push(self, base: Tensor, changes: Tensor, probes: Tensor) -> Tensor:
+    def push(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
         """See `Factors`. Only the part of the tree above the probes is substituted back."""
         shape = (changes.shape[1], base.shape[1])
-        out = self._new(shape[0] * shape[1], len(probes))
+        out = self._new(shape[0] * shape[1], probes.nodes.shape[1])
         self._run(_PUSH, changes, base, probes, output=out)
         return out.unflatten(1, shape)
 
@@ -164,7 +165,7 @@ class NativeFactors(Factors):
         task: int,
         given: Tensor,
         base: Tensor | None = None,
-        probes: Tensor | None = None,
+        probes: Probes | None = None,
         **results: Tensor | None,
     ) -> None:
         plan, library, matrix, nodes = self._plan, self._library, self.matrix, self.pattern.nodes
@@ -180,10 +181,15 @@ class NativeFactors(Factors):
         }
         common: dict[str, Any] = {"task": task, "cases": cases, "columns": columns}
         if probes is not None:
-            places = plan.tree.place_of[probes.numpy()].astype(np.int32)
+            places = plan.tree.place_of[probes.nodes.T.numpy()].astype(np.int32, order="C")
+            shares = probes.shares.T.numpy().astype(float, order="C").reshape(places.shape)
             fronts = plan.tree.above(places)
             common |= {"probe_places": places.ctypes.data, "probed_fronts": fronts.ctypes.data}
-            common |= {"probes": len(places)}
+            common |= {
+                "probes": len(places),
+                "corners": places.shape[1],
+                "shares": shares.ctypes.data,
+            }
         memory = self._memory
         if memory is None and self._kept:
             memory = plan.lend(-(-self._kept // library.lanes) * self._group_bytes, self)

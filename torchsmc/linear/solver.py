@@ -1,5 +1,6 @@
 """Which method solves a sample. That follows from the tolerance and the sample alone."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from torchsmc.linear.native import NativeFactors
 from torchsmc.linear.rectangle.factors import Iterated, pinned_sides, products_are_single
 from torchsmc.linear.rectangle.iterative import EASY_CONTRAST
 from torchsmc.linear.twin import TorchFactors
+from torchsmc.tangents import Probes
 
 #: Single precision is wrong by about 1e-6 at any contrast, because nothing is subtracted.
 SINGLE_FROM = 5e-6
@@ -43,7 +45,7 @@ class _Divided(Factors):
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
         return self._joined([f.solve(rows_of(loads, rows), transposed) for rows, f in self._parts])
 
-    def push(self, base: Tensor, changes: Tensor, probes: Tensor) -> Tensor:
+    def push(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
         return self._joined([f.push(base[r], rows_of(changes, r), probes) for r, f in self._parts])
 
     def pull(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
@@ -60,14 +62,15 @@ class Solver:
         grid: If the matrices without leaks are the five-point scheme on this grid.
 
     Attributes:
-        failures: How many samples had no solution.
+        failures: How many samples had no solution, on each device.
         fallbacks: How many solves conjugate gradients began and gave up.
     """
 
     def __init__(self, pattern: Pattern, grid: Grid | None = None) -> None:
         self.pattern = pattern
         self.grid = grid if grid and pinned_sides(grid, pattern) else None
-        self.failures = self.fallbacks = 0
+        self.failures: dict[torch.device, Tensor | int] = defaultdict(int)
+        self.fallbacks = 0
 
     def factorise(self, matrix: Matrix, accuracy: Accuracy, keep: bool) -> Factors:
         """The batch's factors. `keep` says that more than one solve is expected."""
@@ -80,13 +83,14 @@ class Solver:
             if min(accuracy) >= SINGLE_FROM:
                 faster = partial(self._direct, "float")
                 suits = exponents.amax(1).maximum(-exponents.amin(1)) < _SINGLE_RANGE
-        elif self.grid is not None and matrix.leaks is None and products_are_single(device):
+        elif self.grid is not None and matrix.leaks is None:
             # They beat the twin on smooth fields, but not the compiled solver on any.
             faster = partial(self._iterated, accuracy)
             suits = exponents.amax(1) - exponents.amin(1) <= EASY_CONTRAST
-        if faster is None or not suits.any():
+            suits &= products_are_single(device)
+        if faster is None or not (count := int(suits.sum())):
             return self._direct("double", matrix, budget)
-        if suits.all():
+        if count == len(suits):
             return faster(matrix, budget)
         parts = []
         for chosen, method in ((suits, faster), (~suits, partial(self._direct, "double"))):

@@ -73,6 +73,7 @@ class Halves:
     Attributes:
         indices: The informed coordinates.
         variances: The particles' variance along each of them.
+        middle: Where the second half will begin, once the particles are resampled.
     """
 
     def __init__(
@@ -83,7 +84,7 @@ class Halves:
         window: int | None = None,
         thorough: bool = True,
     ) -> None:
-        self.coordinates = coordinates
+        self.coordinates, self.middle = coordinates, len(coordinates) // 2
         rows, shares, self.indices = representatives(coordinates, weights, generator, window)
         points = coordinates[rows[:, None], self.indices].double()
         self.variances = (shares @ (points - shares @ points).square()).clamp(min=1e-30)
@@ -113,7 +114,7 @@ class Halves:
             half.cluster(self._seen(own, half), thorough)
 
     def _crossed(self, references: list[Reference]) -> CrossFit:
-        return CrossFit((references[0], references[1]), len(self.coordinates) // 2)
+        return CrossFit((references[0], references[1]), self.middle)
 
     def position_fit(self) -> CrossFit:
         """Full covariances in the informed coordinates."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsmc.errors import InputError, positive
 from torchsmc.grid import Grid, PointValues
 from torchsmc.priors.base import Prior
+from torchsmc.tangents import affine
 from torchsmc.tensors import CPU, ArrayLike, as_constant
 
 
@@ -52,7 +53,9 @@ class _CosineSeries(Prior):
 
     def forward(self, coordinates: ArrayLike) -> Tensor:
         """Whitened coefficients `[batch, dim]` → fields `[batch, *grid.shape]`."""
-        whitened = self._checked(coordinates)
+        return affine(self._series, self._checked(coordinates))
+
+    def _series(self, whitened: Tensor) -> Tensor:
         slots = self.constant("_slots", whitened).expand(*whitened.shape[:-1], -1)
         table = whitened.gather(-1, slots).mul_(self.constant("_amplitudes", whitened))
         along_x = self.constant("_basis_x", whitened)

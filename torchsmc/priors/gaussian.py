@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsmc.errors import InputError, positive
 from torchsmc.priors.base import Prior
+from torchsmc.tangents import affine
 from torchsmc.tensors import ArrayLike, as_constant
 
 
@@ -39,7 +40,9 @@ class GaussianPrior(Prior):
 
     def forward(self, coordinates: ArrayLike) -> Tensor:
         """Coordinates `[batch, dim]` → values `[batch, *mean.shape]`."""
-        whitened = self._checked(coordinates)
+        return affine(self._coloured, self._checked(coordinates))
+
+    def _coloured(self, whitened: Tensor) -> Tensor:
         root = self.constant("_root", whitened)
         offset = whitened @ root.T if root.ndim == 2 else whitened * root
         shaped = offset.reshape((*whitened.shape[:-1], *self.mean.shape))

@@ -1,11 +1,13 @@
 """Independent priors, joined under names."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 
 from torch import Tensor, nn
 
 from torchsmc.errors import InputError
 from torchsmc.priors.base import Prior
+from torchsmc.tangents import affine
 from torchsmc.tensors import ArrayLike
 
 
@@ -32,6 +34,8 @@ class JointPrior(Prior):
 
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Coordinates `[batch, dim]` → each part's values."""
-        shares = self._checked(coordinates).split([part.dim for part in self.parts.values()], -1)
-        pairs = zip(self.parts.items(), shares, strict=True)
-        return {name: part(share) for (name, part), share in pairs}
+        whitened, values, first = self._checked(coordinates), {}, 0
+        for name, part in self.parts.items():
+            values[name] = part(affine(itemgetter((..., slice(first, first + part.dim))), whitened))
+            first += part.dim
+        return values

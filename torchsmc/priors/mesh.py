@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsmc.errors import InputError, positive, whole
 from torchsmc.priors.base import Prior
+from torchsmc.tangents import affine
 from torchsmc.tensors import ArrayLike, as_constant
 
 _DEFAULT_MODES = 300
@@ -56,7 +57,8 @@ class MeshPrior(Prior):
     def forward(self, coordinates: ArrayLike) -> Tensor:
         """Whitened coefficients `[batch, dim]` → fields `[batch, nodes]`."""
         whitened = self._checked(coordinates)
-        return self.constant("mean", whitened) + whitened @ self.constant("_root", whitened).T
+        mean, root = self.constant("mean", whitened), self.constant("_root", whitened)
+        return affine(lambda white: mean + white @ root.T, whitened)
 
 
 def _lowest_modes(basis: Any, count: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:

@@ -20,8 +20,6 @@ from torchsmc.tensors import Values
 
 #: The solver's error may move a log-likelihood by about this much.
 _LOG_LIKELIHOOD_ERROR = 0.01
-#: Gradients only shape proposals, so their solves may be this much rougher.
-_GRADIENT_SLACK = 100
 
 
 def tolerance_for(noise: float, variation: float, count: int) -> float:
@@ -61,7 +59,6 @@ class Flow:
             boundary=self.boundary,
             wells=self.wells,
             tolerance=self.tolerance,
-            gradient_tolerance=_GRADIENT_SLACK * self.tolerance,
         )
 
     def description(self) -> dict[str, Any]:

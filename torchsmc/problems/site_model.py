@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchsmc.grid import Grid, PointValues
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import JointPrior, Prior
+from torchsmc.tangents import affine
 from torchsmc.tensors import ArrayLike, Values, as_constant
 
 LEVEL = "mean_log_transmissivity"
@@ -29,9 +30,12 @@ class SitePrior(JointPrior):
         """Each part's values."""
         values = super().forward(coordinates)
         if LEVEL in values:
-            values["u"] = values["u"] + values[LEVEL][..., None, None]
+            values["u"] = affine(
+                lambda u, level: u + level[..., None, None], values["u"], values[LEVEL]
+            )
         if self.relative_recharge:
-            values["recharge"] = values["recharge"] * values["u"].mean((-2, -1)).exp()
+            typical = affine(lambda u: u.mean((-2, -1)), values["u"]).exp()
+            values["recharge"] = values["recharge"] * typical
         return values
 
 

@@ -18,7 +18,7 @@ def status(ledger: Ledger) -> str:
     """The last finished layer and the solves so far, on one line."""
     solves = f"solves {ledger.exact_evaluations:,}"
     if not ledger.layers:
-        return f"drawing from the prior  {solves}"
+        return f"{'drawing from the prior' if ledger.start == 'prior' else 'linearising'}  {solves}"
     layer = ledger.layers[-1]
     second = layer.second_acceptance
     return (

@@ -27,9 +27,11 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
     evaluations = f"{posterior.exact_evaluations:,} exact"
     if posterior.surrogate_evaluations:
         evaluations += f", {posterior.surrogate_evaluations:,} of the surrogate"
+    unfit = posterior.settings.get("why_not_linearised")
     rows = {
         "kernel": f"{posterior.kernel} ({exactness})",
-        "particles": f"{len(posterior.coordinates):,}",
+        "start": posterior.start + (f" (not linearised, because {unfit})" if unfit else ""),
+        "particles": f"{len(posterior.coordinates):,}, worth {posterior.effective_samples:,.0f}",
         "layers": "; ".join(f"{len(list(group))} of {move}" for move, group in moves),
         "evaluations": f"{evaluations}, in {posterior.seconds:.1f} s",
         "log evidence": _evidence(posterior),

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsmc import draws
 from torchsmc.kernels import Move
 from torchsmc.smc.metropolis import metropolis, step
+from torchsmc.smc.paths import tempered
 from torchsmc.smc.state import Particles
 from torchsmc.smc.surrogate import Corrected
 from torchsmc.smc.target import Target
@@ -56,7 +57,9 @@ def excursion(
         ends[:, :seen] = walkers.coordinates[rows]
         proposed = exact.evaluate(ends)
         error_after = proposed.log_likelihood - walkers.log_likelihood[rows]
-        accepted, passing = metropolis(temperature * (error_after - error_before[rows]), generator)
+        accepted, passing = metropolis(
+            tempered(error_after - error_before[rows], temperature), generator
+        )
         for old, new in zip(particles.tensors(), proposed[accepted].tensors(), strict=True):
             old[rows[accepted]] = new
     return torch.stack([acceptance.sum(), moved.sum(), passing.sum()])

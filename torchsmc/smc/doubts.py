@@ -3,23 +3,35 @@
 import math
 from collections.abc import Iterator
 
-from torchsmc.smc.evidence import Estimate
-from torchsmc.smc.state import Ledger
+from torchsmc.kernels.names import name_of
+from torchsmc.smc.settings import Settings
+from torchsmc.smc.state import Estimate, Ledger
 
-_UNMIXED = 0.35
+#: Particles have not mixed if they keep this correlation with where the last layer began; or, if
+#: they began near the posterior, are worth less than this share of independent draws.
+_UNMIXED, _INEFFECTIVE = 0.35, 0.2
+#: With fewer, chance alone gives such correlations.
 _FEW_PARTICLES = 50
+#: An error of the log evidence that could change which of two models is preferred.
 _VAGUE_EVIDENCE = 0.5
 
 
-def about_mixing(ledger: Ledger, particles: int, kernel: str, steps: int | None) -> Iterator[str]:
+def about_mixing(ledger: Ledger, settings: Settings) -> Iterator[str]:
     """Whether the particles are as good as independent draws."""
+    particles, kernel, steps = settings.particles, name_of(settings.kernel), settings.steps
     if particles < _FEW_PARTICLES:
         yield (
             f"{particles} particles are too few to tell whether they mixed, or to trust the "
             f"evidence's error. Use more particles: at least {_FEW_PARTICLES}, better 1,000."
         )
     last = ledger.layers[-1]
-    if last.correlation > _UNMIXED:
+    if ledger.start != "prior":
+        if (worth := particles / max(ledger.inflation)) < _INEFFECTIVE * particles:
+            yield (
+                f"The particles did not mix: after {last.steps} steps of the last layer they are "
+                f"worth only {worth:.0f} independent draws. Use more particles or steps."
+            )
+    elif last.correlation > _UNMIXED:
         mends = ["use more particles"]
         if kernel != "mixture-pcn":
             mends.insert(0, "use the default kernel, mixture-pcn")
@@ -30,6 +42,11 @@ def about_mixing(ledger: Ledger, particles: int, kernel: str, steps: int | None)
             f"{last.correlation:.2f}. The spread and the modes' weights may be wrong. To mend it, "
             f"{'; or '.join(mends)}."
         )
+
+
+def about_the_start(reason: str) -> Iterator[str]:
+    """That the start which was asked for did not run."""
+    yield f"The linearised start was given up, because {reason}. The run began from the prior."
 
 
 def about_strays(far: int) -> Iterator[str]:

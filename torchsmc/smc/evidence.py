@@ -2,27 +2,22 @@
 
 import itertools
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc import draws
+from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit
-from torchsmc.smc.state import Ledger, Particles
-from torchsmc.smc.target import Target
+from torchsmc.smc import doubts
+from torchsmc.smc.paths import Arrival, Path
+from torchsmc.smc.state import Estimate, Ledger, Particles
 
 #: Bridge sampling needs this many draws' worth of overlap before its error formula holds.
 _LEAST_OVERLAP = 10
+#: Draws are added to the bridge until its error is this, or they have cost this share of the run.
 _SHARP = 0.04
 _SHARE_OF_RUN = 0.1
-
-
-class Estimate(NamedTuple):
-    """A log evidence and its standard error."""
-
-    value: float
-    error: float
 
 
 def _inflation(correlation: float) -> float:
@@ -34,9 +29,10 @@ def _inflation(correlation: float) -> float:
 def from_layers(ledger: Ledger, particles: int) -> Estimate:
     """The product of the layers' mean weights."""
     value, variance, correlation = ledger.log_support, ledger.support_variance, 0.0
-    for layer in ledger.layers:
+    for number, layer in enumerate(ledger.layers):
+        share = particles / (ledger.drawn or particles) if number == 0 else 1
         value += layer.log_increment
-        variance += max(1 / layer.ess - 1 / particles, 0) * _inflation(correlation)
+        variance += share * max(1 / layer.ess - 1 / particles, 0) * _inflation(correlation)
         correlation = layer.correlation
     return Estimate(value, math.sqrt(variance))
 
@@ -74,26 +70,56 @@ def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Es
 
 
 def from_bridge(
-    particles: Particles, fit: CrossFit, target: Target, ledger: Ledger, generator: torch.Generator
+    particles: Particles, fit: CrossFit, path: Path, ledger: Ledger, generator: torch.Generator
 ) -> Estimate:
     """Bridge between the final particles and fresh draws from the references they moved under.
 
     Draws are added until the estimate is sharp, or they have cost a fair share of the run.
     """
     count, dim = particles.coordinates.shape
-    rows = 4 * target.rows
+    rows = 4 * path.rows
     at_posterior = particles.log_likelihood - fit.log_ratio(particles.coordinates)
-    budget = _SHARE_OF_RUN * ledger.exact_evaluations
+    before, correlation = ledger.exact_evaluations, ledger.layers[-1].correlation
+    if ledger.start != "prior":  # The correlation that would inflate a variance as much.
+        correlation = (max(ledger.inflation) - 1) / (max(ledger.inflation) + 1)
     at_reference: list[Tensor] = []
     drawn, each = 0, math.ceil(min(count, max(500, count // 2), 10_000) / 2)
     while True:
         sizes = [min(rows, each - first) for first in range(0, each, rows)]
         for reference, size in itertools.product(fit.references, sizes):
             noise = draws.normal((size, dim), generator, particles.coordinates.dtype)
-            fresh = target.evaluate(reference.draw(noise, generator))
+            fresh = path.evaluate(reference.draw(noise, generator))
             at_reference.append(fresh.log_likelihood - reference.log_ratio(fresh.coordinates))
         drawn += 2 * each
-        estimate = bridge(at_posterior, torch.cat(at_reference), ledger.layers[-1].correlation)
+        estimate = bridge(at_posterior, torch.cat(at_reference), correlation)
         each = drawn // 2
-        if estimate.error <= _SHARP or 2 * drawn > min(budget, 32 * count):
+        dear = 2 * (ledger.exact_evaluations - before) > _SHARE_OF_RUN * before
+        if estimate.error <= _SHARP or dear or drawn > 16 * count:
             return estimate
+
+
+def settled(
+    layered: Estimate,
+    arrival: Arrival,
+    fit: CrossFit | None,
+    path: Path,
+    ledger: Ledger,
+    generator: torch.Generator,
+) -> tuple[Estimate, list[str]]:
+    """The better of the layers' estimate and the bridge's, and any doubts about it."""
+    particles = arrival.own
+    direct = ledger.start != "prior" and len(ledger.layers) == 1 and not arrival.steps
+    if direct and layered.error <= _SHARP:  # Fresh draws with even weights need no second opinion.
+        return layered, []
+    if fit is None:
+        equal = torch.full_like(particles.log_likelihood, 1 / len(particles))
+        fit = Halves(particles.coordinates, equal, generator).position_fit()
+    bridged = from_bridge(particles, fit, path, ledger, generator)
+    # The layers know nothing of the share of the posterior that their start could not reach.
+    unreached = -math.log1p(-float(particles.log_likelihood.isposinf().double().mean()))
+    layered, allowance = layered._replace(value=layered.value + unreached), lag_allowance(ledger)
+    lagging = layered._replace(error=math.hypot(layered.error, allowance / 2))
+    best = min(bridged, lagging, key=lambda estimate: estimate.error)
+    if doubts.disagree(layered, bridged, allowance):
+        best = best._replace(error=abs(layered.value - bridged.value) / math.sqrt(2))
+    return best, list(doubts.about_evidence(layered, bridged, allowance))

@@ -28,6 +28,7 @@ class Memory:
         self.columns = torch.arange(min(dim, _LEADING), device=particles.coordinates.device)
         if move.fit is not None:
             self.columns = torch.cat([self.columns, move.fit.indices[:_MOST_FITTED]]).unique()
+        self.view = move.view
         self.particles = particles[:: math.ceil(count / _MOST_PARTICLES)]
         self.start = self._features()
 
@@ -36,6 +37,8 @@ class Memory:
         log_likelihood = self.particles.log_likelihood
         spread_out = (log_likelihood - log_likelihood.median()).abs().max() > 1e-9
         head = self.particles.coordinates[:, self.columns].double()
+        if self.view is not None:
+            head = torch.cat([head, self.view.project(self.particles.coordinates)], 1)
         return torch.cat([log_likelihood.where(spread_out, head[:, 0])[:, None], head], 1)
 
     def correlation(self) -> float:

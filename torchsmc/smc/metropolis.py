@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmc import draws
 from torchsmc.errors import InputError
 from torchsmc.kernels import Move, Proposal
+from torchsmc.smc.paths import tempered
 from torchsmc.smc.state import Particles
 
 
@@ -43,7 +44,7 @@ def step(
         raise InputError(f"A move's propose must return a Proposal with coordinates {list(shape)}.")
     proposed = evaluate(proposal.coordinates)
     change = proposed.log_likelihood - particles.log_likelihood
-    log_ratio = temperature * change + proposal.log_ratio if exact else change + torch.inf
+    log_ratio = tempered(change, temperature) + proposal.log_ratio if exact else change + torch.inf
     accepted, probability = metropolis(log_ratio, generator)
     move.observe(particles.coordinates, proposal, probability)
     adopt(particles, proposed, accepted)

@@ -10,19 +10,16 @@ from torchsmc.kernels.base import Pace
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc import doubts
 from torchsmc.smc.delayed import excursion
+from torchsmc.smc.families import WATCHED, Families
 from torchsmc.smc.memory import Memory
 from torchsmc.smc.metropolis import step
+from torchsmc.smc.paths import Goal, Path
 from torchsmc.smc.state import Ledger, Particles
 from torchsmc.smc.strays import move_strays
 from torchsmc.smc.surrogate import Corrected
-from torchsmc.smc.target import Target
 
-#: The correlation that may remain, and the most evaluations for each particle to get there:
-#: on the way, and in the last layer.
-_ON_THE_WAY = (0.5, 36)
-_AT_THE_END = (0.05, 300)
-#: Each doubling of a layer's cost lets this much more remain: the last digits are the dearest.
-_LENIENCE = 0.03
+#: Particles that trail the target carry a share of their lag into the next layer. So much of it,
+#: in standard deviations of the log weight, may be carried; but no less than `_STRICTEST` is asked.
 _LAG_CARRIED = 0.015
 _STRICTEST = 0.25
 #: A surrogate is dropped when fewer of its excursions than this pass the second stage.
@@ -41,7 +38,7 @@ class Mutation:
     particles: Particles
     move: Move
     temperature: float
-    target: Target
+    path: Path
     cheap: Corrected | None
     ledger: Ledger
     generator: torch.Generator
@@ -62,23 +59,28 @@ class Mutation:
         """The mean probability that the exact likelihood lets an excursion stand."""
         return self._passed / self._excursions if self._excursions else math.nan
 
-    def run(self, steps: int | None) -> None:
+    def run(self, steps: int | None, families: Families) -> None:
         """Make `steps` proposals for each particle, or with None as many as it takes."""
         if self.cheap is not None and self.cheap.failing > _FAILING:
             self._drop_surrogate(f"it has no value at {self.cheap.failing:.0%} of the particles")
         memory = Memory(self.particles, self.move)
         adaptive = steps is None and self.exact
-        if adaptive:
-            self._until_forgotten(memory)
+        goal = self.path.at_the_end if self.temperature == 1 else self.path.on_the_way
+        if adaptive and goal.inflation:
+            self._until_parted(goal, memory, families)
+        elif adaptive:
+            self._until_forgotten(goal, memory)
         else:
             self._exactly(steps or 1)
             self.correlation = memory.correlation()
         self.move.finish(self.acceptance)
-        if adaptive and self.move.fit is not None:
+        if adaptive and goal.correlation and self.move.fit is not None:
             self._tend_strays(self.move.fit)
 
     def _tend_strays(self, fit: CrossFit) -> None:
-        strays = move_strays(self.particles, fit, self.temperature, self.target, self.generator)
+        strays = move_strays(
+            self.particles, fit, self.temperature, self.path.target, self.generator
+        )
         if strays.moved:
             self.move.pace = Pace()
         if self.temperature == 1:
@@ -91,17 +93,23 @@ class Mutation:
         while left:
             left -= self._sweep(min(left, longest, _LONGEST_EXCURSION))
 
-    def _until_forgotten(self, memory: Memory) -> None:
-        last = self.temperature == 1
-        allowed, effort = _AT_THE_END if last else _ON_THE_WAY
+    def _until_parted(self, goal: Goal, memory: Memory, families: Families) -> None:
+        """Particles that were drawn near the target need only part from their copies."""
+        while self.steps < goal.effort:
+            if goal.met(families, self.path.leading(self.particles, WATCHED), self.steps):
+                break
+            self._sweep(1)
+        self.correlation = memory.correlation()
+
+    def _until_forgotten(self, goal: Goal, memory: Memory) -> None:
+        last, allowed, effort = self.temperature == 1, goal.correlation, goal.effort
         before = self.ledger.exact_evaluations
         for _ in range(effort):
             self._sweep(min(math.ceil(self.move.relaxation), _LONGEST_EXCURSION))
             self.correlation = memory.correlation()
             cost = (self.ledger.exact_evaluations - before) / len(self.particles)
-            # Particles that trail the target carry that share of their lag into the next layer.
             needed = min(allowed, max(_STRICTEST, _LAG_CARRIED / max(memory.lag(), 1e-9)))
-            forgotten = self.correlation <= needed + _LENIENCE * math.log2(max(1, cost / 4))
+            forgotten = self.correlation <= needed + goal.slack(cost)
             done = forgotten and self.move.may_end and not (last and memory.restart_if_drifted())
             if done or cost >= effort:
                 return
@@ -109,18 +117,18 @@ class Mutation:
     def _sweep(self, length: int) -> int:
         """Give every particle a step, or an excursion of `length`; return the steps that count."""
         count, dim = self.particles.coordinates.shape
-        most = max(_CHUNK_NUMBERS // dim, 4 * self.target.rows)
+        most = max(_CHUNK_NUMBERS // dim, 4 * self.path.rows)
         rows = math.ceil(count / math.ceil(count / most))
         chunks = [(self.particles[first : first + rows], first) for first in range(0, count, rows)]
         shared = (self.temperature, self.generator)
         if self.cheap is None:
-            evaluate, length = self.target.evaluate, 1
+            evaluate, length = self.path.evaluate, 1
             sums = [
                 step(*chunk, self.move, evaluate, *shared, self.exact)[2].sum() for chunk in chunks
             ]
             accepted = float(torch.stack(sums).sum())
         else:
-            models = (self.cheap, self.target)
+            models = (self.cheap, self.path.target)
             sums = [excursion(*chunk, self.move, length, *models, *shared) for chunk in chunks]
             accepted, excursions, passed = torch.stack(sums).sum(0).tolist()
             self._excursions += excursions

@@ -4,8 +4,16 @@ from dataclasses import dataclass
 
 import torch
 
-from torchsmc.errors import InputError, whole
+from torchsmc.errors import InputError, suggestion, whole
 from torchsmc.kernels import Kernel
+
+STARTS = ("auto", "prior", "linearised")
+
+
+def check_start(name: str) -> None:
+    """Refuse a start that there is not."""
+    if name not in STARTS:
+        raise InputError(f"There is no start {name!r}. {suggestion(str(name), STARTS)}")
 
 
 @dataclass(frozen=True)
@@ -18,11 +26,13 @@ class Settings:
     device: torch.device
     dtype: torch.dtype
     batch_size: int | None
+    start: str = "auto"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", whole("particles", self.particles, 4))
         for name in ("steps", "batch_size"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole(name, getattr(self, name), 1))
+        check_start(self.start)
         if self.dtype not in (torch.float32, torch.float64):
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")

@@ -1,4 +1,4 @@
-"""The first particles: draws from the prior, enough of which have a likelihood."""
+"""The first particles: draws from the path's start, enough of which have a likelihood."""
 
 import math
 
@@ -6,9 +6,9 @@ import torch
 
 from torchsmc import draws, pages
 from torchsmc.errors import SamplingError
+from torchsmc.smc.paths import Path
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import Ledger, Particles
-from torchsmc.smc.target import Target
 
 _MOST_ROUNDS = 30
 #: Rounds without a single survivor before the model is given up on.
@@ -16,20 +16,20 @@ _HOPELESS_ROUNDS = 3
 _FEW_SURVIVORS = 30
 
 
-def from_prior(
-    target: Target, settings: Settings, ledger: Ledger, generator: torch.Generator
+def first_particles(
+    path: Path, settings: Settings, ledger: Ledger, generator: torch.Generator
 ) -> Particles:
     """Draw the particles, and redraw those without a likelihood until half have one.
 
     The share of draws that had one is a factor of the evidence, and goes into the `ledger`.
     """
-    count, dim, rows = settings.particles, target.prior.dim, 4 * target.rows
+    count, dim, rows = settings.particles, path.target.prior.dim, 4 * path.rows
 
     def drawn(size: int) -> Particles:
         coordinates = pages.empty((size, dim), settings.dtype, settings.device)
         for chunk in coordinates.split(rows):
             chunk.copy_(draws.normal(chunk.shape, generator, settings.dtype))
-        return target.evaluate(coordinates)
+        return path.evaluate(coordinates)
 
     particles, tried = drawn(count), count
     for round_ in range(1, _MOST_ROUNDS + 1):
@@ -40,8 +40,17 @@ def from_prior(
         for old, new in zip(particles.tensors(), drawn(len(dead)).tensors(), strict=True):
             old[dead] = new
         tried += len(dead)
+    while living and (more := path.further_draws(particles, count)):
+        extra = drawn(more)
+        particles = Particles(
+            *map(torch.cat, zip(particles.tensors(), extra.tensors(), strict=True))
+        )
+        living, tried = living + int(extra.log_likelihood.isfinite().sum()), tried + more
+    ledger.drawn = len(particles)
     if not living:
-        cause = target.first_failure() if ledger.failed_evaluations else "the likelihood was -inf"
+        cause = (
+            path.target.first_failure() if ledger.failed_evaluations else "the likelihood was -inf"
+        )
         raise SamplingError(
             f"All {tried:,} draws from the prior failed or have likelihood zero. The first cause: "
             f"{cause}. Try the model on prior.sample(1), or narrow the prior to where it works."

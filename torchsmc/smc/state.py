@@ -1,11 +1,12 @@
 """What a run carries from layer to layer, and what it reports about each."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchsmc import pages
-from torchsmc.kernels.base import ESS_FRACTION
+from torchsmc.kernels.base import ESS_FRACTION, Learnt
 
 
 @dataclass(frozen=True)
@@ -15,26 +16,37 @@ class Particles:
     Attributes:
         coordinates: `[n, dim]`.
         log_likelihood: `[n]` in float64; −inf where the likelihood is zero or the model failed.
+            On a path that does not start from the prior, that path's log weight takes its place.
         predictions: `[n, m]`; m is 0 for a likelihood that does not show them.
+        notes: `[n, any]` in float64: what else the path keeps of each point.
     """
 
     coordinates: Tensor
     log_likelihood: Tensor
     predictions: Tensor
+    notes: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
 
     def __getitem__(self, rows: slice | Tensor) -> "Particles":
-        return Particles(self.coordinates[rows], self.log_likelihood[rows], self.predictions[rows])
+        return Particles(*(part[rows] for part in self.tensors()))
 
     def resampled(self, rows: Tensor) -> "Particles":
         """A copy of the particles numbered `rows`."""
         return Particles(*(pages.take(part, rows) for part in self.tensors()))
 
-    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The three attributes."""
-        return self.coordinates, self.log_likelihood, self.predictions
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The attributes that it has."""
+        parts = (self.coordinates, self.log_likelihood, self.predictions)
+        return parts if self.notes is None else (*parts, self.notes)
+
+
+class Estimate(NamedTuple):
+    """A log evidence and its standard error."""
+
+    value: float
+    error: float
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,7 @@ class LayerRecord:
 
     Attributes:
         temperature: The likelihood's exponent.
-        ess: The weights' effective sample size, before resampling.
+        ess: The weights' effective share before resampling, times the number of particles.
         log_increment: The log of this layer's factor in the evidence.
         acceptance: The mean probability of accepting a proposal (with a surrogate, a cheap one).
         second_acceptance: The share of excursions that the exact likelihood let stand, or NaN.
@@ -71,12 +83,22 @@ class Ledger:
     """Everything but tensors that a run needs in order to go on; it is saved as JSON."""
 
     layers: list[LayerRecord] = field(default_factory=list)
+    #: Counts the whole states so far, over every start that was tried.
+    stage: int = 0
+    start: str = "prior"
+    #: Why the linearised start was given up, if it was.
+    unfit: str | None = None
     tuning: dict[str, float] = field(default_factory=dict)
+    learnt: Learnt = field(default_factory=Learnt)
+    #: For each watched coordinate, its mean's variance over that of independent draws.
+    inflation: list[float] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     pace: tuple[float, float] = (ESS_FRACTION, 1.0)
     #: The log of the prior's share that has a likelihood, and that estimate's variance.
     log_support: float = 0.0
     support_variance: float = 0.0
+    #: How many particles the first layer chose from; 0 means as many as it kept.
+    drawn: int = 0
     has_gradient: bool = False
     surrogate_failed: bool = False
     exact_evaluations: int = 0
@@ -90,3 +112,7 @@ class Ledger:
     def temperature(self) -> float:
         """The temperature reached."""
         return self.layers[-1].temperature if self.layers else 0.0
+
+    def afresh(self, unfit: str) -> "Ledger":
+        """For a new start from the prior."""
+        return Ledger(stage=self.stage, unfit=unfit, exact_evaluations=self.exact_evaluations)

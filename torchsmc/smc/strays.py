@@ -17,6 +17,7 @@ from torchsmc.kernels import Move, Proposal
 from torchsmc.kernels.local import within_components
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc.metropolis import step
+from torchsmc.smc.paths import tempered
 from torchsmc.smc.state import Particles
 from torchsmc.smc.target import Target
 
@@ -55,7 +56,7 @@ class _SmallSteps(Move):
 
 def _excess(particles: Particles, fit: CrossFit, temperature: float) -> Tensor:
     """The log of target / q, up to a constant."""
-    return temperature * particles.log_likelihood - fit.log_ratio(particles.coordinates)
+    return tempered(particles.log_likelihood, temperature) - fit.log_ratio(particles.coordinates)
 
 
 def move_strays(

@@ -57,13 +57,13 @@ class Target:
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """The particles at `coordinates` `[n, dim]`."""
-        answers = self._blockwise(coordinates, self._values, cost=1)
+        answers = self.blockwise(coordinates, self._values, cost=1)
         log_likelihood = answers[:, 0].nan_to_num(-math.inf, math.inf, -math.inf)
         return Particles(coordinates, log_likelihood, answers[:, 1:].to(coordinates.dtype))
 
     def gradient(self, coordinates: Tensor) -> Tensor:
         """The log-likelihood's gradient `[n, dim]`; zero where it is not finite."""
-        answers = self._blockwise(coordinates, self._gradients, cost=2)
+        answers = self.blockwise(coordinates, self._gradients, cost=2)
         slopes = answers[:, 1:].to(coordinates.dtype).nan_to_num_(0, 0, 0)
         return slopes.mul_(answers[:, :1].isfinite())
 
@@ -86,9 +86,12 @@ class Target:
         causes = (getattr(part, "first_failure", None) for part in parts)
         return next(filter(None, causes), self._cause or "the model returned NaN")
 
-    def _blockwise(
-        self, coordinates: Tensor, work: Callable[[Tensor], Tensor], cost: int
-    ) -> Tensor:
+    def blockwise(self, coordinates: Tensor, work: Callable[[Tensor], Tensor], cost: int) -> Tensor:
+        """`work` on all the points, in blocks: shared among ranks, journalled, and counted.
+
+        It gives `[rows, 1 + width]` in float64, with the log-likelihood first, and takes `cost`
+        evaluations for each row.
+        """
         # An even number of blocks keeps two ranks equally busy.
         count = min(2 * math.ceil(len(coordinates) / (2 * self.rows)), len(coordinates))
         blocks = list(coordinates.tensor_split(count))
@@ -149,7 +152,7 @@ class Target:
             )
         return result.to(coordinates.device, torch.float64), predictions
 
-    def _without_culprits(
+    def without_culprits(
         self, error: SolveError, block: Tensor, work: Callable[[Tensor], Tensor], width: int
     ) -> Tensor:
         """A batched model has refused some sample of `block`; halve it to find out which."""
@@ -164,7 +167,7 @@ class Target:
                 result, predictions = self._call(coordinates)
         except SolveError as error:
             data = len(self.likelihood.data) if shows_predictions(self.likelihood) else 0
-            return self._without_culprits(error, coordinates, self._values, data)
+            return self.without_culprits(error, coordinates, self._values, data)
         shown = [] if predictions is None else [predictions.to(result)]
         return torch.cat([result[:, None], *shown], 1).detach()
 
@@ -174,7 +177,7 @@ class Target:
             try:
                 result, predictions = self._call(leaf)
             except SolveError as error:
-                return self._without_culprits(error, coordinates, self._gradients, leaf.shape[1])
+                return self.without_culprits(error, coordinates, self._gradients, leaf.shape[1])
             if not (result if predictions is None else predictions).requires_grad:
                 raise RuntimeError("The likelihood has no gradient.")
             (slopes,) = torch.autograd.grad(result.sum(), leaf)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmc.errors import SamplingError
 from torchsmc.kernels.base import ESS_FRACTION, Pace
 from torchsmc.mixture.weighted import effective_size
+from torchsmc.smc.paths import tempered
 
 _SECTIONS = 16
 _ROUNDS = 7
@@ -16,7 +17,7 @@ _ROUNDS = 7
 def next_temperature(log_likelihood: Tensor, temperature: float, pace: Pace) -> float:
     """The paper's step, or the longer one that the last move's `pace` allows."""
     bold = _highest(log_likelihood, temperature, pace.ess_fraction)
-    if pace.ess_fraction >= ESS_FRACTION or bold <= pace.ratio * temperature:
+    if pace.ess_fraction >= ESS_FRACTION or bold / pace.ratio <= temperature:
         return bold
     return max(pace.ratio * temperature, _highest(log_likelihood, temperature, ESS_FRACTION))
 
@@ -53,6 +54,6 @@ def _highest(log_likelihood: Tensor, temperature: float, ess_fraction: float) ->
 def reweight(log_likelihood: Tensor, step: float) -> tuple[Tensor, float]:
     """The normalised weights likelihood^step, and the log of their mean over the living."""
     best = log_likelihood.max()
-    log_weights = step * (log_likelihood - best)
+    log_weights = tempered(log_likelihood - best, step)
     living = log_likelihood.isfinite().sum().double()
     return log_weights.softmax(0), float(log_weights.logsumexp(0) - living.log() + step * best)

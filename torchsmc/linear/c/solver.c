@@ -15,9 +15,10 @@ typedef struct {
 
 typedef struct {
     const Tree *tree;
-    int64_t task, samples, cases, columns, factorised, probes;
+    int64_t task, samples, cases, columns, factorised, probes, corners;
     Array exponents, weights, leaks, base, input, output, sensitivity;
-    const int32_t *probe_places; /* If not null, the only places that are written. */
+    const int32_t *probe_places; /* If not null, only sums of `corners` places are written, */
+    const double *shares;        /* with these weights. */
     const uint8_t *probed_fronts;
     vec *factors, *scratch; /* Without `factors`, each factor lives only while it is used. */
     int64_t next_group, next_thread;
@@ -81,13 +82,14 @@ static void read_base(const Job *job, const Group *group, int64_t column, vec *r
 static void write_lanes(const Job *job, Group *group, Array array, int64_t column,
                         const int32_t *places, const vec *x, int64_t step) {
     const int64_t count = places ? job->probes : job->tree->nodes;
-    const int32_t *order = places ? places : job->tree->place_of;
     double *rows[LANES];
     EACH(lane, LANES)
     rows[lane] = array.data + group->sample[lane] * array.sample + column * array.column;
     mask bad = group->check != 0;
     for (int64_t i = 0; i < count; i++) {
-        vec entry = x[order[i] * step];
+        vec entry = places ? all(0) : x[job->tree->place_of[i] * step];
+        for (int64_t c = i * job->corners; places && c < (i + 1) * job->corners; c++)
+            entry += (REAL)job->shares[c] * x[places[c] * step];
         bad |= 0 * entry != 0;
         EACH(lane, LANES) rows[lane][i] = entry[lane];
     }

@@ -29,10 +29,10 @@ def pinned_sides(grid: Grid, pattern: Pattern) -> frozenset[str] | None:
     return sides if sides and not pinned.any() and not pattern.pinned.all() else None
 
 
-def products_are_single(device: torch.device) -> bool:
+def products_are_single(device: torch.device) -> Tensor:
     """Whether float32 products keep their digits. Under TF32 or bfloat16 they do not."""
     probe = torch.full((64, 64), 1 + 2**-16, dtype=torch.float32, device=device)
-    return bool(torch.mm(probe, probe)[0, 0] > 64 + 2**-10)
+    return torch.mm(probe, probe)[0, 0] > 64 + 2**-10
 
 
 def _gradients(pattern: Pattern, grid: Grid, device: torch.device) -> ConjugateGradients:

@@ -22,7 +22,7 @@ SINGLE_PASS = 1e-5
 #: Beyond this range of u an error can hide from the residual, so the tolerance is tightened.
 EASY_CONTRAST = 7.0
 #: On so few nodes one more pass costs next to nothing, and makes finite differences smooth.
-_TINY = 2**8
+_TINY = 2**7
 #: The most iterations of each pass. A sample that needs more is left to the direct solver.
 _PASSES = (40, 24, 16)
 

@@ -1,0 +1,237 @@
+"""The linearised start against closed forms and quadrature; each guard against its own trap."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import torchsmc
+from tests.helpers import LinearGaussian
+from torchsmc import GaussianLikelihood, GaussianPrior, InputError, SamplingWarning, sample
+from torchsmc.smc.linearised import guards, path, sheet, survey
+from torchsmc.smc.linearised.residuals import Residuals
+from torchsmc.smc.ranks import Ranks
+from torchsmc.smc.target import Target
+
+DIM = 30
+TURN = torch.linalg.qr(torch.randn(DIM, DIM, generator=torch.Generator().manual_seed(1)).double()).Q
+
+
+class Hidden:
+    """A model of two coordinates, turned into 30, beside three linear data."""
+
+    def __init__(self, model, datum, noise):
+        def forward(z):
+            turned = z.double() @ TURN
+            return torch.cat([model(turned[:, 0], turned[:, 1])[:, None], turned[:, 2:5]], 1)
+
+        self.prior = GaussianPrior(torch.zeros(DIM), 1)
+        self.likelihood = GaussianLikelihood(forward, [datum, 0.5, 0, -1], [noise, 0.1, 0.1, 0.1])
+        axis = torch.linspace(-6, 6, 1500).double()
+        self.nodes = torch.cartesian_prod(axis, axis)
+        normal = torch.distributions.Normal
+        logs = normal(datum, noise).log_prob(model(*self.nodes.T))
+        logs += normal(0, 1).log_prob(self.nodes).sum(1) + 2 * math.log(axis[1] - axis[0])
+        linear = normal(0, math.sqrt(1.01)).log_prob(torch.tensor([0.5, 0, -1])).sum()
+        self.weights, self.log_evidence = logs.softmax(0), float(logs.logsumexp(0) + linear)
+
+    def errors(self, points, worth):
+        """Of the first and second moments, in standard errors."""
+        ours, exact = (torch.cat([x, x.square()], 1) for x in (points @ TURN[:, :2], self.nodes))
+        mean = self.weights @ exact
+        spread = (self.weights @ (exact - mean).square()).sqrt()
+        return float(((ours.mean(0) - mean) / spread).abs().max()) * math.sqrt(worth)
+
+    def check(self, posterior):
+        assert self.errors(posterior.samples, posterior.effective_samples / 1.5) < 4
+        slack = 4 * posterior.log_evidence_error + 0.01
+        assert posterior.log_evidence == pytest.approx(self.log_evidence, abs=slack)
+
+
+TRAPS = {
+    "two modes": lambda: Hidden(lambda x, y: (x - 0.2).square(), 1.5, 0.05),
+    "ring": lambda: Hidden(lambda x, y: (x - 0.3).square() + y.square(), 2.0, 0.1),
+    "fold": lambda: Hidden(lambda x, y: x**3 - 1.5 * x + y, 0.6, 0.05),
+    "plateau": lambda: Hidden(lambda x, y: (x + 0.1 * y.square()).clamp(max=2.6), 2.57, 0.02),
+    "no root": lambda: Hidden(lambda x, y: (x + 0.5).tanh() * (1 + y), 0.6, 0.03),
+}
+
+
+@pytest.mark.parametrize("name", TRAPS)
+@pytest.mark.parametrize("seed", range(2))
+def test_a_trap_loses_no_mass(name, seed):
+    problem = TRAPS[name]()
+    problem.check(sample(problem.prior, problem.likelihood, seed=seed))
+
+
+@pytest.mark.filterwarnings("ignore::torchsmc.errors.SamplingWarning")
+@pytest.mark.parametrize("name", TRAPS)
+def test_without_the_guards_it_would(name, monkeypatch):
+    for module, check in (
+        (guards, "check_reach"),
+        (guards, "check_folds"),
+        (survey, "check_folds"),
+    ):
+        monkeypatch.setattr(module, check, lambda *_: None)
+    monkeypatch.setattr(survey, "levels_off", lambda *_: math.inf)
+    monkeypatch.setattr(guards, "MISSED", 1)
+    monkeypatch.setattr(path, "_SLOW", math.inf)
+    monkeypatch.setattr(survey, "_MOST_MISSED", 0.9)
+    monkeypatch.setattr(survey, "_MOST_SCATTER", math.inf)
+    problem = TRAPS[name]()
+    posterior = sample(problem.prior, problem.likelihood, seed=0)
+    assert posterior.start == "linearised"
+    with pytest.raises(AssertionError):
+        problem.check(posterior)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_curved_sheet_is_straightened(dtype):
+    problem = Hidden(lambda x, y: x + 0.4 * y.square() + 0.2 * x**3, 1.0, 0.02)
+    posterior = sample(problem.prior, problem.likelihood, seed=0, dtype=dtype)
+    assert posterior.start == "linearised" and posterior.effective_samples > 500
+    assert posterior.samples.dtype == dtype
+    posterior = torchsmc.Posterior(**vars(posterior) | {"samples": posterior.samples.double()})
+    problem.check(posterior)
+    torch.testing.assert_close(
+        posterior.log_likelihood, problem.likelihood(posterior.samples), atol=1e-3, rtol=0
+    )
+
+
+@pytest.mark.parametrize(("dim", "data"), [(5, 3), (40, 400), (300, 200)])
+def test_a_linear_model_needs_only_the_plain_gaussian(dim, data):
+    problem = LinearGaussian(dim, data, noise=0.05)
+    posterior = sample(problem.prior, problem.likelihood, seed=0)
+    assert posterior.start == "linearised" and posterior.exact_evaluations < 2000 + 12 * data
+    assert posterior.log_evidence == pytest.approx(problem.log_evidence, abs=0.02)
+    white = np.linalg.solve(
+        np.linalg.cholesky(problem.covariance), (posterior.samples.numpy() - problem.mean).T
+    )
+    assert np.abs(white.mean(1)).max() < 0.15 and white.std() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("known", [0, 10])
+def test_an_unknown_noise_has_its_closed_form(curved, known, generator, monkeypatch):
+    monkeypatch.setattr(survey, "_PLAIN_ENOUGH", 2 if curved else 0)
+    # Thirty data each measure one coordinate, so given σ each is N(0, gain² + σ²).
+    gains, is_known = 20 * 0.8 ** torch.arange(30.0).double(), torch.arange(30) < known
+    data = (gains.square() + 1).sqrt() * torch.randn(30, generator=generator)
+    likelihood = GaussianLikelihood(
+        lambda z: gains * z[:, 1:], data, lambda z: z[:, :1].where(~is_known, 0).exp()
+    )
+    posterior = sample(GaussianPrior(torch.zeros(31), 1), likelihood, seed=0)
+    normal, logs = torch.distributions.Normal, torch.linspace(-5, 5, 1001).double()
+    spreads = (gains.square() + (2 * logs[:, None].where(~is_known, 0)).exp()).sqrt()
+    joint = normal(0, spreads).log_prob(data).sum(1) + normal(0, 1).log_prob(logs)
+    mean = float(joint.softmax(0) @ logs)
+    spread = float(joint.softmax(0) @ (logs - mean).square()) ** 0.5
+    assert posterior.start == "linearised"
+    assert posterior.mean[0] == pytest.approx(mean, abs=0.15 * spread)
+    assert posterior.std[0] == pytest.approx(spread, rel=0.12)
+    assert posterior.log_evidence == pytest.approx(math.log(0.01 * joint.exp().sum()), abs=0.1)
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_moves_along_the_sheet_keep_a_folded_posterior(broken, generator, monkeypatch):
+    problem = TRAPS["fold"]()
+    target = Target(problem.prior, problem.likelihood, 4000, Ranks(), lambda *_: None)
+    turned = torch.randn(4000, DIM, generator=generator).double()
+    turned[:, :2] = problem.nodes[problem.weights.multinomial(4000, True, generator=generator)]
+    turned[:, 2:5] = (torch.tensor([0.5, 0, -1]) + 0.1 * 1.01**0.5 * turned[:, 2:5]) / 1.01
+    particles, unit = target.evaluate(turned @ TURN.T), torch.ones(DIM).double()
+    centre = 0.1 * torch.ones(DIM + 4).double()  # Exactness must not depend on it.
+    moves = sheet.Sheet(Residuals(target, torch.float64), unit[:4].diag(), 0 * unit, unit, centre)
+    if broken:
+        without_volume = lambda at: at.answers.log_likelihood - at.points.square().sum(1) / 2  # noqa: E731
+        monkeypatch.setattr(sheet._Place, "log_density", without_volume)
+    assert min(moves.sweep(particles, generator) for _ in range(6)) > 0.2
+    assert (problem.errors(particles.coordinates, 4000) > 4) == broken
+
+
+def test_a_wrong_derivative_never_enters_a_weight():
+    problem = Hidden(lambda x, y: x + 0.4 * y.square() * x.detach().cos(), 1.0, 0.02)
+    with pytest.warns(SamplingWarning, match="given up, because the model's derivatives"):
+        posterior = sample(problem.prior, problem.likelihood, seed=0, start="linearised")
+    assert posterior.start == "prior"
+    problem.check(posterior)
+
+
+def test_a_model_that_is_differentiable_only_once():
+    class Cube(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.slope = 3 * x.numpy() ** 2
+            return x**3
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return torch.from_numpy(ctx.slope * gradient.detach().numpy())
+
+    problem = Hidden(lambda x, y: x + 0.3 * Cube.apply(x + y), 1.0, 0.02)
+    posterior = sample(problem.prior, problem.likelihood, seed=0)
+    assert posterior.start == "linearised"
+    problem.check(posterior)
+
+
+@pytest.mark.parametrize("start", ["prior", "linearised"])
+def test_effective_samples_and_the_evidences_error_match_the_scatter_between_seeds(start):
+    problem = Hidden(lambda x, y: x + 0.2 * y.square() + 0.3 * x**3, 1.0, 0.2)
+    settings = {
+        "particles": 300,
+        "steps": 8 if start == "prior" else 1,
+        "start": start,
+        "kernel": "pcn",
+    }
+    with warnings.catch_warnings(action="ignore"):
+        runs = [sample(problem.prior, problem.likelihood, seed=s, **settings) for s in range(24)]
+    means = torch.stack([run.coordinates[:, :20].mean(0) for run in runs])
+    spread = torch.cat([run.coordinates[:, :20] for run in runs]).var(0)
+    worth = float(1 / (means.var(0) / spread).mean())
+    assert 0.25 < np.median([run.effective_samples for run in runs]) / worth < 1.2
+    scatter = math.sqrt(np.mean([(run.log_evidence - problem.log_evidence) ** 2 for run in runs]))
+    assert scatter < 1.5 * np.mean([run.log_evidence_error for run in runs])
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"start": "linear"}, "Did you mean 'linearised'"),
+        ({"start": "linearised", "likelihood": lambda x: x[:, 0]}, "needs a GaussianLikelihood"),
+        ({"start": "linearised", "kernel": "hmc"}, "kernel 'hmc'"),
+    ],
+)
+def test_a_start_that_cannot_be_had_is_refused(settings, cause):
+    problem = LinearGaussian()
+    with pytest.raises(InputError, match=cause):
+        sample(**{"prior": problem.prior, "likelihood": problem.likelihood, **settings})
+
+
+@pytest.mark.parametrize("name", ["fold", "two modes"])
+def test_it_resumes_from_any_moment_even_across_a_fall_back(name, tmp_path):
+    problem, calls = TRAPS[name](), [0, -1]
+    honest = problem.likelihood.model
+
+    def interrupted(values):
+        calls[0] += 1
+        if calls[0] == calls[1]:
+            raise KeyboardInterrupt
+        return honest(values)
+
+    problem.likelihood.model = interrupted
+    settings = {"particles": 200, "seed": 0, "steps": 2}
+    with warnings.catch_warnings(action="ignore"):
+        expected, total = sample(problem.prior, problem.likelihood, **settings), calls[0]
+        for _ in range(5):
+            calls[:] = 0, total // 6
+            with pytest.raises(KeyboardInterrupt):
+                sample(problem.prior, problem.likelihood, checkpoint=tmp_path, **settings)
+        calls[1] = -1
+        resumed = sample(problem.prior, problem.likelihood, checkpoint=tmp_path, **settings)
+    assert torch.equal(resumed.samples, expected.samples)
+    assert (resumed.start, resumed.exact_evaluations) == (
+        expected.start,
+        expected.exact_evaluations,
+    )

@@ -1,0 +1,1 @@
+"""The linearised start: a map under which the posterior is nearly N(0, I), and its guards."""

@@ -1,0 +1,110 @@
+"""Checks that do not rely on the map, for it loses mass in silence where it is not one to one."""
+
+import torch
+from torch import Tensor
+
+from torchsmc import draws
+from torchsmc.mixture.splits import FEW_DIMENSIONS
+from torchsmc.smc.linearised.residuals import Residuals
+from torchsmc.smc.linearised.search import Scouts
+from torchsmc.smc.linearised.straightening import Map, Mapped, from_prior, to_prior
+
+#: Finite differences step this far in the posterior's standard deviations, and at most the second
+#: number in the prior's. The model's own derivative enters every weight, so it must be that near.
+_STEP, _LONGEST_STEP, _SLOPE_ERROR = 0.3, 0.05, 0.02
+#: A residual levels off if, between these distances from the peak in the posterior's standard
+#: deviations, it changes by less than this share of what the linear model says.
+_DISTANCES, _LEVEL = (5.0, 6.0, 7.0), 0.1
+#: That is looked for along the pull of at most so many data.
+_MOST_PROBED = 100
+#: A point has come back from the map if it is this near, in the prior's standard deviations.
+_RETURNED = 0.2
+#: A scout whose log weight is this far above every particle's is where draws never come. The far
+#: tail of a good map stays below that.
+_HEAVIER = 5.0
+#: The scouts' masses are rough, so only this share of them counts as a part that was missed.
+MISSED = 0.01
+#: Moves along the sheet make up for a loss of up to this share. With few informed directions none
+#: is put up with: a mixture then fits any shape, so the prior's path is both safe and cheap.
+_MOSTLY_LOST = 0.25
+
+
+class Unfit(Exception):
+    """The linearised start does not suit this problem. The text says why."""
+
+
+def check_derivatives(model: Residuals, chart: Map, generator: torch.Generator) -> None:
+    """Compare the derivative along informed directions with finite differences."""
+    points = chart.centre + draws.normal((8, model.dim), generator, torch.float64) / 2
+    white = draws.normal((4, len(chart.directions)), generator, torch.float64)
+    steps = _STEP * white / chart.precision.sqrt() @ chart.directions
+    steps *= (_LONGEST_STEP / steps.norm(dim=1, keepdim=True)).clamp(max=1)
+    nearby = (points[:, None] + torch.cat([steps, -steps])).flatten(0, 1)
+    ahead, behind = model.at(nearby).residuals.unflatten(0, (len(points), -1)).mT.chunk(2, 2)
+    # The fast way is wrong for a backward pass that is partly outside torch; the slow way is not.
+    for model.has_tangents in (True, False):
+        _, flat = model.along(points, steps, lambda _, x: x.flatten(1), ahead[0].numel())
+        claimed = flat.view_as(ahead)
+        sizes = claimed.norm(dim=2)
+        # Each datum answers for itself, unless it hardly changes.
+        sizes = sizes.maximum(sizes.mean(1, keepdim=True) / 2).clamp(min=1e-9)
+        errors = (((ahead - behind) / 2 - claimed).norm(dim=2) / sizes).amax(1)
+        if errors.nanquantile(0.6) < _SLOPE_ERROR:
+            return
+    raise Unfit("the model's derivatives do not agree with finite differences")
+
+
+def levels_off(model: Residuals, chart: Map) -> float:
+    """How far from the peak, in the prior's units, a plateau begins; infinity if none is near.
+
+    The map squeezes a plateau into a sliver, which draws miss or cannot be inverted in.
+    """
+    pulls = chart.slopes / chart.precision.sqrt()
+    leverage, strongest = pulls.norm(dim=1).topk(min(model.count, _MOST_PROBED))
+    data = strongest[leverage > _LEVEL].repeat(2)
+    if not len(data):
+        return torch.inf
+    steps = torch.nn.functional.normalize(pulls[data]) / chart.precision.sqrt()
+    steps[len(data) // 2 :] *= -1
+    points = torch.cat([distance * steps for distance in _DISTANCES]) @ chart.directions
+    residuals = model.at(points + chart.centre).residuals.unflatten(0, (len(_DISTANCES), -1))
+    own = residuals.take_along_dim(data[None, :, None], 2)[..., 0]
+    level = own.diff(dim=0).abs().amax(0) < _LEVEL * (steps * chart.slopes[data]).sum(1).abs()
+    return float((_DISTANCES[0] * steps.norm(dim=1)).where(level, torch.inf).min())
+
+
+def there_and_back(model: Residuals, chart: Map, points: Tensor) -> tuple[Mapped, Tensor]:
+    """The `points` under the map, and whether each is lost: no draw could have come to it."""
+    there = from_prior(model, chart, points.double())
+    if not chart.curved:
+        return there, torch.zeros_like(there.log_weights, dtype=torch.bool)
+    back = to_prior(model, chart, there.coordinates.nan_to_num())
+    gap = (back.informed - there.informed).norm(dim=1)
+    return there, ~(back.log_weights.isfinite() & (gap < _RETURNED))
+
+
+def judged(model: Residuals, chart: Map, scouts: Scouts) -> tuple[Tensor, Tensor]:
+    """The scouts' shares of the mass, and their log weights: infinite for one that is lost."""
+    shares = scouts.log_masses.softmax(0)
+    if not shares.isfinite().all():
+        raise Unfit("no descent from the prior reached the posterior")
+    away = ~scouts.arrived & (shares > MISSED / len(shares))
+    if not away.any():
+        return shares[away], shares[away]
+    there, lost = there_and_back(model, chart, scouts.points[away])
+    return shares[away], there.log_weights.where(~lost, torch.inf)
+
+
+def check_folds(chart: Map, lost: float) -> None:
+    """Whether to go on with a map that has been seen to lose this share of the posterior."""
+    if lost > (0 if len(chart.directions) <= FEW_DIMENSIONS else _MOSTLY_LOST):
+        raise Unfit("the map folds, and cannot reach a part of the posterior")
+
+
+def check_reach(shares: Tensor, of_scouts: Tensor, of_particles: Tensor) -> None:
+    """Whether the final particles are wherever the scouts found mass, given both's log weights."""
+    lost, reached = of_scouts.isposinf(), of_particles.isposinf()
+    heavy = ~lost & (of_scouts > of_particles[~reached].max() + _HEAVIER)
+    # Where the map folds, exact moves must have brought the particles too. A third will do.
+    if shares[heavy].sum() > MISSED or shares[lost].sum() > 3 * (MISSED + reached.double().mean()):
+        raise Unfit("descents from the prior found mass that the map does not reach")

@@ -1,0 +1,66 @@
+"""Many small systems of equations at once, by chord steps with Anderson's acceleration."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+#: How many earlier steps shape the next.
+_DEPTH = 8
+#: A trial whose error is this many times the best one's, or NaN, is pulled back halfway.
+_SETBACK = 3.0
+
+
+def find_roots(
+    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+    tolerance: float,
+    iterations: int,
+    longest: float,
+) -> tuple[Tensor, Tensor]:
+    """The best guesses `[n, k]`, and whether each is a root. No row depends on another.
+
+    A root is returned one step beyond the point whose error met the tolerance.
+
+    Args:
+        step: From some rows' numbers and guesses to their chord steps and their errors' sizes.
+        longest: No step is longer.
+    """
+    best, found = start.clone(), start.new_zeros(len(start), dtype=torch.bool)
+    rows, guess = torch.arange(len(start), device=start.device), start
+    least = torch.full_like(start[:, 0], torch.inf)
+    # The last good point and its step; and the changes of both from each such point to the next.
+    last, changes = (
+        torch.stack([start, 0 * start]),
+        start.new_zeros(2, len(start), 0, start.shape[1]),
+    )
+    for iteration in range(iterations):
+        chord, error = step(rows, guess)
+        good = error < _SETBACK * least
+        best[rows] = guess.where((error < least)[:, None], best[rows])
+        least = least.fmin(error)
+        now = torch.stack([guess, chord]).where(good[:, None], last)
+        if iteration:
+            changes = torch.cat([changes[:, :, 1 - _DEPTH :], (now - last)[:, :, None]], 2)
+        move = _accelerated(now[1], *changes)
+        move *= (longest / move.norm(dim=1, keepdim=True)).clamp(max=1)
+        last, guess = now, now[0] + move.where(good[:, None], (guess - now[0]) / 2)
+        done = error < tolerance
+        best[rows[done]], found[rows[done]] = guess[done], True
+        left = (~done & least.isfinite()).nonzero()[:, 0]
+        if not len(left):
+            break
+        if len(left) < len(rows):
+            rows, guess, least = rows[left], guess[left], least[left]
+            last, changes = last[:, left], changes[:, left]
+    return best, found
+
+
+def _accelerated(chord: Tensor, moved: Tensor, changed: Tensor) -> Tensor:
+    """The step from that mix of the earlier points whose own chord step would be shortest."""
+    gram = changed @ changed.mT
+    ridge = gram.diagonal(dim1=1, dim2=2) * 1e-6 + 1e-300
+    # Older steps are less to be believed where they say the same as newer ones.
+    ridge = ridge * 4 ** torch.arange(gram.shape[1], 0, -1, device=gram.device)
+    mix = torch.linalg.solve_ex(gram + ridge.diag_embed(), changed @ chord[..., None]).result
+    return chord - (mix.mT.nan_to_num(0, 0, 0) @ (moved + changed))[:, 0]

@@ -1,0 +1,240 @@
+"""The map x = T(z) that straightens the posterior, and the weights that make it exact.
+
+Let A be the residuals' typical derivative along the informed directions V, a = Vz, and L Lᵀ =
+I + AᵀA. Then T leaves z alone outside those directions, and inside them is L⁻¹(a + Aᵀr(z)). For a
+linear model that carries the posterior to N(0, I). This is *randomize-then-optimize*, of Bardsley,
+Solonen, Haario and Laine. An unknown noise rescales A's rows, so each point has its own L.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.mixture.gaussians import cholesky, identity
+from torchsmc.smc.linearised.residuals import Answers, Residuals
+from torchsmc.smc.linearised.roots import find_roots
+
+#: How far T(z) may be from the x that was asked for, in the posterior's standard deviations.
+TOLERANCE = 0.05
+#: Chord steps before the true Jacobian is taken; and how often that may start them afresh.
+_CHORDS, _ROUNDS = 20, 3
+#: A model whose linearisation is off by less than this share is as good as linear on the way.
+_NEARLY_LINEAR = 0.25
+#: The error allowed in the weakest direction's derivative, and so about that of a log weight.
+_VOLUME_ERROR = 0.01
+#: The per-point matrices of a group of points have this many numbers.
+_NUMBERS = 2**23
+
+
+@dataclass(frozen=True)
+class Map:
+    """T, followed by a shift and a scaling that the posterior has been seen to need.
+
+    Attributes:
+        directions: V, `[k, dim]`.
+        slopes: A, `[m, k]`, at the `centre`'s noise.
+        centre: `[dim]`, a typical point.
+        residuals: `[m]`, the residuals there.
+        noisy: The coordinates of an unknown noise; V has no part in them.
+        shift, scale: `[dim]`. T(z) is shift + scale × the sampler's coordinates, once those have
+            been stretched.
+        axes, stretches: `[rank, dim]`, orthonormal, and the stretch along each.
+        curved: If false, the linear model takes the place of r, and T is a plain Gaussian's.
+    """
+
+    directions: Tensor
+    slopes: Tensor
+    centre: Tensor
+    residuals: Tensor
+    noisy: Tensor
+    shift: Tensor
+    scale: Tensor
+    axes: Tensor
+    stretches: Tensor
+    curved: bool
+
+    def __post_init__(self) -> None:
+        # A product's last digits depend on its operands' layout, which a resumed run must share.
+        for name, part in vars(self).items():
+            if isinstance(part, Tensor):
+                object.__setattr__(self, name, part.clone(memory_format=torch.contiguous_format))
+
+    @property
+    def precision(self) -> Tensor:
+        """The diagonal of I + AᵀA, which has no other entries."""
+        return 1 + self.slopes.square().sum(0)
+
+    def spread(self, coordinates: Tensor) -> Tensor:
+        """The sampler's coordinates → T(z)."""
+        stretched = coordinates.addmm(coordinates @ self.axes.T * (self.stretches - 1), self.axes)
+        return stretched.mul_(self.scale).add_(self.shift)
+
+    def gathered(self, x: Tensor) -> Tensor:
+        """T(z) → the sampler's coordinates."""
+        stretched = (x - self.shift) / self.scale
+        return stretched.addmm_(stretched @ self.axes.T * (1 / self.stretches - 1), self.axes)
+
+    def log_factor(self, coordinates: Tensor, x: Tensor) -> Tensor:
+        """The part of a log weight that comes from drawing x so, and not from N(0, I)."""
+        volume = self.scale.log().sum() + self.stretches.log().sum()
+        return (coordinates.square().sum(1) - x.square().sum(1)) / 2 + volume
+
+    def point(self, coordinates: Tensor, informed: Tensor) -> Tensor:
+        """The z that has the sampler's `coordinates`, given its informed part a."""
+        x = self.spread(coordinates)
+        return x.addmm_(informed - x @ self.directions.T, self.directions)
+
+    def explains(self, points: Tensor, residuals: Tensor) -> Tensor:
+        """Whether the linear model gives the `residuals` at `points`, with no fold between."""
+        linear = (points - self.centre) @ self.directions.T @ self.slopes.T
+        error = (residuals - self.residuals - linear).norm(dim=1)
+        return error < _NEARLY_LINEAR * linear.norm(dim=1)
+
+
+class Mapped(NamedTuple):
+    """Points under the map. A weight is prior × likelihood over the density that the map implies.
+
+    `log_weights` is −inf where no z was found. `log_volumes` is the log of |det T′|: its sign does
+    not matter, for each x gives at most one z.
+    """
+
+    coordinates: Tensor
+    informed: Tensor
+    log_weights: Tensor
+    log_volumes: Tensor
+    log_likelihood: Tensor
+    predictions: Tensor
+
+
+class _Group:
+    """The map at some points, with their own noise."""
+
+    def __init__(self, model: Residuals, chart: Map, points: Tensor) -> None:
+        self.model, self.chart = model, chart
+        self.inside = points @ chart.directions.T
+        self.outside = points.addmm(self.inside, chart.directions, alpha=-1)
+        self.gains = points.new_ones(1, model.count)
+        if len(chart.noisy):
+            self.gains = (model.log_noise(chart.centre[None]) - model.log_noise(points)).exp()
+        slopes, unit = chart.slopes, identity(len(chart.directions), points)
+        if self.gains.std(1).nan_to_num().max() <= 1e-12 * self.gains.min():
+            # One factor on all the noise keeps AᵀA diagonal.
+            self.root = (1 + self.gains[:, :1].square() * slopes.square().sum(0)).sqrt()
+        else:
+            self.root = cholesky(unit + (slopes.T * self.gains[:, None].square()) @ slopes)
+
+    def _own(self, part: Tensor, rows: Tensor) -> Tensor:
+        return part if len(part) == 1 else part[rows]
+
+    def _divided(self, vectors: Tensor, rows: Tensor, transposed: bool = False) -> Tensor:
+        """L⁻¹ or L⁻ᵀ times each of `vectors`."""
+        root = self._own(self.root, rows)
+        if root.ndim == 2:
+            return vectors / root
+        root = root.mT if transposed else root
+        return torch.linalg.solve_triangular(root, vectors[..., None], upper=transposed)[..., 0]
+
+    def points(self, rows: Tensor, informed: Tensor) -> Tensor:
+        return self.outside[rows].addmm_(informed, self.chart.directions)
+
+    def image(self, rows: Tensor, informed: Tensor, residuals: Tensor | None) -> Tensor:
+        """T in the informed directions; without `residuals`, by the linear model."""
+        chart, gains = self.chart, self._own(self.gains, rows)
+        if residuals is None or not chart.curved:
+            change = informed - chart.directions @ chart.centre
+            residuals = gains * (chart.residuals + change @ chart.slopes.T)
+        return self._divided(informed + (gains * residuals) @ chart.slopes, rows)
+
+    def weighed(self, rows: Tensor, informed: Tensor) -> tuple[Answers, Tensor]:
+        """The model's answers, and the derivative `[n, k, k]` of `image`."""
+        chart, count = self.chart, len(self.chart.directions)
+
+        def derivative(numbers: Tensor, slopes: Tensor) -> Tensor:
+            own = rows[numbers]
+            scaled = chart.slopes.T * self._own(self.gains, own)[:, None]
+            whole, root = scaled @ slopes + identity(count, slopes), self._own(self.root, own)
+            if root.ndim == 2:
+                return (whole / root[..., None]).flatten(1)
+            return torch.linalg.solve_triangular(root, whole, upper=False).flatten(1)
+
+        points, tolerance = (
+            self.points(rows, informed),
+            _VOLUME_ERROR / float(chart.precision.max()) ** 0.5,
+        )
+        answers, flat = self.model.along(points, chart.directions, derivative, count**2, tolerance)
+        return answers, flat.unflatten(1, (count, count))
+
+    def mapped(self, rows: Tensor, informed: Tensor) -> tuple[Mapped, Tensor, Tensor | None]:
+        """The points under the map; their `image`; and its derivative, if the map is curved."""
+        chart, derivative = self.chart, None
+        if chart.curved:
+            answers, derivative = self.weighed(rows, informed)
+            volume = torch.linalg.slogdet(derivative.nan_to_num()).logabsdet
+        else:
+            answers, root = self.model.at(self.points(rows, informed)), self._own(self.root, rows)
+            volume = (root if root.ndim == 2 else root.diagonal(dim1=1, dim2=2)).log().sum(1)
+        image = self.image(rows, informed, answers.residuals)
+        x = self.points(rows, image)
+        coordinates, squares = chart.gathered(x), image.square().sum(1) - informed.square().sum(1)
+        weights = answers.log_likelihood + squares / 2 - volume + chart.log_factor(coordinates, x)
+        weights = weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+        parts = (coordinates, informed, weights, volume.expand_as(weights).clone(), *answers[:2])
+        return Mapped(*parts), image, derivative
+
+    def inverted(self) -> Mapped:
+        """Take the group's points for x, and find z."""
+        rows = torch.arange(len(self.inside), device=self.inside.device)
+        origin = self.image(rows, torch.zeros_like(self.inside), None)
+        informed = self._divided(self.inside - origin, rows, transposed=True)
+        result, inverse = None, None
+        for _ in range(_ROUNDS):
+            if self.chart.curved:
+                informed = self._chords(rows, informed, inverse)
+            found, image, derivative = self.mapped(rows, informed)
+            missed = ~((image - self.inside[rows]).norm(dim=1) < 2 * TOLERANCE)
+            found.log_weights[missed] = -math.inf
+            result = result or found
+            for whole, part in zip(result, found, strict=True) if result is not found else ():
+                whole[rows] = part
+            again = missed & found.log_likelihood.isfinite()
+            if derivative is None or not again.any():
+                break
+            rows, informed = rows[again], informed[again]
+            inverse = torch.linalg.inv_ex(derivative[again]).inverse
+        assert result is not None
+        return result
+
+    def _chords(self, rows: Tensor, start: Tensor, inverse: Tensor | None) -> Tensor:
+        def step(some: Tensor, informed: Tensor) -> tuple[Tensor, Tensor]:
+            own = rows[some]
+            residuals = self.model.at(self.points(own, informed)).residuals
+            gap = self.inside[own] - self.image(own, informed, residuals)
+            if inverse is None:
+                return self._divided(gap, own, transposed=True), gap.norm(dim=1)
+            return (inverse[some] @ gap[..., None])[..., 0], gap.norm(dim=1)
+
+        return find_roots(step, start, 2 * TOLERANCE, _CHORDS, 1 + math.sqrt(start.shape[1]) / 2)[0]
+
+
+def _groups(model: Residuals, chart: Map, points: Tensor) -> list[Tensor]:
+    size = max(len(chart.directions) ** 2, model.dim, model.count)
+    return list(points.split(max(16, _NUMBERS // size)))
+
+
+def to_prior(model: Residuals, chart: Map, coordinates: Tensor) -> Mapped:
+    """From the sampler's `coordinates` `[n, dim]` to the prior's."""
+    points = chart.spread(coordinates)
+    parts = [_Group(model, chart, group).inverted() for group in _groups(model, chart, points)]
+    return Mapped(*map(torch.cat, zip(*parts, strict=True)))._replace(coordinates=coordinates)
+
+
+def from_prior(model: Residuals, chart: Map, points: Tensor) -> Mapped:
+    """From the prior's coordinates `[n, dim]` to the sampler's."""
+    parts = []
+    for some in _groups(model, chart, points):
+        group = _Group(model, chart, some)
+        parts.append(group.mapped(torch.arange(len(some), device=some.device), group.inside)[0])
+    return Mapped(*map(torch.cat, zip(*parts, strict=True)))

@@ -1,0 +1,95 @@
+"""The path that the loop follows: from a start that can be drawn from, to the posterior.
+
+On any path the particles have coordinates that start as N(0, I), and a weight that turns that
+into the posterior. On the prior's path the weight is the likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.kernels.base import Pace
+from torchsmc.smc.families import Families
+from torchsmc.smc.state import Ledger, Particles
+from torchsmc.smc.target import Target
+
+#: Each doubling of a layer's cost, beyond four draws a particle, lets this much more correlation
+#: or inflation remain: the last digits are the dearest.
+_LENIENCE = {"correlation": 0.03, "inflation": 0.1}
+
+
+def tempered(log_weight: Tensor, temperature: float) -> Tensor:
+    """The log of the target at `temperature` over the start. It is linear, so it also serves
+    for differences and gradients."""
+    return temperature * log_weight
+
+
+class Goal(NamedTuple):
+    """When a layer's moves may end. Of `correlation` and `inflation`, one is set.
+
+    Attributes:
+        effort: In any case, after this many evaluations of the path for each particle.
+        correlation: What the particles may remember of where the layer began.
+        inflation: By how much the variance of a mean may exceed that of independent draws.
+    """
+
+    effort: int
+    correlation: float = 0.0
+    inflation: float = 0.0
+
+    def slack(self, cost: float) -> float:
+        """What more may remain, once `cost` has been spent."""
+        kind = "inflation" if self.inflation else "correlation"
+        return _LENIENCE[kind] * math.log2(max(1, cost / 4))
+
+    def met(self, families: Families, leading: Tensor, cost: float) -> bool:
+        """Whether the inflation is low enough."""
+        return bool(families.inflation(leading).max() <= self.inflation + self.slack(cost))
+
+
+class Arrival(NamedTuple):
+    """The final particles: in the prior's coordinates, and in the path's. And any last steps."""
+
+    posterior: Particles
+    own: Particles
+    steps: int = 0
+
+
+class Path:
+    """From the prior: prior × likelihoodᵗ.
+
+    Attributes:
+        pace: If set, it overrides the kernel's.
+    """
+
+    name = "prior"
+    pace: Pace | None = None
+    on_the_way = Goal(effort=36, correlation=0.5)
+    at_the_end = Goal(effort=300, correlation=0.05)
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.rows = target, target.rows
+
+    def evaluate(self, coordinates: Tensor) -> Particles:
+        """The particles at `coordinates` `[n, dim]`."""
+        return self.target.evaluate(coordinates)
+
+    def further_draws(self, particles: Particles, kept: int) -> int:
+        """How many to draw beside these first `particles`, of which `kept` will be resampled."""
+        return 0
+
+    def leading(self, particles: Particles, count: int) -> Tensor:
+        """The first `count` of the prior's coordinates."""
+        return particles.coordinates[:, :count]
+
+    def arrive(
+        self, particles: Particles, families: Families, ledger: Ledger, generator: torch.Generator
+    ) -> Arrival:
+        """Finish, at temperature 1."""
+        return Arrival(particles, particles)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What a saved run needs in order to follow this path again."""
+        return {}
