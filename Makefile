@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Few of the installed modules are ever imported; those are compiled once, on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: sample test lint sanitise
+.PHONY: sample test lint sanitise reference
 
 sample: .venv/runs
 	$(BIN)/python sample.py $(ARGS)
@@ -18,6 +18,9 @@ lint: .venv/develops
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: .venv/develops
+	$(BIN)/python docs/make_reference.py
 
 # The compiled solver under the address and undefined-behaviour sanitisers. It needs GCC.
 sanitise: .venv/develops

@@ -14,9 +14,9 @@ import torch
 
 import torchsmc
 from benchmarks.common import banded_seconds, machine, parser, run, table
-from torchsmc.problems.problem import Problem
-from torchsmc.problems.site import load_site
+from torchsmc.problem import Problem
 from torchsmc.report.scene import Scene
+from torchsmc.site.loading import load_site
 from torchsmc.tensors import field_of
 
 #: Wells, the standard deviation of ln T, the noise, and the cells along a side.

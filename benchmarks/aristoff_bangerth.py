@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from benchmarks.common import parser, run, table
+from torchsmc.problem import Problem
 from torchsmc.problems.aristoff_bangerth import NOISE, aristoff_bangerth
-from torchsmc.problems.problem import Problem
 
 
 def check_vectors(problem: Problem, folder: Path) -> None:

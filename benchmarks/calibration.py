@@ -12,7 +12,7 @@ from scipy.stats import kstest
 
 import torchsmc
 from benchmarks.common import parser, run, table
-from torchsmc.problems.site import load_site
+from torchsmc.site.loading import load_site
 from torchsmc.tensors import Values
 
 SITE = """

@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import parser, run, table
-from torchsmc.io.headers import Column
-from torchsmc.io.observations import HEAD_NAMES, read_points
 from torchsmc.problems.checks import predict
-from torchsmc.problems.site import load_site
+from torchsmc.site.loading import load_site
+from torchsmc.site.tables.observations import HEAD, read_points
 
 
 def main() -> None:
@@ -21,7 +20,7 @@ def main() -> None:
     arguments.add_argument("--heads", type=Path, default=Path("examples/site/heads.csv"))
     arguments.add_argument("--folds", type=int, nargs="+", default=range(5))
     options = arguments.parse_args()
-    wells = read_points(options.heads, None, None, Column("value", None, HEAD_NAMES))
+    wells = read_points(options.heads, HEAD)
     rows = np.column_stack([wells.points, wells.column("value")])
     gaps, covered = [], []
 

@@ -1,6 +1,7 @@
 """The neural operator as a module that stands where the solver stands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -13,12 +14,19 @@ from surrogates.resampling import CPU, nodes, polynomial, spectral
 __all__ = ["Architecture", "NeuralOperator"]
 
 
+@contextmanager
+def _without_autocast() -> Iterator[None]:
+    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        yield
+
+
 class NeuralOperator(nn.Module):
     """Fields `[batch, nx, ny]` → outputs of the same shape, on any grid over the trained domain.
 
     With several outputs it gives `[batch, outputs, nx, ny]`. It follows its input's device and
-    dtype, but computes in float32. The network works on a small grid of its own and predicts only
-    a smooth departure d from the typical output, which keeps the training grid's detail:
+    dtype, but computes in its weights', float32 at first. The network works on a small grid of its
+    own and predicts only a smooth departure d from the typical output, which keeps the training
+    grid's detail:
 
         exp(−exponent × mean(u)) × (typical × exp(spread × d))   for an output that keeps its sign,
         exp(−exponent × mean(u)) × (typical + spread × d)        for any other.
@@ -87,7 +95,7 @@ class NeuralOperator(nn.Module):
         coarse, mean = self.own_grid(fields)
         removed, shift, divisor = self.input_scaling.to(fields.dtype)
         scaled = (coarse - (removed * mean + shift)[:, None, None]) / divisor
-        return self.network(scaled.float()), (-mean[:, None] * self.exponents.to(mean.dtype)).exp()
+        return self.network(scaled), (-mean[:, None] * self.exponents.to(mean.dtype)).exp()
 
     def _assemble(self, departure: Tensor, gain: Tensor, typical: Tensor, spread: Tensor) -> Tensor:
         """The formula above, for places along the last axis."""
@@ -98,6 +106,7 @@ class NeuralOperator(nn.Module):
             * gain[..., None]
         )
 
+    @_without_autocast()
     def forward(self, fields: Any) -> Tensor:
         """The outputs on the input's grid."""
         departure, gain = self._departure(fields)
@@ -138,9 +147,10 @@ class _AtPoints(nn.Module):
             x, y = (polynomial(n, p, 1) for n, p in zip(field.shape[1:], fractions.T, strict=True))
             self.register_buffer(name, (field @ y.T * x.T).sum(1))
 
+    @_without_autocast()
     def forward(self, fields: Tensor) -> Tensor:
         departure, gain = self.operator._departure(fields)
         if self.typical.device != gain.device:
             self.to(gain.device)
-        at_points = (departure @ self.along_y * self.along_x).sum(-2)
+        at_points = (departure @ self.along_y.to(departure) * self.along_x.to(departure)).sum(-2)
         return self.operator._assemble(at_points, gain, self.typical, self.spread).squeeze(1)

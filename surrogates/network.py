@@ -5,8 +5,9 @@ On a small grid the library spends its time on FFTs of modes that it then drops,
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -86,8 +87,14 @@ def _real(weight: Tensor) -> Tensor:
     return torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1)
 
 
+def _only_tensors(_: nn.Module, state: dict[str, Any], *__: Any) -> None:
+    """The library adds its constructor's arguments, whose callables do not load safely."""
+    for key in [key for key in state if key.rpartition(".")[2] == "_metadata"]:
+        del state[key]
+
+
 class Network(nn.Module):
-    """`[batch, nodes, nodes]` → `[batch, outputs, nodes, nodes]`, in float32."""
+    """`[batch, nodes, nodes]` → `[batch, outputs, nodes, nodes]`, in the weights' dtype."""
 
     _analysis: Tensor
     _synthesis: Tensor
@@ -95,7 +102,8 @@ class Network(nn.Module):
 
     def __init__(self, architecture: Architecture, outputs: int, seed: int) -> None:
         super().__init__()
-        self.fno = _library_fno(architecture, outputs, seed)
+        self.fno = _library_fno(architecture, outputs, seed).float()
+        self.register_state_dict_post_hook(_only_tensors)
         size, half = architecture.nodes, architecture.modes // 2
         steps = torch.arange(size, dtype=torch.float64, device=CPU)
         places = torch.cartesian_prod(steps, steps) / size
@@ -109,9 +117,19 @@ class Network(nn.Module):
         self.register_buffer("_places", places.T.float(), persistent=False)
         self._frozen: tuple[Tensor, list[_Layer]] | None = None
 
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Torch would leave complex weights alone, or drop their imaginary parts."""
+
+        def as_pairs(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return convert(tensor)
+            return torch.view_as_complex(convert(torch.view_as_real(tensor)))
+
+        return super()._apply(as_pairs, recurse)
+
     def forward(self, fields: Tensor) -> Tensor:
         """What `self.fno(fields[:, None])` gives."""
-        layers, flat = self._present_layers(), fields.flatten(1)
+        layers, flat = self._present_layers(), fields.flatten(1).to(self._analysis.dtype)
         chunks = flat.chunk(max(1, math.ceil(len(flat) / _CHUNK.get(fields.device.type, 8192))))
         outputs = torch.cat([self._chunk(chunk, layers) for chunk in chunks], 1)
         return outputs.transpose(0, 1).unflatten(2, fields.shape[1:])

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import os
+import secrets
 import warnings
 import zlib
 from pathlib import Path
@@ -25,7 +26,7 @@ _SHIPPED = (_HERE / "checkpoints", _HERE.parent / "checkpoints")
 
 
 def _tensors(model: NeuralOperator) -> dict[str, Tensor]:
-    """Real views of the model's own memory. Its `state_dict` has callables, so it is not used."""
+    """Real views of the model's own memory."""
     named = [*model.named_parameters(), *model.named_buffers(recurse=False)]
     return {n: torch.view_as_real(t.detach()) if t.is_complex() else t.detach() for n, t in named}
 
@@ -45,7 +46,7 @@ def save(model: NeuralOperator, path: str | os.PathLike[str]) -> None:
         "checksum": str(_checksum(tensors)),
     }
     file = Path(path)
-    temporary = file.with_name(f".{file.name}.partial")
+    temporary = file.with_name(f".{file.name}.{secrets.token_hex(6)}.partial")
     try:
         with temporary.open("wb") as out:
             out.write(safetensors.torch.save(tensors, metadata))

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -78,6 +79,8 @@ def train(
     for name, value in (("samples", samples), ("epochs", epochs), ("patience", patience)):
         if not isinstance(value, int) or value < 1:
             raise SurrogateError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    if seed >= 2**32:  # The CPU's generator would read only the low bits.
+        seed = zlib.crc32(str(seed).encode())
     generator = torch.Generator(device).manual_seed(seed)
     inputs, outputs = make_examples(
         forward,

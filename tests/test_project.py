@@ -81,6 +81,8 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "solver --parts peers derivatives",
         "accuracy dense",
         "agreement",
+        "limits",
+        "false_alarms",
         "paper_four_modes",
         "paper_darcy",
         "paper_sparse",
@@ -132,3 +134,8 @@ def test_the_wheel_works_away_from_the_checkout(compiled, tmp_path):
     assert (
         out.startswith(str(tmp_path / "site")) and (tmp_path / "results/darcy/report.png").exists()
     )
+
+
+def test_the_reference_is_what_the_docstrings_say():
+    made = runpy.run_path(str(ROOT / "docs/make_reference.py"))["page"]()
+    assert made == (ROOT / "docs/reference.md").read_text(encoding="utf-8"), "run: make reference"

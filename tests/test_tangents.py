@@ -4,7 +4,7 @@ import torch
 from tests.helpers import ROOT
 from torchsmc import Darcy, FieldPrior, Grid, PointValues, tangents
 from torchsmc.problems import rough
-from torchsmc.problems.site import load_site
+from torchsmc.site.loading import load_site
 
 GRID = Grid((6, 5))
 

@@ -37,7 +37,8 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
 
 def _memory(device: torch.device) -> int:
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[1]
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     limits = [psutil.virtual_memory().available]
     for path in map(Path, _CGROUP_LIMITS):
         if path.is_file() and (text := path.read_text().strip()).isdigit():
@@ -52,6 +53,6 @@ def check_memory(rows: int, numbers: int, device: torch.device, dtype: torch.dty
     if rows * each > available:
         raise InputError(
             f"{rows:,} particles of {numbers:,} numbers need about {rows * each / 1e9:,.1f} GB of "
-            f"memory, and the {device.type} has {available / 1e9:,.1f} GB. Use at most "
+            f"memory, and the {device.type} has {available / 1e9:,.1f} GB free. Use at most "
             f"{available // each:,} particles, a coarser grid, or float32."
         )

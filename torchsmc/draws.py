@@ -54,3 +54,10 @@ def systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tenso
     steps = torch.arange(1, count + 1, dtype=torch.float64, device=weights.device)
     levels = (steps - uniform(1, generator)) / count
     return torch.searchsorted(cumulative / cumulative[-1], levels)
+
+
+def seeded(generator: torch.Generator, seed: int) -> torch.Generator:
+    """Seed it. The CPU's generator reads only 32 bits, so a longer seed is hashed into those."""
+    return generator.manual_seed(
+        seed if seed < 2**32 else int(np.random.SeedSequence(seed).generate_state(1)[0])
+    )

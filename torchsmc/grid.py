@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsmc import tangents
 from torchsmc.errors import InputError, finite, whole
-from torchsmc.tensors import CPU, ArrayLike, Follower, as_constant, as_floats
+from torchsmc.tensors import CPU, ArrayLike, Follower, as_constant, as_floats, packed, unpacked
 
 MAX_CELLS = 4096
 
@@ -100,6 +100,25 @@ def as_fields(grid: Grid, values: ArrayLike, name: str) -> Tensor:
     return fields
 
 
+def _bilinear(grid: Grid, places: Tensor) -> tuple[Tensor, Tensor]:
+    """The nodes around each place, and their shares in it: both `[2 ** ndim, m]`."""
+    low, high = places.new_tensor(grid.bounds).T
+    fraction = (places - low) / (high - low)
+    outside = ((fraction - 0.5).abs() > 0.5 + 1e-7).any(1).nonzero()
+    if len(outside):
+        first = int(outside[0])
+        raise InputError(
+            f"Point {first}, {tuple(places[first].tolist())}, is outside the domain "
+            f"{grid.bounds} ({len(outside)} of {len(places)} are). Widen the grid's bounds."
+        )
+    cells = places.new_tensor(grid.cells)
+    position = fraction.clamp(0, 1) * cells
+    cell = position.floor().minimum(cells - 1)
+    offsets = places.new_tensor(list(itertools.product((0, 1), repeat=grid.ndim)))[:, None]
+    strides = places.new_tensor([*grid.shape[1:], 1])
+    return ((cell + offsets) @ strides).long(), (1 - (position - cell - offsets).abs()).prod(-1)
+
+
 class PointValues(Follower):
     """Fields `[batch, *grid.shape]` → their (bi)linear interpolants at `points`, `[batch, m]`.
 
@@ -111,6 +130,7 @@ class PointValues(Follower):
     points: Tensor
     _corners: Tensor
     _shares: Tensor
+    _grid: Tensor
 
     def __init__(self, grid: Grid, points: ArrayLike) -> None:
         super().__init__()
@@ -120,24 +140,16 @@ class PointValues(Follower):
             places = places[:, None]
         if places.ndim != 2 or places.shape[1] != grid.ndim or not len(places):
             raise InputError(f"points must have shape [m, {grid.ndim}], not {list(places.shape)}.")
-        low, high = places.new_tensor(grid.bounds).T
-        fraction = (places - low) / (high - low)
-        outside = ((fraction - 0.5).abs() > 0.5 + 1e-7).any(1).nonzero()
-        if len(outside):
-            first = int(outside[0])
-            raise InputError(
-                f"Point {first}, {tuple(places[first].tolist())}, is outside the domain "
-                f"{grid.bounds} ({len(outside)} of {len(places)} are). Widen the grid's bounds."
-            )
-        cells = places.new_tensor(grid.cells)
-        position = fraction.clamp(0, 1) * cells
-        cell = position.floor().minimum(cells - 1)
-        offsets = places.new_tensor(list(itertools.product((0, 1), repeat=grid.ndim)))[:, None]
-        strides = places.new_tensor([*grid.shape[1:], 1])
-        shares = (1 - (position - cell - offsets).abs()).prod(-1)
         self.register_buffer("points", places)
-        self.register_buffer("_corners", ((cell + offsets) @ strides).long(), persistent=False)
-        self.register_buffer("_shares", shares, persistent=False)
+        for name, tensor in zip(("_corners", "_shares"), _bilinear(grid, places), strict=True):
+            self.register_derived(name, tensor)
+        self.register_derived("_grid", packed([grid.cells, grid.bounds]))
+
+    def _loaded(self, lacking: set[str]) -> None:
+        self.grid = Grid(*unpacked(self._grid))
+        if "_shares" in lacking:
+            corners, shares = _bilinear(self.grid, as_constant(self.points, "points"))
+            self._corners, self._shares = corners.to(self._corners), shares.to(self._shares)
 
     def forward(self, fields: ArrayLike) -> Tensor:
         """Interpolate."""

@@ -80,12 +80,24 @@ class GaussianLikelihood(Follower):
         """The residuals `[batch, m]` whose squares sum to the misfit."""
         return (predictions - self.constant("data", predictions)) / noise
 
+    def _log_peaks(self, noise: Tensor) -> Tensor:
+        """Each datum's log density at a residual of zero."""
+        return -noise.log() - math.log(2 * math.pi) / 2
+
+    def _noise_pull(self, residuals: Tensor) -> Tensor:
+        """How fast half of each squared residual falls as the log of its noise rises."""
+        return residuals.square()
+
+    def _errors(self, normal: Tensor) -> Tensor:
+        """Draws of each datum's error, in units of its noise, from standard normal ones."""
+        return normal
+
     def log_density(self, predictions: Tensor, values: Values) -> Tensor:
         """The log-likelihoods of `predictions`, summed in float64; NaN where a solve failed."""
         predictions = predictions.double()
         noise = self.noise_levels(values, predictions)
         misfit = self._standardised(predictions, noise).square().sum(-1)
-        density = -0.5 * (misfit + len(self.data) * math.log(2 * math.pi)) - noise.log().sum(-1)
+        density = self._log_peaks(noise).sum(-1) - misfit / 2
         return density.where(predictions.sum(-1).isfinite(), math.nan)
 
 

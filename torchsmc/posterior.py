@@ -32,6 +32,7 @@ _REPORTED = (
     "warnings",
     "settings",
 )
+_FOR_ARVIZ = {"pointwise": "log_likelihood", "replicates": "posterior_predictive"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,6 +58,8 @@ class Posterior:
         start: `"prior"` or `"linearised"`: the one that gave the samples.
         effective_samples: How many independent draws the samples are worth, for the worst of the
             leading coordinates. NaN in a result of format 1.
+        pointwise: Each datum's log-likelihood, `[particles, m]`, for a `GaussianLikelihood`.
+        replicates: Its predictions with fresh noise, `[particles, m]`.
         grids: The grid of each part that is a field. An unnamed prior's values are called `"u"`.
         observed: Columns `[m]` that describe the data: `value`, and `x`, `y`, `noise` if known.
     """
@@ -79,6 +82,8 @@ class Posterior:
     settings: dict[str, Any]
     start: str = "prior"
     effective_samples: float = math.nan
+    pointwise: Tensor | None = None
+    replicates: Tensor | None = None
     grids: dict[str, Grid] = field(default_factory=dict)
     observed: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -128,9 +133,24 @@ class Posterior:
 
         path = Path(folder)
         writable_folder(path)
-        if (path / results.NETCDF).exists() and not overwrite:
+        if (
+            (path / results.NETCDF).exists()
+            and not overwrite
+            and not self._saved_by_another_rank(path)
+        ):
             raise InputError(f"{path} holds a result. Choose another folder, or overwrite=True.")
         results.write(path, self._groups(), self._summary())
+
+    def _saved_by_another_rank(self, folder: Path) -> bool:
+        from torchsmc.io import results
+
+        if self.settings.get("ranks", 1) == 1:
+            return False
+        saved = results.read(folder)[1]
+        return all(
+            saved[name] == getattr(self, name)
+            for name in ("seed", "log_evidence", "exact_evaluations")
+        )
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
@@ -148,7 +168,10 @@ class Posterior:
         columns = {
             part.name: table[part.name].values.tolist() for part in dataclasses.fields(LayerRecord)
         }
-        observed = groups["observed_data"].data_vars if "observed_data" in groups else {}
+        observed = groups["observed_data"].variables if "observed_data" in groups else {}
+        optional: dict[str, Any] = {
+            name: tensor(group, "value") for name, group in _FOR_ARVIZ.items() if group in groups
+        }
         return cls(
             samples=parts if summary["parts"] else parts["u"],
             coordinates=coordinates,
@@ -159,6 +182,7 @@ class Posterior:
             layers=tuple(LayerRecord(*row) for row in zip(*columns.values(), strict=True)),
             grids={name: Grid(**grid) for name, grid in summary["grids"].items()},
             observed={str(name): column.values for name, column in observed.items()},
+            **optional,
             start=summary.get("start", "prior"),
             effective_samples=summary.get("effective_samples") or math.nan,
             **{name: summary[name] for name in _REPORTED},
@@ -237,5 +261,11 @@ class Posterior:
             )
         if self.observed:
             columns = {name: ("observation", column) for name, column in self.observed.items()}
-            groups["observed_data"] = xarray.Dataset(columns)
+            # ArviZ takes every variable here for an observed one, so the rest are coordinates.
+            groups["observed_data"] = xarray.Dataset(columns).set_coords(
+                [n for n in columns if n != "value"]
+            )
+        for name, group in _FOR_ARVIZ.items():
+            if (part := getattr(self, name)) is not None:
+                groups[group] = draws({"value": (("observation",), part.cpu().numpy())})
         return groups

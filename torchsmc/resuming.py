@@ -70,9 +70,6 @@ def run_saved(
     if saved and not seed_given:
         seed = saved.description["seed"]
     description = _describe(sampler, seed)
-    if saved:  # A run from before there was a choice began from the prior.
-        chosen = description["start"]
-        saved.description.setdefault("start", "prior" if chosen == "linearised" else chosen)
     if saved and (changes := differences(saved.description, description)):
         raise InputError(
             f"The run saved in {store.folder} is another run: {'; '.join(changes)}. Give the same "

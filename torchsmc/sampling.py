@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import __version__
+from torchsmc import __version__, draws
 from torchsmc.devices import check_memory, resolve_device
 from torchsmc.errors import InputError, SamplingWarning, whole
 from torchsmc.grid import PointValues
 from torchsmc.io.saved_runs import SavedRun
 from torchsmc.kernels import Kernel
 from torchsmc.kernels.names import is_exact, name_of, resolve
-from torchsmc.likelihoods import GaussianLikelihood, Likelihood
+from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
 from torchsmc.posterior import Posterior
 from torchsmc.priors import FieldPrior, JointPrior, Prior
 from torchsmc.report.progress import display
@@ -28,8 +28,9 @@ from torchsmc.resuming import run_saved
 from torchsmc.smc.ranks import Ranks
 from torchsmc.smc.sampler import Sampler
 from torchsmc.smc.settings import Settings
+from torchsmc.smc.state import Particles
 from torchsmc.smc.surrogate import Surrogate
-from torchsmc.tensors import Values, map_values
+from torchsmc.tensors import Values, map_values, plain_modes
 
 
 def sample(
@@ -86,7 +87,7 @@ def sample(
     )
     cheap = _checked_models(prior, likelihood, surrogate)
     data = len(likelihood.data) if isinstance(likelihood, GaussianLikelihood) else 0
-    check_memory(settings.particles, prior.dim + data, settings.device, settings.dtype)
+    check_memory(settings.particles, prior.dim + 2 * data, settings.device, settings.dtype)
     ranks = Ranks(distributed)
     drawn = int(ranks.from_leader(lambda: b"%d" % secrets.randbits(32))) if seed is None else seed
     if whole("seed", drawn, 0) >= 2**63:
@@ -102,8 +103,8 @@ def sample(
         warn(f"The kernel {name_of(chosen)!r} makes no moves to screen: the surrogate is not used.")
     store = None if checkpoint is None else SavedRun(Path(checkpoint), ranks, warn)
     sampler = Sampler(prior, likelihood, cheap, settings, ranks, store.journal if store else None)
-    sampler.generator.manual_seed(drawn)
-    with display(sampler, progress and ranks.leads) as observer, torch.no_grad():
+    draws.seeded(sampler.generator, drawn)
+    with display(sampler, progress and ranks.leads) as observer, plain_modes():
         if store is None:
             sampler.run(observer)
         else:
@@ -161,13 +162,36 @@ def _observed(likelihood: Likelihood) -> dict[str, np.ndarray]:
     return {name: column.cpu().numpy() for name, column in columns.items()}
 
 
+def _pointwise(
+    likelihood: Likelihood, samples: Values, particles: Particles, seed: int
+) -> dict[str, Any]:
+    """Each datum's log-likelihood, and a new measurement of it, for each sample."""
+    if not shows_predictions(likelihood):
+        return {}
+    predictions = particles.predictions.double()
+    noise = likelihood.noise_levels(samples, predictions)
+    logs = likelihood._log_peaks(noise) - likelihood._standardised(predictions, noise).square() / 2
+    if not torch.allclose(logs.sum(1), particles.log_likelihood, rtol=1e-2, atol=0.5):
+        return {}  # A subclass has a density of its own.
+    normal = draws.normal(
+        predictions.shape, draws.seeded(torch.Generator(logs.device), seed + 1), logs.dtype
+    )
+    replicates = predictions + noise * likelihood._errors(normal)
+    return {
+        "pointwise": logs.to(particles.predictions),
+        "replicates": replicates.to(particles.predictions),
+    }
+
+
 def _posterior(sampler: Sampler, seed: int, doubts: list[str], began: float) -> Posterior:
     particles, ledger, settings = sampler.particles, sampler.ledger, sampler.settings
     assert particles and ledger.log_evidence is not None and ledger.log_evidence_error is not None
     prior = sampler.target.prior
     parts = prior.parts if isinstance(prior, JointPrior) else {"u": prior}
+    samples = _values(prior, particles.coordinates, sampler.target.rows)
     return Posterior(
-        samples=_values(prior, particles.coordinates, sampler.target.rows),
+        samples=samples,
+        **_pointwise(sampler.target.likelihood, samples, particles, seed),
         coordinates=particles.coordinates,
         log_likelihood=particles.log_likelihood,
         predictions=particles.predictions,

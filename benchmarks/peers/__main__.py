@@ -25,8 +25,8 @@ from matplotlib.figure import Figure
 import torchsmc
 from benchmarks.common import Reference, machine, paper_problem, parser, run, save, table
 from torchsmc.modes import mode_labels
+from torchsmc.problem import Problem
 from torchsmc.problems.four_modes import closed_form, four_modes
-from torchsmc.problems.problem import Problem
 
 DISTANCE, EVIDENCE = 0.045, 0.3
 FILES = {

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from benchmarks.common import paper_problem, run
+from torchsmc.problem import Problem
 from torchsmc.problems import unit_square
 from torchsmc.problems.four_modes import four_modes
-from torchsmc.problems.problem import Problem
 
 #: Whitened samples `[n, modes]`, and the log evidence or NaN.
 Result = tuple[np.ndarray, float]

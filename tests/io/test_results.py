@@ -1,5 +1,7 @@
+import dataclasses
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import arviz
 import h5py
@@ -11,7 +13,7 @@ import surrogates
 import torchsmc
 from tests.helpers import ROOT, small_darcy
 from torchsmc import InputError, Posterior
-from torchsmc.problems.site import load_site
+from torchsmc.site.loading import load_site
 
 FORMATS = ROOT / "tests" / "formats"
 
@@ -100,3 +102,44 @@ def test_version_1_problem_file():
         and len(problem.likelihood.data) == 32
     )
     assert problem.flow.description()["wells"] == [[413900, 5203800, -600]]
+
+
+def test_version_2_result_and_saved_run(tmp_path):
+    loaded = Posterior.load(FORMATS / "result-2")
+    assert loaded.start == "linearised" and loaded.pointwise.shape == loaded.replicates.shape == (
+        60,
+        2,
+    )
+    shutil.copytree(FORMATS / "saved-run-2", tmp_path, dirs_exist_ok=True)
+    likelihood = torchsmc.GaussianLikelihood(torch.nn.Identity(), [1.0, -1.0], 0.1)
+    prior = torchsmc.GaussianPrior([0, 0], 1)
+    resumed = torchsmc.sample(prior, likelihood, particles=60, checkpoint=tmp_path)
+    torch.testing.assert_close(resumed.samples, loaded.samples)
+
+
+def test_arviz_can_cross_validate_it_and_check_its_predictions(posterior, tmp_path):
+    posterior.save(tmp_path)
+    torch.testing.assert_close(posterior.pointwise.sum(1), posterior.log_likelihood)
+    errors = (posterior.replicates - posterior.predictions) / posterior.samples["noise"][:, None]
+    assert errors.std() == pytest.approx(1, abs=0.06)
+    for data in (posterior.to_arviz(), arviz.from_netcdf(tmp_path / "posterior.nc")):
+        assert 0 < arviz.loo(data).p_loo < 9
+        assert arviz.plot_ppc(data, num_pp_samples=5).lines
+    with xarray.open_dataset(tmp_path / "posterior.nc", group="observed_data") as group:
+        assert group["x"].values.tolist() == posterior.observed["x"].tolist()
+
+
+def test_any_two_writers_leave_one_whole_file(posterior, tmp_path):
+    posterior.save(tmp_path)
+    model = surrogates.load("darcy")
+    writers = [
+        lambda: posterior.save(tmp_path, overwrite=True),
+        lambda: surrogates.save(model, tmp_path / "model.safetensors"),
+    ]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda write: write(), [write for write in writers for _ in range(8)]))
+    assert torch.equal(Posterior.load(tmp_path).coordinates, posterior.coordinates)
+    assert surrogates.load(tmp_path / "model.safetensors").description == model.description
+    assert len(list(tmp_path.iterdir())) == 3
+    shared = dataclasses.replace(posterior, settings={**posterior.settings, "ranks": 2})
+    shared.save(tmp_path)  # The other rank was first.

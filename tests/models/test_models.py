@@ -60,8 +60,8 @@ def test_a_bug_or_a_dead_worker_stops_the_run(function, error, cause):
 
 
 @contextlib.contextmanager
-def server(port):
-    with start("examples/umbridge_server.py", port) as process:
+def server(port, script=("examples/umbridge_server.py",)):
+    with start(*script, port) as process:
         try:
             for _ in range(600):
                 with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):

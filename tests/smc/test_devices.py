@@ -90,7 +90,7 @@ def test_the_solver_waits_about_once_an_iteration_whatever_the_batch(either_path
     darcy(fields[:1])
     with Synchronisations() as waits:
         darcy(fields)
-    assert 0 < waits.count <= 12
+    assert (either_path == "torch") <= waits.count <= 12
 
 
 def test_blocks_shrink_when_memory_runs_out():

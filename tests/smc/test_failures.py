@@ -9,6 +9,7 @@ import torchsmc
 from tests.helpers import LinearGaussian
 from torchsmc import GaussianPrior, InputError, SamplingError, SamplingWarning, sample
 from torchsmc.kernels.base import Pace
+from torchsmc.problems import unit_square
 from torchsmc.smc import sampler
 from torchsmc.smc.evidence import bridge
 from torchsmc.smc.tempering import next_temperature
@@ -152,3 +153,10 @@ def test_bridge_sampling_finds_a_known_constant(generator):
     ]
     estimate = bridge(*ratios, correlation=0.0)
     assert abs(estimate.value + 40) < 3 * estimate.error < 0.1
+
+
+def test_gm_warns_when_its_particles_collapse():
+    problem = unit_square.sparse(cells=8)
+    with pytest.warns(SamplingWarning, match="collapsed"):
+        posterior = sample(problem.prior, problem.likelihood, kernel="gm", particles=60, seed=0)
+    assert ((posterior.predictions - problem.likelihood.data) / problem.flow.noise).std() > 2

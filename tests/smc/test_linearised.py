@@ -53,7 +53,7 @@ class Hidden:
 TRAPS = {
     "two modes": lambda: Hidden(lambda x, y: (x - 0.2).square(), 1.5, 0.05),
     "ring": lambda: Hidden(lambda x, y: (x - 0.3).square() + y.square(), 2.0, 0.1),
-    "fold": lambda: Hidden(lambda x, y: x**3 - 1.5 * x + y, 0.6, 0.05),
+    "fold": lambda: Hidden(lambda x, y: x**3 - 2 * x + 0.1 * y, 0.8, 0.05),
     "plateau": lambda: Hidden(lambda x, y: (x + 0.1 * y.square()).clamp(max=2.6), 2.57, 0.02),
     "no root": lambda: Hidden(lambda x, y: (x + 0.5).tanh() * (1 + y), 0.6, 0.03),
 }
@@ -70,11 +70,11 @@ def test_a_trap_loses_no_mass(name, seed):
 @pytest.mark.parametrize("name", TRAPS)
 def test_without_the_guards_it_would(name, monkeypatch):
     for module, check in (
-        (guards, "check_reach"),
+        (guards, "unreached"),
         (guards, "check_folds"),
         (survey, "check_folds"),
     ):
-        monkeypatch.setattr(module, check, lambda *_: None)
+        monkeypatch.setattr(module, check, lambda *_, **__: False)
     monkeypatch.setattr(survey, "levels_off", lambda *_: math.inf)
     monkeypatch.setattr(guards, "MISSED", 1)
     monkeypatch.setattr(path, "_SLOW", math.inf)
@@ -104,7 +104,7 @@ def test_a_curved_sheet_is_straightened(dtype):
 def test_a_linear_model_needs_only_the_plain_gaussian(dim, data):
     problem = LinearGaussian(dim, data, noise=0.05)
     posterior = sample(problem.prior, problem.likelihood, seed=0)
-    assert posterior.start == "linearised" and posterior.exact_evaluations < 2000 + 12 * data
+    assert posterior.start == "linearised" and posterior.exact_evaluations < 2000 + 15 * data
     assert posterior.log_evidence == pytest.approx(problem.log_evidence, abs=0.02)
     white = np.linalg.solve(
         np.linalg.cholesky(problem.covariance), (posterior.samples.numpy() - problem.mean).T

@@ -11,7 +11,7 @@ import surrogates
 from torchsmc.darcy.responses import Responses
 from torchsmc.errors import InputError
 from torchsmc.grid import Grid, PointValues
-from torchsmc.problems.problem import Flow, Problem
+from torchsmc.problem import Flow, Problem
 from torchsmc.smc.surrogate import Surrogate
 from torchsmc.tensors import Values
 

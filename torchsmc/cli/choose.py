@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from torchsmc.cli.options import ProblemOptions
 from torchsmc.errors import InputError, positive, suggestion
-from torchsmc.io.problem_file import MAX_CELLS
+from torchsmc.problem import Problem
 from torchsmc.problems import rough, unit_square
 from torchsmc.problems.aristoff_bangerth import NOISE, aristoff_bangerth
 from torchsmc.problems.four_modes import four_modes
-from torchsmc.problems.problem import Problem
-from torchsmc.problems.site import load_site
+from torchsmc.site.loading import load_site
+from torchsmc.site.schema import MAX_CELLS
 
 _EXAMPLES: dict[str, Callable[..., Problem]] = {
     "darcy": unit_square.darcy,

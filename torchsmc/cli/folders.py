@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchsmc.io.saved_runs import has_saved_run
 
 CHECKPOINT = "checkpoint"
 OUTPUTS = ("posterior.nc", "summary.json", "report.png", "predictions.csv")
+_CHECKSUMS = {"data_checksum": "the data"}
 
 
 def is_finished(folder: Path) -> bool:
@@ -62,8 +64,23 @@ def _changes(folder: Path, request: dict[str, Any]) -> str:
     except (OSError, ValueError, KeyError):
         return "?"
     given = json.loads(json.dumps(request))
-    changed = [key for key in given if saved.get(key) != given[key]]
-    return "; ".join(f"{key} was {saved.get(key)} and is now {given[key]}" for key in changed)
+    # An earlier release recorded fewer facts; what it did record must be the same.
+    known = {key: value for key, value in given.items() if key in saved or key == "start"}
+    return "; ".join(_differences(saved, known, ""))
+
+
+def _differences(old: Any, new: Any, name: str) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in dict.fromkeys([*old, *new]):
+            inner = key if name in ("", "site") else f"{name}.{key}"
+            yield from _differences(old.get(key), new.get(key), inner)
+    elif isinstance(old, list) and isinstance(new, list) and len(old) != len(new):
+        yield f"there were {len(old)} {name} and are now {len(new)}"
+    elif old != new and "checksum" in name:
+        yield f"{_CHECKSUMS.get(name, name.removeprefix('checksum of '))} changed"
+    elif old != new:
+        before, after = ("not given" if each is None else str(each)[:200] for each in (old, new))
+        yield f"{name} was {before} and is now {after}"
 
 
 def clear_checkpoint(folder: Path) -> None:

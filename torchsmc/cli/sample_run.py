@@ -18,12 +18,11 @@ from torchsmc.cli.common import say
 from torchsmc.cli.options import ProblemOptions, RunOptions
 from torchsmc.devices import check_memory
 from torchsmc.errors import InputError, SamplingWarning, whole
-from torchsmc.io.predictions import write_predictions
 from torchsmc.kernels.names import resolve
 from torchsmc.linear import library
 from torchsmc.posterior import Posterior
+from torchsmc.problem import Problem
 from torchsmc.problems import checks
-from torchsmc.problems.problem import Problem
 from torchsmc.report.words import summary
 from torchsmc.resuming import terminable
 from torchsmc.sampling import sample
@@ -62,6 +61,8 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             if folders.claim(folder, how, request):
                 return os.fsencode(folder)
             say(f"The run in {folder} has finished already.")
+            if problem.sites:  # An earlier release did not note which table it predicted.
+                _predict(folder, problem, Posterior.load(folder))
             return b""
 
         if not (path := ranks.from_leader(claimed)):
@@ -99,6 +100,18 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             )
 
 
+def _predict(folder: Path, problem: Problem, posterior: Posterior) -> None:
+    if problem.sites is None:
+        return
+    if posterior.grids["u"] != problem.scene.grid:
+        raise InputError(
+            f"{folder} holds a finished result on another domain, which the places to predict have "
+            "changed. Choose another --out, or add --overwrite."
+        )
+    columns = checks.predict(problem, posterior, problem.sites.points)
+    problem.sites.write(folder / "predictions.csv", columns)
+
+
 def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[str]) -> None:
     """The result first, so that nothing after it can cost it."""
     fit, scene = checks.data_fit(problem, posterior), problem.scene
@@ -117,9 +130,7 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
     posterior.save(folder, overwrite=True)
     for name in ("report.png", "predictions.csv"):
         (folder / name).unlink(missing_ok=True)
-    if problem.sites:
-        columns = checks.predict(problem, posterior, problem.sites.points)
-        write_predictions(folder / "predictions.csv", problem.sites, columns)
+    _predict(folder, problem, posterior)
     modes = []
     try:
         from torchsmc.report.sheet import write_report

@@ -20,8 +20,8 @@ from torchsmc.devices import check_memory, resolve_device
 from torchsmc.errors import InputError
 from torchsmc.io.atomic import writable_folder
 from torchsmc.posterior import Posterior
+from torchsmc.problem import Flow, Problem
 from torchsmc.problems.judging import evaluation_seconds, point_errors
-from torchsmc.problems.problem import Flow, Problem
 from torchsmc.report.training import write_training_plot
 from torchsmc.resuming import terminable
 from torchsmc.tensors import field_of

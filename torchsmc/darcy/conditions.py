@@ -16,6 +16,8 @@ from torchsmc.tensors import ArrayLike, as_constant
 
 #: Each side's axis, and its nodes' index along that axis.
 SIDES = {"west": (0, 0), "east": (0, -1), "south": (1, 0), "north": (1, -1)}
+#: The fields of the unknown rates may have so many numbers in all; a few are always allowed.
+_MOST_NUMBERS, _FEW = 2**25, 16
 
 
 @dataclass(frozen=True)
@@ -110,16 +112,31 @@ def forcing(
 
     add(loads, source, torch.ones_like(area))
     of_tests: list[dict[str, Tensor]] = [defaultdict(lambda: torch.zeros_like(area)) for _ in tests]
-    groups = zip((loads, *of_tests), (wells, *tests), strict=True)
-    owned = [(terms, well) for terms, group in groups for well in group]
-    for number, (terms, well) in enumerate(owned, start=1):
-        try:
-            place = PointValues(grid, [[finite("x", well.x), finite("y", well.y)]])
-        except InputError as error:
-            raise InputError(
-                f"Well {number}, at ({well.x}, {well.y}), is outside the domain {grid.bounds}."
-            ) from error
-        add(terms, well.rate, place.scatter(area.new_ones(1)) / area)
+    alike = defaultdict(list)
+    for test, group in enumerate((wells, *tests)):
+        for number, well in enumerate(group, start=1):
+            place = (finite("x", well.x), finite("y", well.y))
+            if any(
+                abs(p - (low + high) / 2) > (0.5 + 1e-7) * (high - low)
+                for p, (low, high) in zip(place, grid.bounds, strict=True)
+            ):
+                raise InputError(f"Well {number}, at {place}, is outside the domain {grid.bounds}.")
+            name = well.rate if isinstance(well.rate, str) else ""
+            alike[test, name].append((*place, 1.0 if name else finite("A rate", well.rate)))
+    fields = len({name for _, name in alike}) * max(len(tests), 1)
+    if fields > _FEW and fields * area.numel() > _MOST_NUMBERS:
+        raise InputError(
+            f"Each unknown rate, in each test, needs a field of its own, and {fields:,} are too "
+            "many "
+            f"for this grid; the limit is {max(_MOST_NUMBERS // area.numel(), _FEW):,}. Use a "
+            "coarser grid, or "
+            "let wells share an unknown."
+        )
+    for (test, name), rows in alike.items():
+        table = area.new_tensor(rows)
+        (loads, *of_tests)[test][name] += (
+            PointValues(grid, table[:, :2]).scatter(table[:, 2]) / area
+        )
 
     fixed = frozenset(side for side in SIDES if isinstance(boundary[side], Head))
     meeting = torch.zeros_like(area)

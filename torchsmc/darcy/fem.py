@@ -8,11 +8,11 @@ import skfem
 import torch
 from scipy.sparse.linalg import splu
 from skfem.helpers import dot, grad
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsmc.darcy.conditions import SIDES, Flux, Head, Well, complete
 from torchsmc.grid import Grid, as_fields
-from torchsmc.tensors import ArrayLike
+from torchsmc.tensors import ArrayLike, Follower, packed, unpacked
 
 
 @skfem.BilinearForm
@@ -25,11 +25,16 @@ def _load(test: Any, given: Any) -> Any:
     return given.density * test
 
 
-class FiniteElementDarcy(nn.Module):
+class FiniteElementDarcy(Follower):
     """`Darcy` by bilinear finite elements on the same nodes, one sample at a time, on the CPU.
 
     It shares no numerics with `Darcy`, takes no unknown numbers and has no gradient.
     """
+
+    _bounds: Tensor
+    _inflow: Tensor
+    _given: Tensor
+    _fixed: Tensor
 
     def __init__(
         self,
@@ -41,31 +46,38 @@ class FiniteElementDarcy(nn.Module):
     ) -> None:
         super().__init__()
         self.grid = grid
-        mesh = skfem.MeshQuad.init_tensor(*(axis.numpy() for axis in grid.axes))
-        self._basis = basis = skfem.Basis(mesh, skfem.ElementQuad1(), intorder=3)
+        self.register_derived("_bounds", packed(grid.bounds))
+        self._loaded(set())
+        basis, mesh = self._basis, self._basis.mesh
         # The mesh numbers its nodes as a flattened field does: y runs fastest.
         numbers = np.arange(basis.N).reshape(grid.shape)
         density = np.broadcast_to(np.asarray(source, dtype=float), grid.shape).flatten()
-        self._inflow = _load.assemble(basis, density=basis.interpolate(density))
+        inflow = _load.assemble(basis, density=basis.interpolate(density))
         for well in wells:
-            self._inflow += float(well.rate) * basis.point_source(np.array([well.x, well.y], float))
-        self._given, meeting = basis.zeros(), basis.zeros()
+            inflow += float(well.rate) * basis.point_source(np.array([well.x, well.y], float))
+        given, meeting = basis.zeros(), basis.zeros()
         position = mesh.p.T - np.mean(grid.bounds, axis=1)
         for side, condition in complete(boundary).items():
             axis, end = SIDES[side]
             nodes = numbers.take(end, axis)
             if isinstance(condition, Head):
                 plane = position[nodes] @ np.array(condition.slope, dtype=float)
-                self._given[nodes] += np.asarray(condition.value, dtype=float) + plane
+                given[nodes] += np.asarray(condition.value, dtype=float) + plane
                 meeting[nodes] += 1
             else:
                 facets = np.flatnonzero(np.isin(mesh.facets, nodes).all(0))
                 edge = skfem.FacetBasis(mesh, basis.elem, facets=facets)
                 flux = basis.zeros()
                 flux[nodes] = condition.value
-                self._inflow += _load.assemble(edge, density=edge.interpolate(flux))
-        self._given /= meeting.clip(min=1)
-        self._fixed = meeting.nonzero()[0]
+                inflow += _load.assemble(edge, density=edge.interpolate(flux))
+        arrays = {"_inflow": inflow, "_given": given / meeting.clip(min=1), "_fixed": meeting > 0}
+        for name, array in arrays.items():
+            self.register_derived(name, torch.from_numpy(array))
+
+    def _loaded(self, lacking: set[str]) -> None:
+        self.grid = Grid(self.grid.cells, unpacked(self._bounds))
+        mesh = skfem.MeshQuad.init_tensor(*(axis.numpy() for axis in self.grid.axes))
+        self._basis = skfem.Basis(mesh, skfem.ElementQuad1(), intorder=3)
 
     def forward(self, log_permeability: ArrayLike) -> Tensor:
         """Solve."""
@@ -77,8 +89,9 @@ class FiniteElementDarcy(nn.Module):
     def _solve(self, field: np.ndarray) -> np.ndarray:
         permeability = np.exp(np.asarray(self._basis.interpolate(field)))
         matrix = _stiffness.assemble(self._basis, permeability=permeability)
-        head = self._given.copy()
-        inner, inflow, _, free = skfem.condense(matrix, self._inflow, x=head, D=self._fixed)
+        head, inflow = (part.cpu().numpy().astype(float) for part in (self._given, self._inflow))
+        fixed = self._fixed.cpu().numpy().nonzero()[0]
+        inner, inflow, _, free = skfem.condense(matrix, inflow, x=head, D=fixed)
         factors = splu(inner.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
         head[free] = factors.solve(inflow)
         return head

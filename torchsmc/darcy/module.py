@@ -11,7 +11,7 @@ from torchsmc.flow.mesh import Mesh
 from torchsmc.flow.steady import SteadyFlow, Stresses
 from torchsmc.grid import Grid, as_fields
 from torchsmc.linear.solver import Accuracy
-from torchsmc.tensors import ArrayLike, Follower, Values, as_floats
+from torchsmc.tensors import ArrayLike, Follower, Values, as_floats, packed, unpacked
 
 DEFAULT_TOLERANCE = 2e-8
 
@@ -43,6 +43,8 @@ class Darcy(Follower):
 
     _loads: Tensor
     _heads: Tensor
+    _setting: Tensor
+    unknowns: tuple[str, ...]
 
     def __init__(
         self,
@@ -64,11 +66,18 @@ class Darcy(Follower):
         if gradient_tolerance is not None:
             positive("gradient_tolerance", gradient_tolerance)
         terms = forcing(grid, source, complete(boundary), wells, tests)
-        self.unknowns = terms.names
         self.register_buffer("_loads", terms.loads)
         self.register_buffer("_heads", terms.heads)
-        fixed = fixed_nodes(grid, terms.fixed_sides)
-        self._flow = SteadyFlow(Mesh.of_grid(grid), fixed.flatten().numpy())
+        self.register_derived(
+            "_setting", packed([grid.bounds, sorted(terms.fixed_sides), terms.names])
+        )
+        self._loaded(set())
+
+    def _loaded(self, lacking: set[str]) -> None:
+        bounds, sides, names = unpacked(self._setting)
+        self.grid, self.unknowns = Grid(self.grid.cells, bounds), tuple(names)
+        fixed = fixed_nodes(self.grid, frozenset(sides))
+        self._flow = SteadyFlow(Mesh.of_grid(self.grid), fixed.flatten().numpy())
 
     @property
     def failures(self) -> int:

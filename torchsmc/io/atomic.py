@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +11,8 @@ from torchsmc.errors import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path to write to, which becomes `path` once it is complete and on the disk."""
-    temporary = path.with_name(f".{path.name}.partial")
+    """A temporary path of this writer's own, which becomes `path` once it is whole on the disk."""
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(6)}.partial")
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -25,7 +26,7 @@ def writable_folder(folder: Path) -> None:
     """Make `folder`, and make sure that files can be written there before any long work."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        probe = folder / f".probe-{os.getpid()}"
+        probe = folder / f".probe-{secrets.token_hex(6)}"
         probe.touch()
         probe.unlink()
     except OSError as error:

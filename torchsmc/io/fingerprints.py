@@ -17,8 +17,18 @@ def fingerprint(
     """Checksums of a model's tensors, and its values at two points, which no closure hides."""
     marks: dict[str, Any] = {}
     for role, part in ((f"{name}'s prior", target.prior), (name, target.likelihood)):
+        modules = part.named_modules(remove_duplicate=False) if isinstance(part, nn.Module) else ()
+        derived = {
+            f"{path}.{own}".lstrip(".")
+            for path, each in modules
+            for own in getattr(each, "_optional", ())
+        }
         for key, tensor in part.state_dict().items() if isinstance(part, nn.Module) else ():
-            if isinstance(tensor, torch.Tensor) and tensor.layout == torch.strided:
+            if (
+                isinstance(tensor, torch.Tensor)
+                and tensor.layout == torch.strided
+                and key not in derived
+            ):
                 label = f"{role}'s {key.rsplit('.', 1)[-1].strip('_')}"
                 label = label.removeprefix("likelihood's ") if "prior" in role else label
                 # Single precision forgives another machine's last digits.
@@ -41,11 +51,14 @@ def differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
     phrases = []
     for key in dict.fromkeys([*saved, *given]):
         old, new = saved.get(key), given.get(key)
+        if key == "start" and old is None:  # Such a run began from the prior.
+            old = "prior" if new == "linearised" else new
         if isinstance(old, dict) and isinstance(new, dict):
             if "values" in old:
                 pairs = zip(old["values"], new["values"], strict=True)
                 # A surrogate may compute in float32, and its last digits cannot bias a run.
-                slack = 1e-3 if key.startswith("surrogate") else 1e-5
+                # A run from before there was a choice of start had another solver, too.
+                slack = 1e-3 if key.startswith("surrogate") or "start" not in saved else 1e-5
                 same = all(math.isclose(*pair, rel_tol=slack, abs_tol=slack) for pair in pairs)
             else:
                 same = old == new

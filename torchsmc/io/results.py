@@ -11,7 +11,7 @@ import xarray
 from torchsmc.errors import InputError
 from torchsmc.io.atomic import replacing
 
-VERSION = 1
+VERSION = 2
 NETCDF, SUMMARY = "posterior.nc", "summary.json"
 
 

@@ -13,6 +13,7 @@ import psutil
 
 from torchsmc.errors import InputError, SamplingError, SolveError, whole
 from torchsmc.models.base import SampleBySample
+from torchsmc.tensors import unmasked
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 
@@ -27,7 +28,7 @@ def _attempts(function: Callable[[Any], Any], samples: list[Any]) -> list[np.nda
             continue
         if answer is None:
             raise InputError("The model returned None; it must return a number or an array.")
-        answers.append(np.asarray(answer, dtype=float))
+        answers.append(np.array(unmasked(answer), dtype=float))  # The function may reuse its array.
     return answers
 
 
@@ -62,6 +63,10 @@ class NumpyModel(SampleBySample):
         self.function = function
         self.workers = None if workers is None else whole("workers", workers, 0)
         self._pool: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts workers of its own."""
+        return {**self.__dict__, "_pool": None}
 
     def _run(self, samples: list[Any]) -> list[np.ndarray | SolveError]:
         if self.workers == 0:

@@ -1,7 +1,10 @@
 """A model behind HTTP that speaks the UM-Bridge protocol."""
 
+import json
+import re
 import time
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,13 +15,26 @@ from torchsmc.models.base import SampleBySample
 
 #: Statuses of a busy server or of a proxy without one; they are worth another try.
 _PASSING = (408, 429, 502, 503, 504)
+_MODEL_FAILED = 500
+#: UM-Bridge's own server writes numbers as Python prints them, which is not JSON. Texts are spared.
+_PYTHONS = re.compile(r'"(?:[^"\\]|\\.)*"|-?\bnan\b|\binf\b|\bNone\b|np\.float\d\d\(|\)')
+_JSONS = {
+    "nan": "NaN",
+    "-nan": "NaN",
+    "inf": "Infinity",
+    "None": "null",
+    "np.float64(": "",
+    "np.float32(": "",
+    ")": "",
+}
 
 
 class UMBridgeModel(SampleBySample):
     """A UM-Bridge model as a batched module: `[batch, ...]` → `[batch, outputs]`.
 
-    Each sample is flattened and cut to the model's input sizes, and its outputs are joined. NaN or
-    null among them is a failed solve. An error of the server, or no server, stops the run.
+    Each sample is flattened and cut to the model's input sizes, and its outputs are joined. A
+    `JointPrior`'s parts go in the order in which it was given them. NaN, null or infinity among the
+    inputs or the outputs is a failed solve. An error of the server, or no server, stops the run.
 
     Args:
         url: Such as `"http://localhost:4242"`.
@@ -28,6 +44,8 @@ class UMBridgeModel(SampleBySample):
         timeout: The seconds to wait for one answer.
         retries: How often a request that found no server, or timed out, is repeated. The pauses
             start at half a second and double.
+        inputs: The names of the parts to send, in the server's order.
+        errors_fail: Whether an error in the server's model is only a failed solve.
     """
 
     def __init__(
@@ -39,6 +57,8 @@ class UMBridgeModel(SampleBySample):
         concurrency: int = 8,
         timeout: float = 600.0,
         retries: int = 4,
+        inputs: Sequence[str] | None = None,
+        errors_fail: bool = False,
     ) -> None:
         super().__init__()
         if not url.startswith(("http://", "https://")):
@@ -46,6 +66,7 @@ class UMBridgeModel(SampleBySample):
         self.url, self.name, self.config = url.rstrip("/"), name, dict(config or {})
         self.concurrency = whole("concurrency", concurrency, 1)
         self.timeout, self.retries = positive("timeout", timeout), whole("retries", retries, 0)
+        self.inputs, self.errors_fail = None if inputs is None else list(inputs), errors_fail
         names = self._request("Info", None)["models"]
         if name not in names:
             raise InputError(
@@ -80,9 +101,13 @@ class UMBridgeModel(SampleBySample):
             if reply.status_code in _PASSING:
                 continue
             try:
-                answer = reply.json()
+                answer = json.loads(
+                    _PYTHONS.sub(lambda word: _JSONS.get(word[0], word[0]), reply.text)
+                )
             except ValueError:
                 answer = None
+            if route == "Evaluate" and self.errors_fail and reply.status_code == _MODEL_FAILED:
+                raise SolveError(f"the server failed; {cause}")
             if not reply.ok or not isinstance(answer, dict) or "error" in answer:
                 raise SamplingError(f"The UM-Bridge server at {self.url} failed; {cause}.")
             return answer
@@ -91,19 +116,54 @@ class UMBridgeModel(SampleBySample):
             f"{cause}. Check that it is running."
         )
 
-    def _evaluate(self, sample: Any) -> np.ndarray:
-        parts = sample.values() if isinstance(sample, Mapping) else [sample]
-        flat = np.concatenate([np.ravel(part) for part in parts])
-        if len(flat) != sum(self._sizes):
+    def _fits(self, sizes: list[int]) -> bool:
+        """Whether parts of these sizes make up the inputs, by joining or by cutting alone."""
+        ours, theirs = set(np.cumsum(sizes)), set(np.cumsum(self._sizes))
+        return sum(sizes) == sum(self._sizes) and (ours <= theirs or theirs <= ours)
+
+    def _order(self, sample: Any) -> list[str] | None:
+        """The parts to send; None for a sample that has none."""
+        sizes = (
+            {name: np.size(part) for name, part in sample.items()}
+            if isinstance(sample, Mapping)
+            else {"": np.size(sample)}
+        )
+        if unknown := [name for name in self.inputs or () if name not in sizes]:
+            raise InputError(
+                f"inputs names {unknown[0]!r}, which is no part. {suggestion(unknown[0], sizes)}"
+            )
+        declared, by_size = self.inputs or list(sizes), sorted(sizes, key=sizes.__getitem__)
+        orders = [declared] if self.inputs else [declared, by_size]
+        order = next((names for names in orders if self._fits([sizes[n] for n in names])), None)
+        if order is None:
+            given = ", ".join(f"{sizes[name]} {name}".strip() for name in declared)
             raise InputError(
                 f"The model {self.name!r} takes inputs of sizes {self._sizes}, but a sample has "
-                f"{len(flat)} numbers."
+                f"{given} numbers. With several parts, give their order as inputs=[…]."
             )
+        if not self.inputs and declared != by_size:
+            warnings.warn(
+                f"The parts go to {self.name!r} as {order}. They were declared as {declared}, and "
+                f"earlier releases sent them as {by_size}. To settle it, give inputs=[…].",
+                stacklevel=2,
+            )
+        return order if isinstance(sample, Mapping) else None
+
+    def _evaluate(self, flat: np.ndarray) -> np.ndarray | SolveError:
+        if not np.isfinite(flat).all():
+            return SolveError("an input was not finite")
         inputs = [part.tolist() for part in np.split(flat, np.cumsum(self._sizes)[:-1])]
-        outputs = self._request("Evaluate", {"input": inputs})["output"]
-        return np.concatenate([np.array(output, dtype=float) for output in outputs])
+        try:
+            outputs = self._request("Evaluate", {"input": inputs})["output"]
+        except SolveError as error:
+            return error
+        joined = np.concatenate([np.array(output, dtype=float) for output in outputs])
+        return np.where(joined == np.inf, np.nan, joined)  # −inf may be a log-likelihood.
 
     def _run(self, samples: list[Any]) -> list[np.ndarray | SolveError]:
+        order = self._order(samples[0]) if samples else None
+        parts = ([sample[name] for name in order] if order else [sample] for sample in samples)
+        samples = [np.concatenate([np.ravel(part) for part in each]) for each in parts]
         pool = ThreadPoolExecutor(self.concurrency)
         try:
             return list(pool.map(self._evaluate, samples))

@@ -1,7 +1,7 @@
 """Gaussian fields on a grid, in their Karhunen–Loève basis."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchsmc.errors import InputError, positive
 from torchsmc.grid import Grid, PointValues
 from torchsmc.priors.base import Prior
 from torchsmc.tangents import affine
-from torchsmc.tensors import CPU, ArrayLike, as_constant
+from torchsmc.tensors import CPU, ArrayLike, as_constant, packed, unpacked
 
 
 def _cosines(nodes: int, modes: int, length: float) -> Tensor:
@@ -43,13 +43,25 @@ class _CosineSeries(Prior):
         scaled = amplitudes.new_zeros(len(slots))
         scaled[position] = amplitudes
         self.register_buffer("mean", mean)
-        self.register_buffer("modes", modes, persistent=False)
+        self.register_derived("modes", modes)
         self.register_buffer("_amplitudes", scaled)
-        self.register_buffer("_slots", slots, persistent=False)
+        self.register_derived("_slots", slots)
         self.register_buffer("_envelope", None)
         axes = zip("xy", grid.shape, self._table, grid.lengths, strict=False)
         for name, nodes, count, length in axes:
-            self.register_buffer(f"_basis_{name}", _cosines(nodes, count, length), persistent=False)
+            self.register_derived(f"_basis_{name}", _cosines(nodes, count, length))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "mean" in state:  # Either prior may have an envelope, or a whole field as mean.
+            for name in ("mean", "_envelope"):
+                saved = state.get(prefix + name)
+                if saved is None or saved.shape in ((), self.grid.shape):
+                    setattr(
+                        self,
+                        name,
+                        None if saved is None else self._amplitudes.new_empty(saved.shape),
+                    )
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, coordinates: ArrayLike) -> Tensor:
         """Whitened coefficients `[batch, dim]` → fields `[batch, *grid.shape]`."""
@@ -85,6 +97,7 @@ class FieldPrior(_CosineSeries):
     """
 
     eigenvalues: Tensor
+    _setting: Tensor
 
     def __init__(
         self,
@@ -111,7 +124,14 @@ class FieldPrior(_CosineSeries):
         eigenvalues = scale**2 * (1 + alpha * laplacian) ** -power
         super().__init__(grid, modes[order], eigenvalues.sqrt(), centre)
         self.alpha, self.power, self.scale = alpha, power, scale
-        self.register_buffer("eigenvalues", eigenvalues, persistent=False)
+        self.register_derived("eigenvalues", eigenvalues)
+        self.register_derived("_setting", packed([grid.bounds, alpha, power, scale]))
+
+    def _loaded(self, lacking: set[str]) -> None:
+        bounds, self.alpha, self.power, self.scale = unpacked(self._setting)
+        self.grid = Grid(self.grid.cells, bounds)
+        if "eigenvalues" in lacking:
+            self.eigenvalues = self._amplitudes[self._slots.argsort()].square()
 
     @classmethod
     def from_correlation(cls, grid: Grid, std: float, length: float, mean: ArrayLike = 0.0) -> Self:

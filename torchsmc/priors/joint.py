@@ -14,7 +14,8 @@ from torchsmc.tensors import ArrayLike
 class JointPrior(Prior):
     """Named, independent parts: `JointPrior(u=FieldPrior(grid), noise=LogNormalPrior(0.1))`.
 
-    Its values are a dictionary with one tensor `[batch, ...]` for each part. The parts take their
+    Its values are a dictionary with one tensor `[batch, ...]` for each part, in the order given.
+    The parts take their
     coordinates in order of size, smallest first, so that single numbers lead a field's modes.
     """
 
@@ -29,6 +30,7 @@ class JointPrior(Prior):
             if not isinstance(getattr(part, "dim", None), int) or isinstance(part, JointPrior):
                 raise InputError(f"Part {name!r} must be a single prior, not {part!r}.")
         self.parts = dict(sorted(named.items(), key=lambda item: item[1].dim))
+        self._declared = list(named)
         self._registered = nn.ModuleList(self.parts.values())
         self.dim = sum(part.dim for part in self.parts.values())
 
@@ -38,4 +40,4 @@ class JointPrior(Prior):
         for name, part in self.parts.items():
             values[name] = part(affine(itemgetter((..., slice(first, first + part.dim))), whitened))
             first += part.dim
-        return values
+        return {name: values[name] for name in self._declared}

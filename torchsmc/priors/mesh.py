@@ -11,6 +11,8 @@ from torchsmc.tangents import affine
 from torchsmc.tensors import ArrayLike, as_constant
 
 _DEFAULT_MODES = 300
+#: Finding the modes takes about nodes × modes² operations; this many take minutes.
+_MOST_WORK = 2 * 10**11
 
 
 class MeshPrior(Prior):
@@ -45,6 +47,7 @@ class MeshPrior(Prior):
         basis = skfem.Basis(mesh, mesh.elem()) if isinstance(mesh, skfem.Mesh) else mesh
         nodes = int(basis.N)
         self.dim = min(_DEFAULT_MODES if modes is None else whole("modes", modes, 1), nodes)
+        _check(basis, self.dim)
         centre = as_constant(mean, "mean")
         if centre.shape not in ((), (nodes,)):
             raise InputError(f"mean must be a number or [{nodes}], not {list(centre.shape)}.")
@@ -59,6 +62,29 @@ class MeshPrior(Prior):
         whitened = self._checked(coordinates)
         mean, root = self.constant("mean", whitened), self.constant("_root", whitened)
         return affine(lambda white: mean + white @ root.T, whitened)
+
+
+def _check(basis: Any, modes: int) -> None:
+    from skfem.element import ElementComposite, ElementDG, ElementVector
+
+    nodes, used = int(basis.N), np.unique(basis.element_dofs)
+    apart = len(used) == basis.element_dofs.size and basis.nelems > 1
+    if apart or isinstance(basis.elem, ElementDG | ElementVector | ElementComposite):
+        raise InputError(
+            "MeshPrior needs a continuous scalar basis, such as P1: on "
+            f"{type(basis.elem).__name__} "
+            "the field would have no correlation. Give it the mesh, and project its samples."
+        )
+    if len(used) < nodes:
+        raise InputError(
+            f"Node {np.setdiff1d(np.arange(nodes), used)[0]} belongs to no element "
+            f"({nodes - len(used)} in all). Take them out, as mesh.remove_unused_nodes() does."
+        )
+    if nodes * modes**2 > _MOST_WORK:
+        raise InputError(
+            f"{modes:,} modes on {nodes:,} nodes would take too long to find. The limit for this "
+            f"mesh is {int((_MOST_WORK / nodes) ** 0.5):,} modes."
+        )
 
 
 def _lowest_modes(basis: Any, count: int, alpha: float) -> tuple[np.ndarray, np.ndarray]:

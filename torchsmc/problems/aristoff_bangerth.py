@@ -8,12 +8,11 @@ from torch import Tensor, nn
 
 from torchsmc.darcy.blocks import BLOCKS, BlockDarcy
 from torchsmc.grid import Grid, PointValues
-from torchsmc.io.headers import Column
-from torchsmc.io.observations import HEAD_NAMES, read_points
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import Prior
-from torchsmc.problems.problem import Problem, data_checksum
+from torchsmc.problem import Problem, data_checksum
 from torchsmc.report.scene import Scene
+from torchsmc.site.tables.observations import HEAD, read_points
 from torchsmc.tensors import CPU, ArrayLike
 
 NOISE = 0.05
@@ -52,7 +51,7 @@ def aristoff_bangerth(observations: Path | None = None, noise: float = NOISE) ->
             "model's own, without noise, for θ = 0.1 on [1/8, 3/8]², 10 on [5/8, 7/8]², else 1."
         ]
     else:
-        table = read_points(observations, None, None, Column("value", None, HEAD_NAMES))
+        table = read_points(observations, HEAD)
         table.check_inside(((0, 1), (0, 1)), "The benchmark is on the unit square.")
         points, data = table.points, table.column("value")
         notes, warnings = table.table.notes, table.table.warnings

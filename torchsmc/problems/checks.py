@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchsmc.grid import PointValues
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.posterior import Posterior
 from torchsmc.priors import JointPrior
-from torchsmc.problems.problem import Problem
+from torchsmc.problem import Problem
 from torchsmc.report.scene import DataFit
+from torchsmc.site.intervals import summarised
+from torchsmc.site.robust import RobustLikelihood
 from torchsmc.tensors import map_values
 
 _CHUNK = 256
@@ -43,7 +44,24 @@ def misfit_warnings(problem: Problem, fit: DataFit | None) -> list[str]:
             f"The model cannot fit {len(worst)} of {len(names)} wells; in units of the noise they "
             f"are off by: {listed}{', …' if len(worst) > 8 else ''}. Check those readings."
         )
-    scatter = float(np.sqrt(np.mean(fit.residuals**2)))
+    noise, span = float(np.median(fit.noise)), float(np.std(fit.observed))
+    error = (
+        float(np.sqrt(np.mean((fit.observed - fit.predicted)[~fit.flagged] ** 2)))
+        if not fit.flagged.all()
+        else math.inf
+    )
+    if (
+        len(fit.observed) > 4
+        and error > span > 0
+        and (error > 1.3 * span or fit.flagged.mean() > 0.5)
+    ):
+        suspects = "the units of recharge, rates and T, and " * problem.has_sources
+        found.append(
+            f"The model does not fit: it misses the heads by {error:.2g}, though they vary by only "
+            f"{span:.2g}; the noise is {noise:.2g}. Check {suspects}the boundary."
+        )
+    robust = isinstance(problem.likelihood, RobustLikelihood)
+    scatter = float(np.sqrt(np.mean(fit.residuals[~(fit.flagged & robust)] ** 2))) / (1 + robust)
     if scatter > 1.3 + 3 / math.sqrt(len(fit.observed)):
         found.append(
             f"The residuals are {scatter:.1f} times the noise, so the error bars are too narrow. "
@@ -73,22 +91,9 @@ def predict(problem: Problem, posterior: Posterior, points: np.ndarray) -> dict[
     fields = torch.cat([solver(dict(zip(values, chunk, strict=True))) for chunk in chunks])
     levels = problem.likelihood.noise_levels(values, posterior.predictions[::stride])
     noise = levels[..., : len(problem.flow.points)].double().square().mean(-1, keepdim=True).sqrt()
-    columns = []
-    for some in np.array_split(points, math.ceil(len(points) / 2048)):
-        heads = PointValues(solver.grid, some)(fields).double()
-        columns.append(torch.stack([heads.mean(0), heads.std(0), *_interval(heads, noise)]))
+    heavy = isinstance(problem.likelihood, RobustLikelihood) and bool(problem.likelihood.heavy[0])
+    pieces = np.array_split(points, math.ceil(len(points) / _CHUNK))
+    columns = [summarised(PointValues(solver.grid, some)(fields), noise, heavy) for some in pieces]
     return dict(
         zip(("mean", "std", "lower", "upper"), torch.cat(columns, 1).cpu().numpy(), strict=True)
     )
-
-
-def _interval(heads: Tensor, noise: Tensor) -> Tensor:
-    """The 5 % and 95 % points `[2, m]` of the mixture of N(head, noise²) over the samples."""
-    levels = heads.new_tensor([[0.05], [0.95]])
-    low = (heads - 2 * noise).amin(0).expand(2, -1)
-    width = (heads + 2 * noise).amax(0) - low
-    for _ in range(24):
-        width = width / 2
-        below = torch.special.ndtr(((low + width)[:, None] - heads) / noise).mean(1) < levels
-        low = low + width * below
-    return low + width / 2

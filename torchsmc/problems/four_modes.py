@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmc.errors import positive
 from torchsmc.grid import Grid
 from torchsmc.priors import FieldPrior
-from torchsmc.problems.problem import Problem
+from torchsmc.problem import Problem
 from torchsmc.report.scene import Scene
 from torchsmc.tensors import Follower
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.grid import PointValues
-from torchsmc.problems.problem import Problem
+from torchsmc.problem import Problem
 from torchsmc.smc.surrogate import Surrogate
 from torchsmc.tensors import Values
 

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from torchsmc.darcy import Darcy, Flux, Head, Well
 from torchsmc.grid import Grid, PointValues
-from torchsmc.io.headers import Column
-from torchsmc.io.observations import HEAD_NAMES, Observations, read_points
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FieldPrior
+from torchsmc.problem import Flow, Problem, data_checksum, tolerance_for
 from torchsmc.problems import unit_square
-from torchsmc.problems.problem import Flow, Problem, data_checksum, tolerance_for
 from torchsmc.report.scene import Scene
+from torchsmc.site.tables.headers import Column
+from torchsmc.site.tables.observations import HEAD, Observations, read_points
 from torchsmc.tensors import CPU
 
 CELLS, ALPHA, SCALE = 32, 0.01, 0.45
@@ -53,8 +53,8 @@ def _made_up(
 
 
 def _read(path: Path, *more: str) -> Observations:
-    columns = [Column("value", None, HEAD_NAMES), *(Column(name, name) for name in more)]
-    table = read_points(path, None, None, *columns)
+    columns = [HEAD, *(Column(name, name) for name in more)]
+    table = read_points(path, *columns)
     table.check_inside(((0, 1), (0, 1)), "For map coordinates, use --problem.")
     return table
 

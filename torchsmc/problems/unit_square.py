@@ -10,12 +10,11 @@ from torch import Tensor, nn
 
 from torchsmc.errors import positive
 from torchsmc.grid import Grid, PointValues
-from torchsmc.io.headers import Column
-from torchsmc.io.observations import HEAD_NAMES, read_points
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FieldPrior
-from torchsmc.problems.problem import Flow, Problem, data_checksum, tolerance_for
+from torchsmc.problem import Flow, Problem, data_checksum, tolerance_for
 from torchsmc.report.scene import Scene
+from torchsmc.site.tables.observations import HEAD, read_points
 from torchsmc.tensors import CPU
 
 #: The examples' data come from finite elements on this mesh, and from this seed whatever the run's.
@@ -49,7 +48,7 @@ def from_data(
 def from_file(path: Path, noise: float, cells: int = 20, alpha: float = 1.0) -> Problem:
     """Pressures from a table with the columns x, y and value."""
     positive("The noise", noise)
-    table = read_points(path, None, None, Column("value", None, HEAD_NAMES))
+    table = read_points(path, HEAD)
     table.check_inside(((0, 1), (0, 1)), "For map coordinates, use --problem.")
     points, data = table.points, table.column("value")
     problem = from_data(path.name, points, data, noise, cells, alpha)

@@ -7,6 +7,9 @@ import numpy as np
 
 from torchsmc.grid import Grid
 
+#: A field that fits most wells closely makes their residuals small, but not the noise.
+_LEAST_TYPICAL = 0.4
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -17,7 +20,7 @@ class Scene:
         truth: The true field, on any grid over the same domain.
         points: Where the heads were observed, `[m, 2]`. They come first among the data.
         names: Their names.
-        probes: Where the field itself was measured, `[k, 2]`.
+        probes: Where the field itself was measured, `[k, 2]`; `probe_names` names them.
         pumps: The pumping wells, `[p, 2]`.
     """
 
@@ -30,6 +33,7 @@ class Scene:
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     names: list[str] = field(default_factory=list)
     probes: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    probe_names: list[str] = field(default_factory=list)
     pumps: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
 
 
@@ -54,5 +58,7 @@ class DataFit:
 
     @property
     def flagged(self) -> np.ndarray:
-        """The wells that the model cannot fit."""
-        return np.abs(self.residuals) > self.limit
+        """The wells that the model cannot fit; also if they have lifted the noise to hide in it."""
+        sizes = np.abs(self.residuals)
+        typical = max(1.5 * float(np.median(sizes)), _LEAST_TYPICAL)
+        return sizes > self.limit * min(1.0, 2 * typical)

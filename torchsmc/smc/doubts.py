@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from torchsmc.kernels.names import name_of
 from torchsmc.smc.settings import Settings
-from torchsmc.smc.state import Estimate, Ledger
+from torchsmc.smc.state import Estimate, Ledger, Particles
 
 #: Particles have not mixed if they keep this correlation with where the last layer began; or, if
 #: they began near the posterior, are worth less than this share of independent draws.
@@ -14,6 +14,7 @@ _UNMIXED, _INEFFECTIVE = 0.35, 0.2
 _FEW_PARTICLES = 50
 #: An error of the log evidence that could change which of two models is preferred.
 _VAGUE_EVIDENCE = 0.5
+_LEVEL, _LAGGING = 0.3, 4
 
 
 def about_mixing(ledger: Ledger, settings: Settings) -> Iterator[str]:
@@ -41,6 +42,22 @@ def about_mixing(ledger: Ledger, settings: Settings) -> Iterator[str]:
             f"{last.acceptance:.0%}, their correlation with where they began is still "
             f"{last.correlation:.2f}. The spread and the modes' weights may be wrong. To mend it, "
             f"{'; or '.join(mends)}."
+        )
+
+
+def about_collapse(particles: Particles, ledger: Ledger, settings: Settings) -> Iterator[str]:
+    """Whether an approximate kernel's particles have shrunk together, never to part again.
+
+    They then cannot follow the temperature. Where the data narrow k directions, the log-likelihood
+    has a spread of about √(k/2); after a collapse it has none, or many times that.
+    """
+    informed = min(filter(None, (particles.coordinates.shape[1], particles.predictions.shape[1])))
+    spread = float(particles.log_likelihood.std())
+    if len(ledger.layers) > 2 and not _LEVEL < spread < _LAGGING * (1 + math.sqrt(informed / 2)):
+        yield (
+            f"The particles have collapsed: the kernel {name_of(settings.kernel)!r} has shrunk "
+            "them "
+            "together, away from the posterior. Use the default kernel, or more particles."
         )
 
 

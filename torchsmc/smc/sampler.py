@@ -117,7 +117,7 @@ class Sampler:
             raise SamplingError(
                 f"The temperature is only {previous:.3g} after {MAX_LAYERS} layers, short of 1. "
                 "Check the noise level's units, and that the likelihood is bounded and "
-                "deterministic."
+                "deterministic. Under an approximate kernel the particles may have collapsed."
             )
         pace, count = self.path.pace or Pace(*ledger.pace), self.settings.particles
         share = count / len(particles)
@@ -192,6 +192,8 @@ class Sampler:
             ledger.warnings += doubts.about_mixing(ledger, settings)
             best, found = evidence.settled(best, arrival, fit, self.path, ledger, self.generator)
             ledger.warnings += found
+        else:
+            ledger.warnings += doubts.about_collapse(arrival.posterior, ledger, settings)
         ledger.warnings += doubts.about_failures(ledger)
         ledger.log_evidence, ledger.log_evidence_error = best
         return arrival.posterior

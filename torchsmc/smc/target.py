@@ -2,13 +2,14 @@
 
 import math
 import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from torchsmc.errors import BatchSolveError, InputError, SamplingError, SolveError
+from torchsmc.errors import BatchSolveError, InputError, SamplingError, SamplingWarning, SolveError
 from torchsmc.likelihoods import Likelihood, shows_predictions
 from torchsmc.priors import Prior
 from torchsmc.smc.journal import Journal
@@ -72,7 +73,15 @@ class Target:
         try:
             answers = self._gradients(coordinates)
         except RuntimeError as error:
-            if not _NO_GRADIENT.search(str(error)):
+            if "inference tensor" in str(error).lower():
+                warnings.warn(
+                    "The model holds tensors that were made under torch.inference_mode, so it has "
+                    "no "
+                    "gradient, and the run is slower. Build it outside that mode.",
+                    SamplingWarning,
+                    stacklevel=2,
+                )
+            elif not _NO_GRADIENT.search(str(error)):
                 raise
             self.on_count(len(coordinates), 0)
             return False

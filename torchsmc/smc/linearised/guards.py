@@ -19,9 +19,10 @@ _DISTANCES, _LEVEL = (5.0, 6.0, 7.0), 0.1
 _MOST_PROBED = 100
 #: A point has come back from the map if it is this near, in the prior's standard deviations.
 _RETURNED = 0.2
-#: A scout whose log weight is this far above every particle's is where draws never come. The far
-#: tail of a good map stays below that.
-_HEAVIER = 5.0
+#: A scout whose log weight is this far above every particle's is where draws never come. In many
+#: directions the far tail of a good map does that too, which exact moves can mend; there it takes
+#: the second number to show another mode.
+_HEAVIER, _ANOTHER_MODE = 5.0, 15.0
 #: The scouts' masses are rough, so only this share of them counts as a part that was missed.
 MISSED = 0.01
 #: Moves along the sheet make up for a loss of up to this share. With few informed directions none
@@ -101,10 +102,17 @@ def check_folds(chart: Map, lost: float) -> None:
         raise Unfit("the map folds, and cannot reach a part of the posterior")
 
 
-def check_reach(shares: Tensor, of_scouts: Tensor, of_particles: Tensor) -> None:
-    """Whether the final particles are wherever the scouts found mass, given both's log weights."""
+def unreached(
+    chart: Map, shares: Tensor, of_scouts: Tensor, of_particles: Tensor, *, mendable: bool
+) -> bool:
+    """Whether scouts found mass where the particles are not, given both's log weights.
+
+    `mendable` says that moves along the sheet are still to come; otherwise only what they could not
+    have mended counts.
+    """
     lost, reached = of_scouts.isposinf(), of_particles.isposinf()
-    heavy = ~lost & (of_scouts > of_particles[~reached].max() + _HEAVIER)
-    # Where the map folds, exact moves must have brought the particles too. A third will do.
-    if shares[heavy].sum() > MISSED or shares[lost].sum() > 3 * (MISSED + reached.double().mean()):
-        raise Unfit("descents from the prior found mass that the map does not reach")
+    margin = _HEAVIER if mendable or len(chart.directions) <= FEW_DIMENSIONS else _ANOTHER_MODE
+    heavy = ~lost & (of_scouts > of_particles[~reached].max() + margin)
+    # Where the map folds, those moves must have brought particles too. A third as many will do.
+    allowed = MISSED if mendable else 3 * (MISSED + reached.double().mean())
+    return bool(shares[heavy].sum() > MISSED or shares[lost].sum() > allowed)

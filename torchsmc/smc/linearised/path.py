@@ -108,9 +108,7 @@ class LinearisedPath(Path):
             assert particles.notes is not None
             sheet = Sheet.through(self.model, self.chart, final.coordinates, particles.notes[:, 1])
             folded = self._strays_from_the_map(sheet, final, ledger.exact_evaluations, generator)
-            folded |= bool(
-                self.survey.shares[self.survey.log_weights.isposinf()].sum() > guards.MISSED
-            )
+            folded |= guards.unreached(*self.survey, particles.log_likelihood, mendable=True)
             if folded or families.inflation(final.coordinates).max() > _SLOW:
                 steps = self._along(sheet, final, families, generator)
                 mapped, lost = guards.there_and_back(self.model, self.chart, final.coordinates)
@@ -118,7 +116,8 @@ class LinearisedPath(Path):
                 # Where no draw can come the weight is infinite, and the bridge allows for that.
                 mapped.log_weights[lost] = math.inf
                 particles = _particles(mapped, mapped.coordinates.to(final.coordinates))
-        guards.check_reach(*self.survey[1:], particles.log_likelihood)
+        if guards.unreached(*self.survey, particles.log_likelihood, mendable=False):
+            raise guards.Unfit("descents from the prior found mass that the map does not reach")
         return Arrival(final, particles, steps)
 
     def _strays_from_the_map(

@@ -164,7 +164,9 @@ class _Step:
         freedom = 1 - self.span.square().sum(0) + free.square().sum(1)
         fitted = self.answers.residuals + (self._solve(origin) - here) @ self.span
         slopes = self.model.noise_slopes(self.points, self.noisy)
-        score = (times(slopes, fitted.square() - freedom) - self.noise_offset).nan_to_num(0, 0, 0)
+        score = (
+            times(slopes, self.model.likelihood._noise_pull(fitted) - freedom) - self.noise_offset
+        ).nan_to_num(0, 0, 0)
         step = torch.linalg.solve_ex(noise_precision(slopes, freedom), score).result * (
             self.soft == 1
         )

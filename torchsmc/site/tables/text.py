@@ -53,7 +53,7 @@ def decode(content: bytes, path: Path, expected: Iterable[str] = ()) -> tuple[st
     except UnicodeDecodeError as error:
         if marked not in (None, "utf-8-sig"):
             raise InputError(f"{path} is damaged or is not text: {error}.") from error
-        guessed = _code_page(content, [word.casefold() for word in expected if not word.isascii()])
+        guessed = code_page(content, [word.casefold() for word in expected if not word.isascii()])
         text = content.removeprefix(codecs.BOM_UTF8).decode(guessed, "replace")
     text = text.rstrip("\0\x1a")
     if "\0" in text:
@@ -61,7 +61,8 @@ def decode(content: bytes, path: Path, expected: Iterable[str] = ()) -> tuple[st
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
-def _code_page(content: bytes, words: list[str]) -> str:
+def code_page(content: bytes, words: list[str]) -> str:
+    """The likeliest encoding of text that is not UTF-8; one that has `words`, if any does."""
     from charset_normalizer import from_bytes
 
     for name in [*_CODE_PAGES, "mac_roman", "cp850"] if words else ():

@@ -9,10 +9,11 @@ from torchsmc.darcy import Darcy, Flux, Head, Well
 from torchsmc.darcy.conditions import SIDES, complete
 from torchsmc.errors import InputError
 from torchsmc.grid import Grid
-from torchsmc.io.observations import Observations
-from torchsmc.io.problem_file import Measurements, ProblemFile, Unknown
 from torchsmc.priors import GaussianPrior, LogNormalPrior
-from torchsmc.problems.site_tables import SiteTables
+from torchsmc.site.data import Readings
+from torchsmc.site.records import Records
+from torchsmc.site.schema import Measurements, Unknown
+from torchsmc.site.sense import likely_slip
 
 _MARGIN = 0.1
 _CELLS = 24
@@ -25,12 +26,14 @@ class Defaults:
     Attributes:
         notes: What has been assumed.
         unknowns: The priors of the unknown numbers met so far.
+        scales: For those that are sources, the factor from their unit to the model's.
     """
 
-    def __init__(self, file: ProblemFile, tables: SiteTables, cells: int | None) -> None:
-        self.file, self.tables = file, tables
+    def __init__(self, records: Records, cells: int | None) -> None:
+        self.file, self.records = records.file, records
         self.notes: list[str] = []
         self.unknowns: dict[str, GaussianPrior] = {}
+        self.scales: dict[str, float] = {}
         self.grid = self._grid(cells)
 
     def _assume(self, text: str) -> None:
@@ -43,12 +46,21 @@ class Defaults:
         self.unknowns[name] = GaussianPrior(given.mean, given.std**2)
         return name
 
+    def source(self, name: str, given: float | Unknown, dimensions: int) -> float | str:
+        """`quantity` for a rate, a flux or a recharge: over 0, 1 or 2 dimensions."""
+        factor, value = self.records.units.forcing(dimensions), self.quantity(name, given)
+        if isinstance(value, str):
+            self.scales[name] = factor
+        return value if isinstance(value, str) else factor * value
+
     def _grid(self, cells: int | None) -> Grid:
         domain = self.file.domain
-        places = np.concatenate([self.tables.pumps, *(table.points for table in self.tables.given)])
+        places = np.concatenate(
+            [self.records.pumps, *(points for _, points in self.records.tables)]
+        )
         extent = np.ptp(places, axis=0)
         if not extent.any() and not (domain.x and domain.y):
-            path = self.tables.heads.table.path
+            path = self.records.heads.source.table.source
             raise InputError(f"All wells in {path} are at one place. Give [domain] x and y.")
         margin = _MARGIN * np.maximum(extent, extent.max() / 2)
         around = np.stack([places.min(0) - margin, places.max(0) + margin], axis=1).tolist()
@@ -56,6 +68,11 @@ class Defaults:
             given or tuple(default)
             for given, default in zip((domain.x, domain.y), around, strict=True)
         ]
+        if domain.x and domain.y:
+            corners = self.records.plane.stated(
+                np.array([(x, y) for x in domain.x for y in domain.y])
+            )
+            bounds = list(zip(corners.min(0).tolist(), corners.max(0).tolist(), strict=True))
         for axis, given, (low, high) in zip("xy", (domain.x, domain.y), bounds, strict=True):
             if given is None:
                 self._assume(
@@ -68,8 +85,13 @@ class Defaults:
             counts = (int(wanted[0]), int(wanted[1]))
             self._assume(f"{counts[0]} × {counts[1]} cells")
         grid = Grid(counts, bounds)
-        for table in self.tables.given:
-            table.check_inside(grid.bounds, _WIDEN)
+        low, high = np.array(grid.bounds).T
+        for found, points in self.records.tables:
+            outside = np.abs(points - (low + high) / 2) > (0.5 + 5e-8) * (high - low)
+            slip = likely_slip(points[outside.any(1).argmax()], low, high)
+            for role, beyond, *ends in zip("xy", outside.T, low, high, strict=True):
+                limits = " to ".join(f"{end:.10g}" for end in ends)
+                found.refuse(beyond, role, f"is outside the domain, {limits}. {slip or _WIDEN}")
         return grid
 
     def boundary(self) -> dict[str, Head | Flux]:
@@ -80,10 +102,12 @@ class Defaults:
             if side is not None and side.head is not None:
                 conditions[name] = Head(self.quantity(f"{name}_head", side.head))
             elif side is not None:
-                conditions[name] = Flux(self.quantity(f"{name}_flux", side.flux))
+                conditions[name] = Flux(self.source(f"{name}_flux", side.flux, 1))
         if open_sides := [name for name in SIDES if name not in conditions]:
-            level = Unknown(mean=float(self.tables.data.mean()), std=2 * self.tables.spread)
-            slope = Unknown(mean=0, std=5 * self.tables.spread / max(self.grid.lengths))
+            level = Unknown(
+                mean=float(self.records.heads.values.mean()), std=2 * self.records.spread
+            )
+            slope = Unknown(mean=0, std=5 * self.records.spread / max(self.grid.lengths))
             slopes = (
                 self.quantity("boundary_slope_x", slope),
                 self.quantity("boundary_slope_y", slope),
@@ -97,18 +121,6 @@ class Defaults:
             )
         return complete(conditions)
 
-    def log_transmissivities(self) -> np.ndarray | None:
-        """The measured ln T, if any."""
-        if self.tables.probes is None or self.file.transmissivities is None:
-            return None
-        values = self.tables.probes.column("value")
-        if self.file.transmissivities.log:
-            return values
-        mend = "is not a positive transmissivity. If these are natural logarithms, set log = true."
-        self.tables.probes.refuse(values <= 0, "value", mend)
-        self._assume("that the transmissivities are not logarithms; their noise is that of ln T")
-        return np.log(values)
-
     def level(self, measured: np.ndarray | None, driven: float) -> float | Unknown:
         """The field's mean. `driven` is how far the sources move the heads where T = 1."""
         if self.file.prior.mean is not None:
@@ -120,7 +132,7 @@ class Defaults:
             centre, reason = float(measured.mean()), "around the measurements"
         else:
             centre, reason = (
-                math.log(driven / self.tables.spread),
+                math.log(driven / self.records.spread),
                 "around where the sources explain the heads",
             )
         self._assume(f"an unknown mean log-transmissivity, {centre:.3g} ± 2, {reason}")
@@ -132,18 +144,18 @@ class Defaults:
         """The spread of the heads that the expected sources cause in a field with T = 1."""
         still = {name: Head() if isinstance(c, Head) else c for name, c in boundary.items()}
         darcy = Darcy(self.grid, source, boundary=still, wells=wells)
-        expected = {name: self.unknowns[name].mean for name in darcy.unknowns}
+        expected = {name: self.unknowns[name].mean * self.scales[name] for name in darcy.unknowns}
         return float(darcy({"u": torch.zeros_like(self.grid.weights)[None], **expected}).std())
 
     def noise(
-        self, name: str, table: Observations, section: Measurements, typical: float
+        self, name: str, data: Readings, section: Measurements, typical: float
     ) -> np.ndarray | str:
         """A table's standard deviations, or the name of their unknown."""
         given = section.noise
-        if "noise" in table.table.numbers:
-            return table.column("noise")
+        if data.noise is not None:
+            return data.noise
         if isinstance(given, float):
-            return np.full(len(table.kept), given)
+            return np.full(len(data.values), given)
         if isinstance(given, Unknown):  # A log-normal with that mean and standard deviation.
             variance = math.log1p((given.std / given.mean) ** 2)
             self.unknowns[name] = LogNormalPrior(
@@ -161,20 +173,21 @@ class Defaults:
 
         Without a source no head can lie outside the boundary's; a mound's or a trough's do.
         """
-        file, tables, grid = self.file, self.tables, self.grid
+        file, records, grid = self.file, self.records, self.grid
         if file.recharge is not None:
             return None
         unsaid = not (file.wells or file.boundary.model_fields_set)
-        curved = tables.scatter(grid, bowl=True) < 0.85 * tables.scatter(grid)
-        if not (unsaid and len(tables.data) >= 12 and curved):
+        curved = records.scatter(bowl=True) < 0.85 * records.scatter()
+        if not (unsaid and len(records.heads.values) >= 12 and curved):
             self._assume("no recharge")
             return None
-        curvature = 2 * tables.spread * math.pi**2 * sum(length**-2 for length in grid.lengths)
+        curvature = 2 * records.spread * math.pi**2 * sum(length**-2 for length in grid.lengths)
+        curvature /= records.units.forcing(2)
         self._assume(
             f"an unknown uniform recharge, 0 ± {curvature:.3g} times the typical T, "
             "because the heads form a mound or a trough"
         )
-        return self.quantity("recharge", Unknown(mean=0, std=curvature))
+        return self.source("recharge", Unknown(mean=0, std=curvature), 2)
 
     def correlation(self) -> dict[str, float]:
         """The field's `std` and `length`."""

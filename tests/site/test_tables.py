@@ -1,13 +1,19 @@
+import struct
+import zipfile
+from dataclasses import replace
+
 import numpy as np
 import openpyxl
+import pandas
 import pytest
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchsmc import InputError
-from torchsmc.io import sheets, text
-from torchsmc.io.headers import Column
-from torchsmc.io.observations import HEAD_NAMES, read_points
+from torchsmc.site.tables import rows, text
+from torchsmc.site.tables.numbers import to_angle
+from torchsmc.site.tables.observations import HEAD, read_points
 
 ROWS = [[0.25, 1500.5, 12.125], [0.5, 2500.0, -0.001], [0.5, 2500.0, 14.0]]
 CLEAN = "x,y,value\n0.25,1500.5,12.125\n0.5,2500,-0.001\n0.5,2500,14\n"
@@ -17,7 +23,7 @@ BODY = CLEAN.split("\n", 1)[1]
 def read(folder, content, value=None, *more):
     path = folder / "table.dat"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_points(path, None, None, Column("value", value, HEAD_NAMES), *more)
+    return read_points(path, replace(HEAD, given=value), *more)
 
 
 def numbers(found):
@@ -55,6 +61,12 @@ FORMS = {
     + "Total,1,2,3",
     "full width": "x （m）,y （m）,value\n" + BODY.replace("14", "１４"),
     "units in cells": "x,y,value\n" + BODY.replace("\n", " m\n"),
+    "a gap under the titles": "x,y,value\n" + ",,\n" * 300 + BODY,
+    "a cell of spaces": f"x,y,value,a{' ' * 2000}b\n" + BODY.replace("\n", f",c{' ' * 2000}d\n"),
+    "geo-eas": "wells, 2024\n4\nNorthing\nground level\nEasting\nhead  m\n"
+    + "".join(f"{y} 20 {x} {value}\n" for x, y, value in ROWS),
+    "rdb": "# retrieved\n#\nsite_no\tx\ty\thead\n15s\t16n\t16n\t12s\n"
+    + "".join(f"007\t{line}\n" for line in BODY.replace(",", "\t").splitlines()),
     "old mac": CLEAN.replace("\n", "\r"),
     "minus sign": CLEAN.replace("-", "−"),
     **{
@@ -114,6 +126,7 @@ def test_any_numbers_come_back(tmp_path_factory, rows, style, form, header):
     [
         (CLEAN + "0.1,0.2,12 m\n", r"row 5, column 'value': '12 m' is not a number\. Correct"),
         (CLEAN + "O.1,0.2,3\n", "row 5, column 'x'"),
+        (CLEAN + "0.1,0.2,4O.1\n", "row 5, column 'value'"),
         (CLEAN + "0.1,0.2,inf\n", "row 5, column 'value'"),
         (CLEAN + "0,1,0,2,3,5\n", "row 5: 6 cells for 3 columns"),
         (CLEAN + '0.1,0.2,"3,5"\n', "row 5.*decimal comma, but"),
@@ -141,30 +154,76 @@ def test_blank_rows_are_counted_and_markers_warned_of(tmp_path):
     )
 
 
-def test_degrees_are_warned_of(tmp_path):
-    assert (
-        "degrees" in read(tmp_path, "x,y,value\n-90.25,33.51,3\n-90.31,33.62,4\n").table.warnings[0]
-    )
-    assert not read(tmp_path, "x,y,value\n0.6,0.2,3\n0.6,0.8,4\n").table.warnings
-
-
-def test_a_mostly_blank_noise_column_is_explained(tmp_path):
-    with pytest.raises(
-        InputError, match=r"column 'sd'.*blank in 2 and zero or negative in 1.*unknown"
-    ):
-        read(
-            tmp_path,
-            "x,y,value,sd\n1,2,3,\n2,2,3,0\n3,2,3,.1\n4,2,3,\n",
-            None,
-            Column("noise", "sd"),
-        )
-
-
 def test_limits_give_their_figures(tmp_path, monkeypatch):
-    monkeypatch.setattr(sheets, "MAX_ROWS", 100)
-    with pytest.raises(InputError, match="1,501 rows, and the limit is 100"):
+    monkeypatch.setattr(rows, "MAX_ROWS", 100)
+    with pytest.raises(InputError, match="more than 100 rows, which is the limit"):
         read(tmp_path, CLEAN + BODY * 499)
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(text.MAX_BYTES * 2)
     with pytest.raises(InputError, match="128 MB, and the limit is 64 MB"):
         read_points(tmp_path / "huge.csv")
+
+
+def saved_as(kind, path):
+    table = [["X", "Y", "HEAD"], *ROWS]
+    if kind == "xls":
+        book = xlwt.Workbook()
+        sheet = book.add_sheet("wells")
+        for (row, column), cell in np.ndenumerate(np.array(table, object)):
+            sheet.write(row + 2, column, cell)
+        book.save(path)
+    elif kind == "ods":
+        pandas.DataFrame(ROWS, columns=table[0]).to_excel(path, engine="odf", index=False)
+    else:
+        fields = b"".join(
+            struct.pack("<11sc4xBB14x", name.encode(), b"N", 12, 3) for name in table[0]
+        )
+        records = [b" " + "".join(f"{cell:12.3f}" for cell in row).encode() for row in ROWS]
+        start = struct.pack("<4BIHH20x", 3, 124, 1, 1, 4, 33 + len(fields), 37)
+        path.write_bytes(start + fields + b"\r" + b"".join([b"*" + b"9" * 36, *records]) + b"\x1a")
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["xls", "ods", "dbf"])
+def test_other_formats_whatever_their_name(kind, tmp_path):
+    content = saved_as(kind, tmp_path / f"made.{kind}")
+    assert numbers(read(tmp_path, content)) == ROWS
+    with pytest.raises(InputError, match=r"not a readable|cut short"):
+        read(tmp_path, content[: len(content) * 2 // 3 if kind == "dbf" else 700])
+
+
+@pytest.mark.parametrize(
+    ("text", "degrees"),
+    [
+        ("48°11'21\"N", 48.189167),
+        ("48° 11′ 21″ S", -48.189167),
+        ("W 97 59 10.5", -97.986250),
+        ("-97:59:10,5", -97.986250),
+        ("11°38.5'E", 11.641667),
+        ("-0°30'", -0.5),
+        ("11.25°", 11.25),
+        ("48°71'", None),
+        ("1234", None),
+    ],
+)
+def test_degrees_minutes_and_seconds(text, degrees):
+    assert to_angle(text) == (degrees and pytest.approx(degrees, abs=1e-6))
+
+
+def test_words_in_place_of_readings_are_counted_aloud(tmp_path):
+    found = read(tmp_path, CLEAN + "1,7,NM\n1,8,artesian\n1,9,>13.5\n2,9,12.5*\n")
+    assert (
+        numbers(found) == ROWS
+        and "4 rows" in found.table.notes[0]
+        and ">13.5" in found.table.notes[0]
+    )
+
+
+@pytest.mark.parametrize("place", ["A2000000000", "XFD10000"])
+def test_a_stray_cell_far_out_is_refused_before_it_is_allocated(place, tmp_path):
+    with zipfile.ZipFile(tmp_path / "far.xlsx", "w") as archive:
+        archive.writestr(
+            "xl/worksheets/sheet1.xml", f'<row><c r="{place}" t="n"><v>1</v></c></row>'
+        )
+    with pytest.raises(InputError, match="limit is 10,000,000 cells"):
+        read_points(tmp_path / "far.xlsx")

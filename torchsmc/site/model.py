@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torchsmc.grid import Grid, PointValues
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import JointPrior, Prior
+from torchsmc.site.data import Readings
+from torchsmc.site.robust import RobustLikelihood
 from torchsmc.tangents import affine
 from torchsmc.tensors import ArrayLike, Values, as_constant
 
@@ -52,33 +54,40 @@ class _Measured(nn.Module):
 
 
 class SiteData:
-    """The measurements of both kinds.
+    """The measurements of every kind, in order.
 
     Args:
-        values: The heads, and the logarithms of the transmissivities if there are any.
+        readings: The heads come first.
         noises: For each of these, its standard deviations or the name of an unknown.
-        probes: Where the transmissivities were measured, `[k, 2]`.
+        robust: For each, whether its noise is Student's.
     """
 
     def __init__(
-        self, values: list[np.ndarray], noises: list[np.ndarray | str], probes: np.ndarray
+        self, readings: list[Readings], noises: list[np.ndarray | str], robust: list[bool]
     ) -> None:
-        self.values, self.probes = values, probes
+        self.readings, self.heavy = readings, np.repeat(robust, [len(r.values) for r in readings])
         self.noises = [n if isinstance(n, str) else as_constant(n, "noise") for n in noises]
+        self.scatter = as_constant(np.concatenate([r.scatter for r in readings]), "scatter")
 
     def _noise(self, parts: Values) -> Tensor:
         like = parts["u"]
         columns = [
             (parts[noise][:, None] if isinstance(noise, str) else noise.to(like)).expand(
-                len(like), len(data)
+                len(like), len(data.values)
             )
-            for noise, data in zip(self.noises, self.values, strict=True)
+            for noise, data in zip(self.noises, self.readings, strict=True)
         ]
-        return torch.cat(columns, 1)
+        return torch.cat(columns, 1).hypot(self.scatter.to(like))
 
     def likelihood(self, grid: Grid, heads: Callable[[Values], Tensor]) -> GaussianLikelihood:
         """The likelihood, given a map from values on `grid` to the heads at the wells."""
-        probes = PointValues(grid, self.probes) if len(self.probes) else None
+        probes = [PointValues(grid, data.points) for data in self.readings if data.kind == "ln T"]
+        model = _Measured(heads, probes[0] if probes else None)
         known = [noise for noise in self.noises if isinstance(noise, Tensor)]
-        noise = torch.cat(known) if len(known) == len(self.noises) else self._noise
-        return GaussianLikelihood(_Measured(heads, probes), np.concatenate(self.values), noise)
+        noise = (
+            torch.cat(known).hypot(self.scatter) if len(known) == len(self.noises) else self._noise
+        )
+        values = np.concatenate([data.values for data in self.readings])
+        if self.heavy.any():
+            return RobustLikelihood(model, values, noise, self.heavy)
+        return GaussianLikelihood(model, values, noise)

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc.io.atomic import replacing
-from torchsmc.io.numbers import Cell, is_number
-from torchsmc.io.observations import Observations
+from torchsmc.site.tables.numbers import Cell, is_number
+from torchsmc.site.tables.observations import Observations
 
 
 def _inert(cell: Cell) -> str:
@@ -18,7 +18,7 @@ def _inert(cell: Cell) -> str:
     return f"'{cell}" if runs else cell
 
 
-def write_predictions(path: Path, sites: Observations, columns: dict[str, np.ndarray]) -> None:
+def write_predictions(sites: Observations, path: Path, columns: dict[str, np.ndarray]) -> None:
     """Write every row of the table in order; `columns` stay blank for one that was skipped."""
     table = sites.table
     header = [f"{title}_given" if title.casefold() in columns else title for title in table.header]
@@ -28,6 +28,6 @@ def write_predictions(path: Path, sites: Observations, columns: dict[str, np.nda
         writer.writerow([*map(_inert, header), *columns])
         for index, row in enumerate(table.rows):
             cells = [*row.cells, *[""] * len(header)][: len(header)]
-            for role in "xy" if index in results else "":
+            for role in {"x", "y"} & table.numbers.keys() if index in results else ():
                 cells[table.places[role]] = float(table.numbers[role][index])
             writer.writerow(map(_inert, [*cells, *results.get(index, [""] * len(columns))]))

@@ -4,7 +4,8 @@ import math
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -12,7 +13,6 @@ from torch import Tensor
 from torchsmc.darcy import Darcy, Flux, Head, Well
 from torchsmc.darcy.conditions import complete
 from torchsmc.grid import Grid
-from torchsmc.io.observations import Observations
 from torchsmc.likelihoods import Likelihood
 from torchsmc.priors import Prior
 from torchsmc.report.scene import Scene
@@ -38,6 +38,7 @@ class Flow:
         likelihood: From a grid, and a map from values on it to the heads at `points`.
         prior_on: The prior on a coarser grid, from the leading coordinates.
         prior_settings: What a surrogate records of the field's prior.
+        scales: A factor on each unknown source, from its own unit to the model's.
     """
 
     grid: Grid
@@ -50,16 +51,16 @@ class Flow:
     source: float | str = 1.0
     boundary: Mapping[str, Head | Flux] | None = None
     wells: tuple[Well, ...] = ()
+    scales: Mapping[str, float] = field(default_factory=dict)
 
     def solver(self, grid: Grid) -> Darcy:
         """The solver on `grid`."""
-        return Darcy(
-            grid,
-            self.source,
-            boundary=self.boundary,
-            wells=self.wells,
-            tolerance=self.tolerance,
+        darcy = Darcy(
+            grid, self.source, boundary=self.boundary, wells=self.wells, tolerance=self.tolerance
         )
+        for row, name in enumerate(darcy.unknowns, start=1):
+            darcy._loads[row] *= self.scales.get(name, 1.0)
+        return darcy
 
     def description(self) -> dict[str, Any]:
         """What a surrogate must have been trained for."""
@@ -79,6 +80,13 @@ class Flow:
         }
 
 
+class Sites(NamedTuple):
+    """Where to predict, `[n, 2]`; and what writes the predictions' columns to a path."""
+
+    points: np.ndarray
+    write: Callable[[Path, dict[str, np.ndarray]], None]
+
+
 @dataclass(frozen=True)
 class Problem:
     """See the module.
@@ -88,6 +96,7 @@ class Problem:
         particles: How many it needs by default.
         sites: Where to predict heads.
         notes: What was assumed.
+        has_sources: Whether sources and the level of T are both given, so that their units matter.
     """
 
     prior: Prior
@@ -96,9 +105,10 @@ class Problem:
     settings: dict[str, Any]
     flow: Flow | None = None
     particles: int = 1000
-    sites: Observations | None = None
+    sites: Sites | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    has_sources: bool = False
 
 
 def data_checksum(*columns: np.ndarray) -> str:

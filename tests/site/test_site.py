@@ -9,7 +9,7 @@ import torchsmc
 from tests.helpers import command
 from torchsmc import InputError
 from torchsmc.problems import checks
-from torchsmc.problems.site import load_site
+from torchsmc.site.loading import load_site
 
 HEADS = '[heads]\nfile = "heads.csv"\n'
 
