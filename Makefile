@@ -34,9 +34,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/runs: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+	$(INSTALL) ".[gis]"
 	touch $@
 
 .venv/develops: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[surrogate,umbridge,dev]"
+	$(INSTALL) ".[gis,surrogate,umbridge,dev]"
 	touch $@ .venv/runs

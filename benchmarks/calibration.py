@@ -1,6 +1,6 @@
 """Calibration: on sites drawn from the prior, the truth's rank among the samples is uniform.
 
-python -m benchmarks.calibration [--sites 100] [--quick]
+python -m benchmarks.calibration [--sites 100] [--river] [--quick]
 """
 
 import tempfile
@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from scipy.stats import kstest
 
-import torchsmc
 from benchmarks.common import parser, run, table
+from torchsmc.problem import Problem
 from torchsmc.site.loading import load_site
 from torchsmc.tensors import Values
 
-SITE = """
+RECTANGLE = """
 recharge = { mean = 2e-4, std = 1e-4 }
 domain = { x = [0, 1000], y = [0, 800], cells = [8, 6] }
 prior = { mean = 3.0, std = 0.5, length = 800 }
@@ -26,49 +26,61 @@ east = { head = { mean = 17, std = 1 } }
 north = { flux = 0 }
 south = { flux = 0 }
 """
-WELLS = 10
+RIVER = """
+recharge = { mean = 6e-4, std = 1e-4 }
+domain = { outline = "outline.csv", cell = 70 }
+prior = { mean = 3.5, std = { mean = 0.9, std = 0.35 }, length = { mean = 600, std = 250 } }
+heads = { file = "heads.csv", noise = { mean = 0.1, std = 0.04 } }
+[[lines]]
+kind = "river"
+points = [[0, 500], [450, 350], [1000, 420]]
+stage = [20, { mean = 17, std = 0.3 }]
+conductance = { mean = 0.6, std = 0.3 }
+"""
+OUTLINE = "x,y\n-60,-20\n1050,-50\n1100,400\n1020,830\n500,900\n-30,820\n"
+#: The centre, a corner, and an undrilled place.
+PLACES = np.array([[500.0, 400], [0, 0], [750, 133]])
+
+
+def _watched(problem: Problem, values: Values) -> dict[str, torch.Tensor]:
+    probes = problem.site.lattice.probes(PLACES)
+    field, heads = probes.read(values["u"].flatten(1)), problem.site.natural(values).at(probes)
+    return {name: part for name, part in values.items() if name != "u"} | {
+        "ln T at the centre": field[:, 0],
+        "ln T in a corner": field[:, 1],
+        "head at an undrilled place": heads[:, 0, 2],
+    }
 
 
 def main() -> None:
     """Print, for several quantities, the coverage of the 90 % interval and a test of the ranks."""
     arguments = parser(__doc__)
     arguments.add_argument("--sites", type=int, default=100)
+    arguments.add_argument("--river", action="store_true", help="with an unknown std and length")
     options = arguments.parse_args()
-    generator = torch.Generator().manual_seed(options.seed)
+    generator, wells = torch.Generator().manual_seed(options.seed), 16 if options.river else 10
     ranks, warned = [], 0
     with tempfile.TemporaryDirectory() as name:
         file = Path(name) / "site.toml"
-        file.write_text(SITE)
+        file.write_text(RIVER if options.river else RECTANGLE)
+        file.with_name("outline.csv").write_text(OUTLINE)
 
-        def write(points: np.ndarray, heads: np.ndarray) -> None:
+        def with_heads(points: np.ndarray, heads: np.ndarray) -> Problem:
             rows = np.column_stack([points, heads])
-            np.savetxt(
-                file.with_name("heads.csv"), rows, delimiter=",", header="x,y,head", comments=""
-            )
-
-        write(np.array([[1, 1], [9, 2]]), np.array([20, 19]))
-        template = load_site(file)
-        grid = template.flow.grid
-        solver = template.flow.solver(grid)
-
-        def watched(values: Values) -> dict[str, torch.Tensor]:
-            numbers = {name: part for name, part in values.items() if name != "u"}
-            field = values["u"]
-            extra = {"ln T at the centre": field[:, 4, 3], "ln T in a corner": field[:, 0, 0]}
-            return numbers | extra | {"head at an undrilled place": solver(values)[:, 6, 1]}
+            np.savetxt(file.with_name("heads.csv"), rows, delimiter=",", header="x,y,head", comments="")
+            return load_site(file)
 
         for site in range(2 if options.quick else options.sites):
-            truth = template.prior.sample(1, generator)
-            points = torch.rand(WELLS, 2, generator=generator).double() * torch.tensor(grid.lengths)
-            heads = torchsmc.PointValues(grid, points)(solver(truth))[0]
-            write(
-                points.numpy(),
-                (heads + truth["noise"] * torch.randn(WELLS, generator=generator)).numpy(),
-            )
-            posterior = run(load_site(file), particles=100 if options.quick else 500, seed=site)
-            drawn, true = watched(posterior.samples), watched(truth)
+            points = torch.rand(wells, 2, generator=generator).double().numpy() * (1000, 800)
+            blank = with_heads(points, 20 - points[:, 0] / 300)
+            truth = blank.prior.sample(1, generator)
+            noise = truth["noise"] * torch.randn(wells, generator=generator)
+            problem = with_heads(points, (blank.likelihood.predict(truth)[0] + noise).numpy())
+            posterior = run(problem, particles=100 if options.quick else 500, seed=site)
+            drawn, true = _watched(problem, posterior.samples), _watched(problem, truth)
             ranks.append([float((drawn[name] < true[name]).double().mean()) for name in true])
             warned += bool(posterior.warnings)
+            print(f"site {site}: {posterior.start}, {posterior.seconds:.1f} s", *posterior.warnings, flush=True)
     inside = np.abs(np.array(ranks) - 0.5) <= 0.45
     rows = zip(true, inside.T, np.array(ranks).T, strict=True)
     header = ["quantity", "coverage of the 90 % interval", "p that the ranks are uniform"]

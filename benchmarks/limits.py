@@ -20,7 +20,6 @@ import skfem
 
 import torchsmc
 from benchmarks.common import parser, run, table
-from torchsmc.problems.checks import predict
 from torchsmc.site.loading import load_site
 
 HEADS = '[heads]\nfile = "heads.csv"\n'
@@ -67,7 +66,7 @@ def _predicting(folder: Path, count: int) -> Callable[[], object]:
     small = _site(folder)()
     posterior = run(small, seed=0)
     load = _site(folder, HEADS + '[predict]\nfile = "new.csv"', new=_rows(count, 2))
-    return lambda: predict(small, posterior, load().sites.points.clip(100, 900))
+    return lambda: small.site.heads_at(posterior, load().site.records.site_points.clip(100, 900))
 
 
 CASES: dict[str, Callable[[Path], Callable[[], object]]] = {

@@ -1,17 +1,32 @@
 """A table of heads with nothing else known: hold out each fifth of the wells in turn.
 
-python -m benchmarks.wells [--heads FILE] [--folds 0 1 2 3 4] [--quick]
+python -m benchmarks.wells [--heads FILE] [--outline FILE [--rivers FILE]] [--folds 0 1 2 3 4]
+
+Each reach of --rivers has an unknown bed, and an unknown stage at each end.
 """
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from benchmarks.common import parser, run, table
-from torchsmc.problems.checks import predict
+from torchsmc.site.geometry import strands
+from torchsmc.site.layers import read_layer
 from torchsmc.site.loading import load_site
 from torchsmc.site.tables.observations import HEAD, read_points
+
+
+def _shapes(outline: Path | None, rivers: Path | None) -> str:
+    text = f"[domain]\noutline = '{outline.resolve()}'\n" if outline else ""
+    if rivers is None:
+        return text
+    text += '[boundary]\noutline = "unknown"\n'
+    for shape in read_layer(rivers).shapes:
+        longest = max((part for _, part in strands([shapely.line_merge(shape)])), key=len)
+        text += f'[[lines]]\nkind = "river"\nstage = "unknown"\npoints = {longest.tolist()}\n'
+    return text
 
 
 def main() -> None:
@@ -19,6 +34,9 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--heads", type=Path, default=Path("examples/site/heads.csv"))
     arguments.add_argument("--folds", type=int, nargs="+", default=range(5))
+    arguments.add_argument("--outline", type=Path)
+    arguments.add_argument("--rivers", type=Path, help="in the outline's coordinates")
+    arguments.add_argument("--particles", type=int, default=1000)
     options = arguments.parse_args()
     wells = read_points(options.heads, HEAD)
     rows = np.column_stack([wells.points, wells.column("value")])
@@ -30,13 +48,13 @@ def main() -> None:
             header = ",".join(["x", "y", "head"][: part.shape[1]])
             np.savetxt(folder / f"{name}.csv", part, delimiter=",", header=header, comments="")
         (folder / "site.toml").write_text(
-            '[heads]\nfile = "known.csv"\n[predict]\nfile = "new.csv"\n'
+            '[heads]\nfile = "known.csv"\n[predict]\nfile = "new.csv"\n' + _shapes(options.outline, options.rivers)
         )
         problem = load_site(folder / "site.toml", 4 if options.quick else None)
         posterior = run(
-            problem, seed=options.seed, **({"particles": 60, "steps": 1} if options.quick else {})
+            problem, seed=options.seed, **({"particles": 60, "steps": 1} if options.quick else {"particles": options.particles})
         )
-        guess, truth = predict(problem, posterior, rows[held, :2]), rows[held, 2]
+        guess, truth = problem.site.heads_at(posterior, rows[held, :2]), rows[held, 2]
         design = np.column_stack([np.ones(len(rows)), rows[:, :2] - rows[:, :2].mean(0)])
         plane = design[held] @ np.linalg.lstsq(design[~held], rows[~held, 2])[0]
         gaps.append(np.stack([guess["mean"] - truth, plane - truth]))

@@ -89,6 +89,8 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "break_even",
         "wells --folds 0",
         "calibration",
+        "calibration --river",
+        "pumping",
         "aristoff_bangerth",
         "scaling --parts profile devices",
         "peers.__main__",

@@ -88,9 +88,9 @@ class GaussianLikelihood(Follower):
         """How fast half of each squared residual falls as the log of its noise rises."""
         return residuals.square()
 
-    def _errors(self, normal: Tensor) -> Tensor:
-        """Draws of each datum's error, in units of its noise, from standard normal ones."""
-        return normal
+    def _errors(self, normal: Tensor, noise: Tensor) -> Tensor:
+        """Draws of each datum's error, from standard normal ones."""
+        return noise * normal
 
     def log_density(self, predictions: Tensor, values: Values) -> Tensor:
         """The log-likelihoods of `predictions`, summed in float64; NaN where a solve failed."""

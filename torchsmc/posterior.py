@@ -62,6 +62,7 @@ class Posterior:
         replicates: Its predictions with fresh noise, `[particles, m]`.
         grids: The grid of each part that is a field. An unnamed prior's values are called `"u"`.
         observed: Columns `[m]` that describe the data: `value`, and `x`, `y`, `noise` if known.
+        maps: For a site: `mean ln T`, `std ln T`, `mean head` and `std head`, on the grid of `u`.
     """
 
     samples: Values
@@ -86,6 +87,7 @@ class Posterior:
     replicates: Tensor | None = None
     grids: dict[str, Grid] = field(default_factory=dict)
     observed: dict[str, np.ndarray] = field(default_factory=dict)
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def mean(self) -> Values:
@@ -182,6 +184,7 @@ class Posterior:
             layers=tuple(LayerRecord(*row) for row in zip(*columns.values(), strict=True)),
             grids={name: Grid(**grid) for name, grid in summary["grids"].items()},
             observed={str(name): column.values for name, column in observed.items()},
+            maps=results.maps_of(groups["maps"]) if "maps" in groups else {},
             **optional,
             start=summary.get("start", "prior"),
             effective_samples=summary.get("effective_samples") or math.nan,
@@ -230,7 +233,7 @@ class Posterior:
         """The result as xarray datasets, in ArviZ's layout."""
         import xarray
 
-        from torchsmc.io.results import draws
+        from torchsmc.io.results import draws, maps_group
 
         parts = self.samples if isinstance(self.samples, dict) else {"u": self.samples}
         shared = next(iter(self.grids.values()), None)
@@ -265,6 +268,8 @@ class Posterior:
             groups["observed_data"] = xarray.Dataset(columns).set_coords(
                 [n for n in columns if n != "value"]
             )
+        if self.maps:
+            groups["maps"] = maps_group(self.maps, self.grids["u"], self.settings.get("crs"))
         for name, group in _FOR_ARVIZ.items():
             if (part := getattr(self, name)) is not None:
                 groups[group] = draws({"value": (("observation",), part.cpu().numpy())})

@@ -4,8 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +16,9 @@ from torchsmc.likelihoods import Likelihood
 from torchsmc.priors import Prior
 from torchsmc.report.scene import Scene
 from torchsmc.tensors import Values
+
+if TYPE_CHECKING:
+    from torchsmc.site.results import SiteResults
 
 #: The solver's error may move a log-likelihood by about this much.
 _LOG_LIKELIHOOD_ERROR = 0.01
@@ -80,13 +82,6 @@ class Flow:
         }
 
 
-class Sites(NamedTuple):
-    """Where to predict, `[n, 2]`; and what writes the predictions' columns to a path."""
-
-    points: np.ndarray
-    write: Callable[[Path, dict[str, np.ndarray]], None]
-
-
 @dataclass(frozen=True)
 class Problem:
     """See the module.
@@ -94,7 +89,7 @@ class Problem:
     Attributes:
         settings: What defines the problem, for the summary.
         particles: How many it needs by default.
-        sites: Where to predict heads.
+        site: For a problem file, what turns its posterior into heads, flows and residuals.
         notes: What was assumed.
         has_sources: Whether sources and the level of T are both given, so that their units matter.
     """
@@ -105,7 +100,7 @@ class Problem:
     settings: dict[str, Any]
     flow: Flow | None = None
     particles: int = 1000
-    sites: Sites | None = None
+    site: "SiteResults | None" = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     has_sources: bool = False

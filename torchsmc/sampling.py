@@ -176,7 +176,7 @@ def _pointwise(
     normal = draws.normal(
         predictions.shape, draws.seeded(torch.Generator(logs.device), seed + 1), logs.dtype
     )
-    replicates = predictions + noise * likelihood._errors(normal)
+    replicates = predictions + likelihood._errors(normal, noise)
     return {
         "pointwise": logs.to(particles.predictions),
         "replicates": replicates.to(particles.predictions),

@@ -12,7 +12,14 @@ from torchsmc.io.atomic import writable_folder
 from torchsmc.io.saved_runs import has_saved_run
 
 CHECKPOINT = "checkpoint"
-OUTPUTS = ("posterior.nc", "summary.json", "report.png", "predictions.csv")
+OUTPUTS = (
+    "posterior.nc",
+    "summary.json",
+    "report.png",
+    "predictions.csv",
+    "residuals.csv",
+    "maps.tif",
+)
 _CHECKSUMS = {"data_checksum": "the data"}
 
 

@@ -7,10 +7,9 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import torch
 
-from torchsmc.cli import folders
+from torchsmc.cli import folders, site_files
 from torchsmc.cli.cheap import cheap_likelihood
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
@@ -61,8 +60,8 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             if folders.claim(folder, how, request):
                 return os.fsencode(folder)
             say(f"The run in {folder} has finished already.")
-            if problem.sites:  # An earlier release did not note which table it predicted.
-                _predict(folder, problem, Posterior.load(folder))
+            if problem.site:  # An earlier release did not note which table it predicted.
+                site_files.predict(folder, problem.site, Posterior.load(folder))
             return b""
 
         if not (path := ranks.from_leader(claimed)):
@@ -100,37 +99,28 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             )
 
 
-def _predict(folder: Path, problem: Problem, posterior: Posterior) -> None:
-    if problem.sites is None:
-        return
-    if posterior.grids["u"] != problem.scene.grid:
-        raise InputError(
-            f"{folder} holds a finished result on another domain, which the places to predict have "
-            "changed. Choose another --out, or add --overwrite."
-        )
-    columns = checks.predict(problem, posterior, problem.sites.points)
-    problem.sites.write(folder / "predictions.csv", columns)
-
-
 def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[str]) -> None:
     """The result first, so that nothing after it can cost it."""
     fit, scene = checks.data_fit(problem, posterior), problem.scene
     found = [*checks.misfit_warnings(problem, fit), *checks.untold(problem, posterior)]
     observed = dict(posterior.observed)
     if fit is not None:
-        observed |= dict(zip("xy", np.concatenate([scene.points, scene.probes]).T, strict=True))
-    if len(scene.probes):
-        observed["is_head"] = (np.arange(len(observed["x"])) < len(scene.points)).astype(np.int8)
+        observed |= dict(zip("xy", scene.points.T, strict=True))
+    if problem.site:
+        found += problem.site.misfits(posterior)
     posterior = replace(
         posterior,
         warnings=[*problem.warnings, *doubts, *posterior.warnings, *found],
         grids={"u": scene.grid},
         observed=observed,
     )
+    if problem.site:
+        posterior = site_files.completed(problem.site, posterior)
     posterior.save(folder, overwrite=True)
-    for name in ("report.png", "predictions.csv"):
+    for name in folders.OUTPUTS[2:]:
         (folder / name).unlink(missing_ok=True)
-    _predict(folder, problem, posterior)
+    if problem.site:
+        scene = site_files.write(folder, problem.site, posterior, scene)
     modes = []
     try:
         from torchsmc.report.sheet import write_report

@@ -1,5 +1,6 @@
 """Steady confined flow, −∇·(T∇h) = f. A face's transmissivity is its cells' geometric mean."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -71,16 +72,32 @@ class SteadyFlow:
 
         The first axis of `terms` is for those; `field` has ln T in its last axes, in any shape.
         """
-        units, cells = self.loads(terms), len(self.fixed)
-        trace = tangents.active()
+        units = self.loads(terms)
+        loads = torch.tensordot(numbers, units, 1)
+        return self.solved(field, None, loads, numbers, lambda _: units[None], accuracy)
+
+    def solved(
+        self,
+        field: Tensor,
+        leakage: Tensor | None,
+        loads: Tensor,
+        numbers: Tensor,
+        units: Callable[[Tensor], Tensor],
+        accuracy: Accuracy,
+    ) -> Heads:
+        """The heads under a `leakage` and `loads` that are functions of `numbers` alone.
+
+        From the solved heads, `units` gives `TracedHeads`' argument of that name.
+        """
+        cells, trace = len(self.fixed), tangents.active()
         if trace is None or (changes := trace.tangent(field)) is None:
-            system = self.system(field.reshape(-1, cells), None, accuracy)
-            return Heads(system.solve(torch.tensordot(numbers, units, 1)))
-        system = self.system(field.detach().reshape(-1, cells), None, accuracy)
+            return Heads(self.system(field.reshape(-1, cells), leakage, accuracy).solve(loads))
+        leakage = None if leakage is None else leakage.detach()
+        system = self.system(field.detach().reshape(-1, cells), leakage, accuracy)
         system.keep()
-        solved = system.solve(torch.tensordot(numbers.detach(), units, 1))
+        solved = system.solve(loads.detach())
         changes = changes.reshape(len(changes), -1, cells).movedim(0, 1)
-        return TracedHeads(solved, trace, system, changes, numbers, units[None])
+        return TracedHeads(solved, trace, system, changes, numbers, units(solved))
 
     def exchange(self, log_transmissivity: Tensor, stresses: Stresses) -> Tensor:
         """What enters each cell from its fixed head or its leak, `[batch, cases, cells]`.

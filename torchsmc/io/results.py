@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 
 from torchsmc.errors import InputError
+from torchsmc.grid import Grid
 from torchsmc.io.atomic import replacing
 
 VERSION = 2
@@ -31,7 +32,13 @@ def write(folder: Path, groups: dict[str, xarray.Dataset], summary: dict[str, An
     with replacing(folder / NETCDF) as temporary:
         root.to_netcdf(temporary, mode="w", engine="h5netcdf")
         for name, group in groups.items():
-            unfilled = {key: {"_FillValue": None} for key in group.data_vars}
+            # Outside an outline a field is NaN, and that may be most of its grid.
+            unfilled = {
+                key: {"_FillValue": np.nan, "zlib": True, "complevel": 1}
+                if array.isnull().any()
+                else {"_FillValue": None}
+                for key, array in group.data_vars.items()
+            }
             group.to_netcdf(temporary, mode="a", group=name, engine="h5netcdf", encoding=unfilled)
     with replacing(folder / SUMMARY) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
@@ -69,3 +76,27 @@ def draws(
     }
     coordinates = {"chain": [0], "draw": np.arange(count), **coordinates}
     return xarray.Dataset(arrays, coordinates, {"inference_library": "torchsmc"})
+
+
+def maps_group(maps: dict[str, np.ndarray], grid: Grid, crs: str | None) -> xarray.Dataset:
+    """Maps `[x, y]` as the CF conventions have them, so that a GIS places them."""
+    placed = {"grid_mapping": "crs"} if crs else {}
+    variables: dict[str, Any] = {
+        name.replace(" ", "_"): (("y", "x"), values.T, {"long_name": name, **placed})
+        for name, values in maps.items()
+    }
+    axes: dict[str, Any] = {
+        name: (
+            name,
+            nodes.numpy(),
+            {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"},
+        )
+        for name, nodes in zip("xy", grid.axes, strict=True)
+    }
+    variables |= {"crs": ((), np.int32(0), {"crs_wkt": crs, "spatial_ref": crs})} if crs else {}
+    return xarray.Dataset(variables, axes, {"Conventions": "CF-1.8"})
+
+
+def maps_of(group: xarray.Dataset) -> dict[str, np.ndarray]:
+    """The reverse."""
+    return {part.long_name: part.values.T for part in group.data_vars.values() if part.ndim == 2}

@@ -134,15 +134,24 @@ class FieldPrior(_CosineSeries):
             self.eigenvalues = self._amplitudes[self._slots.argsort()].square()
 
     @classmethod
-    def from_correlation(cls, grid: Grid, std: float, length: float, mean: ArrayLike = 0.0) -> Self:
+    def from_correlation(
+        cls,
+        grid: Grid,
+        std: float,
+        length: float,
+        mean: ArrayLike = 0.0,
+        smoothness: float | None = None,
+    ) -> Self:
         """A Matérn field with standard deviation `std` at every node.
 
-        The correlation has fallen to about 0.14 at distance `length`: power = 2 and
-        α = length² / 8ν, with ν = 2 − ndim/2. Neumann's condition would double the variance at an
+        The correlation has fallen to about 0.14 at distance `length`. `smoothness` is Matérn's ν:
+        0.5 is the exponential variogram, and the default is 1 on a plane and 1.5 on a line. Then
+        power = ν + ndim/2 and α = length² / 8ν. Neumann's condition would double the variance at an
         edge, so each node is rescaled to `std`.
         """
-        smoothness = 2 - grid.ndim / 2
-        prior = cls(grid, alpha=positive("length", length) ** 2 / (8 * smoothness), mean=mean)
+        order = 2 - grid.ndim / 2 if smoothness is None else positive("smoothness", smoothness)
+        alpha = positive("length", length) ** 2 / (8 * order)
+        prior = cls(grid, alpha=alpha, power=order + grid.ndim / 2, mean=mean)
         prior._envelope = positive("std", std) / prior.std
         return prior
 

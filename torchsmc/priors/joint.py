@@ -15,8 +15,8 @@ class JointPrior(Prior):
     """Named, independent parts: `JointPrior(u=FieldPrior(grid), noise=LogNormalPrior(0.1))`.
 
     Its values are a dictionary with one tensor `[batch, ...]` for each part, in the order given.
-    The parts take their
-    coordinates in order of size, smallest first, so that single numbers lead a field's modes.
+    The parts take their coordinates in order of size, smallest first, so that single numbers lead a
+    field's modes.
     """
 
     def __init__(self, parts: Mapping[str, Prior] | None = None, /, **named: Prior) -> None:
@@ -34,10 +34,15 @@ class JointPrior(Prior):
         self._registered = nn.ModuleList(self.parts.values())
         self.dim = sum(part.dim for part in self.parts.values())
 
+    def _shares(self, coordinates: ArrayLike) -> dict[str, Tensor]:
+        """Each part's coordinates."""
+        whitened, shares, first = self._checked(coordinates), {}, 0
+        for name, part in self.parts.items():
+            shares[name] = affine(itemgetter((..., slice(first, first + part.dim))), whitened)
+            first += part.dim
+        return shares
+
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Coordinates `[batch, dim]` → each part's values."""
-        whitened, values, first = self._checked(coordinates), {}, 0
-        for name, part in self.parts.items():
-            values[name] = part(affine(itemgetter((..., slice(first, first + part.dim))), whitened))
-            first += part.dim
-        return {name: values[name] for name in self._declared}
+        shares = self._shares(coordinates)
+        return {name: self.parts[name](shares[name]) for name in self._declared}

@@ -1,30 +1,23 @@
-"""What a posterior says about its problem: predictions, misfits, and what the data cannot tell."""
+"""What a posterior says about its problem: misfits, and what the data cannot tell."""
 
 import math
 
 import numpy as np
 import torch
 
-from torchsmc.grid import PointValues
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.posterior import Posterior
 from torchsmc.priors import JointPrior
 from torchsmc.problem import Problem
 from torchsmc.report.scene import DataFit
-from torchsmc.site.intervals import summarised
-from torchsmc.site.robust import RobustLikelihood
-from torchsmc.tensors import map_values
-
-_CHUNK = 256
-_MOST_DRAWS = 4000
 
 
 def data_fit(problem: Problem, posterior: Posterior) -> DataFit | None:
     """The heads beside their predictions; None for a problem without data."""
     likelihood = problem.likelihood
-    if not isinstance(likelihood, GaussianLikelihood):
-        return None
     count = len(problem.scene.points)
+    if not isinstance(likelihood, GaussianLikelihood) or (problem.site and not count):
+        return None
     predictions = posterior.predictions
     noise = likelihood.noise_levels(posterior.samples, predictions).expand_as(predictions)
     columns = (likelihood.data, predictions.mean(0), predictions.std(0), noise.mean(0))
@@ -60,7 +53,7 @@ def misfit_warnings(problem: Problem, fit: DataFit | None) -> list[str]:
             f"The model does not fit: it misses the heads by {error:.2g}, though they vary by only "
             f"{span:.2g}; the noise is {noise:.2g}. Check {suspects}the boundary."
         )
-    robust = isinstance(problem.likelihood, RobustLikelihood)
+    robust = problem.site is not None and problem.site.data.robust[0]
     scatter = float(np.sqrt(np.mean(fit.residuals[~(fit.flagged & robust)] ** 2))) / (1 + robust)
     if scatter > 1.3 + 3 / math.sqrt(len(fit.observed)):
         found.append(
@@ -79,21 +72,3 @@ def untold(problem: Problem, posterior: Posterior) -> list[str]:
     spreads, shifts = torch.std_mean(posterior.coordinates[:, : len(names)], 0)
     vague = [n for n, s, m in zip(names, spreads, shifts, strict=True) if s > 0.85 and abs(m) < 0.5]
     return [f"The data cannot tell {name}: its posterior is about its prior." for name in vague]
-
-
-def predict(problem: Problem, posterior: Posterior, points: np.ndarray) -> dict[str, np.ndarray]:
-    """The head's `mean` and `std` at `points`, and the 90 % interval of a new measurement."""
-    assert problem.flow is not None and isinstance(problem.likelihood, GaussianLikelihood)
-    stride = math.ceil(len(posterior.coordinates) / _MOST_DRAWS)
-    values = map_values(lambda part: part[::stride], posterior.samples)
-    solver = problem.flow.solver(problem.flow.grid)
-    chunks = zip(*(part.split(_CHUNK) for part in values.values()), strict=True)
-    fields = torch.cat([solver(dict(zip(values, chunk, strict=True))) for chunk in chunks])
-    levels = problem.likelihood.noise_levels(values, posterior.predictions[::stride])
-    noise = levels[..., : len(problem.flow.points)].double().square().mean(-1, keepdim=True).sqrt()
-    heavy = isinstance(problem.likelihood, RobustLikelihood) and bool(problem.likelihood.heavy[0])
-    pieces = np.array_split(points, math.ceil(len(points) / _CHUNK))
-    columns = [summarised(PointValues(solver.grid, some)(fields), noise, heavy) for some in pieces]
-    return dict(
-        zip(("mean", "std", "lower", "upper"), torch.cat(columns, 1).cpu().numpy(), strict=True)
-    )

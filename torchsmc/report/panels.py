@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -15,6 +16,7 @@ from torchsmc.report.scene import DataFit, Scene
 from torchsmc.report.text import printable
 
 BLUE, RED = "#1f6fb2", "#c8372d"
+_LINES = {"river": "#19b5f1", "head": "#1339c9", "drain": "#f08c00", "flux": "#d63fb1"}
 
 
 def literal(text: str, most: int = 60) -> dict[str, Any]:
@@ -32,6 +34,11 @@ def label(axes: Axes, title: str, x: str, y: str) -> None:
 
 
 def _frame(axes: Axes, scene: Scene, title: str, artist: Any, bar: str) -> None:
+    for ring in scene.outline:
+        axes.plot(*ring.T, color="0.25", lw=0.5, zorder=0.9)
+    for kind, colour in _LINES.items():
+        if own := [vertices for each, vertices in scene.lines if each == kind]:
+            axes.add_collection(LineCollection(own, colors=colour, lw=1.5, label=kind, zorder=0.95))
     axes.set(xlim=scene.grid.bounds[0], ylim=scene.grid.bounds[1])
     width, height = scene.grid.lengths
     axes.set_box_aspect(min(max(height / width, 0.25), 3))
@@ -52,7 +59,8 @@ def field_map(
     for (low, high), count in zip(scene.grid.bounds, values.shape, strict=True):
         half = 0 if on_cells else (high - low) / (count - 1) / 2
         extent += [low - half, high + half]
-    style = {"interpolation": "nearest" if on_cells else "bilinear", "cmap": "viridis", **style}
+    blocks = on_cells or np.isnan(values).any()
+    style = {"interpolation": "nearest" if blocks else "bilinear", "cmap": "viridis", **style}
     image = axes.imshow(
         values.T,
         origin="lower",
@@ -85,6 +93,29 @@ def field_map(
                 label=name,
             )
     _frame(axes, scene, title, image, bar)
+
+
+def head_map(axes: Axes, scene: Scene, heads: np.ndarray) -> None:
+    """The mean heads on the nodes, with their contours."""
+    field_map(axes, scene, heads, "Mean head", scene.data_label, cmap="YlGnBu")
+    if np.nanmax(heads) > np.nanmin(heads):
+        x, y = (axis.numpy() for axis in scene.grid.axes)
+        contours = axes.contour(x, y, heads.T, 12, colors="0.15", linewidths=0.5, zorder=0.8)
+        axes.clabel(contours, contours.levels[::2], fontsize=7)
+
+
+def drawdown_plot(axes: Axes, scene: Scene, test: str) -> None:
+    """One test's readings, and the mean fit to each well's."""
+    own = [curve for curve in scene.curves if curve.test == test]
+    for number, curve in enumerate(own):
+        axes.semilogx(curve.times, curve.predicted, color=f"C{number % 10}", lw=1)
+        axes.semilogx(curve.times, curve.observed, ".", color=f"C{number % 10}", ms=4)
+    legend = axes.legend(
+        axes.lines[:20:2], ["·"] * len(own[:10]), frameon=False, fontsize=8, ncols=2
+    )
+    for text, curve in zip(legend.get_texts(), own, strict=False):
+        text.set(**literal(curve.well, 16))
+    label(axes, f"Test {test}", *scene.curve_labels)
 
 
 def residual_map(axes: Axes, scene: Scene, fit: DataFit) -> None:

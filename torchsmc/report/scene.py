@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from torchsmc.grid import Grid
 
 #: A field that fits most wells closely makes their residuals small, but not the noise.
 _LEAST_TYPICAL = 0.4
+
+
+class Curve(NamedTuple):
+    """One test's drawdowns in one well."""
+
+    test: str
+    well: str
+    times: np.ndarray
+    observed: np.ndarray
+    predicted: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -20,8 +31,10 @@ class Scene:
         truth: The true field, on any grid over the same domain.
         points: Where the heads were observed, `[m, 2]`. They come first among the data.
         names: Their names.
-        probes: Where the field itself was measured, `[k, 2]`; `probe_names` names them.
+        probes: Where the field itself was measured, `[k, 2]`.
         pumps: The pumping wells, `[p, 2]`.
+        outline, lines: The vertices of each ring; and each line's kind and vertices.
+        curves, steady_tests: The drawdowns and their fits. `curve_labels` name time and drawdown.
     """
 
     title: str
@@ -33,8 +46,12 @@ class Scene:
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     names: list[str] = field(default_factory=list)
     probes: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
-    probe_names: list[str] = field(default_factory=list)
     pumps: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    outline: list[np.ndarray] = field(default_factory=list)
+    lines: list[tuple[str, np.ndarray]] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+    curve_labels: tuple[str, str] = ("time", "drawdown")
+    steady_tests: "DataFit | None" = None
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from torchsmc.report.words import headline
 from torchsmc.tensors import Values, field_of
 
 Panel = Callable[[Axes], None]
-_MOST_MODES = 6
+_MOST_MODES = _MOST_TESTS = 6
 
 
 def _field(values: Values) -> np.ndarray:
@@ -36,7 +37,10 @@ def _maps(posterior: Posterior, scene: Scene, modes: list[Mode]) -> list[Panel]:
     fields["Posterior mean" + (" over all modes" if len(modes) > 1 else "")] = _field(
         posterior.mean
     )
-    limits = {"vmin": min(map(np.min, fields.values())), "vmax": max(map(np.max, fields.values()))}
+    limits = {
+        "vmin": min(map(np.nanmin, fields.values())),
+        "vmax": max(map(np.nanmax, fields.values())),
+    }
     draw = partial(panels.field_map, scene=scene)
     maps: list[Panel] = [
         partial(draw, values=values, title=title, bar=scene.field_label, **limits)
@@ -59,11 +63,22 @@ def _panels(
         ]
     else:
         chosen = _maps(posterior, scene, modes)
+    if np.isfinite(heads := posterior.maps.get("mean head", np.array(np.nan))).any():
+        chosen.append(partial(panels.head_map, scene=scene, heads=heads))
+    tests = list(dict.fromkeys(curve.test for curve in scene.curves))
+    chosen += [
+        partial(panels.drawdown_plot, scene=scene, test=test) for test in tests[:_MOST_TESTS]
+    ]
+    if scene.steady_tests is not None:
+        named = replace(scene, data_label=scene.curve_labels[1])
+        chosen.append(partial(panels.fit_plot, scene=named, fit=scene.steady_tests))
     if fit is not None:
         if scene.truth is None or fit.flagged.any():
             chosen.append(partial(panels.residual_map, scene=scene, fit=fit))
         chosen.append(partial(panels.fit_plot, scene=scene, fit=fit))
     curves = (panels.temperature_plot, panels.acceptance_plot)
+    if len(posterior.layers) == 1:  # Each would be a single point.
+        return chosen
     return [*chosen, *(partial(curve, posterior=posterior) for curve in curves)]
 
 
@@ -79,16 +94,17 @@ def write_report(
 ) -> None:
     """Draw the sheet."""
     chosen = _panels(posterior, scene, modes, fit)
-    columns = 2 if len(chosen) == 4 else 4 if len(chosen) in (7, 8) else 3
+    columns = 2 if len(chosen) in (2, 4) else 4 if len(chosen) in (7, 8) else 3
     rows = math.ceil(len(chosen) / columns)
     texts = [printable(f"Warning: {text}") for text in posterior.warnings]
     lines = [line for text in texts for line in textwrap.wrap(text, 62 * columns, max_lines=3)]
-    size = (4.9 * columns, 3.8 * rows + 0.7 + 0.18 * len(lines))
+    tall = 1.4 if scene.grid.lengths[-1] > 1.4 * scene.grid.lengths[0] else 1
+    size = (4.9 * columns, 3.8 * tall * rows + 0.7 + 0.18 * len(lines))
     figure = Figure(figsize=size, layout="constrained")
     for place, panel in enumerate(chosen, start=1):
         panel(figure.add_subplot(rows, columns, place))
-    if len(scene.probes) or len(scene.pumps):
-        figure.axes[0].legend(fontsize=8, loc="lower left")
+    if len(scene.probes) or len(scene.pumps) or scene.lines:
+        figure.axes[0].legend(fontsize=8, loc="best")
     title = f"{panels.literal(scene.title)['text']}\n{headline(posterior)}"
     figure.suptitle(title, fontsize=12, parse_math=False)
     if lines:

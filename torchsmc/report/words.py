@@ -42,6 +42,10 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
     for name, part in posterior.samples.items() if isinstance(posterior.samples, dict) else ():
         if part.ndim == 1:
             rows[name] = f"{part.mean():.6g} ± {part.std():.2g}"
+    unit = posterior.settings.get("unit_of_flow", "")
+    for name, flow in posterior.settings.get("water_balance", {}).items():
+        doubt = f" ± {flow['std']:.2g}" * (flow["std"] > 1e-9 * abs(flow["mean"]))
+        rows[f"inflow by {name}"] = f"{flow['mean']:+.4g}{doubt} {unit}".rstrip()
     width = max(map(len, rows))
     lines = [f"{name:<{width}}  {text}" for name, text in rows.items()]
     return "\n".join([*lines, *(f"Warning: {text}" for text in posterior.warnings)])

@@ -46,6 +46,12 @@ def possible_degrees(points: np.ndarray) -> bool:
     return bool((np.abs(points) <= (360, 90)).all())
 
 
+def look_like_degrees(points: np.ndarray) -> bool:
+    """Whether they also lie too close together, and too far from zero, to be local lengths."""
+    span, centre = np.ptp(points, axis=0).max(), np.abs(points.mean(0)).max()
+    return possible_degrees(points) and bool(0 < span < min(10, centre / 4))
+
+
 def in_degrees(found: Observations, declared: bool) -> np.ndarray | None:
     """Longitudes and latitudes `[m, 2]`, if that is what the table holds.
 
@@ -96,6 +102,7 @@ class Plane:
     crs: Any = None
     degrees: Any = None
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, crs: Any, degrees: np.ndarray | None) -> "Plane":
@@ -125,7 +132,10 @@ class Plane:
         """A table's places `[m, 2]`."""
         table = found.table
         if degrees is None:
-            return found.points * [units.of_column(table, role, "place") for role in "xy"]
+            factors = np.array([units.of_column(table, role, "place") for role in "xy"])
+            # In a system of survey feet, "ft" means those.
+            same = (np.abs(factors - 1) < 1e-5) & (self.crs is not None)
+            return found.points * np.where(same, 1, factors)
         if self.crs is None:
             raise InputError(
                 f"{table.source} is in degrees, and the other tables are not. Name their system, "

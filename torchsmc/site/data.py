@@ -34,7 +34,7 @@ class Readings:
     @property
     def wells(self) -> list[str]:
         """Each one's well."""
-        return self.source.names
+        return self.source.texts("well") if self.kind == "drawdown" else self.source.names
 
 
 def by_well(

@@ -3,21 +3,16 @@
 import math
 
 import numpy as np
-import torch
 
-from torchsmc.darcy import Darcy, Flux, Head, Well
+from torchsmc.darcy import Flux, Head
 from torchsmc.darcy.conditions import SIDES, complete
 from torchsmc.errors import InputError
-from torchsmc.grid import Grid
 from torchsmc.priors import GaussianPrior, LogNormalPrior
 from torchsmc.site.data import Readings
+from torchsmc.site.domain import lattice_of
+from torchsmc.site.model import LEVEL
 from torchsmc.site.records import Records
-from torchsmc.site.schema import Measurements, Unknown
-from torchsmc.site.sense import likely_slip
-
-_MARGIN = 0.1
-_CELLS = 24
-_WIDEN = "Widen [domain], or leave it out."
+from torchsmc.site.schema import Unknown
 
 
 class Defaults:
@@ -25,6 +20,9 @@ class Defaults:
 
     Attributes:
         notes: What has been assumed.
+        anchored: Whether some line sets the heads' level.
+        edge_is_fixed: Whether an outline has heads all along it.
+        length, typical_level: The correlation length and ln T, or guesses at them.
         unknowns: The priors of the unknown numbers met so far.
         scales: For those that are sources, the factor from their unit to the model's.
     """
@@ -34,10 +32,47 @@ class Defaults:
         self.notes: list[str] = []
         self.unknowns: dict[str, GaussianPrior] = {}
         self.scales: dict[str, float] = {}
-        self.grid = self._grid(cells)
+        self.warnings: list[str] = []
+        self.lattice = lattice_of(records, cells, self.notes)
+        self.grid, self.area = self.lattice.grid, float(self.lattice.mesh.areas.sum())
+        self.length, self.typical_level = math.sqrt(self.area) / 3, 0.0
+        self.anchored = any(line.kind != "flux" for _, line, _ in records.lines)
+        self.edge_is_fixed = records.outline is not None and self._edge_is_fixed()
 
-    def _assume(self, text: str) -> None:
-        self.notes.append(f"Assumed {text}.")
+    def assume(self, text: str) -> None:
+        """Note it, once."""
+        if (note := f"Assumed {text}.") not in self.notes:
+            self.notes.append(note)
+
+    def _edge_is_fixed(self) -> bool:
+        wanted = self.file.boundary.outline
+        if wanted is None and self.anchored:
+            self.assume('that no water crosses the outline; boundary.outline = "unknown" frees it')
+        elif wanted is None and self.records.pumping:
+            self.assume('no drawdown at the outline; boundary.outline = "no flow" makes it a wall')
+        return wanted == "unknown" or not (wanted or self.anchored)
+
+    def positive(
+        self, name: str, given: float | Unknown | str | None, typical: float, log_std: float
+    ) -> float | str:
+        """The number; or the name of a log-normal unknown, by default around `typical`."""
+        if isinstance(given, float):
+            return given
+        if not isinstance(given, Unknown):
+            self.unknowns[name] = LogNormalPrior(typical, log_std)
+            factor = float(f"{math.exp(1.96 * log_std):.1g}")
+            self.assume(
+                f"an unknown {name.replace('_', ' ')}: about {typical:.3g}, within a factor of "
+                f"{factor:g}"
+            )
+        elif given.mean <= 0:
+            raise InputError(f"The mean of {name} must be positive, not {given.mean:g}.")
+        else:  # With that mean and standard deviation.
+            variance = math.log1p((given.std / given.mean) ** 2)
+            self.unknowns[name] = LogNormalPrior(
+                given.mean * math.exp(-variance / 2), variance**0.5
+            )
+        return name
 
     def quantity(self, name: str, given: float | Unknown) -> float | str:
         """The number; or, for an unknown, its name."""
@@ -53,46 +88,15 @@ class Defaults:
             self.scales[name] = factor
         return value if isinstance(value, str) else factor * value
 
-    def _grid(self, cells: int | None) -> Grid:
-        domain = self.file.domain
-        places = np.concatenate(
-            [self.records.pumps, *(points for _, points in self.records.tables)]
-        )
-        extent = np.ptp(places, axis=0)
-        if not extent.any() and not (domain.x and domain.y):
-            path = self.records.heads.source.table.source
-            raise InputError(f"All wells in {path} are at one place. Give [domain] x and y.")
-        margin = _MARGIN * np.maximum(extent, extent.max() / 2)
-        around = np.stack([places.min(0) - margin, places.max(0) + margin], axis=1).tolist()
-        bounds = [
-            given or tuple(default)
-            for given, default in zip((domain.x, domain.y), around, strict=True)
-        ]
-        if domain.x and domain.y:
-            corners = self.records.plane.stated(
-                np.array([(x, y) for x in domain.x for y in domain.y])
-            )
-            bounds = list(zip(corners.min(0).tolist(), corners.max(0).tolist(), strict=True))
-        for axis, given, (low, high) in zip("xy", (domain.x, domain.y), bounds, strict=True):
-            if given is None:
-                self._assume(
-                    f"the domain {axis} = [{low:.8g}, {high:.8g}]: the wells' extent and a margin"
-                )
-        lengths = np.ptp(bounds, axis=1)
-        counts = domain.cells
-        if cells or counts is None:
-            wanted = ((cells or _CELLS) * lengths / lengths.max()).round(6).round().clip(min=4)
-            counts = (int(wanted[0]), int(wanted[1]))
-            self._assume(f"{counts[0]} × {counts[1]} cells")
-        grid = Grid(counts, bounds)
-        low, high = np.array(grid.bounds).T
-        for found, points in self.records.tables:
-            outside = np.abs(points - (low + high) / 2) > (0.5 + 5e-8) * (high - low)
-            slip = likely_slip(points[outside.any(1).argmax()], low, high)
-            for role, beyond, *ends in zip("xy", outside.T, low, high, strict=True):
-                limits = " to ".join(f"{end:.10g}" for end in ends)
-                found.refuse(beyond, role, f"is outside the domain, {limits}. {slip or _WIDEN}")
-        return grid
+    def plane(self) -> tuple[str, tuple[str, str]]:
+        """The unknowns of a plane of heads: its level at the grid's centre, and its slopes."""
+        assert self.records.heads is not None
+        slope = Unknown(mean=0, std=5 * self.records.spread / max(self.grid.lengths))
+        level = Unknown(mean=float(self.records.heads.values.mean()), std=2 * self.records.spread)
+        slopes = ("boundary_slope_x", "boundary_slope_y")
+        for name, given in zip((*slopes, "boundary_head"), (slope, slope, level), strict=True):
+            self.quantity(name, given)
+        return "boundary_head", slopes
 
     def boundary(self) -> dict[str, Head | Flux]:
         """The given sides; on the others, the heads follow one unknown plane."""
@@ -104,69 +108,37 @@ class Defaults:
             elif side is not None:
                 conditions[name] = Flux(self.source(f"{name}_flux", side.flux, 1))
         if open_sides := [name for name in SIDES if name not in conditions]:
-            level = Unknown(
-                mean=float(self.records.heads.values.mean()), std=2 * self.records.spread
+            conditions |= dict.fromkeys(open_sides, Head(*self.plane()))
+            self.assume(
+                f"that the boundary heads ({', '.join(open_sides)}) follow one unknown plane"
             )
-            slope = Unknown(mean=0, std=5 * self.records.spread / max(self.grid.lengths))
-            slopes = (
-                self.quantity("boundary_slope_x", slope),
-                self.quantity("boundary_slope_y", slope),
-            )
-            conditions |= dict.fromkeys(
-                open_sides, Head(self.quantity("boundary_head", level), slopes)
-            )
-            self._assume(
-                f"that the boundary heads ({', '.join(open_sides)}) follow one unknown plane: "
-                f"{level.mean:.5g} ± {level.std:.3g} at the centre, with slopes 0 ± {slope.std:.3g}"
-            )
-        return complete(conditions)
+        return conditions if self.anchored else complete(conditions)
 
-    def level(self, measured: np.ndarray | None, driven: float) -> float | Unknown:
+    def level(self, measured: np.ndarray | None, driven: float) -> float | str:
         """The field's mean. `driven` is how far the sources move the heads where T = 1."""
         if self.file.prior.mean is not None:
-            return self.file.prior.mean
-        if measured is None and not driven:
-            self._assume("a mean log-transmissivity of 0")
-            return 0.0
+            return self.quantity(LEVEL, self.file.prior.mean)
         if measured is not None:
             centre, reason = float(measured.mean()), "around the measurements"
+        elif driven:
+            centre = math.log(driven / self.records.spread)
+            reason = "around where the sources explain the heads"
+        elif self.typical_level:
+            centre, reason = self.typical_level, "to match the lines' conductance"
         else:
-            centre, reason = (
-                math.log(driven / self.records.spread),
-                "around where the sources explain the heads",
-            )
-        self._assume(f"an unknown mean log-transmissivity, {centre:.3g} ± 2, {reason}")
-        return Unknown(mean=centre, std=2)
-
-    def driven(
-        self, source: float | str, boundary: dict[str, Head | Flux], wells: tuple[Well, ...]
-    ) -> float:
-        """The spread of the heads that the expected sources cause in a field with T = 1."""
-        still = {name: Head() if isinstance(c, Head) else c for name, c in boundary.items()}
-        darcy = Darcy(self.grid, source, boundary=still, wells=wells)
-        expected = {name: self.unknowns[name].mean * self.scales[name] for name in darcy.unknowns}
-        return float(darcy({"u": torch.zeros_like(self.grid.weights)[None], **expected}).std())
+            self.assume("a mean log-transmissivity of 0")
+            return 0.0
+        self.assume(f"an unknown mean log-transmissivity, {centre:.3g} ± 2, {reason}")
+        return self.quantity(LEVEL, Unknown(mean=centre, std=2))
 
     def noise(
-        self, name: str, data: Readings, section: Measurements, typical: float
+        self, name: str, data: Readings, given: float | Unknown | str | None, typical: float
     ) -> np.ndarray | str:
         """A table's standard deviations, or the name of their unknown."""
-        given = section.noise
         if data.noise is not None:
             return data.noise
-        if isinstance(given, float):
-            return np.full(len(data.values), given)
-        if isinstance(given, Unknown):  # A log-normal with that mean and standard deviation.
-            variance = math.log1p((given.std / given.mean) ** 2)
-            self.unknowns[name] = LogNormalPrior(
-                given.mean * math.exp(-variance / 2), variance**0.5
-            )
-        else:
-            self.unknowns[name] = LogNormalPrior(typical, 1.2)
-            self._assume(
-                f"an unknown {name.replace('_', ' ')}: about {typical:.3g}, within a factor of 10"
-            )
-        return name
+        noise = self.positive(name, given, typical, 1.2)
+        return noise if isinstance(noise, str) else np.full(len(data.values), noise)
 
     def recharge_for_a_mound(self) -> float | str | None:
         """An unknown recharge, if the file has no physics and the heads need a source.
@@ -174,27 +146,37 @@ class Defaults:
         Without a source no head can lie outside the boundary's; a mound's or a trough's do.
         """
         file, records, grid = self.file, self.records, self.grid
-        if file.recharge is not None:
+        if file.recharge is not None or records.heads is None:
             return None
-        unsaid = not (file.wells or file.boundary.model_fields_set)
+        fluxes = any(line.kind == "flux" for _, line, _ in records.lines)
+        unsaid = not (file.wells or fluxes or file.boundary.model_fields_set - {"outline"})
         curved = records.scatter(bowl=True) < 0.85 * records.scatter()
         if not (unsaid and len(records.heads.values) >= 12 and curved):
-            self._assume("no recharge")
+            self.assume("no recharge")
             return None
         curvature = 2 * records.spread * math.pi**2 * sum(length**-2 for length in grid.lengths)
         curvature /= records.units.forcing(2)
-        self._assume(
+        self.assume(
             f"an unknown uniform recharge, 0 ± {curvature:.3g} times the typical T, "
             "because the heads form a mound or a trough"
         )
         return self.source("recharge", Unknown(mean=0, std=curvature), 2)
 
     def correlation(self) -> dict[str, float]:
-        """The field's `std` and `length`."""
-        given = self.file.prior
-        length = given.length or math.sqrt(math.prod(self.grid.lengths)) / 3
+        """The field's `std` and `length`, or an unknown one's median; and its smoothness."""
+        given, found = self.file.prior, {}
+        usual = math.sqrt(math.prod(self.grid.lengths) if self.lattice.whole else self.area) / 3
+        if not (self.records.heads or self.records.outline or self.file.domain.x):
+            usual /= 2  # The domain of pumping tests is mostly margin.
+        for name, own, default, doubt in (
+            ("std", given.std, 1.0, 0.5),
+            ("length", given.length, usual, 0.7),
+        ):
+            value = default if own is None else self.positive(name, own, default, doubt)
+            found[name] = math.exp(self.unknowns[name].mean) if isinstance(value, str) else value
         if given.std is None:
-            self._assume("a standard deviation of 1 for the log-transmissivity")
+            self.assume("a standard deviation of 1 for the log-transmissivity")
         if given.length is None:
-            self._assume(f"a correlation length of {length:.4g}")
-        return {"std": given.std or 1.0, "length": length}
+            self.assume(f"a correlation length of {usual:.4g}")
+        self.length = found["length"]
+        return found | ({} if given.smoothness is None else {"smoothness": given.smoothness})

@@ -1,24 +1,26 @@
 """A site's prior and forward model, as modules."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc.grid import Grid, PointValues
+from torchsmc.flow.aquifer import Aquifer
+from torchsmc.flow.heads import Heads
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import JointPrior, Prior
 from torchsmc.site.data import Readings
-from torchsmc.site.robust import RobustLikelihood
-from torchsmc.tangents import affine
-from torchsmc.tensors import ArrayLike, Values, as_constant
+from torchsmc.site.likelihood import SiteLikelihood
+from torchsmc.tangents import Probes, affine
+from torchsmc.tensors import ArrayLike, Follower, Values, as_constant
 
 LEVEL = "mean_log_transmissivity"
+_OF_THE_FIELD = ("std", "length")
 
 
 class SitePrior(JointPrior):
-    """Joins the field and the unknown numbers. An unknown mean of the field is added to it.
+    """Joins the field and the unknown numbers, among them the field's own mean, std and length.
 
     With `relative_recharge`, the part `recharge` is a ratio to the geometric mean of T, which is
     all that heads can tell of it.
@@ -30,64 +32,117 @@ class SitePrior(JointPrior):
 
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Each part's values."""
-        values = super().forward(coordinates)
+        shares = self._shares(coordinates)
+        values = {name: part(shares[name]) for name, part in self.parts.items() if name != "u"}
+        field = self.parts["u"](shares["u"], **{n: values[n] for n in _OF_THE_FIELD if n in values})
         if LEVEL in values:
-            values["u"] = affine(
-                lambda u, level: u + level[..., None, None], values["u"], values[LEVEL]
+            field = affine(
+                lambda u, level: u + level.view(-1, *[1] * (u.ndim - 1)), field, values[LEVEL]
             )
         if self.relative_recharge:
-            typical = affine(lambda u: u.mean((-2, -1)), values["u"]).exp()
-            values["recharge"] = values["recharge"] * typical
-        return values
+            values["recharge"] = (
+                values["recharge"] * affine(lambda u: u.flatten(1).mean(1), field).exp()
+            )
+        return values | {"u": field}
+
+
+class NaturalFlow:
+    """A site's values → its heads.
+
+    Args:
+        names: The unknowns of the aquifer's terms; `part.3` is an entry of a vector.
+        scales: Factors on some of those.
+    """
+
+    def __init__(self, aquifer: Aquifer, names: Sequence[str], scales: Mapping[str, float]) -> None:
+        self.aquifer, self.names, self.scales = aquifer, names, scales
+
+    def numbers(self, values: Values) -> Tensor:
+        """`[batch, terms]`."""
+        one = values["u"].new_ones(len(values["u"]), 1, dtype=torch.float64)
+        parts = list(dict.fromkeys(name.partition(".")[0] for name in self.names))
+        columns = [
+            values[part].double().view(len(one), -1) * self.scales.get(part, 1.0) for part in parts
+        ]
+        return torch.cat([one, *columns], 1)
+
+    def __call__(self, values: Values) -> Heads:
+        """Solve."""
+        return self.aquifer.heads(values["u"], self.numbers(values))
+
+
+class AtPoints(Follower):
+    """The heads of `flow` at `probes`; without one, the field itself."""
+
+    def __init__(self, probes: Probes, flow: NaturalFlow | None = None) -> None:
+        super().__init__()
+        self.flow = flow
+        self.register_derived("corners", probes.nodes)
+        self.register_derived("shares", probes.shares)
+
+    def forward(self, values: Values) -> Tensor:
+        """`[batch, points]`."""
+        field = values["u"]
+        like = field.new_empty(0, dtype=torch.float64)
+        probes = Probes(self.constant("corners", like), self.constant("shares", like))
+        if self.flow is not None:
+            return self.flow(values).at(probes)[:, 0].to(field.dtype)
+        return affine(lambda u: probes.read(u.flatten(1)).to(u), field)
 
 
 class _Measured(nn.Module):
-    """The heads at the wells, followed by the field where it was measured."""
+    """Each kind of datum, in turn."""
 
-    def __init__(self, heads: Callable[[Values], Tensor], probes: PointValues | None) -> None:
+    def __init__(self, parts: Sequence[Callable[[Values], Tensor]]) -> None:
         super().__init__()
-        self.heads, self.probes = heads, probes
+        self.parts = parts
+        self._registered = nn.ModuleList(part for part in parts if isinstance(part, nn.Module))
 
     def forward(self, values: Values) -> Tensor:
-        parts = [self.heads(values), *([self.probes(values["u"])] if self.probes else [])]
-        return torch.cat(parts, 1)
+        return torch.cat([part(values) for part in self.parts], 1)
 
 
 class SiteData:
-    """The measurements of every kind, in order.
+    """The measurements of every kind, in order: heads, ln T, drawdowns.
 
-    Args:
-        readings: The heads come first.
-        noises: For each of these, its standard deviations or the name of an unknown.
+    Attributes:
+        noises: For each of `readings`, its standard deviations or the name of an unknown.
         robust: For each, whether its noise is Student's.
+        curves: The drawdowns' independent sums, if they are curves.
+        shared: Unknown relative errors, each with what it adds to the drawdowns' noise.
     """
 
-    def __init__(
-        self, readings: list[Readings], noises: list[np.ndarray | str], robust: list[bool]
-    ) -> None:
-        self.readings, self.heavy = readings, np.repeat(robust, [len(r.values) for r in readings])
-        self.noises = [n if isinstance(n, str) else as_constant(n, "noise") for n in noises]
-        self.scatter = as_constant(np.concatenate([r.scatter for r in readings]), "scatter")
+    def __init__(self) -> None:
+        self.readings: list[Readings] = []
+        self.noises: list[Tensor | str] = []
+        self.robust: list[bool] = []
+        self.curves: tuple[np.ndarray, np.ndarray] | None = None
+        self.shared: dict[str, Tensor] = {}
+
+    def add(self, readings: Readings, noise: np.ndarray | str, robust: bool | None) -> None:
+        """One more kind."""
+        self.readings.append(readings)
+        self.noises.append(noise if isinstance(noise, str) else as_constant(noise, "noise"))
+        self.robust.append(bool(robust))
 
     def _noise(self, parts: Values) -> Tensor:
-        like = parts["u"]
-        columns = [
-            (parts[noise][:, None] if isinstance(noise, str) else noise.to(like)).expand(
-                len(like), len(data.values)
-            )
-            for noise, data in zip(self.noises, self.readings, strict=True)
-        ]
-        return torch.cat(columns, 1).hypot(self.scatter.to(like))
+        like, columns = parts["u"], []
+        for noise, data in zip(self.noises, self.readings, strict=True):
+            own = parts[noise][:, None] if isinstance(noise, str) else noise.to(like)
+            columns.append(own.hypot(like.new_tensor(data.scatter)).expand(len(like), -1))
+        for name, sizes in self.shared.items():
+            columns[-1] = columns[-1].hypot(parts[name][:, None] * sizes.to(like))
+        return torch.cat(columns, 1)
 
-    def likelihood(self, grid: Grid, heads: Callable[[Values], Tensor]) -> GaussianLikelihood:
-        """The likelihood, given a map from values on `grid` to the heads at the wells."""
-        probes = [PointValues(grid, data.points) for data in self.readings if data.kind == "ln T"]
-        model = _Measured(heads, probes[0] if probes else None)
-        known = [noise for noise in self.noises if isinstance(noise, Tensor)]
-        noise = (
-            torch.cat(known).hypot(self.scatter) if len(known) == len(self.noises) else self._noise
+    def likelihood(self, models: Sequence[Callable[[Values], Tensor]]) -> GaussianLikelihood:
+        """Given a model for each kind."""
+        values, scatter = (
+            np.concatenate([getattr(r, n) for r in self.readings]) for n in ("values", "scatter")
         )
-        values = np.concatenate([data.values for data in self.readings])
-        if self.heavy.any():
-            return RobustLikelihood(model, values, noise, self.heavy)
-        return GaussianLikelihood(model, values, noise)
+        known = [noise.numpy() for noise in self.noises if isinstance(noise, Tensor)]
+        is_known = len(known) == len(self.noises) and not self.shared
+        noise = np.hypot(np.concatenate(known), scatter) if is_known else self._noise
+        if not any(self.robust) and self.curves is None:
+            return GaussianLikelihood(_Measured(models), values, noise)
+        heavy = np.repeat(self.robust, [len(data.values) for data in self.readings])
+        return SiteLikelihood(_Measured(models), values, noise, heavy, self.curves)

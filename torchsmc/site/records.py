@@ -1,14 +1,21 @@
 """A problem file and its tables, read and brought into one plane and one set of units."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from torchsmc.errors import InputError
 from torchsmc.site import columns
-from torchsmc.site.coordinates import Plane, crs_named, in_degrees, possible_degrees
+from torchsmc.site.coordinates import in_degrees, look_like_degrees
 from torchsmc.site.data import Readings, by_well
+from torchsmc.site.geometry import in_plane, named_lines, outline_of
+from torchsmc.site.layers import read_layer
 from torchsmc.site.outliers import outliers
+from torchsmc.site.placing import plane_of
 from torchsmc.site.problem_file import Document
+from torchsmc.site.pumping import Pumping, PumpingTables, read_questions
+from torchsmc.site.schema import UnitNames
 from torchsmc.site.tables.observations import Observations
 from torchsmc.site.units import Units
 
@@ -22,7 +29,10 @@ class Records:
     Attributes:
         file: The problem file's keys, in `units`.
         probes: The measured ln T, if any.
-        sites, site_points: Where to predict, if anywhere.
+        sites: The table to predict, if any: heads at `site_points`, or the drawdowns `questions`.
+        outline: A shapely area, if any.
+        lines: For each of `[[lines]]` its name, its keys and its shapes.
+        projected: Whether the wells were given in degrees.
         pumps: The places of `[[wells]]`, `[n, 2]`.
         tables: Every table that was read, with its places.
         outliers: For each head that its neighbours contradict, what they suggest.
@@ -31,41 +41,95 @@ class Records:
 
     def __init__(self, path: Path) -> None:
         self.document = document = Document(path)
-        draft = document.draft
-        heads = columns.read_heads(document, draft.heads)
-        probes = draft.transmissivities and columns.read_transmissivities(
-            document, draft.transmissivities
-        )
-        self.sites = None
-        if draft.predict:
+        draft, self.doubts = document.draft, list[str]()
+        heads = columns.read_heads(document, draft.heads) if draft.heads else None
+        probes, tests = None, None
+        if draft.transmissivities:
+            probes = columns.read_transmissivities(document, draft.transmissivities)
+        if draft.pumping_tests:
+            tests = PumpingTables.read(document, draft.pumping_tests)
+        asked = read_questions(document, draft.predict) if tests and draft.predict else None
+        self.sites = asked
+        if draft.predict and asked is None:
+            if heads is None:
+                raise InputError(
+                    f"{draft.predict.file} needs the columns test and well: only drawdowns can be "
+                    "predicted without [heads]."
+                )
             self.sites = columns.read_sites(document, draft.predict, draft.heads)
+        files = [
+            (draft.domain.outline, draft.domain.layer),
+            *((n.file, n.layer) for n in draft.lines or ()),
+        ]
+        layers = [
+            read_layer(document.beside(file), layer) if file else None for file, layer in files
+        ]
 
-        crs = crs_named(draft.domain.crs) if draft.domain.crs else None
-        degrees = in_degrees(heads, crs is not None and crs.is_geographic)
-        self.plane = Plane.of(crs, degrees)
-        stated = (draft.units.length, draft.units.time) if draft.units else (None, None)
-        level = "value" if "value" in heads.table.places else "ground"
-        rates = [(probes.table, "value")] if probes else []
-        self.units = Units.of(stated, heads.table, (heads.table, level), rates, self.plane.unit)
+        leading = heads or (tests.wells if tests else None)
+        assert leading is not None
+        self.plane, degrees = plane_of(draft.domain.crs, leading, list(filter(None, layers)))
+        self.projected = degrees is not None
+        self.units = self._units(leading, probes, tests)
         self.file = file = document.converted(self.units)
 
         self.tables: list[tuple[Observations, np.ndarray]] = []
-        self.heads = self._heads(heads, self._located(heads, degrees))
+        points = self._located(leading, degrees)
+        self.heads = self._heads(heads, points) if heads else None
         self.probes = self._probes(probes) if probes else None
-        self.site_points = self._placed(self.sites) if self.sites else np.empty((0, 2))
-        self.pumps = self.plane.stated(np.array([[w.x, w.y] for w in file.wells]).reshape(-1, 2))
-        self.outliers = self._outliers()
-        # With robust noise, the defaults must not be led by the readings that it will disown.
-        self._trusted = np.delete(
-            np.arange(len(self.heads.values)), list(self.outliers) if file.heads.robust else []
+        self.pumping = None
+        if tests:
+            self.pumping = Pumping(tests, self._placed(tests.wells) if heads else points, self.units)
+        self.questions = self.pumping.questions(asked) if self.pumping and asked else None
+        self.site_points = (
+            self._placed(self.sites) if self.sites and not asked else np.empty((0, 2))
         )
-        values = self.heads.values[self._trusted]
-        self.spread = float(values.std()) or abs(float(values[0])) / 100 or 1.0
+        self.pumps = self.plane.stated(np.array([[w.x, w.y] for w in file.wells]).reshape(-1, 2))
+        self.pump_names = [well.name or f"[[wells]] {n}" for n, well in enumerate(file.wells, 1)]
+        self._layers = [layer and in_plane(layer, self.plane) for layer in layers]
+        self.outline = None
+        if self._layers[0] is not None:
+            self.outline, self.doubts = outline_of(self._layers[0])
+        self.lines = named_lines(file.lines or (), self._layers[1:], self.plane, path)
 
-    def _outliers(self) -> dict[int, float]:
+        self.outliers: dict[int, float] = {}
+        self.spread = 1.0
+        if self.heads and file.heads:
+            self.outliers = self._outliers(self.heads)
+            # With robust noise, the defaults must not be led by the readings that it will disown.
+            disowned = list(self.outliers) if file.heads.robust else []
+            self._trusted = np.delete(np.arange(len(self.heads.values)), disowned)
+            values = self.heads.values[self._trusted]
+            self.spread = float(values.std()) or abs(float(values[0])) / 100 or 1.0
+
+    def _units(
+        self, leading: Observations, probes: Observations | None, tests: PumpingTables | None
+    ) -> Units:
+        stated = self.document.draft.units or UnitNames()
+        levels = (leading.table, "value" if "value" in leading.table.places else "ground")
+        rates = [(probes.table, "value")] if probes else []
+        if tests:
+            drawdowns = tests.drawdowns.table
+            levels = (drawdowns, "drawdown") if leading is tests.wells else levels
+            rates += [
+                (tests.tests.table, "rate"),
+                *[(drawdowns, "time")] * ("time" in drawdowns.places),
+            ]
+        return Units.of((stated.length, stated.time), leading.table, levels, rates, self.plane.unit)
+
+    def places(self) -> Iterator[tuple[object, list[str], np.ndarray]]:
+        """Each set of wells: where it was given, their names and their places."""
+        for data in filter(None, (self.heads, self.probes)):
+            yield data.source.table.source, data.wells, data.points
+        if self.pumping:
+            wells = self.pumping.tables.wells
+            yield wells.table.source, wells.names, self.pumping.points
+        if self.sites and not self.questions:
+            yield self.sites.table.source, self.sites.names, self.site_points
+        yield self.document.path, self.pump_names, self.pumps
+
+    def _outliers(self, heads: Readings) -> dict[int, float]:
         """The wells nearest to a pump are in its cone, and are expected to differ."""
-        points = self.heads.points
-        found = outliers(points, self.heads.values)
+        points, found = heads.points, outliers(heads.points, heads.values)
         for pump in self.pumps if found else ():
             distances = np.linalg.norm(points - pump, axis=1)
             for index in np.flatnonzero(distances < _CONE * np.ptp(points, axis=0).max()):
@@ -77,13 +141,11 @@ class Records:
 
     def _located(self, found: Observations, degrees: np.ndarray | None) -> np.ndarray:
         points, table = self.plane.places(found, degrees, self.units), found.table
-        span, centre = np.ptp(points, axis=0).max(), np.abs(points.mean(0)).max()
         bare = degrees is None and not (table.unit("x") and table.unit("y"))
-        if bare and possible_degrees(points) and 0 < span < min(10, centre / 4) and not self.tables:
+        if bare and look_like_degrees(points) and not self.tables:
             table.warnings.append(
                 f"{table.source}: the coordinates look like degrees, but are treated as lengths. "
-                "If "
-                "they are degrees, title them longitude and latitude."
+                "If they are degrees, title them longitude and latitude."
             )
         self.tables.append((found, points))
         return points
@@ -134,20 +196,29 @@ class Records:
                 noise = self._column(found, "noise", "transmissivity") / np.exp(values)
         return by_well("ln T", found, self._placed(found), values, noise)
 
+    def _read(self) -> list[Observations]:
+        tests = self.pumping.tables if self.pumping else None
+        return [
+            *(found for found, _ in self.tables),
+            *((tests.tests, tests.drawdowns) if tests else ()),
+        ]
+
     @property
     def notes(self) -> list[str]:
         """What was read, and what was passed over."""
-        own = [note for found, _ in self.tables for note in (found.described(), *found.table.notes)]
+        own = [note for found in self._read() for note in (found.described(), *found.table.notes)]
+        own += [note for layer in filter(None, self._layers) for note in layer.notes]
         return [*own, *self.plane.notes, *self.units.notes]
 
     @property
     def warnings(self) -> list[str]:
         """What may have been misread."""
-        own = [warning for found, _ in self.tables for warning in found.table.warnings]
-        return [*own, *self.units.warnings]
+        own = [warning for found in self._read() for warning in found.table.warnings]
+        return [*own, *self.plane.warnings, *self.units.warnings, *self.doubts]
 
     def scatter(self, *, bowl: bool = False) -> float:
         """The heads' scatter about a plane, or about a plane and a bowl."""
+        assert self.heads is not None
         points, values = self.heads.points[self._trusted], self.heads.values[self._trusted]
         offsets = points - points.mean(0)
         offsets = offsets / (np.abs(offsets).max() or 1)

@@ -7,7 +7,7 @@ those imply as the context, to convert its numbers.
 import datetime
 import math
 import re
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -112,6 +112,36 @@ Noise = Annotated[
 Place = Annotated[Number, _measured("place")]
 Length = Annotated[Positive, _measured("place")]
 
+_UNKNOWN = Literal["unknown"]
+#: A positive number, or an unknown with a log-normal prior.
+Size = Annotated[
+    Annotated[Positive, Tag("<number>")]
+    | Annotated[Unknown, Tag("<unknown>")]
+    | Annotated[_UNKNOWN, Tag("<text>")],
+    Discriminator(_kind),
+]
+Level = Annotated[Quantity, _measured("head")]
+PerLength = Annotated[Quantity, _measured("transmissivity")]
+
+
+def _along(one: Any, kind: str) -> Any:
+    """A number for a whole line, one for each end, or text: an attribute, or "unknown"."""
+
+    def which(value: Any) -> str:
+        return (
+            "<ends>" if isinstance(value, list) else "<text>" if isinstance(value, str) else "<one>"
+        )
+
+    choice = Annotated[one, Tag("<one>")] | Annotated[tuple[one, one], Tag("<ends>")]
+    return Annotated[choice | Annotated[Name, Tag("<text>")], Discriminator(which), _measured(kind)]
+
+
+if TYPE_CHECKING:
+    Levels = float | Unknown | str | tuple
+    Fluxes = Levels
+else:
+    Levels, Fluxes = _along(Level, "head"), _along(PerLength, "transmissivity")
+
 
 class UnitNames(_Section):
     """Of bare numbers, and of the results."""
@@ -121,8 +151,11 @@ class UnitNames(_Section):
 
 
 class Domain(_Section):
-    """The rectangle and its cells."""
+    """The outline or the rectangle, and its cells."""
 
+    outline: Name | None = None
+    layer: Name | None = None
+    cell: Length | None = None
     x: tuple[Place, Place] | None = None
     y: tuple[Place, Place] | None = None
     cells: tuple[Cells, Cells] | None = None
@@ -135,20 +168,29 @@ class Domain(_Section):
             raise ValueError(f"write [low, high], not {list(limits)}.")
         return limits
 
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if self.outline and (self.x or self.y):
+            raise ValueError("give an outline, or x and y, not both.")
+        if self.cell and self.cells:
+            raise ValueError("give cell or cells, not both.")
+        return self
+
 
 class FieldSettings(_Section):
     """The prior of log-transmissivity."""
 
     mean: Annotated[Quantity, _measured("transmissivity", logarithm=True)] | None = None
-    std: Annotated[Positive, _measured("")] | None = None
-    length: Length | None = None
+    std: Annotated[Size, _measured("")] | None = None
+    length: Annotated[Size, _measured("place")] | None = None
+    smoothness: Annotated[Positive, Field(le=10)] | None = None
 
 
 class Side(_Section):
     """A head or a flux."""
 
-    head: Annotated[Quantity, _measured("head")] | None = None
-    flux: Annotated[Quantity, _measured("transmissivity")] | None = None
+    head: Level | None = None
+    flux: PerLength | None = None
 
     @model_validator(mode="after")
     def _one(self) -> Self:
@@ -158,8 +200,9 @@ class Side(_Section):
 
 
 class Boundary(_Section):
-    """The four sides."""
+    """A rectangle's four sides, or what holds along an outline."""
 
+    outline: Literal["unknown", "no flow"] | None = None
     west: Side | None = None
     east: Side | None = None
     south: Side | None = None
@@ -173,6 +216,42 @@ class PumpingWell(_Section):
     y: Place
     rate: Annotated[Quantity, _measured("rate")]
     name: str | None = None
+
+
+class Line(_Section):
+    """A head, a flux, a river or a drain, along the lines or polygons of a layer."""
+
+    kind: Literal["head", "flux", "river", "drain"]
+    name: Name | None = None
+    file: Name | None = None
+    layer: Name | None = None
+    points: Annotated[tuple[tuple[Place, Place], ...], Field(min_length=2)] | None = None
+    head: Levels | None = None
+    stage: Levels | None = None
+    bottom: Levels | None = None
+    flux: Fluxes | None = None
+    conductance: Annotated[Noise, _measured("recharge")] | None = None
+
+    @property
+    def level(self) -> Levels | None:
+        """The stage or the head: either word will do."""
+        return self.head if self.stage is None else self.stage
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.file is None) == (self.points is None):
+            raise ValueError("give either a file or points = [[x, y], …].")
+        needs = {"head": "head", "flux": "flux"}.get(self.kind, "stage")
+        if (self.flux if self.kind == "flux" else self.level) is None:
+            raise ValueError(f"a {self.kind} line needs its {needs}.")
+        if self.head is not None and self.stage is not None:
+            raise ValueError("give head or stage, not both.")
+        takes = {"river": ("bottom", "conductance"), "drain": ("conductance",)}.get(self.kind, ())
+        takes += ("flux",) if self.kind == "flux" else ("head", "stage")
+        for key in ("head", "stage", "bottom", "flux", "conductance"):
+            if key not in takes and getattr(self, key) is not None:
+                raise ValueError(f"a {self.kind} line has no {key}.")
+        return self
 
 
 class TableFile(_Section):
@@ -243,6 +322,16 @@ class Transmissivities(Measurements):
     log: bool = False
 
 
+class PumpingTests(TableFile):
+    """A table of drawdowns, and those of their wells and tests."""
+
+    wells: Located
+    tests: Located
+    noise: Annotated[Size, _measured("head")] | None = None
+    storage: Annotated[Size, _measured("")] | None = None
+    robust: bool | None = None
+
+
 class ProblemFile(_Section):
     """A site."""
 
@@ -253,6 +342,21 @@ class ProblemFile(_Section):
     prior: FieldSettings = FieldSettings()
     boundary: Boundary = Boundary()
     wells: tuple[PumpingWell, ...] = ()
-    heads: Heads
+    lines: tuple[Line, ...] | None = None
+    heads: Heads | None = None
+    pumping_tests: PumpingTests | None = None
     transmissivities: Transmissivities | None = None
     predict: Sites | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.heads is None and self.pumping_tests is None:
+            raise ValueError("heads is missing; add [heads], or [pumping_tests].")
+        sides = self.boundary.model_fields_set - {"outline"}
+        if self.domain.outline and sides:
+            raise ValueError(
+                f"an outline has no side {min(sides)}: give that stretch in [[lines]]."
+            )
+        if self.boundary.outline and not self.domain.outline:
+            raise ValueError("boundary.outline needs an outline under [domain].")
+        return self

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsmc.errors import InputError
 from torchsmc.site.records import Records
-from torchsmc.site.schema import Unknown
+from torchsmc.site.schema import Side, Unknown
 from torchsmc.site.tables.meanings import Meaning, meaning_of
 from torchsmc.site.tables.numbers import to_number
 from torchsmc.site.tables.observations import Observations
@@ -44,7 +44,7 @@ def likely_slip(point: np.ndarray, low: np.ndarray, high: np.ndarray) -> str:
 def check_places(records: Records) -> Iterator[str]:
     """Refuse, or warn of, a well far from the rest."""
     distinct = np.unique(records.tables[0][1] @ [1, 1j])
-    if len(distinct) < 4:
+    if len(distinct) < 4 or records.heads is None:  # A test's wells crowd around its pump.
         return
     middle = np.median(distinct.real) + 1j * np.median(distinct.imag)
     distances = np.sort(np.abs(distinct - middle))
@@ -53,14 +53,17 @@ def check_places(records: Records) -> Iterator[str]:
     radius = distances[start + jumps[0]] if len(jumps) else distances[-1]
     core = distinct[np.abs(distinct - middle) <= radius]
     low, high = (np.array([end(core.real), end(core.imag)]) for end in (np.min, np.max))
-    pumps = [well.name or f"[[wells]] {n}" for n, well in enumerate(records.file.wells, start=1)]
     groups: list[tuple[Observations | None, np.ndarray]] = [*records.tables, (None, records.pumps)]
     for found, points in groups:
         away = np.abs(points @ [1, 1j] - middle) / radius
         if not len(far := np.flatnonzero(away > _FAR)) or _inside_the_domain(records, points[far]):
             continue
         worst, slip = far[0], likely_slip(points[far[0]], low, high)
-        who = pumps[worst] if found is None else f"{found.table.source}: {found.names[worst]}"
+        who = (
+            records.pump_names[worst]
+            if found is None
+            else f"{found.table.source}: {found.names[worst]}"
+        )
         written = points[worst] if found is None else found.points[worst]
         message = (
             f"{who}, at ({written[0]:.10g}, {written[1]:.10g}), is {away[worst]:,.0f} times as "
@@ -118,6 +121,7 @@ def check_prior(records: Records, extent: float, cell: float) -> Iterator[str]:
 def check_heads(records: Records) -> Iterator[str]:
     """Warn of a noise that swallows the signal, and of heads that may be something else."""
     heads, file = records.heads, records.file
+    assert heads is not None and file.heads is not None
     values, span = heads.values, float(np.ptp(heads.values))
     given = file.heads.noise.mean if isinstance(file.heads.noise, Unknown) else file.heads.noise
     noise = float(np.median(heads.noise)) if heads.noise is not None else given
@@ -127,7 +131,9 @@ def check_heads(records: Records) -> Iterator[str]:
             "almost "
             "nothing. Is it in another unit, a variance, or a weight (the key weight takes those)?"
         )
-    sides = [side.head for _, side in file.boundary if side is not None and side.head is not None]
+    sides = [
+        side.head for _, side in file.boundary if isinstance(side, Side) and side.head is not None
+    ]
     known = [head for head in sides if isinstance(head, float)]
     gap = max(min(known) - values.max(), values.min() - max(known)) if known else 0
     if len(known) == len(sides) > 1 and gap > 3 * max(span, np.ptp(known)) > 0 and len(values) > 3:
@@ -163,12 +169,13 @@ def check_heads(records: Records) -> Iterator[str]:
 def check_outliers(records: Records) -> Iterator[str]:
     """Name the heads that their neighbours contradict."""
     heads, found = records.heads, records.outliers
+    assert heads is not None and records.file.heads is not None
     listed = ", ".join(
         f"{heads.wells[index]} reads {heads.values[index]:.6g} where they suggest {guess:.4g}"
         for index, guess in found.items()
     )
     if found and records.file.heads.robust:
-        records.heads.source.table.notes.append(f"Far from the wells around them: {listed}.")
+        heads.source.table.notes.append(f"Far from the wells around them: {listed}.")
     elif found:
         yield (
             f"Some heads are far from those of the wells around them: {listed}. "

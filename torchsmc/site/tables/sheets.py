@@ -47,7 +47,8 @@ def sheets(path: Path, expected: Iterable[str]) -> Iterator[Sheet]:
         reverse=True,
     )
     for delimiter in ranked:
-        if scores[delimiter][1] or delimiter == ranked[0]:
+        # Without any number, as in a table of names, nothing speaks for one reading.
+        if scores[delimiter][1] or delimiter == ranked[0] or not any(map(any, scores.values())):
             yield Sheet(_split(lines, delimiter, path), delimiter, code_page=code_page)
 
 

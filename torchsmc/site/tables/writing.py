@@ -1,4 +1,4 @@
-"""`predictions.csv`: the user's rows, with the predicted heads."""
+"""The tables that a run writes."""
 
 import csv
 from pathlib import Path
@@ -31,3 +31,14 @@ def write_predictions(sites: Observations, path: Path, columns: dict[str, np.nda
             for role in {"x", "y"} & table.numbers.keys() if index in results else ():
                 cells[table.places[role]] = float(table.numbers[role][index])
             writer.writerow(map(_inert, [*cells, *results.get(index, [""] * len(columns))]))
+
+
+def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
+    """Write a table of text, numbers and truth values; NaN is blank."""
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+            writer.writerow(
+                cell if isinstance(cell, bool) else _inert(cell) * (cell == cell) for cell in row
+            )

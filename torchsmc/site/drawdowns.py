@@ -1,0 +1,163 @@
+"""Pumping tests' forward model. A drawdown adds to the natural flow, so it is solved alone."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.flow import transient
+from torchsmc.flow.steady import SteadyFlow
+from torchsmc.linear.solver import Accuracy
+from torchsmc.site.pumping import Pumping, Questions
+from torchsmc.site.rings import Rings
+from torchsmc.tangents import Probes, affine
+from torchsmc.tensors import Follower, Values
+
+STORAGE, INFLUENCE = "storage", "radius_of_influence"
+#: A transient drawdown's terms nearly cancel, so they need a tighter tolerance than their sum.
+_ACCURACY = Accuracy(1e-8, 1e-8)
+
+
+class Setting(NamedTuple):
+    """What the tests' mesh takes from the site.
+
+    Attributes:
+        wells: The cell of each of the wells.
+        fixed: `[cells]`, where there is no drawdown.
+        field, kept: ln T in a cell is the share `kept` of the lattice's at `field`; the rest is its
+            mean.
+        level: That mean, or the name of its unknown; `storage` likewise.
+        leaks: For the rivers: the known conductance `[cells]` under "", and one unit of each
+            unknown.
+        edge: For steady tests with no boundary, the mesh's radius; otherwise None.
+        scales: On a rate, and on the storage, from their units to the model's.
+    """
+
+    rings: Rings
+    wells: np.ndarray
+    fixed: np.ndarray
+    field: Probes
+    kept: np.ndarray
+    level: float | str
+    storage: float | str
+    leaks: dict[str, np.ndarray]
+    edge: float | None
+    scales: tuple[float, float]
+
+
+def _leaking(leaks: Tensor, solved: Tensor) -> Tensor:
+    """The load that one more of each of `leaks` `[terms, cells]` adds."""
+    return -leaks[:, None] * solved[:, None]
+
+
+class Drawdowns(Follower):
+    """A site's values → the drawdowns that are `asked` for, `[batch, m]`."""
+
+    def __init__(self, pumping: Pumping, asked: Questions, setting: Setting) -> None:
+        super().__init__()
+        self.setting, mesh = setting, setting.rings.mesh
+        self.flow = SteadyFlow(mesh, setting.fixed)
+        (tests, test), (seen, well) = (
+            np.unique(x, False, True) for x in (asked.tests, setting.wells[asked.wells])
+        )
+        pumps, rates = setting.wells[pumping.pumped], pumping.rates * setting.scales[0]
+        loads = np.zeros((1, len(tests), len(mesh.areas)))
+        loads[0, np.arange(len(tests)), pumps[tests]] = rates[tests]
+
+        self.shifts, weights, pumping_now = [0.0], np.ones((len(test), 1)), np.ones(len(test))
+        if asked.times is not None:
+            since = (
+                asked.times - pumping.durations[asked.tests]
+            )  # Recovery is the same test, negated.
+            shifts = transient.shifts_for(
+                np.concatenate([asked.times, since[since > 0].clip(asked.times.min() / 100)])
+            )
+            weights = transient.coefficients(shifts, asked.times) - transient.coefficients(
+                shifts, since
+            )
+            self.shifts, pumping_now = shifts.tolist(), since <= 0
+        # The readings of each curve are padded to a block, so that one product serves them all.
+        curves = asked.curves
+        order = curves.argsort(kind="stable")
+        slot = np.empty(len(curves), int)
+        slot[order] = np.arange(len(curves)) - np.searchsorted(curves[order], curves[order])
+        blocks = np.zeros((curves.max() + 1, len(self.shifts), slot.max() + 1))
+        blocks[curves, :, slot] = weights
+        pairs = (test * len(seen) + well)[np.unique(curves, return_index=True)[1]]
+
+        # A pumped cell's head is that at some radius; the well's own differs from it by Thiem's
+        # law.
+        cell = setting.wells[asked.wells]
+        conductance = np.bincount(mesh.faces.ravel(), mesh.shapes.repeat(2))[cell]
+        inner = (
+            np.log(setting.rings.radii[cell] / pumping.radii[asked.wells]) / (2 * math.pi)
+            - 1 / conductance
+        )
+        own = np.where(
+            asked.wells == pumping.pumped[asked.tests], inner * rates[asked.tests] * pumping_now, 0
+        )
+        self.leak_names = sorted(setting.leaks.keys() - {""})
+        arrays = {
+            "loads": loads * ~setting.fixed,
+            "stores": mesh.areas * setting.scales[1] * ~setting.fixed,
+            "leaks": np.stack(
+                [setting.leaks[name] * ~setting.fixed for name in ("", *self.leak_names)]
+            ),
+            "kept": setting.kept,
+            "corners": setting.field.nodes.numpy(),
+            "shares": setting.field.shares.numpy(),
+            "seen": seen[None],
+            "pairs": pairs,
+            "blocks": blocks,
+            "slots": curves * blocks.shape[2] + slot,
+            "cell": cell,
+            "own": own,
+            "rates": rates[asked.tests],
+        }
+        for name, array in arrays.items():
+            self.register_buffer(
+                name, torch.from_numpy(np.ascontiguousarray(array)), persistent=False
+            )
+
+    def forward(self, values: Values) -> Tensor:
+        """Solve."""
+        setting, one = self.setting, values["u"].new_ones(len(values["u"]), dtype=torch.float64)
+
+        def own(name: str) -> Tensor:
+            return self.constant(name, one)
+
+        def number(given: float | str) -> Tensor:
+            return values[given].double() if isinstance(given, str) else given * one
+
+        def on_mesh(field: Tensor, *unknown: Tensor) -> Tensor:
+            mean = unknown[0][:, None] if unknown else float(setting.level)
+            return (
+                Probes(own("corners"), own("shares")).read(field.flatten(1).double()) - mean
+            ) * own("kept") + mean
+
+        unknown_level = [values[setting.level]] if isinstance(setting.level, str) else []
+        field = affine(on_mesh, values["u"], *unknown_level)
+        numbers = torch.stack([number(setting.storage), one, *map(number, self.leak_names)], 1)
+        wells, terms = Probes(own("seen"), one.new_ones(own("seen").shape)), []
+        for shift in self.shifts:
+            leaks = torch.cat([shift * own("stores")[None], own("leaks")])
+            heads = self.flow.solved(
+                field,
+                numbers @ leaks,
+                own("loads"),
+                numbers,
+                partial(_leaking, leaks),
+                _ACCURACY,
+            )
+            terms.append(heads.at(wells).flatten(1)[:, own("pairs")].T)
+        drawdowns = (
+            (torch.stack(terms, 2) @ own("blocks")).transpose(0, 1).flatten(1)[:, own("slots")]
+        )
+        drawdowns = drawdowns + own("own") * affine(lambda u: -u[:, own("cell")], field).exp()
+        if setting.edge is not None:
+            beyond = (values[INFLUENCE] / setting.edge).log() * (-number(setting.level)).exp()
+            drawdowns = drawdowns + beyond[:, None] * own("rates") / (2 * math.pi)
+        return drawdowns.to(values["u"].dtype)

@@ -1,0 +1,65 @@
+"""`maps.tif`: the posterior's maps, for a GIS."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.io.atomic import replacing
+from torchsmc.site.lattice import Lattice
+from torchsmc.site.layers import gis
+
+#: A cell is cut into up to so many pixels a side, so that the pixel at a well has that well's head
+#: and the outline is sharp; but a map has about this many pixels at most.
+_FINEST, _PIXELS = 8, 2 * 10**6
+
+
+def bands(field: Tensor, heads: Tensor | None) -> dict[str, Tensor]:
+    """Each map by its name, `[cells]`, from samples `[n, cells]`."""
+    heads = torch.full_like(field[:2], torch.nan) if heads is None else heads
+    samples = {"ln T": field.double(), "head": heads.double()}
+    return {
+        f"{how} {what}": getattr(x, how)(0)
+        for what, x in samples.items()
+        for how in ("mean", "std")
+    }
+
+
+def write_maps(
+    path: Path, maps: dict[str, Tensor], lattice: Lattice, outline: Any, crs: Any
+) -> None:
+    """North up, and with no data outside the `outline`, if there is one."""
+    rasterio, features = gis("rasterio"), gis("rasterio.features")
+    grid = lattice.grid
+    parts = int(np.clip((_PIXELS / np.prod(grid.cells)) ** 0.5, 1, _FINEST))
+    (west, _), (_, north) = grid.bounds
+    (width, height), (across, down) = np.multiply(grid.cells, parts), np.divide(grid.spacing, parts)
+    transform = rasterio.Affine(across, 0, west, 0, -down, north)
+    inside = np.ones((height, width), bool)
+    if outline is not None:
+        inside = features.geometry_mask(
+            [outline], inside.shape, transform, all_touched=True, invert=True
+        )
+    rows, columns = inside.nonzero()
+    probes = lattice.probes(
+        np.column_stack([west + (columns + 0.5) * across, north - (rows + 0.5) * down])
+    )
+    image = np.full((len(maps), height, width), np.nan, np.float32)
+    for band, values in zip(image, maps.values(), strict=True):
+        band[inside] = probes.read(values).numpy()
+    layout = {
+        "width": width,
+        "height": height,
+        "count": len(maps),
+        "dtype": "float32",
+        "nodata": np.nan,
+    }
+    placing = {"transform": transform, "crs": crs and crs.to_wkt()}
+    with (
+        replacing(path) as temporary,
+        rasterio.open(temporary, "w", "GTiff", compress="deflate", **layout, **placing) as file,
+    ):
+        file.write(image)
+        file.descriptions = tuple(maps)

@@ -1,0 +1,222 @@
+"""What a posterior says about its site: heads, drawdowns, residuals and the water balance."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.likelihoods import GaussianLikelihood
+from torchsmc.posterior import Posterior
+from torchsmc.report.scene import Curve, DataFit
+from torchsmc.site.curves import CURVE, PUMPED
+from torchsmc.site.defaults import Defaults
+from torchsmc.site.drawdowns import Drawdowns, Setting
+from torchsmc.site.intervals import summarised
+from torchsmc.site.likelihood import SiteLikelihood
+from torchsmc.site.model import NaturalFlow, SiteData
+from torchsmc.site.pumping import Questions
+from torchsmc.site.stresses import SiteStresses
+from torchsmc.tensors import Values, map_values
+
+_CHUNK = 250
+#: Predictions and maps are made from at most so many samples.
+_MOST_DRAWS = 4000
+Columns = dict[str, np.ndarray]
+
+
+class SiteResults:
+    """Each method takes a posterior of the site, whose field may have been put on the grid."""
+
+    def __init__(
+        self,
+        site: Defaults,
+        data: SiteData,
+        likelihood: GaussianLikelihood,
+        stresses: SiteStresses | None,
+        natural: NaturalFlow | None,
+        setting: Setting | None,
+    ) -> None:
+        self.records, self.lattice, self.data = site.records, site.lattice, data
+        self.likelihood, self.stresses, self.natural, self.setting = (
+            likelihood,
+            stresses,
+            natural,
+            setting,
+        )
+
+    def _values(self, posterior: Posterior) -> Values:
+        stride = math.ceil(len(posterior.coordinates) / _MOST_DRAWS)
+        values = map_values(lambda part: part[::stride].cpu(), posterior.samples)
+        on_grid = values["u"].ndim == 3 and not self.lattice.whole
+        return values | {"u": self.lattice.in_cells(values["u"])} if on_grid else values
+
+    def _over(self, values: Values, work: Callable[[Values], Tensor]) -> Tensor:
+        starts = range(0, len(values["u"]), _CHUNK)
+        return torch.cat([work({k: v[s : s + _CHUNK] for k, v in values.items()}) for s in starts])
+
+    def _noise(self, values: Values) -> Tensor:
+        """`[samples, m]`, of each datum itself."""
+        like = values["u"].new_empty(
+            len(values["u"]), len(self.likelihood.data), dtype=torch.float64
+        )
+        noise = self.likelihood.noise_levels(values, like).expand_as(like)
+        return (
+            self.likelihood.of_each(noise) if isinstance(self.likelihood, SiteLikelihood) else noise
+        )
+
+    def heads(self, posterior: Posterior) -> Tensor | None:
+        """`[samples, cells]`; None for pumping tests alone."""
+        natural = self.natural
+        return None if natural is None else self._over(
+            self._values(posterior), lambda some: natural(some).at()[:, 0]
+        )
+
+    def heads_at(self, posterior: Posterior, points: np.ndarray) -> Columns:
+        """The head's `mean` and `std`; and a new measurement's 90 % interval."""
+        heads, count = self.heads(posterior), len(self.data.readings[0].values)
+        assert heads is not None
+        noise = (
+            self._noise(self._values(posterior))[:, :count].square().mean(1, keepdim=True).sqrt()
+        )
+        pieces = np.array_split(points, math.ceil(len(points) / _CHUNK))
+        samples = (self.lattice.probes(some).read(heads) for some in pieces)
+        return _named([summarised(some, noise, self.data.robust[0]) for some in samples])
+
+    def drawdowns(self, posterior: Posterior, asked: Questions) -> Columns:
+        """The same for drawdowns. A new curve has an error of its own, as the measured ones do."""
+        pumping, values = self.records.pumping, self._values(posterior)
+        assert pumping is not None and self.setting is not None
+        samples, own = (
+            self._over(values, Drawdowns(pumping, asked, self.setting)).double(),
+            self.data.noises[-1],
+        )
+        noise = (
+            values[own][:, None].double()
+            if isinstance(own, str)
+            else own.square().mean().sqrt().view(1, 1)
+        )
+        if self.data.shared:
+            curves = asked.curves
+            sizes = np.sqrt(np.bincount(curves, samples.mean(0).square()) / np.bincount(curves))[
+                curves
+            ]
+            stand_in = (
+                values[PUMPED] * (asked.times is not None) if PUMPED in values else values[CURVE]
+            )
+            other, pumped = (values.get(name, stand_in)[:, None] for name in (CURVE, PUMPED))
+            relative = pumped.where(
+                torch.from_numpy(asked.wells == pumping.pumped[asked.tests]), other
+            )
+            noise = noise.hypot(relative * torch.from_numpy(sizes))
+        pairs = zip(
+            samples.split(_CHUNK, 1), noise.expand_as(samples).split(_CHUNK, 1), strict=True
+        )
+        return _named([summarised(*pair, self.data.robust[-1]) for pair in pairs])
+
+    def predictions(self, posterior: Posterior) -> Columns:
+        """For the rows of `[predict]`."""
+        if self.records.questions is not None:
+            return self.drawdowns(posterior, self.records.questions)
+        return self.heads_at(posterior, self.records.site_points)
+
+    def fits(self, posterior: Posterior) -> list[DataFit]:
+        """For each kind of datum."""
+        predictions = posterior.predictions.double().cpu()
+        noise = self._noise(self._values(posterior)).mean(0)
+        columns = torch.stack(
+            [self.likelihood.data, predictions.mean(0), predictions.std(0), noise]
+        )
+        sizes = [len(data.values) for data in self.data.readings]
+        return [DataFit(*part.numpy()) for part in columns.split(sizes, 1)]
+
+    def misfits(self, posterior: Posterior) -> list[str]:
+        """Warnings of the measured ln T and the drawdowns that the model cannot fit."""
+        found = []
+        for data, fit in zip(self.data.readings, self.fits(posterior), strict=True):
+            wells = list(dict.fromkeys(np.array(data.wells)[fit.flagged].tolist()))
+            if wells and data.kind != "head":
+                found.append(
+                    f"The model cannot fit {fit.flagged.sum()} of {len(data.values)} readings of "
+                    f"{data.kind}, in "
+                    f"{', '.join(wells[:8])}{', …' * (len(wells) > 8)}. residuals.csv flags them."
+                )
+        return found
+
+    def described(self) -> Columns:
+        """Each datum's `kind`, `well`, `x` and `y`; with pumping tests, its `test` and `time`."""
+        readings, pumping = self.data.readings, self.records.pumping
+        points = np.concatenate([data.points for data in readings])
+        columns = {
+            "kind": np.repeat(
+                [data.kind for data in readings], [len(data.values) for data in readings]
+            ),
+            "well": np.concatenate([data.wells for data in readings]),
+            **dict(zip("xy", points.T, strict=True)),
+        }
+        if pumping is not None:
+            asked, others = pumping.asked, len(points) - len(pumping.readings.values)
+            columns["test"] = np.array([""] * others + pumping.readings.source.texts("test"))
+            if asked.times is not None:
+                columns["time"] = np.concatenate([np.full(others, np.nan), asked.times])
+        return columns
+
+    def curves(self, posterior: Posterior) -> Iterator[Curve]:
+        """The drawdown curves, and their fits."""
+        pumping = self.records.pumping
+        if pumping is None or pumping.asked.times is None:
+            return
+        fit, curves, source = (
+            self.fits(posterior)[-1],
+            pumping.asked.curves,
+            pumping.readings.source,
+        )
+        tests, wells = source.texts("test"), source.texts("well")
+        for curve in np.unique(curves):
+            own = np.flatnonzero(curves == curve)
+            own = own[pumping.asked.times[own].argsort()]
+            yield Curve(
+                tests[own[0]],
+                wells[own[0]],
+                pumping.asked.times[own],
+                fit.observed[own],
+                fit.predicted[own],
+            )
+
+    def balance(self, posterior: Posterior) -> dict[str, dict[str, Any]]:
+        """What each line, side and source brings in, as a volume per unit time."""
+        natural, stresses = self.natural, self.stresses
+        if natural is None or stresses is None:
+            return {}
+
+        def flows(values: Values) -> Tensor:
+            numbers = natural.numbers(values)
+            fixed, reaches = natural.aquifer.exchange(values["u"].double(), numbers)
+            columns = []
+            for account in stresses.accounts.values():
+                given = numbers.new_tensor(
+                    [account.inflow.get(name, 0.0) for name in ("", *natural.names)]
+                )
+                columns.append(
+                    numbers @ given
+                    + fixed[:, account.cells].sum(1)
+                    + reaches[:, account.reaches].sum(1)
+                )
+            return torch.stack(columns, 1) / self.records.units.forcing(0)
+
+        table = self._over(self._values(posterior), flows)
+        lower, upper = table.nanquantile(table.new_tensor([0.05, 0.95]), 0)
+        rows = torch.stack([table.nanmean(0), table.std(0), lower, upper], 1).tolist()
+        return {
+            name: dict(zip(_STATISTICS, row, strict=True))
+            for name, row in zip(stresses.accounts, rows, strict=True)
+        }
+
+
+_STATISTICS = ("mean", "std", "lower", "upper")
+
+
+def _named(pieces: list[Tensor]) -> Columns:
+    return dict(zip(_STATISTICS, torch.cat(pieces, 1).numpy(), strict=True))

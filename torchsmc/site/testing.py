@@ -1,0 +1,184 @@
+"""Setting up pumping tests: first guesses, how far the mesh reaches, and what bounds it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exp1
+
+from torchsmc.errors import InputError
+from torchsmc.priors import LogNormalPrior
+from torchsmc.site.defaults import Defaults
+from torchsmc.site.drawdowns import INFLUENCE, STORAGE, Setting
+from torchsmc.site.geometry import Pieces
+from torchsmc.site.layers import gis
+from torchsmc.site.lines import conductance
+from torchsmc.site.pumping import Pumping, Questions
+from torchsmc.site.rings import ringed
+
+#: The mesh reaches so many times √(T t / S), for a diffusivity this far above the first guess.
+_REACH, _DOUBT = 3.0, 30.0
+#: A steady mesh with no boundary reaches so many times the wells' extent.
+_STEADY_REACH = 100.0
+#: The radius of a pumped well that has none, in metres.
+_RADIUS = 0.1
+
+
+class Guess(NamedTuple):
+    """What Theis's or Thiem's law makes of the drawdowns: ln T, the storage, and the misfit."""
+
+    level: float
+    storage: float
+    scatter: float
+
+
+def first_guess(site: Defaults, pumping: Pumping) -> Guess:
+    """Give a radius to the pumped wells that need one, and fit a uniform aquifer."""
+    asked, units, values = pumping.asked, site.records.units, pumping.readings.values
+    pumps = pumping.pumped[asked.tests]
+    if (lacking := np.isnan(pumping.radii)).any():
+        pumping.radii[lacking] = _RADIUS / (units.size("place") if units.length else 1)
+        if lacking[asked.wells[asked.wells == pumps]].any():
+            site.warnings.append(
+                "A pumped well has readings but no radius; it was taken as "
+                f"{pumping.radii[lacking][0]:.2g}. "
+                "Add a column radius to the wells."
+            )
+    distances = np.linalg.norm(pumping.points[asked.wells] - pumping.points[pumps], axis=1)
+    distances, rates = (
+        distances.clip(pumping.radii[pumps]),
+        pumping.rates[asked.tests] * units.forcing(0),
+    )
+    chosen = asked.wells != pumps if (asked.wells != pumps).sum() > 1 else slice(None)
+    if asked.times is None:
+        scales = distances.max() * np.geomspace(2, 1e3, 30)
+        shapes = np.log(scales[:, None] / distances) / (2 * math.pi)
+    else:
+        since = (asked.times - pumping.durations[asked.tests]).clip(min=1e-300)
+        scales = np.median(distances**2 / asked.times) * np.geomspace(1e-2, 1e8, 200)  # T / S
+        with np.errstate(over="ignore"):
+            early, late = (
+                exp1(distances**2 / (4 * scales[:, None] * t)) for t in (asked.times, since)
+            )
+        shapes = (early - late) / (4 * math.pi)
+    shapes, values = (shapes * rates)[:, chosen], values[chosen]
+    resistances = (shapes @ values / np.square(shapes).sum(1).clip(min=1e-300)).clip(min=1e-300)
+    misfits = np.sqrt(np.square(shapes * resistances[:, None] - values).mean(1))
+    best = misfits.argmin()
+    storage = 1 / (resistances[best] * scales[best] * _area_factor(site))
+    return Guess(
+        -math.log(resistances[best]), storage, max(misfits[best], np.abs(values).mean() / 200)
+    )
+
+
+def _area_factor(site: Defaults) -> float:
+    """From the coordinates' unit squared to that of T."""
+    return site.records.units.forcing(2) / site.records.units.forcing(0)
+
+
+def setting_for(
+    site: Defaults, pumping: Pumping, guess: Guess, level: float | str, asked: list[Questions]
+) -> Setting:
+    """The mesh for all that is `asked`, and its boundary."""
+    shapely, records, file = gis("shapely"), site.records, site.records.file
+    assert file.pumping_tests is not None
+    times = [each.times for each in asked if each.times is not None]
+    if len(times) not in (0, len(asked)):
+        raise InputError(
+            "The drawdowns and the table to predict must both have a column time, or neither."
+        )
+    used = np.unique(
+        np.concatenate([w for each in asked for w in (each.wells, pumping.pumped[each.tests])])
+    )
+    distinct, cells = np.unique(pumping.points[used], axis=0, return_inverse=True)
+    wells = np.zeros(len(pumping.points), int)
+    wells[used] = cells.ravel()
+    extent = max(float(np.ptp(distinct, axis=0).max()), 100 * float(pumping.radii[used].max()))
+
+    storage: float | str = 0.0
+    reach, coarsest = _STEADY_REACH * extent, extent
+    if times:
+        storage = _storage(site, guess)
+        diffusivity = math.exp(guess.level) / (guess.storage * _area_factor(site))
+        first, last = min(map(np.min, times)), max(map(np.max, times))
+        reach = 3 * extent + _REACH * math.sqrt(_DOUBT * diffusivity * last)
+        coarsest = min(extent, math.sqrt(diffusivity * first) / 4)
+    disc = shapely.Point(distinct.mean(0)).buffer(reach, quad_segs=5)
+    sides = {name: side for name, side in file.boundary if side is not None and name != "outline"}
+    bounded = records.outline is not None or bool(sides or (file.domain.x and file.domain.y))
+    box = shapely.box(*np.array(site.grid.bounds).T.ravel())
+    region = disc if not bounded else box if records.outline is None else records.outline
+    region = region.intersection(disc) if times else region
+    region = max(
+        shapely.get_parts(region), key=lambda part: shapely.intersects_xy(part, *distinct.T).sum()
+    )
+    if (outside := ~shapely.contains_xy(region, *distinct.T)).any():
+        x, y = distinct[outside.argmax()]
+        raise InputError(
+            f"The tested well at ({x:.8g}, {y:.8g}) is not inside the same aquifer as the others."
+        )
+    lines = [
+        (name, line, layer) for name, line, layer in records.lines if line.kind in ("head", "river")
+    ]
+    rings = ringed(distinct, region, [layer.shapes for *_, layer in lines], coarsest)
+
+    centres, size = rings.mesh.centres, len(rings.mesh.areas)
+    fixed, leaks = np.zeros(size, bool), {"": np.zeros(size)}
+    fixed[rings.on_edge] = _held(site, centres[rings.on_edge], disc, bounded)
+    for (name, line, layer), (own, lengths) in zip(lines, rings.on_lines, strict=True):
+        if line.kind == "head":
+            fixed[own] = True
+            continue
+        shapes = shapely.STRtree(layer.shapes).nearest(shapely.points(centres[own]))
+        pieces = Pieces(centres[own], lengths, 0 * lengths, shapes)
+        for key, amounts in conductance(site, name, line, pieces, layer).items():
+            np.add.at(leaks.setdefault(key, np.zeros(size)), own, amounts)
+    held = bounded or any(len(own) for own, _ in rings.on_lines)
+    if not times and not (fixed.any() or any(leak.any() for leak in leaks.values())):
+        raise InputError(
+            "Steady tests need a fixed head or a river somewhere, for the water to come from."
+        )
+    if not (times or held):
+        site.unknowns[INFLUENCE] = LogNormalPrior(10 * extent, 1.5)
+        site.assume(
+            f"an unknown radius of influence for the steady tests, of about {10 * extent:.3g}"
+        )
+    site.assume(
+        f"a mesh of {size:,} cells for the pumping tests" + f", out to {reach:.3g}" * (not bounded)
+    )
+    low, high = np.array(site.grid.bounds).T
+    beyond = np.linalg.norm(centres - centres.clip(low, high), axis=1)
+    kept = np.exp(-2 * beyond / site.length)
+    scales = (records.units.forcing(0), _area_factor(site))
+    edge = None if times or held else reach
+    return Setting(
+        rings, wells, fixed, site.lattice.probes(centres), kept, level, storage, leaks, edge, scales
+    )
+
+
+def _held(site: Defaults, points: np.ndarray, disc: object, bounded: bool) -> np.ndarray:
+    """Which of these points on the mesh's edge have no drawdown: all but those on a wall."""
+    if not bounded:
+        return np.ones(len(points), bool)
+    shapely, records = gis("shapely"), site.records
+    slack = 1e-6 * max(site.grid.lengths)
+    if records.outline is not None:
+        on_outline = shapely.distance(records.outline.boundary, shapely.points(points)) < slack
+        return ~on_outline | site.edge_is_fixed
+    on_side = np.abs(points[:, :, None] - np.array(site.grid.bounds)).reshape(-1, 4) < slack
+    sides = (getattr(records.file.boundary, name) for name in ("west", "east", "south", "north"))
+    return ~on_side.any(1) | on_side[:, [side is None or side.flux is None for side in sides]].any(
+        1
+    )
+
+
+def _storage(site: Defaults, guess: Guess) -> float | str:
+    section = site.records.file.pumping_tests
+    assert section is not None
+    if not 1e-8 < guess.storage < 1:
+        site.warnings.append(
+            f"Theis's law gives these drawdowns a storage of {guess.storage:.2g}, which no "
+            "aquifer has. "
+            "Are the times, the rates and the coordinates in the units that their titles say?"
+        )
+    return site.positive(STORAGE, section.storage, guess.storage, 1.5)
