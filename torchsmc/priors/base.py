@@ -1,10 +1,20 @@
 """What every prior has."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchsmc.errors import InputError, whole
 from torchsmc.tensors import CPU, ArrayLike, Follower, Values, as_floats
+
+
+class Spread(NamedTuple):
+    """An unknown factor on a field: exp(`slope` × one `coordinate`) multiplies its coordinates `field`."""
+
+    coordinate: int
+    slope: float
+    field: slice
 
 
 class Prior(Follower):

@@ -10,6 +10,7 @@ from torchsmc.flow.aquifer import Aquifer
 from torchsmc.flow.heads import Heads
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import JointPrior, Prior
+from torchsmc.priors.base import Spread
 from torchsmc.site.data import Readings
 from torchsmc.site.likelihood import SiteLikelihood
 from torchsmc.tangents import Probes, affine
@@ -28,7 +29,12 @@ class SitePrior(JointPrior):
 
     def __init__(self, parts: Mapping[str, Prior], relative_recharge: bool) -> None:
         super().__init__(parts)
-        self.relative_recharge = relative_recharge
+        self.relative_recharge, self._spread = relative_recharge, None
+        if "std" in self.parts:
+            dims = np.array([part.dim for part in self.parts.values()])
+            ends = dict(zip(self.parts, dims.cumsum().tolist(), strict=True))
+            slope = float(self.parts["std"](torch.tensor([[1.0], [0.0]]).double()).log().diff().neg())
+            self._spread = Spread(ends["std"] - 1, slope, slice(ends["u"] - self.parts["u"].dim, ends["u"]))
 
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Each part's values."""

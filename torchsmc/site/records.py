@@ -10,7 +10,7 @@ from torchsmc.site import columns
 from torchsmc.site.coordinates import in_degrees, look_like_degrees
 from torchsmc.site.data import Readings, by_well
 from torchsmc.site.geometry import in_plane, named_lines, outline_of
-from torchsmc.site.layers import read_layer
+from torchsmc.site.layers import gis, read_layer
 from torchsmc.site.outliers import outliers
 from torchsmc.site.placing import plane_of
 from torchsmc.site.problem_file import Document
@@ -217,11 +217,14 @@ class Records:
         return [*own, *self.plane.warnings, *self.units.warnings, *self.doubts]
 
     def scatter(self, *, bowl: bool = False) -> float:
-        """The heads' scatter about a plane, or about a plane and a bowl."""
+        """The heads' scatter about a plane, or about a plane and a bowl that fits the outline."""
         assert self.heads is not None
         points, values = self.heads.points[self._trusted], self.heads.values[self._trusted]
         offsets = points - points.mean(0)
         offsets = offsets / (np.abs(offsets).max() or 1)
-        design = np.column_stack([np.ones(len(offsets)), offsets, bowl * np.square(offsets).sum(1)])
+        depth = np.square(offsets).sum(1)
+        if bowl and self.outline is not None:
+            depth = gis("shapely").distance(self.outline.boundary, gis("shapely").points(points))
+        design = np.column_stack([np.ones(len(offsets)), offsets, bowl * depth])
         residuals = values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
         return max(float(residuals.std()), self.spread / 20)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsmc import tangents
 from torchsmc.errors import SolveError
 from torchsmc.likelihoods import GaussianLikelihood
+from torchsmc.priors.base import Spread
 from torchsmc.smc.target import Target
 
 #: An unknown noise is treated apart if it depends on no more coordinates than this.
@@ -30,6 +31,8 @@ class Residuals:
 
     Attributes:
         has_tangents: Whether derivatives along directions come from `tangents.push`.
+        spread: The prior's unknown factor on its field, if it declares one. Like an unknown noise, it
+            has no useful joint peak with the field, and is treated apart.
     """
 
     def __init__(self, target: Target, dtype: torch.dtype) -> None:
@@ -37,6 +40,7 @@ class Residuals:
         self.target, self.likelihood, self.dtype = target, target.likelihood, dtype
         self.dim, self.count = target.prior.dim, len(self.likelihood.data)
         self.has_tangents = True
+        self.spread: Spread | None = getattr(target.prior, "_spread", None)
 
     def _call(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals, and the three answers side by side."""
@@ -132,24 +136,28 @@ class Residuals:
             pieces.append(self.likelihood.noise_levels(values, like).log().expand_as(like))
         return torch.cat(pieces)
 
+    def log_spread(self, points: Tensor) -> Tensor:
+        """`[n, 1]`, but for a constant."""
+        coordinate, slope, _ = self.spread or (0, 0.0, None)
+        return slope * points[:, coordinate, None]
+
     def noise_slopes(self, points: Tensor, noisy: Tensor) -> Tensor:
-        """`[n, len(noisy), m]`: how each datum's log noise changes with those coordinates."""
+        """`[n, len(noisy), m + 1]`: how each datum's log noise, and last the field's log spread,
+        change with those coordinates."""
         shifts = points.new_zeros(len(noisy) + 1, 1, self.dim)
         shifts[torch.arange(1, len(shifts), device=points.device), 0, noisy] = _NUDGE
-        levels = self.log_noise((points + shifts).flatten(0, 1)).unflatten(0, (-1, len(points)))
+        shifted = (points + shifts).flatten(0, 1)
+        levels = torch.cat([self.log_noise(shifted), self.log_spread(shifted)], 1).unflatten(0, (-1, len(points)))
         return (levels[1:] - levels[0]).movedim(0, 1) / _NUDGE
 
     def noise_coordinates(self, points: Tensor) -> Tensor:
-        """The few coordinates on which the noise depends at `points`; none if they are many."""
-        none = points.new_empty(0, dtype=torch.long)
+        """The few coordinates on which the noise, or the spread, depends; none if they are many."""
         with torch.enable_grad():
             leaf = points.clone().requires_grad_()
-            total = self.log_noise(leaf).exp().square().sum()
-            if not total.requires_grad:
-                return none
-            (slopes,) = torch.autograd.grad(total, leaf, materialize_grads=True)
+            total = self.log_noise(leaf).exp().square().sum() + self.log_spread(leaf).sum()
+            (slopes,) = torch.autograd.grad(total, leaf)
         found = (slopes != 0).any(0).nonzero()[:, 0]
-        return found if len(found) <= min(_MOST_NOISE_COORDINATES, self.dim - 1) else none
+        return found if len(found) <= min(_MOST_NOISE_COORDINATES, self.dim - 1) else found[:0]
 
 
 def _numbered(points: Tensor) -> Tensor:

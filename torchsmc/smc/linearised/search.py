@@ -89,7 +89,10 @@ class Descent:
             step = _Step(self.model, seen.left, self.noisy, soft[:, None], *given)
             noise_step, noise_gain = step.for_the_noise()
             points[active], misfits[active], gained = step.taken()
+            before = self.model.log_spread(points[active])
             points[active[:, None], self.noisy] += noise_step
+            if self.model.spread:  # The field itself stays as it is.
+                points[active, self.model.spread.field] *= (before - self.model.log_spread(points[active])).exp()
             masses[active] = (step.log_mass() - (step.gain - gained).abs()).where(
                 soft == 1, -torch.inf
             )
@@ -164,9 +167,10 @@ class _Step:
         freedom = 1 - self.span.square().sum(0) + free.square().sum(1)
         fitted = self.answers.residuals + (self._solve(origin) - here) @ self.span
         slopes = self.model.noise_slopes(self.points, self.noisy)
-        score = (
-            times(slopes, self.model.likelihood._noise_pull(fitted) - freedom) - self.noise_offset
-        ).nan_to_num(0, 0, 0)
+        field = self.model.spread.field if self.model.spread else slice(0)
+        used = times(self.rows[:, :size].mT, self._solve(origin))[:, field].square().sum(1, keepdim=True)
+        pull = torch.cat([self.model.likelihood._noise_pull(fitted), used], 1)
+        score = (times(slopes, pull - _with_the_field(freedom)) - self.noise_offset).nan_to_num(0, 0, 0)
         step = torch.linalg.solve_ex(noise_precision(slopes, freedom), score).result * (
             self.soft == 1
         )
@@ -200,6 +204,11 @@ class _Step:
         return ends, misfits, gained
 
 
+def _with_the_field(freedom: Tensor) -> Tensor:
+    """What the fit takes from the data's degrees of freedom, it has to tell the field's spread."""
+    return torch.cat([freedom, (1 - freedom).sum(1, keepdim=True)], 1)
+
+
 def noise_precision(slopes: Tensor, freedom: Tensor) -> Tensor:
     """Of an unknown noise's coordinates, where the fit leaves each datum the share `freedom`."""
-    return 2 * (slopes * freedom[:, None]) @ slopes.mT + identity(slopes.shape[1], slopes)
+    return 2 * (slopes * _with_the_field(freedom)[:, None]) @ slopes.mT + identity(slopes.shape[1], slopes)

@@ -119,6 +119,9 @@ class _Group:
         self.gains = points.new_ones(1, model.count)
         if len(chart.noisy):
             self.gains = (model.log_noise(chart.centre[None]) - model.log_noise(points)).exp()
+        # A wider field steepens the residuals as a smaller noise does.
+        self.widths = (model.log_spread(points) - model.log_spread(chart.centre[None])).exp()
+        self.gains = self.gains * self.widths if model.spread else self.gains
         slopes, unit = chart.slopes, identity(len(chart.directions), points)
         if self.gains.std(1).nan_to_num().max() <= 1e-12 * self.gains.min():
             # One factor on all the noise keeps AᵀA diagonal.
@@ -144,8 +147,8 @@ class _Group:
         """T in the informed directions; without `residuals`, by the linear model."""
         chart, gains = self.chart, self._own(self.gains, rows)
         if residuals is None or not chart.curved:
-            change = informed - chart.directions @ chart.centre
-            residuals = gains * (chart.residuals + change @ chart.slopes.T)
+            origin = chart.residuals - chart.slopes @ (chart.directions @ chart.centre)
+            residuals = gains * (origin / self.widths[rows] + informed @ chart.slopes.T)
         return self._divided(informed + (gains * residuals) @ chart.slopes, rows)
 
     def weighed(self, rows: Tensor, informed: Tensor) -> tuple[Answers, Tensor]:
