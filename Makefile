@@ -39,4 +39,6 @@ $(BIN)/python:
 
 .venv/develops: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[gis,surrogate,umbridge,dev]"
+	@# One test compares with MODFLOW 6, and is skipped without it.
+	-micromamba create --yes --quiet --prefix "$(CURDIR)/.venv/modflow" --channel conda-forge modflow6
 	touch $@ .venv/runs

@@ -67,7 +67,9 @@ def main() -> None:
 
         def with_heads(points: np.ndarray, heads: np.ndarray) -> Problem:
             rows = np.column_stack([points, heads])
-            np.savetxt(file.with_name("heads.csv"), rows, delimiter=",", header="x,y,head", comments="")
+            np.savetxt(
+                file.with_name("heads.csv"), rows, delimiter=",", header="x,y,head", comments=""
+            )
             return load_site(file)
 
         for site in range(2 if options.quick else options.sites):
@@ -80,7 +82,11 @@ def main() -> None:
             drawn, true = _watched(problem, posterior.samples), _watched(problem, truth)
             ranks.append([float((drawn[name] < true[name]).double().mean()) for name in true])
             warned += bool(posterior.warnings)
-            print(f"site {site}: {posterior.start}, {posterior.seconds:.1f} s", *posterior.warnings, flush=True)
+            print(
+                f"site {site}: {posterior.start}, {posterior.seconds:.1f} s",
+                *posterior.warnings,
+                flush=True,
+            )
     inside = np.abs(np.array(ranks) - 0.5) <= 0.45
     rows = zip(true, inside.T, np.array(ranks).T, strict=True)
     header = ["quantity", "coverage of the 90 % interval", "p that the ranks are uniform"]

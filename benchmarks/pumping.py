@@ -43,25 +43,42 @@ def main() -> None:
 
         def fit() -> list[list[object]]:
             posterior = run(whole, seed=options.seed, **settings)
-            theis, drawn = first_guess(Defaults(whole.site.records, cells), pumping), posterior.samples
+            theis, drawn = (
+                first_guess(Defaults(whole.site.records, cells), pumping),
+                posterior.samples,
+            )
             rows = {
-                "T, the map's geometric mean": (drawn["u"].flatten(1).mean(1).exp(), np.exp(theis.level)),
+                "T, the map's geometric mean": (
+                    drawn["u"].flatten(1).mean(1).exp(),
+                    np.exp(theis.level),
+                ),
                 "T far away": (drawn["mean_log_transmissivity"].exp(), np.exp(theis.level)),
                 "storage": (drawn["storage"], theis.storage),
             }
             levels = torch.tensor([0.5, 0.05, 0.95]).double()
             print(f"{posterior.seconds:.0f} s", *posterior.warnings)
-            return [[k, *(f"{x:.3g}" for x in (*v.quantile(levels), theirs))] for k, (v, theirs) in rows.items()]
+            return [
+                [k, *(f"{x:.3g}" for x in (*v.quantile(levels), theirs))]
+                for k, (v, theirs) in rows.items()
+            ]
 
         def held_out(test: str) -> list[object]:
             problem = _problem(options.folder, Path(name), test, cells)
             posterior = run(problem, seed=options.seed, **settings)
-            guess, truth = problem.site.predictions(posterior), pumping.readings.values[tests == test]
+            guess, truth = (
+                problem.site.predictions(posterior),
+                pumping.readings.values[tests == test],
+            )
             seen = (pumping.asked.wells != pumping.pumped[pumping.asked.tests])[tests == test]
             gaps.append((guess["mean"] - truth)[seen])
             covered.append(((guess["lower"] <= truth) & (truth <= guess["upper"]))[seen])
             cost = (posterior.start, f"{posterior.seconds:.0f}", len(posterior.warnings))
-            return [test, f"{np.sqrt(np.mean(gaps[-1] ** 2)):.3g}", f"{covered[-1].mean():.0%}", *cost]
+            return [
+                test,
+                f"{np.sqrt(np.mean(gaps[-1] ** 2)):.3g}",
+                f"{covered[-1].mean():.0%}",
+                *cost,
+            ]
 
         if len(set(tests)) == 1:
             return table(["", "median", "5 %", "95 %", "Theis"], fit())

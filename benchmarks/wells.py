@@ -48,11 +48,16 @@ def main() -> None:
             header = ",".join(["x", "y", "head"][: part.shape[1]])
             np.savetxt(folder / f"{name}.csv", part, delimiter=",", header=header, comments="")
         (folder / "site.toml").write_text(
-            '[heads]\nfile = "known.csv"\n[predict]\nfile = "new.csv"\n' + _shapes(options.outline, options.rivers)
+            '[heads]\nfile = "known.csv"\n[predict]\nfile = "new.csv"\n'
+            + _shapes(options.outline, options.rivers)
         )
         problem = load_site(folder / "site.toml", 4 if options.quick else None)
         posterior = run(
-            problem, seed=options.seed, **({"particles": 60, "steps": 1} if options.quick else {"particles": options.particles})
+            problem,
+            seed=options.seed,
+            **(
+                {"particles": 60, "steps": 1} if options.quick else {"particles": options.particles}
+            ),
         )
         guess, truth = problem.site.heads_at(posterior, rows[held, :2]), rows[held, 2]
         design = np.column_stack([np.ones(len(rows)), rows[:, :2] - rows[:, :2].mean(0)])

@@ -55,10 +55,12 @@ def test_the_docs_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_tutorial_shows_the_example_file():
-    assert blocks(ROOT / "docs/tutorial.md", "toml")[-1] in (
-        ROOT / "examples/site/site.toml"
-    ).read_text(encoding="utf-8")
+@pytest.mark.parametrize(
+    ("page", "example"), [("tutorial", "valley"), ("pumping-tests", "pumping")]
+)
+def test_a_page_shows_its_example_file(page, example):
+    text = (ROOT / "examples" / example / "site.toml").read_text(encoding="utf-8")
+    assert blocks(ROOT / f"docs/{page}.md", "toml")[-1] in text
 
 
 @pytest.mark.parametrize(

@@ -45,4 +45,6 @@ write(62 - (points[:30, 0] - 512_000) / 550)
 problem = load_site(folder / "site.toml", 110)
 coordinates = torch.from_numpy(random.normal(size=(1, problem.prior.dim)))
 coordinates[:, : len(problem.prior.parts) - 1] = 0
-write(problem.likelihood.predict(problem.prior(coordinates))[0].numpy() + random.normal(0, 0.08, 30))
+write(
+    problem.likelihood.predict(problem.prior(coordinates))[0].numpy() + random.normal(0, 0.08, 30)
+)

@@ -11,10 +11,10 @@ from torchsmc.site.loading import load_site
 
 UTM, ORIGIN = "EPSG:32611", np.array([720_000.0, 4_810_000.0])
 VALLEY = shapely.Polygon(
-    ORIGIN + [(0, 0), (2400, 0), (2400, 900), (1000, 1000), (900, 2000), (0, 2000)],
-    [ORIGIN + [(1400, 300), (1700, 300), (1700, 600), (1400, 600)]],
+    np.add(ORIGIN, [(0, 0), (2400, 0), (2400, 900), (1000, 1000), (900, 2000), (0, 2000)]),
+    [np.add(ORIGIN, [(1400, 300), (1700, 300), (1700, 600), (1400, 600)])],
 )
-CREEK = shapely.LineString(ORIGIN + [(450, 1950), (500, 800), (1200, 750), (2350, 780)])
+CREEK = shapely.LineString(np.add(ORIGIN, [(450, 1950), (500, 800), (1200, 750), (2350, 780)]))
 _random = np.random.default_rng(2)
 _points = ORIGIN + _random.uniform(0, 2400, (60, 2)).round()
 POINTS = _points[shapely.contains_xy(VALLEY.buffer(-30), *_points.T)][:16]
@@ -66,7 +66,9 @@ def check_derivatives(problem):
 
     generator = torch.Generator().manual_seed(0)
     z, along = torch.randn(2, 3, problem.prior.dim, generator=generator, dtype=torch.float64) / 2
-    differences = torch.stack([(forward(z + 1e-5 * d)[0] - forward(z - 1e-5 * d)[0]) / 2e-5 for d in along])
+    differences = torch.stack(
+        [(forward(z + 1e-5 * d)[0] - forward(z - 1e-5 * d)[0]) / 2e-5 for d in along]
+    )
     slack = 1e-4 * differences.abs().max()
     assert (tangents.push(forward, z, along, 0.0)[1] - differences).abs().max() < slack
     (gradient,) = torch.autograd.grad(forward(z.requires_grad_())[0].sum(), z)

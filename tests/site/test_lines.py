@@ -10,7 +10,16 @@ import torch
 
 import torchsmc
 from tests.helpers import ROOT
-from tests.site.made import CREEK, ORIGIN, at_the_mean, check_derivatives, layer, site, table, valley
+from tests.site.made import (
+    CREEK,
+    ORIGIN,
+    at_the_mean,
+    check_derivatives,
+    layer,
+    site,
+    table,
+    valley,
+)
 from torchsmc import InputError
 
 MODFLOW = shutil.which("mf6", path=ROOT / ".venv/modflow/bin") or shutil.which("mf6")
@@ -50,7 +59,9 @@ flux = FLUX
 def busy(folder, **numbers):
     layer(folder / "creek.gpkg", [CREEK])
     text = BUSY
-    for name, number in ({"STD": 1, "LENGTH": 700, "STAGE": 97, "BED": 0.4, "FLUX": 0.2} | numbers).items():
+    for name, number in (
+        {"STD": 1, "LENGTH": 700, "STAGE": 97, "BED": 0.4, "FLUX": 0.2} | numbers
+    ).items():
         text = text.replace(name, str(number))
     return valley(folder, text)
 
@@ -66,7 +77,9 @@ def test_against_modflow_on_the_same_cells(tmp_path):
     simulation = flopy.mf6.MFSimulation(sim_ws=tmp_path / "mf", exe_name=MODFLOW)
     simulation.simulation_data.float_precision, simulation.simulation_data.float_characters = 14, 22
     flopy.mf6.ModflowTdis(simulation)
-    flopy.mf6.ModflowIms(simulation, outer_dvclose=1e-10, inner_dvclose=1e-11, rcloserecord=1e-9, inner_maximum=900)
+    flopy.mf6.ModflowIms(
+        simulation, outer_dvclose=1e-10, inner_dvclose=1e-11, rcloserecord=1e-9, inner_maximum=900
+    )
     model = flopy.mf6.ModflowGwf(simulation, modelname="m")
     # MODFLOW has no geometric mean between cells, so each face's width makes up for the harmonic.
     faces, t = lattice.mesh.faces, values["u"][0].exp().numpy()
@@ -74,19 +87,42 @@ def test_against_modflow_on_the_same_cells(tmp_path):
     for one, other in faces.tolist():
         width = 100 * (t[one] + t[other]) / (2 * math.sqrt(t[one] * t[other]))
         links[one].append((other, width)), links[other].append((one, width))
-    ja, widths = zip(*(link for n, own in enumerate(links) for link in [(n, 0), *sorted(own)]), strict=True)
+    ja, widths = zip(
+        *(link for n, own in enumerate(links) for link in [(n, 0), *sorted(own)]), strict=True
+    )
     flopy.mf6.ModflowGwfdisu(
-        model, nodes=len(t), nja=len(ja), top=1, bot=0, area=1e4, iac=[len(own) + 1 for own in links],
-        ja=list(ja), ihc=[1] * len(ja), cl12=[50] * len(ja), hwva=list(widths),
+        model,
+        nodes=len(t),
+        nja=len(ja),
+        top=1,
+        bot=0,
+        area=1e4,
+        iac=[len(own) + 1 for own in links],
+        ja=list(ja),
+        ihc=[1] * len(ja),
+        cl12=[50] * len(ja),
+        hwva=list(widths),
     )
     flopy.mf6.ModflowGwfic(model, strt=110)
     flopy.mf6.ModflowGwfnpf(model, k=t)
-    reaches = list(zip(terms.cells.tolist(), *(part[0].tolist() for part in (terms.stage, terms.conductance, terms.floor)), strict=True))
+    reaches = list(
+        zip(
+            terms.cells.tolist(),
+            *(part[0].tolist() for part in (terms.stage, terms.conductance, terms.floor)),
+            strict=True,
+        )
+    )
     creek, drain = (reaches[stresses.accounts[name].reaches] for name in ("creek", "drain_2"))
     flopy.mf6.ModflowGwfriv(model, stress_period_data=[((n,), *rest) for n, *rest in creek])
-    flopy.mf6.ModflowGwfdrn(model, stress_period_data=[((n,), stage, c) for n, stage, c, _ in drain])
-    flopy.mf6.ModflowGwfchd(model, stress_period_data=[((n,), 97) for n in np.flatnonzero(stresses.fixed)])
-    flopy.mf6.ModflowGwfwel(model, stress_period_data=[((n,), q) for n, q in enumerate(terms.inflow[0].tolist())])
+    flopy.mf6.ModflowGwfdrn(
+        model, stress_period_data=[((n,), stage, c) for n, stage, c, _ in drain]
+    )
+    flopy.mf6.ModflowGwfchd(
+        model, stress_period_data=[((n,), 97) for n in np.flatnonzero(stresses.fixed)]
+    )
+    flopy.mf6.ModflowGwfwel(
+        model, stress_period_data=[((n,), q) for n, q in enumerate(terms.inflow[0].tolist())]
+    )
     flopy.mf6.ModflowGwfoc(model, head_filerecord="m.hds", saverecord=[("HEAD", "ALL")])
     simulation.write_simulation(silent=True)
     assert simulation.run_simulation(silent=True)[0]
@@ -115,20 +151,34 @@ def test_a_river_and_recharge_give_the_parabola_and_the_balance(tmp_path):
     )
     x = torch.tensor([200, 600, 1000.0]).double()
     exact = 10 + 1e-3 * 1000 / 2 + 1e-3 / 100 * x * (1000 - x / 2)
-    torch.testing.assert_close(problem.likelihood.predict(at_the_mean(problem))[0], exact, rtol=1e-4, atol=0)
-    balance = problem.site.balance(torchsmc.sample(problem.prior, problem.likelihood, particles=100, seed=0))
-    assert {name: flow["mean"] for name, flow in balance.items()} == pytest.approx({"recharge": 200, "Big_Wood": -200})
+    torch.testing.assert_close(
+        problem.likelihood.predict(at_the_mean(problem))[0], exact, rtol=1e-4, atol=0
+    )
+    balance = problem.site.balance(
+        torchsmc.sample(problem.prior, problem.likelihood, particles=100, seed=0)
+    )
+    assert {name: flow["mean"] for name, flow in balance.items()} == pytest.approx(
+        {"recharge": 200, "Big_Wood": -200}
+    )
 
 
 def test_every_number_may_be_unknown_and_the_balance_closes(tmp_path):
     unknown = {"STAGE": "{ mean = 97, std = 0.3 }", "FLUX": "{ mean = 0.2, std = 0.1 }"}
     problem = busy(tmp_path, **dict.fromkeys(("STD", "LENGTH", "BED"), '"unknown"'), **unknown)
-    assert {"std", "length", "creek_conductance", "creek_stage_end", "flux_4_flux"} < problem.prior.parts.keys()
+    assert {
+        "std",
+        "length",
+        "creek_conductance",
+        "creek_stage_end",
+        "flux_4_flux",
+    } < problem.prior.parts.keys()
     check_derivatives(problem)
     draws = problem.prior.sample(20, torch.Generator().manual_seed(0))
     balance = problem.site.balance(type("Draws", (), {"samples": draws, "coordinates": range(20)}))
     assert balance["wells"]["mean"] == pytest.approx(-900) and balance["drain_2"]["upper"] <= 0
-    assert abs(sum(flow["mean"] for flow in balance.values())) < 1e-6 and balance["creek"]["std"] > 1
+    assert (
+        abs(sum(flow["mean"] for flow in balance.values())) < 1e-6 and balance["creek"]["std"] > 1
+    )
 
 
 def test_a_stage_runs_along_joined_reaches_or_comes_from_an_attribute(tmp_path):
@@ -136,8 +186,12 @@ def test_a_stage_runs_along_joined_reaches_or_comes_from_an_attribute(tmp_path):
     reaches = [shapely.LineString(points[2:]), shapely.LineString(points[:3])]
     layer(tmp_path / "creek.gpkg", reaches, Level=[98.0, 104.0])
     for stage, ends in (("[106, 97]", [97, 106]), ('"level"', [98, 104])):
-        problem = valley(tmp_path, f'[[lines]]\nkind = "head"\nfile = "creek.gpkg"\nstage = {stage}')
-        heads = problem.site.natural(at_the_mean(problem)).at(problem.site.lattice.probes(points[[3, 0]]))
+        problem = valley(
+            tmp_path, f'[[lines]]\nkind = "head"\nfile = "creek.gpkg"\nstage = {stage}'
+        )
+        heads = problem.site.natural(at_the_mean(problem)).at(
+            problem.site.lattice.probes(points[[3, 0]])
+        )
         assert heads.flatten().tolist() == pytest.approx(ends, abs=0.3)
 
 
@@ -146,10 +200,16 @@ def test_a_stage_runs_along_joined_reaches_or_comes_from_an_attribute(tmp_path):
     [
         ('kind = "river"\nstage = 1', "a file or points"),
         (f'kind = "river"\n{along((0, 0), (9, 9))}', "needs its stage"),
-        (f'kind = "head"\nhead = 1\nconductance = 2\n{along((0, 0), (9, 9))}', "has no conductance"),
+        (
+            f'kind = "head"\nhead = 1\nconductance = 2\n{along((0, 0), (9, 9))}',
+            "has no conductance",
+        ),
         ('kind = "head"\nhead = 1\npoints = [[500, 500], [900, 900]]', "lies outside the aquifer"),
         ('kind = "head"\nhead = "z"\nfile = "valley.gpkg"', "has no attribute 'z'"),
-        (f'kind = "river"\nstage = 1\nbottom = 2\n{along((0, 0), (900, 9))}', "bottom.* above its stage"),
+        (
+            f'kind = "river"\nstage = 1\nbottom = 2\n{along((0, 0), (900, 9))}',
+            "bottom.* above its stage",
+        ),
     ],
 )
 def test_a_bad_line_is_refused(line, cause, tmp_path):

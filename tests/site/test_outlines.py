@@ -11,7 +11,19 @@ import torch
 
 import torchsmc
 from tests.helpers import command
-from tests.site.made import HEADS, ORIGIN, POINTS, UTM, VALLEY, at_the_mean, geojson, layer, site, table, valley
+from tests.site.made import (
+    HEADS,
+    ORIGIN,
+    POINTS,
+    UTM,
+    VALLEY,
+    at_the_mean,
+    geojson,
+    layer,
+    site,
+    table,
+    valley,
+)
 from torchsmc import InputError
 from torchsmc.site.coordinates import projected
 from torchsmc.site.fields import MaternField
@@ -56,13 +68,16 @@ def test_an_outline_however_it_was_saved(name, tmp_path):
 
 
 def test_metres_feet_and_degrees_give_one_likelihood(tmp_path):
-    found, prior = [], 'prior = { mean = "200 m2/d" }\nheads.noise = "0.1 m"\nrecharge = "200 mm/yr"\n'
+    found, prior = (
+        [],
+        'prior = { mean = "200 m2/d" }\nheads.noise = "0.1 m"\nrecharge = "200 mm/yr"\n',
+    )
     for crs, titles in ((UTM, "x y"), (FEET, "x y"), ("EPSG:4326", "lon lat")):
         layer(tmp_path / f"{crs[5:]}.gpkg", [moved(VALLEY, crs)], crs)
         columns = dict(zip(titles.split(), projected(POINTS, UTM, crs).T, strict=True))
         table(tmp_path / "heads.csv", **columns, **{"head (m)": HEADS})
-        text = f'heads.file = "heads.csv"\n{prior}domain = {{ outline = "{crs[5:]}.gpkg", cell = "50 m" }}'
-        problem = site(tmp_path, text)
+        text = f'{prior}domain = {{ outline = "{crs[5:]}.gpkg", cell = "50 m" }}'
+        problem = site(tmp_path, 'heads.file = "heads.csv"\n' + text)
         found.append(problem.likelihood.predict(at_the_mean(problem))[0] - HEADS.mean())
     assert found[0].max() > 0.25
     torch.testing.assert_close(found[2], found[0], atol=1e-3, rtol=0)
@@ -99,7 +114,10 @@ def test_the_field_in_an_outline_is_materns(smoothness):
 
 def test_an_unknown_length_and_std_give_the_field_of_those_values():
     grid = torchsmc.Grid((9, 6), ((0, 3), (0, 2)))
-    field, known = MaternField(Lattice(grid), 1, 1, 0.5, 2.0), torchsmc.FieldPrior.from_correlation(grid, 1.7, 0.6, 2.0, 0.5)
+    field, known = (
+        MaternField(Lattice(grid), 1, 1, 0.5, 2.0),
+        torchsmc.FieldPrior.from_correlation(grid, 1.7, 0.6, 2.0, 0.5),
+    )
     z = torch.randn(1, field.dim, generator=torch.Generator().manual_seed(0)).double()
     torch.testing.assert_close(field(z, z.new_tensor([1.7]), z.new_tensor([0.6])), known(z))
 
@@ -107,9 +125,13 @@ def test_an_unknown_length_and_std_give_the_field_of_those_values():
 def test_what_can_be_mended_is_mended_aloud(tmp_path):
     layer(tmp_path / "bare.shp", [VALLEY])
     (tmp_path / "bare.shx").unlink(), (tmp_path / "bare.prj").unlink()
-    problem = valley(tmp_path, outline="bare.shp", points=np.vstack([ORIGIN + (-40, 500), POINTS[1:]]))
+    problem = valley(
+        tmp_path, outline="bare.shp", points=np.vstack([np.add(ORIGIN, (-40, 500)), POINTS[1:]])
+    )
     assert all(word in " ".join(problem.notes) for word in (".shx", ".prj"))
-    assert "moved in: W0 by 40" in " ".join(problem.warnings) and not (tmp_path / "bare.shx").exists()
+    assert (
+        "moved in: W0 by 40" in " ".join(problem.warnings) and not (tmp_path / "bare.shx").exists()
+    )
     crossed = [(0, 0), (2400, 0), (2400, 2400), (-100, 2400), (-100, 2500), (0, 2500), (0, 0)]
     geojson(tmp_path / "crossed.json", shapely.Polygon(ORIGIN + crossed))
     assert "was mended" in " ".join(valley(tmp_path, outline="crossed.json").warnings)
@@ -117,11 +139,16 @@ def test_what_can_be_mended_is_mended_aloud(tmp_path):
 
 def test_what_cannot_is_refused_with_its_cause(tmp_path):
     layer(tmp_path / "empty.gpkg", [])
-    layer(tmp_path / "two.gpkg", [VALLEY], name="one"), layer(tmp_path / "two.gpkg", [VALLEY], name="other")
+    (
+        layer(tmp_path / "two.gpkg", [VALLEY], name="one"),
+        layer(tmp_path / "two.gpkg", [VALLEY], name="other"),
+    )
     layer(tmp_path / "island.gpkg", [VALLEY, shapely.Point(ORIGIN + 3000).buffer(300)])
     geojson(tmp_path / "degrees.json", moved(VALLEY, "EPSG:4326"))
     (tmp_path / "cut.shp").write_bytes(b"\0\0'\n\0")
-    lake = f'[[lines]]\nkind = "head"\nhead = 100\npoints = {(ORIGIN + [(0, 0), (0, 900)]).tolist()}'
+    lake = (
+        f'[[lines]]\nkind = "head"\nhead = 100\npoints = {(np.add(ORIGIN, [(0, 0), (0, 900)])).tolist()}'
+    )
     for arguments, cause in (
         ({"outline": "empty.gpkg"}, "is empty"),
         ({"outline": "cut.shp"}, "cannot be read"),
@@ -129,7 +156,10 @@ def test_what_cannot_is_refused_with_its_cause(tmp_path):
         ({"outline": "island.gpkg", "more": lake}, r"around \(72\d+, 481\d+\).* has no fixed head"),
         ({"points": np.vstack([POINTS[:15], ORIGIN + 2200])}, "W15 is .* outside the outline"),
         ({"points": projected(POINTS, UTM, FEET)}, "their CRS is not the outline's"),
-        ({"outline": "degrees.json", "points": projected(POINTS, UTM, FEET)}, "system that is not named"),
+        (
+            {"outline": "degrees.json", "points": projected(POINTS, UTM, FEET)},
+            "system that is not named",
+        ),
         ({"domain": "cell = 0.1"}, "unit of the coordinates"),
     ):
         with pytest.raises(InputError, match=cause):
@@ -146,13 +176,23 @@ def test_the_maps_lie_where_the_site_does(tmp_path):
         rows = list(csv.DictReader(file))
     fitted = np.array([float(row["prediction"]) for row in rows])
     assert [row["well"] for row in rows[:2]] == ["W0", "W1"] and np.abs(fitted - HEADS).max() < 0.4
-    outside = [ORIGIN + (1550, 450), ORIGIN + (2000, 1800)]
-    for name, band, slack in ((out / "maps.tif", 3, 0.03), (f'NETCDF:"{out}/posterior.nc":/maps/mean_head', 1, 0.4)):
+    outside = [np.add(ORIGIN, (1550, 450)), np.add(ORIGIN, (2000, 1800))]
+    for name, band, slack in (
+        (out / "maps.tif", 3, 0.03),
+        (f'NETCDF:"{out}/posterior.nc":/maps/mean_head', 1, 0.4),
+    ):
         with rasterio.open(name) as maps:
             read = np.array([values[0] for values in maps.sample([*POINTS, *outside], band)])
-            assert maps.crs.to_epsg() == 32611 and maps.transform.e < 0 and np.isnan(read[-2:]).all()
+            assert (
+                maps.crs.to_epsg() == 32611 and maps.transform.e < 0 and np.isnan(read[-2:]).all()
+            )
             assert np.nanmax(np.abs(read[:-2] - fitted)) < slack
-            assert band == 1 or maps.descriptions == ("mean ln T", "std ln T", "mean head", "std head")
+            assert band == 1 or maps.descriptions == (
+                "mean ln T",
+                "std ln T",
+                "mean head",
+                "std head",
+            )
     posterior = torchsmc.Posterior.load(out)
     np.testing.assert_allclose(posterior.maps["mean ln T"], posterior.mean["u"])
     assert 0.2 < posterior.mean["u"].isnan().double().mean() < 0.6 and (out / "report.png").exists()

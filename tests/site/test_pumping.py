@@ -36,7 +36,11 @@ def theis(distance, time):
 def written(folder, law, times=None, more="", pumps="PB", **tests):
     x, y = zip(*WELLS.values(), strict=True)
     table(folder / "wells.csv", name=WELLS, x=x, y=y, radius=[0.15] * 5)
-    tests = {"name": [f"T{p}" for p in pumps], "pumped_well": pumps, "rate": [Q] * len(pumps)} | tests
+    tests = {
+        "name": [f"T{p}" for p in pumps],
+        "pumped_well": pumps,
+        "rate": [Q] * len(pumps),
+    } | tests
     table(folder / "tests.csv", **tests)
     rows = [(f"T{p}", w, t, law(p, w, t)) for p in pumps for w in WELLS for t in times or [0]]
     columns = dict(zip(("test", "well", "time", "drawdown"), zip(*rows, strict=True), strict=True))
@@ -91,7 +95,9 @@ def test_derivatives_with_storage_and_a_river_bed_unknown(tmp_path):
 
 
 def test_a_curves_errors_are_a_correlated_gaussian(tmp_path):
-    problem = written(tmp_path, lambda p, w, t: theis(apart(p, w), t), TIMES[5:9], "noise = 0.01", "P")
+    problem = written(
+        tmp_path, lambda p, w, t: theis(apart(p, w), t), TIMES[5:9], "noise = 0.01", "P"
+    )
     values, data = at_the_mean(problem), problem.likelihood.data.numpy().reshape(5, 4)
     logs, expected = np.log10(TIMES[5:9]), 0.0
     shape = (1 + np.exp(-0.5 * ((logs[:, None] - logs) / 0.7) ** 2)) / 2 + 0.01 * np.eye(4)
@@ -105,11 +111,16 @@ def test_a_curves_errors_are_a_correlated_gaussian(tmp_path):
 def test_field_units(tmp_path):
     plain = written(tmp_path, lambda p, w, t: theis(apart(p, w), t), TIMES[4:9], pumps="P")
     rows = np.genfromtxt(tmp_path / "drawdowns.csv", str, delimiter=",", skip_header=1).T
-    columns = {"Time (min)": rows[2].astype(float) / 60, "Drawdown (cm)": rows[3].astype(float) * 100}
+    columns = {
+        "Time (min)": rows[2].astype(float) / 60,
+        "Drawdown (cm)": rows[3].astype(float) * 100,
+    }
     table(tmp_path / "drawdowns.csv", Test=rows[0], Well=rows[1], **columns)
     table(tmp_path / "tests.csv", name=["tp"], pumped_well=["p"], **{"rate (L/s)": [1000 * Q]})
     other = site(tmp_path, TOML + f'storage = {S}\n[units]\nlength = "m"\ntime = "s"')
-    torch.testing.assert_close(*(p.likelihood.predict(at_the_mean(p)) for p in (plain, other)), rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(
+        *(p.likelihood.predict(at_the_mean(p)) for p in (plain, other)), rtol=1e-4, atol=1e-5
+    )
     torch.testing.assert_close(plain.likelihood.data, other.likelihood.data)
 
 
@@ -138,11 +149,25 @@ def test_a_run_finds_t_and_predicts_a_new_test(tmp_path):
     table(tmp_path / "tests.csv", name=["TP", "TB", "TA", "new"], pumped_well="PBAD", rate=[Q] * 4)
     table(tmp_path / "new.csv", test=["new"] * 2, well="PC")
     site(tmp_path, TOML.partition("\n")[2] + RIVER + '[predict]\nfile = "new.csv"')
-    result = command("--problem", tmp_path / "site.toml", "--out", tmp_path / "out", "--particles", 200, "--grid", 12)
+    result = command(
+        "--problem",
+        tmp_path / "site.toml",
+        "--out",
+        tmp_path / "out",
+        "--particles",
+        200,
+        "--grid",
+        12,
+    )
     assert result.exit_code == 0, result.output
     with (tmp_path / "out/predictions.csv").open() as file:
         for row in csv.DictReader(file):
-            assert float(row["mean"]) == pytest.approx(law("D", row["well"], 0), abs=3 * float(row["std"]) + 0.02)
+            assert float(row["mean"]) == pytest.approx(
+                law("D", row["well"], 0), abs=3 * float(row["std"]) + 0.02
+            )
     posterior = torchsmc.Posterior.load(tmp_path / "out")
     assert posterior.mean["mean_log_transmissivity"] == pytest.approx(math.log(T), abs=0.6)
-    assert set(posterior.observed["test"]) == {"TP", "TB", "TA"} and (tmp_path / "out/report.png").exists()
+    assert (
+        set(posterior.observed["test"]) == {"TP", "TB", "TA"}
+        and (tmp_path / "out/report.png").exists()
+    )

@@ -8,7 +8,6 @@ import torch
 import torchsmc
 from tests.helpers import command
 from torchsmc import InputError
-from torchsmc.problems import checks
 from torchsmc.site.loading import load_site
 
 HEADS = '[heads]\nfile = "heads.csv"\n'

@@ -10,7 +10,7 @@ from torchsmc.tensors import CPU, ArrayLike, Follower, Values, as_floats
 
 
 class Spread(NamedTuple):
-    """An unknown factor on a field: exp(`slope` × one `coordinate`) multiplies its coordinates `field`."""
+    """An unknown factor, exp(`slope` × one `coordinate`), on the coordinates `field`."""
 
     coordinate: int
     slope: float

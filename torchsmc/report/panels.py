@@ -101,7 +101,7 @@ def head_map(axes: Axes, scene: Scene, heads: np.ndarray) -> None:
     if np.nanmax(heads) > np.nanmin(heads):
         x, y = (axis.numpy() for axis in scene.grid.axes)
         contours = axes.contour(x, y, heads.T, 12, colors="0.15", linewidths=0.5, zorder=0.8)
-        axes.clabel(contours, contours.levels[::2], fontsize=7)
+        axes.clabel(contours, list(contours.levels)[::2], fontsize=7)
 
 
 def drawdown_plot(axes: Axes, scene: Scene, test: str) -> None:

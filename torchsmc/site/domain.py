@@ -107,7 +107,13 @@ def _rectangle(records: Records, cells: int | None, notes: list[str]) -> Grid:
             )
     lengths, counts = np.ptp(bounds, axis=1), domain.cells
     if cells or counts is None:
-        longer = cells or (lengths.max() / domain.cell if domain.cell else _CELLS if records.heads else _TESTS_CELLS)
+        longer = cells or (
+            lengths.max() / domain.cell
+            if domain.cell
+            else _CELLS
+            if records.heads
+            else _TESTS_CELLS
+        )
         if longer > MAX_CELLS:
             raise InputError(
                 f"domain.cell makes {longer:,.0f} cells along a side; the limit is {MAX_CELLS:,}."

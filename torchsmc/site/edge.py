@@ -4,60 +4,67 @@ How large and how smooth those are is fitted to the wells, as a variogram would 
 """
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from torchsmc.errors import InputError
 from torchsmc.priors import GaussianPrior
 from torchsmc.site.defaults import Defaults
-from torchsmc.site.fields import patterns
 
-#: So many patterns make the departures. Finer ones could not be told from the field's own effect.
-_PATTERNS = 48
-#: The lengths that are tried, as shares of the longest pattern's; and the shares of noise.
-_LENGTHS, _NUGGETS = (0.1, 0.2, 0.4, 0.8, 1.6), np.geomspace(1e-5, 1, 11)
-_MOST_WELLS = 500
 PREFIX = "outline_heads"
+#: The Matérn fields that are tried: their ν, their lengths as shares of the site's, and their shares
+#: of noise.
+_SMOOTHNESSES, _LENGTHS, _NUGGETS = (1.5, 2.5), np.geomspace(0.02, 0.64, 6), np.geomspace(1e-6, 1, 13)
+#: The departures are a sum of at most so many patterns, which leave out about this share of the noise.
+_PATTERNS, _LEFT_OUT = 96, 0.05
+#: Of the wells, and of the outline's cells, at most so many are used.
+_MOST = 600
+
+Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def _matern(smoothness: float, length: float, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    reach = cdist(one, other) / length
+    return (1 + reach + (smoothness > 2) * reach**2 / 3) * np.exp(-reach)
+
+
+def _fitted(points: np.ndarray, values: np.ndarray) -> tuple[Kernel, float, float]:
+    """The likeliest correlation, its variance, and the noise's share; beside a vague plane."""
+    design, freedom, found = np.column_stack([np.ones(len(points)), points]), max(len(points) - 3, 1), []
+    for smoothness, length in itertools.product(_SMOOTHNESSES, _LENGTHS):
+        kernel = partial(_matern, smoothness, length)
+        spectrum, axes = np.linalg.eigh(kernel(points, points) + 25 * design @ design.T)
+        for nugget in _NUGGETS:
+            totals = spectrum.clip(min=0) + nugget
+            variance = (np.square(values @ axes) / totals).sum() / freedom + 1e-300
+            found.append((freedom * np.log(variance) + np.log(totals).sum(), kernel, variance, nugget))
+    return min(found, key=lambda each: each[0])[1:]
 
 
 def edge_heads(site: Defaults, rim: np.ndarray) -> dict[str, np.ndarray]:
     """What one unit of each new unknown adds to the heads in the cells `rim`."""
-    lattice, heads = site.lattice, site.records.heads
+    grid, heads = site.grid, site.records.heads
     assert heads is not None
-    centre, extent = lattice.mesh.centres.mean(0), max(lattice.grid.lengths)
-    count = min(_PATTERNS, len(lattice.mesh.areas) // 2)
-    if len(np.unique(lattice.parts)) > count / 2:
-        raise InputError("The outline has too many separate parts. Keep those that have wells.")
-    values, functions = patterns(lattice.mesh, count)
-    stride = -(-len(heads.values) // _MOST_WELLS)
-    points, data = heads.points[::stride], heads.values[::stride] - heads.values.mean()
-    probes = lattice.probes(points)
-    at_wells = (functions[:, probes.nodes.numpy()] * probes.shares.numpy()).sum(1)
-    plane = np.column_stack([np.ones(len(points)), (points - centre) / extent])
-    slowest = values[values > 1e-6 * values[-1]][0]
+    centre, extent = np.array(grid.bounds).mean(1), max(grid.lengths)
+    offsets, stride = site.lattice.mesh.centres[rim] - centre, -(-len(heads.values) // _MOST)
+    wells, values = (heads.points[::stride] - centre) / extent, heads.values[::stride]
+    kernel, variance, nugget = _fitted(wells, values - values.mean())
+    # With a few wells the fit may see no departures, though there are some between them.
+    size = max(variance**0.5, site.records.scatter())
 
-    best = (np.inf, values)
-    for share, nugget in itertools.product(_LENGTHS, _NUGGETS):
-        variances = (1 + share**2 * values / slowest) ** -2.0
-        variances /= variances @ np.square(at_wells).mean(1)
-        covariance = (
-            (at_wells.T * variances) @ at_wells + 25 * plane @ plane.T + nugget * np.eye(len(data))
-        )
-        scale = data @ np.linalg.solve(covariance, data) / max(len(data) - 3, 1)
-        loss = max(len(data) - 3, 1) * np.log(scale + 1e-300) + np.linalg.slogdet(covariance)[1]
-        # With a few wells the fit may see no departures, though there are some between them.
-        best = min(
-            best, (loss, variances * max(scale, site.records.scatter() ** 2)), key=lambda b: b[0]
-        )
+    # Nyström's method: the patterns of some of the cells, kriged to all of them.
+    some = offsets[:: -(-len(rim) // _MOST)] / extent
+    spectrum, axes = (part[..., ::-1] for part in np.linalg.eigh(kernel(some, some)))
+    left_out = 1 - spectrum.cumsum() / len(some)
+    count = min(2 + int((left_out > _LEFT_OUT * nugget).sum()), _PATTERNS, int((spectrum > 1e-9).sum()))
+    # A sign convention makes every run, and every rank, find the same ones.
+    axes = axes[:, :count] * np.where(np.cos(np.arange(len(some))) @ axes[:, :count] < 0, -1, 1)
+    departures = size * (kernel(offsets / extent, some) @ axes / spectrum[:count] ** 0.5).T
 
     level, slopes = site.plane()
-    offsets = (lattice.mesh.centres[rim] - np.array(lattice.grid.bounds).mean(1)).T
-    departures = functions[:, rim] * np.sqrt(best[1])[:, None]
     site.unknowns[PREFIX] = GaussianPrior(np.zeros(count), 1.0)
-    size = np.sqrt(np.square(departures).sum(0).mean())
-    site.assume(
-        "unknown heads all along the outline: a plane, and smooth departures from it of about "
-        f"{size:.3g}"
-    )
-    plain = {level: np.ones(len(rim)), **dict(zip(slopes, offsets, strict=True))}
+    site.assume(f"unknown heads all along the outline: a plane, and smooth departures from it of about {size:.3g}")
+    plain = {level: np.ones(len(rim)), **dict(zip(slopes, offsets.T, strict=True))}
     return plain | {f"{PREFIX}.{number:02d}": row for number, row in enumerate(departures)}

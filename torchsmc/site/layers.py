@@ -168,7 +168,7 @@ def _of_vertices(path: Path) -> Layer:
     parts = found.texts("part") if "part" in found.table.places else [""] * len(points)
     if len(set(parts)) > len(parts) / 2:  # They name vertices, not shapes.
         parts = [""] * len(points)
-    shapes, start = [], 0
+    shapes, start = list[Any](), 0
     for end in range(1, len(points) + 1):
         closed = end - start > 3 and (points[end - 1] == points[start]).all()
         if closed or end == len(points) or parts[end] != parts[start]:

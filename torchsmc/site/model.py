@@ -33,8 +33,12 @@ class SitePrior(JointPrior):
         if "std" in self.parts:
             dims = np.array([part.dim for part in self.parts.values()])
             ends = dict(zip(self.parts, dims.cumsum().tolist(), strict=True))
-            slope = float(self.parts["std"](torch.tensor([[1.0], [0.0]]).double()).log().diff().neg())
-            self._spread = Spread(ends["std"] - 1, slope, slice(ends["u"] - self.parts["u"].dim, ends["u"]))
+            slope = float(
+                self.parts["std"](torch.tensor([[1.0], [0.0]]).double()).log().diff().neg()
+            )
+            self._spread = Spread(
+                ends["std"] - 1, slope, slice(ends["u"] - self.parts["u"].dim, ends["u"])
+            )
 
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Each part's values."""

@@ -78,7 +78,9 @@ class Records:
         self.probes = self._probes(probes) if probes else None
         self.pumping = None
         if tests:
-            self.pumping = Pumping(tests, self._placed(tests.wells) if heads else points, self.units)
+            self.pumping = Pumping(
+                tests, self._placed(tests.wells) if heads else points, self.units
+            )
         self.questions = self.pumping.questions(asked) if self.pumping and asked else None
         self.site_points = (
             self._placed(self.sites) if self.sites and not asked else np.empty((0, 2))

@@ -70,8 +70,10 @@ class SiteResults:
     def heads(self, posterior: Posterior) -> Tensor | None:
         """`[samples, cells]`; None for pumping tests alone."""
         natural = self.natural
-        return None if natural is None else self._over(
-            self._values(posterior), lambda some: natural(some).at()[:, 0]
+        return (
+            None
+            if natural is None
+            else self._over(self._values(posterior), lambda some: natural(some).at()[:, 0])
         )
 
     def heads_at(self, posterior: Posterior, points: np.ndarray) -> Columns:

@@ -183,13 +183,22 @@ class SiteStresses:
     def terms(self) -> tuple[tuple[str, ...], Terms]:
         """The unknowns' names, and the terms in that order."""
         reaches, size = self._reaches, len(self.fixed)
-        of_reaches = [[r.conductance for r in reaches], [r.stage for r in reaches], [r.floor or {} for r in reaches]]
+        of_reaches = [
+            [r.conductance for r in reaches],
+            [r.stage for r in reaches],
+            [r.floor or {} for r in reaches],
+        ]
         names = ("", *sorted(set().union(self._inflow, self._heads, *chain(*of_reaches)) - {""}))
         sizes = [len(reach.cells) for reach in reaches]
 
         def stacked(tables: list[Linear], widths: list[int]) -> np.ndarray:
             pairs = list(zip(tables, widths, strict=True))
-            return np.stack([np.concatenate([[], *(t.get(name, np.zeros(w)) for t, w in pairs)]) for name in names])
+            return np.stack(
+                [
+                    np.concatenate([[], *(t.get(name, np.zeros(w)) for t, w in pairs)])
+                    for name in names
+                ]
+            )
 
         arrays = (
             stacked([self._inflow], [size]),

@@ -271,7 +271,11 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
         unreadable = any(
             character.isdigit() for role in keys for character in str(table.cell(row, role))
         )
-        if located or not roles or (blank and len(row.cells) >= width and table.rows and "value" not in roles):
+        if (
+            located
+            or not roles
+            or (blank and len(row.cells) >= width and table.rows and "value" not in roles)
+        ):
             table.rows.append(row)
         elif unreadable and len(row.filled) >= len(roles) and (numeric or "value" not in roles):
             table.rows.append(row)  # It is refused below, with its cell named.

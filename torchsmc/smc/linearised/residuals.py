@@ -31,8 +31,8 @@ class Residuals:
 
     Attributes:
         has_tangents: Whether derivatives along directions come from `tangents.push`.
-        spread: The prior's unknown factor on its field, if it declares one. Like an unknown noise, it
-            has no useful joint peak with the field, and is treated apart.
+        spread: The prior's unknown factor on its field, if it declares one. Like an unknown noise,
+            it has no useful joint peak with the field, and is treated apart.
     """
 
     def __init__(self, target: Target, dtype: torch.dtype) -> None:
@@ -147,7 +147,9 @@ class Residuals:
         shifts = points.new_zeros(len(noisy) + 1, 1, self.dim)
         shifts[torch.arange(1, len(shifts), device=points.device), 0, noisy] = _NUDGE
         shifted = (points + shifts).flatten(0, 1)
-        levels = torch.cat([self.log_noise(shifted), self.log_spread(shifted)], 1).unflatten(0, (-1, len(points)))
+        levels = torch.cat([self.log_noise(shifted), self.log_spread(shifted)], 1).unflatten(
+            0, (-1, len(points))
+        )
         return (levels[1:] - levels[0]).movedim(0, 1) / _NUDGE
 
     def noise_coordinates(self, points: Tensor) -> Tensor:

@@ -92,7 +92,9 @@ class Descent:
             before = self.model.log_spread(points[active])
             points[active[:, None], self.noisy] += noise_step
             if self.model.spread:  # The field itself stays as it is.
-                points[active, self.model.spread.field] *= (before - self.model.log_spread(points[active])).exp()
+                points[active, self.model.spread.field] *= (
+                    before - self.model.log_spread(points[active])
+                ).exp()
             masses[active] = (step.log_mass() - (step.gain - gained).abs()).where(
                 soft == 1, -torch.inf
             )
@@ -168,9 +170,15 @@ class _Step:
         fitted = self.answers.residuals + (self._solve(origin) - here) @ self.span
         slopes = self.model.noise_slopes(self.points, self.noisy)
         field = self.model.spread.field if self.model.spread else slice(0)
-        used = times(self.rows[:, :size].mT, self._solve(origin))[:, field].square().sum(1, keepdim=True)
+        used = (
+            times(self.rows[:, :size].mT, self._solve(origin))[:, field]
+            .square()
+            .sum(1, keepdim=True)
+        )
         pull = torch.cat([self.model.likelihood._noise_pull(fitted), used], 1)
-        score = (times(slopes, pull - _with_the_field(freedom)) - self.noise_offset).nan_to_num(0, 0, 0)
+        score = (times(slopes, pull - _with_the_field(freedom)) - self.noise_offset).nan_to_num(
+            0, 0, 0
+        )
         step = torch.linalg.solve_ex(noise_precision(slopes, freedom), score).result * (
             self.soft == 1
         )
@@ -211,4 +219,6 @@ def _with_the_field(freedom: Tensor) -> Tensor:
 
 def noise_precision(slopes: Tensor, freedom: Tensor) -> Tensor:
     """Of an unknown noise's coordinates, where the fit leaves each datum the share `freedom`."""
-    return 2 * (slopes * _with_the_field(freedom)[:, None]) @ slopes.mT + identity(slopes.shape[1], slopes)
+    return 2 * (slopes * _with_the_field(freedom)[:, None]) @ slopes.mT + identity(
+        slopes.shape[1], slopes
+    )
