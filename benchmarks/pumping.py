@@ -33,6 +33,7 @@ def main() -> None:
     """Print T and the storage; and, if there are several tests, the errors in observation wells."""
     arguments = parser(__doc__)
     arguments.add_argument("--folder", type=Path, default=Path("examples/pumping"))
+    arguments.add_argument("--tests", nargs="+", help="to hold out; by default, each")
     options = arguments.parse_args()
     cells, settings = (6, {"particles": 60, "steps": 1}) if options.quick else (None, {})
     print(machine())
@@ -83,7 +84,7 @@ def main() -> None:
         if len(set(tests)) == 1:
             return table(["", "median", "5 %", "95 %", "Theis"], fit())
         header = ["held out", "RMS error", "in the 90 % interval", "start", "seconds", "warnings"]
-        table(header, map(held_out, dict.fromkeys(tests.tolist())))
+        table(header, map(held_out, options.tests or dict.fromkeys(tests.tolist())))
     error = np.sqrt(np.mean(np.concatenate(gaps) ** 2))
     print(f"\nall: RMS error {error:.3g}, coverage {np.concatenate(covered).mean():.0%}")
 

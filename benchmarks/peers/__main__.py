@@ -214,6 +214,7 @@ def main() -> None:
                 curve = ([getattr(m, cost) for m in medians], [m.distance for m in medians])
                 axes.loglog(*curve, "o-", color=f"C{options.peers.index(peer)}", label=peer)
             axes.axhline(DISTANCE, color="0.5", ls=":", label="target")
+            axes.tick_params("x", which="minor", labelbottom=False)
             axes.set(xlabel=cost, ylabel="distance to the reference", title=name)
         grid[0, 0].legend(frameon=False)
         save(figure, options.out, "peers.png")

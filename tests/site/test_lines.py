@@ -215,3 +215,24 @@ def test_a_stage_runs_along_joined_reaches_or_comes_from_an_attribute(tmp_path):
 def test_a_bad_line_is_refused(line, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         valley(tmp_path, f"[[lines]]\n{line}")
+
+
+def test_the_linearised_start_agrees_with_the_priors_about_an_unknown_std(tmp_path):
+    layer(tmp_path / "creek.gpkg", [CREEK])
+    river = '[[lines]]\nkind = "river"\nfile = "creek.gpkg"\nstage = [104, 98]\nconductance = 1'
+    text = f'recharge = 1e-3\nheads.noise = 0.2\nprior = {{ mean = 4.5, std = "unknown" }}\n{river}'
+    problem = valley(tmp_path, text, domain="cell = 250")
+    generator = torch.Generator().manual_seed(1)
+    exact = problem.likelihood.predict(problem.prior.sample(1, generator))[0]
+    problem.likelihood.data.copy_(exact + 0.2 * torch.randn(16, generator=generator))
+    ours, plain = (
+        torchsmc.sample(problem.prior, problem.likelihood, start=start, seed=0)
+        for start in ("auto", "prior")
+    )
+    assert ours.start == "linearised" and ours.log_evidence == pytest.approx(
+        plain.log_evidence, abs=0.15
+    )
+    for moment in ("mean", "std"):
+        assert getattr(ours, moment)["std"] == pytest.approx(
+            getattr(plain, moment)["std"], abs=0.15 * float(plain.std["std"])
+        )

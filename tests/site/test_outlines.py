@@ -146,9 +146,8 @@ def test_what_cannot_is_refused_with_its_cause(tmp_path):
     layer(tmp_path / "island.gpkg", [VALLEY, shapely.Point(ORIGIN + 3000).buffer(300)])
     geojson(tmp_path / "degrees.json", moved(VALLEY, "EPSG:4326"))
     (tmp_path / "cut.shp").write_bytes(b"\0\0'\n\0")
-    lake = (
-        f'[[lines]]\nkind = "head"\nhead = 100\npoints = {(np.add(ORIGIN, [(0, 0), (0, 900)])).tolist()}'
-    )
+    shore = np.add(ORIGIN, [(0, 0), (0, 900)]).tolist()
+    lake = f'[[lines]]\nkind = "head"\nhead = 100\npoints = {shore}'
     for arguments, cause in (
         ({"outline": "empty.gpkg"}, "is empty"),
         ({"outline": "cut.shp"}, "cannot be read"),

@@ -3,6 +3,7 @@
 import csv
 import math
 
+import arviz
 import numpy as np
 import pytest
 import torch
@@ -11,7 +12,7 @@ from scipy.stats import multivariate_normal
 
 import torchsmc
 from tests.helpers import command
-from tests.site.made import at_the_mean, check_derivatives, site, table
+from tests.site.made import POINTS, at_the_mean, check_derivatives, site, table, valley
 from torchsmc import InputError
 
 T, S, Q = 4e-3, 3e-4, 0.01
@@ -88,7 +89,7 @@ def test_a_well_beside_a_river(times, tmp_path):
 
 def test_derivatives_with_storage_and_a_river_bed_unknown(tmp_path):
     written(tmp_path, lambda p, w, t: theis(apart(p, w), t), TIMES[4:9])
-    text = TOML.partition("\n")[2] + RIVER.replace('"head"', '"river"')
+    text = TOML.partition("\n")[2] + "noise = 1e-6\n" + RIVER.replace('"head"', '"river"')
     problem = site(tmp_path, text)
     assert {"storage", "river_1_conductance"} < problem.prior.parts.keys()
     check_derivatives(problem)
@@ -170,4 +171,42 @@ def test_a_run_finds_t_and_predicts_a_new_test(tmp_path):
     assert (
         set(posterior.observed["test"]) == {"TP", "TB", "TA"}
         and (tmp_path / "out/report.png").exists()
+    )
+
+
+@pytest.mark.rendered
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_beside_heads_in_an_outline(dtype, tmp_path):
+    x, y = np.add(POINTS[0], [(0, 0), (25, 0), (0, -20)]).T
+    table(tmp_path / "wells.csv", name="PAB", x=x, y=y)
+    table(tmp_path / "tests.csv", name=["one"], pumped_well="P", rate=[Q])
+    rows = [("one", w, t, theis(r, t)) for w, r in (("A", 25), ("B", 20)) for t in (30, 60, 120)]
+    table(
+        tmp_path / "drawdowns.csv",
+        **dict(zip(("test", "well", "time", "s"), zip(*rows, strict=True), strict=True)),
+    )
+    valley(
+        tmp_path,
+        "heads.noise = 0.3\n" + TOML.partition("\n")[2] + "noise = 0.1",
+        domain="cell = 200",
+    )
+    out = tmp_path / "out"
+    result = command(
+        "--problem",
+        tmp_path / "site.toml",
+        "--out",
+        out,
+        "--particles",
+        60,
+        "--steps",
+        1,
+        "--dtype",
+        dtype,
+    )
+    assert result.exit_code == 0 and "inflow by outline" in result.output, result.output
+    data = arviz.from_netcdf(out / "posterior.nc")
+    assert data.observed_data.kind.values.tolist() == ["head"] * 16 + ["drawdown"] * 6
+    assert (
+        data.posterior.storage.median() == pytest.approx(S, rel=1.5)
+        and (out / "report.png").exists()
     )

@@ -22,7 +22,8 @@ def flow_of(problem: Problem) -> Flow:
     """The problem's Darcy flow, which a surrogate stands in for."""
     if problem.flow is None:
         raise InputError(
-            f"The problem {problem.scene.title!r} has no surrogate; only Darcy's have, on a rectangle with a known prior, and without lines or pumping tests."
+            f"The problem {problem.scene.title!r} has no surrogate; only Darcy's have, on a "
+            "rectangle with a known prior, and without lines or pumping tests."
         )
     return problem.flow
 

@@ -62,7 +62,10 @@ class TracedHeads(Heads):
             every = torch.arange(solved.shape[2], device=solved.device)[None]
             where = probes or Probes(every, torch.ones_like(every, dtype=solved.dtype))
             total = self._system.factors(trace.tolerance).push(solved, self._changes, where)
-            if moved is not None:
+            if moved is not None and len(moved) < moved.shape[2]:  # Fewer directions than terms.
+                loads = (moved.movedim(0, 1) @ self._units.flatten(2)).unflatten(2, (-1, solved.shape[2]))
+                total += where.read(self._system.solve(loads.flatten(1, 2))).view_as(total)
+            elif moved is not None:
                 responses = where.read(self._responses).flatten(2)
                 total += (moved.movedim(0, 1) @ responses).view_as(total)
             return total.movedim(1, 0)

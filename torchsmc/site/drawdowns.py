@@ -17,8 +17,6 @@ from torchsmc.tangents import Probes, affine
 from torchsmc.tensors import Follower, Values
 
 STORAGE, INFLUENCE = "storage", "radius_of_influence"
-#: A transient drawdown's terms nearly cancel, so they need a tighter tolerance than their sum.
-_ACCURACY = Accuracy(1e-8, 1e-8)
 
 
 class Setting(NamedTuple):
@@ -34,6 +32,7 @@ class Setting(NamedTuple):
             unknown.
         edge: For steady tests with no boundary, the mesh's radius; otherwise None.
         scales: On a rate, and on the storage, from their units to the model's.
+        tolerance: Of each solve.
     """
 
     rings: Rings
@@ -46,6 +45,7 @@ class Setting(NamedTuple):
     leaks: dict[str, np.ndarray]
     edge: float | None
     scales: tuple[float, float]
+    tolerance: float = 0.0
 
 
 def _leaking(leaks: Tensor, solved: Tensor) -> Tensor:
@@ -150,7 +150,7 @@ class Drawdowns(Follower):
                 own("loads"),
                 numbers,
                 partial(_leaking, leaks),
-                _ACCURACY,
+                Accuracy(setting.tolerance, setting.tolerance),
             )
             terms.append(heads.at(wells).flatten(1)[:, own("pairs")].T)
         drawdowns = (

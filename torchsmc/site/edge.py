@@ -14,10 +14,15 @@ from torchsmc.priors import GaussianPrior
 from torchsmc.site.defaults import Defaults
 
 PREFIX = "outline_heads"
-#: The Matérn fields that are tried: their ν, their lengths as shares of the site's, and their shares
-#: of noise.
-_SMOOTHNESSES, _LENGTHS, _NUGGETS = (1.5, 2.5), np.geomspace(0.02, 0.64, 6), np.geomspace(1e-6, 1, 13)
-#: The departures are a sum of at most so many patterns, which leave out about this share of the noise.
+#: The Matérn fields that are tried: their ν, their lengths as shares of the site's, and their
+#: shares of noise.
+_SMOOTHNESSES, _LENGTHS, _NUGGETS = (
+    (1.5, 2.5),
+    np.geomspace(0.02, 0.64, 6),
+    np.geomspace(1e-6, 1, 13),
+)
+#: The departures are a sum of at most so many patterns, which leave out about this share of the
+#: noise.
 _PATTERNS, _LEFT_OUT = 96, 0.05
 #: Of the wells, and of the outline's cells, at most so many are used.
 _MOST = 600
@@ -32,14 +37,20 @@ def _matern(smoothness: float, length: float, one: np.ndarray, other: np.ndarray
 
 def _fitted(points: np.ndarray, values: np.ndarray) -> tuple[Kernel, float, float]:
     """The likeliest correlation, its variance, and the noise's share; beside a vague plane."""
-    design, freedom, found = np.column_stack([np.ones(len(points)), points]), max(len(points) - 3, 1), []
+    design, freedom, found = (
+        np.column_stack([np.ones(len(points)), points]),
+        max(len(points) - 3, 1),
+        [],
+    )
     for smoothness, length in itertools.product(_SMOOTHNESSES, _LENGTHS):
         kernel = partial(_matern, smoothness, length)
         spectrum, axes = np.linalg.eigh(kernel(points, points) + 25 * design @ design.T)
         for nugget in _NUGGETS:
             totals = spectrum.clip(min=0) + nugget
             variance = (np.square(values @ axes) / totals).sum() / freedom + 1e-300
-            found.append((freedom * np.log(variance) + np.log(totals).sum(), kernel, variance, nugget))
+            found.append(
+                (freedom * np.log(variance) + np.log(totals).sum(), kernel, variance, nugget)
+            )
     return min(found, key=lambda each: each[0])[1:]
 
 
@@ -58,13 +69,18 @@ def edge_heads(site: Defaults, rim: np.ndarray) -> dict[str, np.ndarray]:
     some = offsets[:: -(-len(rim) // _MOST)] / extent
     spectrum, axes = (part[..., ::-1] for part in np.linalg.eigh(kernel(some, some)))
     left_out = 1 - spectrum.cumsum() / len(some)
-    count = min(2 + int((left_out > _LEFT_OUT * nugget).sum()), _PATTERNS, int((spectrum > 1e-9).sum()))
+    count = min(
+        2 + int((left_out > _LEFT_OUT * nugget).sum()), _PATTERNS, int((spectrum > 1e-9).sum())
+    )
     # A sign convention makes every run, and every rank, find the same ones.
     axes = axes[:, :count] * np.where(np.cos(np.arange(len(some))) @ axes[:, :count] < 0, -1, 1)
     departures = size * (kernel(offsets / extent, some) @ axes / spectrum[:count] ** 0.5).T
 
     level, slopes = site.plane()
     site.unknowns[PREFIX] = GaussianPrior(np.zeros(count), 1.0)
-    site.assume(f"unknown heads all along the outline: a plane, and smooth departures from it of about {size:.3g}")
+    site.assume(
+        "unknown heads all along the outline: a plane, and smooth departures from it of about "
+        f"{size:.3g}"
+    )
     plain = {level: np.ones(len(rim)), **dict(zip(slopes, offsets.T, strict=True))}
     return plain | {f"{PREFIX}.{number:02d}": row for number, row in enumerate(departures)}

@@ -137,6 +137,9 @@ class _Assembly:
                 site.noise("drawdown_noise", pumping.readings, section.noise, guess.scatter / 2),
                 section.robust,
             )
+            known = self.data.noises[-1]
+            noise = float(known.min()) if isinstance(known, Tensor) else math.exp(site.unknowns[known].mean)
+            self.setting = self.setting._replace(tolerance=testing.tolerance(pumping, noise))
             curves.share_errors(site, pumping, self.data)
 
     def _field(self) -> Prior:

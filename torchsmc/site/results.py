@@ -16,7 +16,7 @@ from torchsmc.site.defaults import Defaults
 from torchsmc.site.drawdowns import Drawdowns, Setting
 from torchsmc.site.intervals import summarised
 from torchsmc.site.likelihood import SiteLikelihood
-from torchsmc.site.model import NaturalFlow, SiteData
+from torchsmc.site.model import LEVEL, NaturalFlow, SiteData
 from torchsmc.site.pumping import Questions
 from torchsmc.site.stresses import SiteStresses
 from torchsmc.tensors import Values, map_values
@@ -39,6 +39,8 @@ class SiteResults:
         natural: NaturalFlow | None,
         setting: Setting | None,
     ) -> None:
+        # Flows are in proportion to T, so they mean nothing where its level is a mere convention.
+        self._has_level = site.file.prior.mean is not None or LEVEL in site.unknowns
         self.records, self.lattice, self.data = site.records, site.lattice, data
         self.likelihood, self.stresses, self.natural, self.setting = (
             likelihood,
@@ -190,7 +192,7 @@ class SiteResults:
     def balance(self, posterior: Posterior) -> dict[str, dict[str, Any]]:
         """What each line, side and source brings in, as a volume per unit time."""
         natural, stresses = self.natural, self.stresses
-        if natural is None or stresses is None:
+        if natural is None or stresses is None or not self._has_level:
             return {}
 
         def flows(values: Values) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import exp1
 
 from torchsmc.errors import InputError
+from torchsmc.linear.solver import SINGLE_FROM
 from torchsmc.priors import LogNormalPrior
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.drawdowns import INFLUENCE, STORAGE, Setting
@@ -20,6 +21,9 @@ from torchsmc.site.rings import ringed
 _REACH, _DOUBT = 3.0, 30.0
 #: A steady mesh with no boundary reaches so many times the wells' extent.
 _STEADY_REACH = 100.0
+#: A transient drawdown's terms nearly cancel, so that single precision leaves it wrong by about 1e-4.
+#: A noise of this share of the drawdowns cannot tell.
+_HIDDEN = 2e-3
 #: The radius of a pumped well that has none, in metres.
 _RADIUS = 0.1
 
@@ -69,6 +73,11 @@ def first_guess(site: Defaults, pumping: Pumping) -> Guess:
     return Guess(
         -math.log(resistances[best]), storage, max(misfits[best], np.abs(values).mean() / 200)
     )
+
+
+def tolerance(pumping: Pumping, noise: float) -> float:
+    """Single precision, which is nearly twice as fast, if this noise hides its errors."""
+    return SINGLE_FROM * (noise > _HIDDEN * float(np.abs(pumping.readings.values).mean()))
 
 
 def _area_factor(site: Defaults) -> float:
