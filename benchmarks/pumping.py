@@ -34,8 +34,13 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--folder", type=Path, default=Path("examples/pumping"))
     arguments.add_argument("--tests", nargs="+", help="to hold out; by default, each")
+    arguments.add_argument("--particles", type=int, default=1000)
     options = arguments.parse_args()
-    cells, settings = (6, {"particles": 60, "steps": 1}) if options.quick else (None, {})
+    cells, settings = (
+        (6, {"particles": 60, "steps": 1})
+        if options.quick
+        else (None, {"particles": options.particles})
+    )
     print(machine())
     with tempfile.TemporaryDirectory() as name:
         whole = _problem(options.folder, Path(name), None, cells)

@@ -233,6 +233,6 @@ def test_the_linearised_start_agrees_with_the_priors_about_an_unknown_std(tmp_pa
         plain.log_evidence, abs=0.15
     )
     for moment in ("mean", "std"):
-        assert getattr(ours, moment)["std"] == pytest.approx(
-            getattr(plain, moment)["std"], abs=0.15 * float(plain.std["std"])
+        assert float(getattr(ours, moment)["std"]) == pytest.approx(
+            float(getattr(plain, moment)["std"]), abs=0.15 * float(plain.std["std"])
         )

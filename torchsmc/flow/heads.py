@@ -63,7 +63,9 @@ class TracedHeads(Heads):
             where = probes or Probes(every, torch.ones_like(every, dtype=solved.dtype))
             total = self._system.factors(trace.tolerance).push(solved, self._changes, where)
             if moved is not None and len(moved) < moved.shape[2]:  # Fewer directions than terms.
-                loads = (moved.movedim(0, 1) @ self._units.flatten(2)).unflatten(2, (-1, solved.shape[2]))
+                loads = (moved.movedim(0, 1) @ self._units.flatten(2)).unflatten(
+                    2, (-1, solved.shape[2])
+                )
                 total += where.read(self._system.solve(loads.flatten(1, 2))).view_as(total)
             elif moved is not None:
                 responses = where.read(self._responses).flatten(2)

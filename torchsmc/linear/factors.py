@@ -34,6 +34,8 @@ class Factors(ABC):
         else:
             level = loads.sum(2) / leaks.sum(1, keepdim=True)
         datum = level.nan_to_num(0, 0, 0)[..., None]
+        if loads.is_cpu and not datum.any():
+            return self.solve(loads)
         lowered = loads.clone() if leaks is None else loads - datum * pattern.freed(leaks)[:, None]
         lowered[..., pinned] -= datum
         return self.solve(lowered).add_(datum)

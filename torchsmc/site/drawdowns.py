@@ -140,13 +140,13 @@ class Drawdowns(Follower):
 
         unknown_level = [values[setting.level]] if isinstance(setting.level, str) else []
         field = affine(on_mesh, values["u"], *unknown_level)
-        numbers = torch.stack([number(setting.storage), one, *map(number, self.leak_names)], 1)
+        numbers = torch.stack([number(setting.storage), *map(number, self.leak_names)], 1)
         wells, terms = Probes(own("seen"), one.new_ones(own("seen").shape)), []
         for shift in self.shifts:
-            leaks = torch.cat([shift * own("stores")[None], own("leaks")])
+            leaks = torch.cat([shift * own("stores")[None], own("leaks")[1:]])
             heads = self.flow.solved(
                 field,
-                numbers @ leaks,
+                torch.addmm(own("leaks")[0], numbers, leaks),
                 own("loads"),
                 numbers,
                 partial(_leaking, leaks),

@@ -138,7 +138,11 @@ class _Assembly:
                 section.robust,
             )
             known = self.data.noises[-1]
-            noise = float(known.min()) if isinstance(known, Tensor) else math.exp(site.unknowns[known].mean)
+            noise = (
+                float(known.min())
+                if isinstance(known, Tensor)
+                else math.exp(site.unknowns[known].mean)
+            )
             self.setting = self.setting._replace(tolerance=testing.tolerance(pumping, noise))
             curves.share_errors(site, pumping, self.data)
 

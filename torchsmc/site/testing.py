@@ -21,8 +21,8 @@ from torchsmc.site.rings import ringed
 _REACH, _DOUBT = 3.0, 30.0
 #: A steady mesh with no boundary reaches so many times the wells' extent.
 _STEADY_REACH = 100.0
-#: A transient drawdown's terms nearly cancel, so that single precision leaves it wrong by about 1e-4.
-#: A noise of this share of the drawdowns cannot tell.
+#: A transient drawdown's terms nearly cancel, so that single precision leaves it wrong by about
+#: 1e-4. A noise of this share of the drawdowns cannot tell.
 _HIDDEN = 2e-3
 #: The radius of a pumped well that has none, in metres.
 _RADIUS = 0.1

@@ -12,6 +12,9 @@ from torchsmc.smc.linearised.straightening import Map, Mapped, from_prior, to_pr
 #: Finite differences step this far in the posterior's standard deviations, and at most the second
 #: number in the prior's. The model's own derivative enters every weight, so it must be that near.
 _STEP, _LONGEST_STEP, _SLOPE_ERROR = 0.3, 0.05, 0.02
+#: This share of a step changes nothing but the rounding, which may be up to that share of the
+#: noise.
+_BLUR, _ROUNDING = 1e-3, 0.05
 #: A residual levels off if, between these distances from the peak in the posterior's standard
 #: deviations, it changes by less than this share of what the linear model says.
 _DISTANCES, _LEVEL = (5.0, 6.0, 7.0), 0.1
@@ -49,8 +52,17 @@ def check_derivatives(model: Residuals, chart: Map, generator: torch.Generator) 
         sizes = claimed.norm(dim=2)
         # Each datum answers for itself, unless it hardly changes.
         sizes = sizes.maximum(sizes.mean(1, keepdim=True) / 2).clamp(min=1e-9)
-        errors = (((ahead - behind) / 2 - claimed).norm(dim=2) / sizes).amax(1)
-        if errors.nanquantile(0.6) < _SLOPE_ERROR:
+        errors = ((ahead - behind) / 2 - claimed).norm(dim=2)
+        if (errors / sizes).amax(1).nanquantile(0.6) < _SLOPE_ERROR:
+            return
+        # A model that rounds to single precision differs as much between two points that all but
+        # agree.
+        again = model.at(nearby + _BLUR * steps[0]).residuals.unflatten(0, (len(points), -1)).mT
+        rounding = (again - torch.cat([ahead, behind], 2)).norm(dim=2)
+        if (
+            rounding.max() < _ROUNDING
+            and ((errors - rounding) / sizes).amax(1).nanquantile(0.6) < _SLOPE_ERROR
+        ):
             return
     raise Unfit("the model's derivatives do not agree with finite differences")
 
