@@ -107,9 +107,8 @@ class Posterior:
     def __repr__(self) -> str:
         return (
             f"Posterior({len(self.coordinates)} samples, kernel={self.kernel!r}, "
-            f"exact={self.exact}, "
-            f"log_evidence={self.log_evidence:.2f} ± {self.log_evidence_error:.2f}, "
-            f"{len(self.warnings)} warnings)"
+            f"exact={self.exact}, log_evidence={self.log_evidence:.2f} ± "
+            f"{self.log_evidence_error:.2f}, {len(self.warnings)} warnings)"
         )
 
     def modes(self) -> list[Mode]:

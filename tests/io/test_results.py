@@ -143,3 +143,11 @@ def test_any_two_writers_leave_one_whole_file(posterior, tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
     shared = dataclasses.replace(posterior, settings={**posterior.settings, "ranks": 2})
     shared.save(tmp_path)  # The other rank was first.
+
+
+def test_version_1_saved_run_of_a_site(tmp_path):
+    shutil.copytree(FORMATS / "saved-run-1-site", tmp_path, dirs_exist_ok=True)
+    problem = load_site(FORMATS / "problem-1" / "site.toml", 6)
+    resumed = torchsmc.sample(problem.prior, problem.likelihood, particles=100, checkpoint=tmp_path)
+    assert resumed.seed == 7 and resumed.start == "prior"
+    assert resumed.mean["east_head"] == pytest.approx(54.2, abs=1)

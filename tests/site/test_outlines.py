@@ -145,11 +145,13 @@ def test_what_cannot_is_refused_with_its_cause(tmp_path):
     )
     layer(tmp_path / "island.gpkg", [VALLEY, shapely.Point(ORIGIN + 3000).buffer(300)])
     geojson(tmp_path / "degrees.json", moved(VALLEY, "EPSG:4326"))
+    geojson(tmp_path / "endless.json", shapely.Polygon([(0, 0), (9, 0), (9, np.inf)]))
     (tmp_path / "cut.shp").write_bytes(b"\0\0'\n\0")
     shore = np.add(ORIGIN, [(0, 0), (0, 900)]).tolist()
     lake = f'[[lines]]\nkind = "head"\nhead = 100\npoints = {shore}'
     for arguments, cause in (
         ({"outline": "empty.gpkg"}, "is empty"),
+        ({"outline": "endless.json"}, "not a finite number"),
         ({"outline": "cut.shp"}, "cannot be read"),
         ({"outline": "two.gpkg"}, "several layers.*one, other"),
         ({"outline": "island.gpkg", "more": lake}, r"around \(72\d+, 481\d+\).* has no fixed head"),

@@ -109,13 +109,11 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
     models = (with_operator(training.model, flow), problem)
     cheap, exact = (1e6 * evaluation_seconds(model, generator) for model in models)
     say(
-        f"held-out error of the field  {training.errors.mean():.3%}, "
-        f"at worst {training.errors.max():.3%}\n"
-        f"at the observation points    {errors['points']:.3%}, "
-        f"or {errors['points_over_noise']:.3g} × the noise\n"
-        f"time for one evaluation      {cheap:,.0f} µs; with the exact solver {exact:,.0f} µs\n"
-        f"training                     {len(training.losses)} epochs, "
-        f"{time.perf_counter() - start:.0f} s"
+        f"held-out error of the field  {training.errors.mean():.3%}, at worst "
+        f"{training.errors.max():.3%}\nat the observation points    {errors['points']:.3%}, or "
+        f"{errors['points_over_noise']:.3g} × the noise\ntime for one evaluation      {cheap:,.0f} "
+        f"µs; with the exact solver {exact:,.0f} µs\ntraining                     "
+        f"{len(training.losses)} epochs, {time.perf_counter() - start:.0f} s"
     )
     worst = training.errors.topk(min(3, len(training.errors))).indices
     cases = (

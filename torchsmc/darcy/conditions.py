@@ -127,10 +127,8 @@ def forcing(
     if fields > _FEW and fields * area.numel() > _MOST_NUMBERS:
         raise InputError(
             f"Each unknown rate, in each test, needs a field of its own, and {fields:,} are too "
-            "many "
-            f"for this grid; the limit is {max(_MOST_NUMBERS // area.numel(), _FEW):,}. Use a "
-            "coarser grid, or "
-            "let wells share an unknown."
+            f"many for this grid; the limit is {max(_MOST_NUMBERS // area.numel(), _FEW):,}. Use a "
+            "coarser grid, or let wells share an unknown."
         )
     for (test, name), rows in alike.items():
         table = area.new_tensor(rows)

@@ -72,8 +72,8 @@ def _check(basis: Any, modes: int) -> None:
     if apart or isinstance(basis.elem, ElementDG | ElementVector | ElementComposite):
         raise InputError(
             "MeshPrior needs a continuous scalar basis, such as P1: on "
-            f"{type(basis.elem).__name__} "
-            "the field would have no correlation. Give it the mesh, and project its samples."
+            f"{type(basis.elem).__name__} the field would have no correlation. Give it the mesh, "
+            "and project its samples."
         )
     if len(used) < nodes:
         raise InputError(

@@ -95,8 +95,7 @@ def read_heads(document: Document, section: Heads) -> Observations:
         assert meaning is not None
         table.warnings.append(
             f"{table.source}: {table.title('value')!r} is read as the head, but its title says "
-            "that "
-            f"it is {meaning.value}."
+            f"that it is {meaning.value}."
         )
     return _chosen(usable_rows(table, ("value", "depth", "ground", "x", "y")), section)
 

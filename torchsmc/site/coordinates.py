@@ -73,8 +73,8 @@ def in_degrees(found: Observations, declared: bool) -> np.ndarray | None:
         if np.maximum(minutes, seconds).max() > 60 or not possible_degrees(degrees):
             raise InputError(
                 f"{table.source}: {table.title('x')!r} and {table.title('y')!r} are neither "
-                "degrees "
-                "nor packed degrees, minutes and seconds. If they are lengths, title them x and y."
+                "degrees nor packed degrees, minutes and seconds. If they are lengths, title them "
+                "x and y."
             )
         points = np.sign(points) * (degrees + minutes / 60 + seconds / 3600)
         table.notes.append(f"{table.source}: read the coordinates as degrees, minutes and seconds.")

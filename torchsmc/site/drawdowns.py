@@ -53,52 +53,52 @@ def _leaking(leaks: Tensor, solved: Tensor) -> Tensor:
     return -leaks[:, None] * solved[:, None]
 
 
+def _in_time(pumping: Pumping, asked: Questions) -> tuple[list[float], np.ndarray]:
+    """The shifts, and each drawdown's weights on their solutions, `[m, shifts]`."""
+    if asked.times is None:
+        return [0.0], np.ones((len(asked.tests), 1))
+    # Recovery is the same test again, negated, from when the pump stopped.
+    since = asked.times - pumping.durations[asked.tests]
+    recovering = since[since > 0].clip(asked.times.min() / 100)
+    shifts = transient.shifts_for(np.concatenate([asked.times, recovering]))
+    begun, stopped = (transient.coefficients(shifts, times) for times in (asked.times, since))
+    return shifts.tolist(), begun - stopped
+
+
+def _in_blocks(curves: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each curve's weights, padded so that one product serves them all; and each one's place."""
+    order, slot = curves.argsort(kind="stable"), np.empty(len(curves), int)
+    slot[order] = np.arange(len(curves)) - np.searchsorted(curves[order], curves[order])
+    blocks = np.zeros((curves.max() + 1, weights.shape[1], slot.max() + 1))
+    blocks[curves, :, slot] = weights
+    return blocks, curves * blocks.shape[2] + slot
+
+
+def _in_the_well(pumping: Pumping, asked: Questions, setting: Setting) -> np.ndarray:
+    """By Thiem's law, how far a well that is being pumped lies below its cell, for Q / T = 1."""
+    mesh, cell = setting.rings.mesh, setting.wells[asked.wells]
+    conductance = np.bincount(mesh.faces.ravel(), mesh.shapes.repeat(2))[cell]
+    to_the_ring = np.log(setting.rings.radii[cell] / pumping.radii[asked.wells]) / (2 * math.pi)
+    running = asked.times is None or asked.times <= pumping.durations[asked.tests]
+    return (to_the_ring - 1 / conductance) * (
+        running & (asked.wells == pumping.pumped[asked.tests])
+    )
+
+
 class Drawdowns(Follower):
     """A site's values → the drawdowns that are `asked` for, `[batch, m]`."""
 
     def __init__(self, pumping: Pumping, asked: Questions, setting: Setting) -> None:
         super().__init__()
-        self.setting, mesh = setting, setting.rings.mesh
+        self.setting, mesh, cell = setting, setting.rings.mesh, setting.wells[asked.wells]
         self.flow = SteadyFlow(mesh, setting.fixed)
-        (tests, test), (seen, well) = (
-            np.unique(x, False, True) for x in (asked.tests, setting.wells[asked.wells])
-        )
+        (tests, test), (seen, well) = (np.unique(x, False, True) for x in (asked.tests, cell))
         pumps, rates = setting.wells[pumping.pumped], pumping.rates * setting.scales[0]
         loads = np.zeros((1, len(tests), len(mesh.areas)))
         loads[0, np.arange(len(tests)), pumps[tests]] = rates[tests]
-
-        self.shifts, weights, pumping_now = [0.0], np.ones((len(test), 1)), np.ones(len(test))
-        if asked.times is not None:
-            since = (
-                asked.times - pumping.durations[asked.tests]
-            )  # Recovery is the same test, negated.
-            shifts = transient.shifts_for(
-                np.concatenate([asked.times, since[since > 0].clip(asked.times.min() / 100)])
-            )
-            weights = transient.coefficients(shifts, asked.times) - transient.coefficients(
-                shifts, since
-            )
-            self.shifts, pumping_now = shifts.tolist(), since <= 0
-        # The readings of each curve are padded to a block, so that one product serves them all.
-        curves = asked.curves
-        order = curves.argsort(kind="stable")
-        slot = np.empty(len(curves), int)
-        slot[order] = np.arange(len(curves)) - np.searchsorted(curves[order], curves[order])
-        blocks = np.zeros((curves.max() + 1, len(self.shifts), slot.max() + 1))
-        blocks[curves, :, slot] = weights
-        pairs = (test * len(seen) + well)[np.unique(curves, return_index=True)[1]]
-
-        # A pumped cell's head is that at some radius; the well's own differs from it by Thiem's
-        # law.
-        cell = setting.wells[asked.wells]
-        conductance = np.bincount(mesh.faces.ravel(), mesh.shapes.repeat(2))[cell]
-        inner = (
-            np.log(setting.rings.radii[cell] / pumping.radii[asked.wells]) / (2 * math.pi)
-            - 1 / conductance
-        )
-        own = np.where(
-            asked.wells == pumping.pumped[asked.tests], inner * rates[asked.tests] * pumping_now, 0
-        )
+        self.shifts, weights = _in_time(pumping, asked)
+        blocks, slots = _in_blocks(asked.curves, weights)
+        pairs = (test * len(seen) + well)[np.unique(asked.curves, return_index=True)[1]]
         self.leak_names = sorted(setting.leaks.keys() - {""})
         arrays = {
             "loads": loads * ~setting.fixed,
@@ -112,9 +112,9 @@ class Drawdowns(Follower):
             "seen": seen[None],
             "pairs": pairs,
             "blocks": blocks,
-            "slots": curves * blocks.shape[2] + slot,
+            "slots": slots,
             "cell": cell,
-            "own": own,
+            "own": _in_the_well(pumping, asked, setting) * rates[asked.tests],
             "rates": rates[asked.tests],
         }
         for name, array in arrays.items():

@@ -43,8 +43,7 @@ def outline_of(layer: Layer) -> tuple[Any, list[str]]:
         if not area.is_valid:
             doubts.append(
                 f"{layer.path}: the outline is not a valid shape "
-                f"({shapely.is_valid_reason(area)}), "
-                "and was mended. Check it on the map."
+                f"({shapely.is_valid_reason(area)}), and was mended. Check it on the map."
             )
     valid = [shapely.make_valid(area).buffer(0) for area in areas or rings]
     whole = shapely.union_all(valid) if areas else shapely.Polygon()

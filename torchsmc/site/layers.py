@@ -31,8 +31,8 @@ def gis(name: str) -> Any:
     except ImportError as error:
         raise ImportError(
             f"Outlines, lines, pumping tests and GeoTIFFs need the extra 'gis' ({name}). In "
-            "torchsmc's "
-            'folder, run: pip install ".[gis]"'
+            "torchsmc's folder, run: pip install "
+            '".[gis]"'
         ) from error
 
 
@@ -149,12 +149,17 @@ def _by_gdal(file: Path, name: str | None, path: Path) -> Layer:
     real = np.array([shape is not None and not shape.is_empty for shape in shapes], bool)
     if not real.any():
         raise InputError(
-            f"{path} is empty: it has no shapes. Was a filter or a selection on, at export?"
+            f"{path} is empty: it has no readable shapes. Was a filter or a selection on, at "
+            "export?"
         )
     attributes = {
         title: column[real] for title, column in zip(about["fields"], columns, strict=True)
     }
     layer = Layer(path, list(shapes[real]), attributes, about["crs"] and crs_named(about["crs"]))
+    if not np.isfinite(layer.vertices).all():
+        raise InputError(f"{path} has a vertex that is not a finite number.")
+    if not real.all():
+        layer.notes.append(f"{path}: skipped {(~real).sum()} features without a readable shape.")
     if layer.crs is not None and layer.crs.is_geographic and not possible_degrees(layer.vertices):
         layer.crs = None  # GeoJSON claims degrees unless it says otherwise.
     return layer

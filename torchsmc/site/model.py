@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchsmc.flow.aquifer import Aquifer
 from torchsmc.flow.heads import Heads
+from torchsmc.grid import PointValues
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import JointPrior, Prior
 from torchsmc.priors.base import Spread
@@ -98,6 +99,14 @@ class AtPoints(Follower):
         if self.flow is not None:
             return self.flow(values).at(probes)[:, 0].to(field.dtype)
         return affine(lambda u: probes.read(u.flatten(1)).to(u), field)
+
+
+class FieldAt(PointValues):
+    """The field of a site's values, at points of a whole grid."""
+
+    def forward(self, values: Values) -> Tensor:
+        """`[batch, points]`."""
+        return super().forward(values["u"])
 
 
 class _Measured(nn.Module):

@@ -55,8 +55,7 @@ def plane_of(
     if not _fit(wells.points, zone := utm_zone(lead.vertices), lead):
         raise InputError(
             f"{lead.path} is in degrees, and the coordinates of {source} are in a system that is "
-            "not "
-            'named. Name it, such as crs = "EPSG:32632" under [domain].'
+            'not named. Name it, such as crs = "EPSG:32632" under [domain].'
         )
     return Plane(
         zone, None, [f"Assumed that {source} is in {zone.name}, where it fits {lead.path.name}."]
@@ -82,8 +81,7 @@ def _true_to_scale(plane: Plane, layer: Layer) -> Plane:
     scale = Proj(plane.crs).get_factors(*centre[0]).meridional_scale
     if abs(scale - 1) > 0.02:
         plane.warnings.append(
-            f"{plane.crs.name} stretches lengths here by a factor of {scale:.3g}. Project the "
-            "site to "
-            f"{utm_zone(centre).name}, or to its national grid."
+            f"{plane.crs.name} stretches lengths here by a factor of {scale:.3g}. Project the site "
+            f"to {utm_zone(centre).name}, or to its national grid."
         )
     return plane

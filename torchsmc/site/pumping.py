@@ -125,8 +125,8 @@ class Pumping:
             if values[self.asked.tests == test].mean() * self.rates[test] < 0:
                 raise InputError(
                     f"In the test {tests.names[test]!r} the water moves the wrong way. Here a "
-                    "positive rate "
-                    "extracts, and a positive drawdown is a fall; change the sign of one of them."
+                    "positive rate extracts, and a positive drawdown is a fall; change the sign "
+                    "of one of them."
                 )
         at = points[self.asked.wells]
         self.readings = Readings("drawdown", found, at, values, None, np.zeros(len(values)))
@@ -159,6 +159,7 @@ class Pumping:
 
 def _numbered(found: Observations, what: str) -> dict[str, int]:
     keys = [well_key(name) for name in found.texts("name")]
+    found.refuse(np.array(keys) == "", "name", f"is blank; each {what} needs a name.")
     numbers = {key: number for number, key in reversed(list(enumerate(keys)))}
     twice = np.array([numbers[key] != number for number, key in enumerate(keys)])
     found.refuse(twice, "name", f"names an earlier {what} too.")

@@ -174,8 +174,8 @@ class Records:
             if np.median(depths) < 0:
                 table.warnings.append(
                     f"{table.source}: most of {table.title('depth')!r} are negative, which puts "
-                    "the "
-                    "water above the ground. If they count downward as negative, change their sign."
+                    "the water above the ground. If they count downward as negative, change their "
+                    "sign."
                 )
             values = values - depths
         if "noise" in table.numbers:

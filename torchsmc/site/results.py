@@ -8,17 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.posterior import Posterior
 from torchsmc.report.scene import Curve, DataFit
+from torchsmc.site.assembly import Assembly
 from torchsmc.site.curves import CURVE, PUMPED
-from torchsmc.site.defaults import Defaults
-from torchsmc.site.drawdowns import Drawdowns, Setting
+from torchsmc.site.drawdowns import Drawdowns
 from torchsmc.site.intervals import summarised
 from torchsmc.site.likelihood import SiteLikelihood
-from torchsmc.site.model import LEVEL, NaturalFlow, SiteData
+from torchsmc.site.model import LEVEL
 from torchsmc.site.pumping import Questions
-from torchsmc.site.stresses import SiteStresses
 from torchsmc.tensors import Values, map_values
 
 _CHUNK = 250
@@ -30,24 +28,12 @@ Columns = dict[str, np.ndarray]
 class SiteResults:
     """Each method takes a posterior of the site, whose field may have been put on the grid."""
 
-    def __init__(
-        self,
-        site: Defaults,
-        data: SiteData,
-        likelihood: GaussianLikelihood,
-        stresses: SiteStresses | None,
-        natural: NaturalFlow | None,
-        setting: Setting | None,
-    ) -> None:
+    def __init__(self, built: Assembly) -> None:
+        site, self.data, self.likelihood = built.site, built.data, built.likelihood
+        self.records, self.lattice = site.records, site.lattice
+        self.stresses, self.natural, self.setting = built.stresses, built.natural, built.setting
         # Flows are in proportion to T, so they mean nothing where its level is a mere convention.
         self._has_level = site.file.prior.mean is not None or LEVEL in site.unknowns
-        self.records, self.lattice, self.data = site.records, site.lattice, data
-        self.likelihood, self.stresses, self.natural, self.setting = (
-            likelihood,
-            stresses,
-            natural,
-            setting,
-        )
 
     def _values(self, posterior: Posterior) -> Values:
         stride = math.ceil(len(posterior.coordinates) / _MOST_DRAWS)
@@ -144,8 +130,8 @@ class SiteResults:
             if wells and data.kind != "head":
                 found.append(
                     f"The model cannot fit {fit.flagged.sum()} of {len(data.values)} readings of "
-                    f"{data.kind}, in "
-                    f"{', '.join(wells[:8])}{', …' * (len(wells) > 8)}. residuals.csv flags them."
+                    f"{data.kind}, in {', '.join(wells[:8])}{', …' * (len(wells) > 8)}. "
+                    "residuals.csv flags them."
                 )
         return found
 

@@ -112,7 +112,7 @@ Noise = Annotated[
 Place = Annotated[Number, _measured("place")]
 Length = Annotated[Positive, _measured("place")]
 
-_UNKNOWN = Literal["unknown"]
+_UNKNOWN = Annotated[Literal["unknown"], BeforeValidator(lambda text: text.strip().casefold())]
 #: A positive number, or an unknown with a log-normal prior.
 Size = Annotated[
     Annotated[Positive, Tag("<number>")]

@@ -66,10 +66,10 @@ def check_places(records: Records) -> Iterator[str]:
         )
         written = points[worst] if found is None else found.points[worst]
         message = (
-            f"{who}, at ({written[0]:.10g}, {written[1]:.10g}), is {away[worst]:,.0f} times as "
-            "far out "
-            f"as the other wells{f', and {len(far) - 1} more are far out too' * (len(far) > 1)}. "
-            f"{slip} Correct it or leave it out; if it is right, give a [domain] that holds it."
+            f"{who}, at ({written[0]:.10g}, {written[1]:.10g}), is {away[worst]:,.0f} times as far "
+            "out as the other "
+            f"wells{f', and {len(far) - 1} more are far out too' * (len(far) > 1)}. {slip} Correct "
+            "it or leave it out; if it is right, give a [domain] that holds it."
         ).replace("  ", " ")
         if slip or away[worst] > _ABSURD:
             raise InputError(message)
@@ -128,8 +128,8 @@ def check_heads(records: Records) -> Iterator[str]:
     if isinstance(noise, float) and len(values) > 3 and noise > span > 0:
         yield (
             f"The noise, {noise:.3g}, is more than the heads span, {span:.3g}, so they can tell "
-            "almost "
-            "nothing. Is it in another unit, a variance, or a weight (the key weight takes those)?"
+            "almost nothing. Is it in another unit, a variance, or a weight (the key weight takes "
+            "those)?"
         )
     sides = [
         side.head for _, side in file.boundary if isinstance(side, Side) and side.head is not None
@@ -178,7 +178,6 @@ def check_outliers(records: Records) -> Iterator[str]:
         heads.source.table.notes.append(f"Far from the wells around them: {listed}.")
     elif found:
         yield (
-            f"Some heads are far from those of the wells around them: {listed}. "
-            "They "
-            "would inflate the noise. Correct them, or set robust = true under [heads]."
+            f"Some heads are far from those of the wells around them: {listed}. They would inflate "
+            "the noise. Correct them, or set robust = true under [heads]."
         )

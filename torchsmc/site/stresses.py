@@ -134,15 +134,10 @@ class SiteStresses:
             self._fix(name, cells, along("head", line.level))
         else:
             stage = along("stage", line.level)
-            floor = (
-                stage
-                if line.kind == "drain"
-                else None
-                if line.bottom is None
-                else along("bottom", line.bottom)
-            )
+            floor = None if line.bottom is None else along("bottom", line.bottom)
             if floor and floor.keys() == stage.keys() == {""} and (floor[""] > stage[""]).any():
                 raise InputError(f"The bottom of the river {name!r} is above its stage.")
+            floor = stage if line.kind == "drain" else floor
             first = sum(len(reach.cells) for reach in self._reaches)
             self._reaches.append(
                 _Reach(cells, lines.conductance(site, name, line, pieces, layer), stage, floor)
@@ -157,11 +152,9 @@ class SiteStresses:
             own = self.lattice.mesh.centres[parts == part]
             x, y = own[len(own) // 2]
             raise InputError(
-                f"The part of the aquifer around ({x:.8g}, {y:.8g}), of {len(own):,} cells, has "
-                "no fixed "
-                "head, river or drain, so its level is not determined. Give it one, take it out "
-                "of the "
-                'outline, or set outline = "unknown" under [boundary].'
+                f"The part of the aquifer around ({x:.8g}, {y:.8g}), of {len(own):,} cells, has no "
+                "fixed head, river or drain, so its level is not determined. Give it one, take it "
+                'out of the outline, or set outline = "unknown" under [boundary].'
             )
 
     def driven(self) -> float:

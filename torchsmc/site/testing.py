@@ -45,8 +45,7 @@ def first_guess(site: Defaults, pumping: Pumping) -> Guess:
         if lacking[asked.wells[asked.wells == pumps]].any():
             site.warnings.append(
                 "A pumped well has readings but no radius; it was taken as "
-                f"{pumping.radii[lacking][0]:.2g}. "
-                "Add a column radius to the wells."
+                f"{pumping.radii[lacking][0]:.2g}. Add a column radius to the wells."
             )
     distances = np.linalg.norm(pumping.points[asked.wells] - pumping.points[pumps], axis=1)
     distances, rates = (
@@ -186,8 +185,7 @@ def _storage(site: Defaults, guess: Guess) -> float | str:
     assert section is not None
     if not 1e-8 < guess.storage < 1:
         site.warnings.append(
-            f"Theis's law gives these drawdowns a storage of {guess.storage:.2g}, which no "
-            "aquifer has. "
-            "Are the times, the rates and the coordinates in the units that their titles say?"
+            f"Theis's law gives these drawdowns a storage of {guess.storage:.2g}, which no aquifer "
+            "has. Are the times, the rates and the coordinates in the units that their titles say?"
         )
     return site.positive(STORAGE, section.storage, guess.storage, 1.5)

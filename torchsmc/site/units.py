@@ -94,9 +94,8 @@ class Units:
             place, head, other = (symbol(str(n)) for n in (units.place, units.head, units.length))
             units.notes.append(
                 f"Places are in {place} and heads in {head}, in the problem file too. "
-                "Transmissivity, "
-                f"recharge and rates are in {other}. To choose one unit for all, set [units] "
-                "length."
+                f"Transmissivity, recharge and rates are in {other}. To choose one unit for all, "
+                "set [units] length."
             )
         return units
 

@@ -56,8 +56,7 @@ def about_collapse(particles: Particles, ledger: Ledger, settings: Settings) -> 
     if len(ledger.layers) > 2 and not _LEVEL < spread < _LAGGING * (1 + math.sqrt(informed / 2)):
         yield (
             f"The particles have collapsed: the kernel {name_of(settings.kernel)!r} has shrunk "
-            "them "
-            "together, away from the posterior. Use the default kernel, or more particles."
+            "them together, away from the posterior. Use the default kernel, or more particles."
         )
 
 

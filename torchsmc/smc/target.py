@@ -75,9 +75,8 @@ class Target:
         except RuntimeError as error:
             if "inference tensor" in str(error).lower():
                 warnings.warn(
-                    "The model holds tensors that were made under torch.inference_mode, so it has "
-                    "no "
-                    "gradient, and the run is slower. Build it outside that mode.",
+                    "The model holds tensors that were made under torch.inference_mode, so it "
+                    "has no gradient, and the run is slower. Build it outside that mode.",
                     SamplingWarning,
                     stacklevel=2,
                 )

@@ -95,7 +95,7 @@ def read_points(path: Path, *more: Column) -> Observations:
 
 def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> Observations:
     """The rows that have a number in each of those columns that the table has."""
-    usable, path = np.ones(len(table.rows), dtype=bool), table.source
+    usable, path, said = np.ones(len(table.rows), dtype=bool), table.source, ""
     for role in [role for role in needed if role in table.numbers]:
         blank = np.isnan(table.numbers[role]) & usable
         if blank.any():
@@ -113,7 +113,8 @@ def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> Ob
         usable &= ~_markers(table, role, usable)
     if not usable.any():
         raise InputError(
-            f"{path} has no row with all its values. If they are formulas, open the workbook and "
+            f"{path} has no row with all its values.{said} If they are formulas, open the "
+            "workbook and "
             "save it, so that their results are stored."
         )
     return Observations(table, usable.nonzero()[0])
