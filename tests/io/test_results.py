@@ -151,3 +151,12 @@ def test_version_1_saved_run_of_a_site(tmp_path):
     resumed = torchsmc.sample(problem.prior, problem.likelihood, particles=100, checkpoint=tmp_path)
     assert resumed.seed == 7 and resumed.start == "prior"
     assert resumed.mean["east_head"] == pytest.approx(54.2, abs=1)
+
+
+def test_version_2_result_of_a_site():
+    loaded = Posterior.load(FORMATS / "result-2-site")
+    torch.testing.assert_close(
+        torch.from_numpy(loaded.maps["mean ln T"]), loaded.mean["u"], equal_nan=True
+    )
+    assert loaded.observed["well"][0] == "B01" and loaded.mean["u"].isnan().any()
+    assert loaded.settings["water_balance"]["wells"]["mean"] == pytest.approx(-604.8)

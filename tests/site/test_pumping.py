@@ -210,3 +210,11 @@ def test_beside_heads_in_an_outline(dtype, tmp_path):
         data.posterior.storage.median() == pytest.approx(S, rel=1.5)
         and (out / "report.png").exists()
     )
+
+
+def test_a_test_in_one_well_alone(tmp_path):
+    table(tmp_path / "wells.csv", name="P", x=[0], y=[0], radius=[0.15])
+    table(tmp_path / "tests.csv", name=["one"], pumped_well="P", rate=[Q])
+    drawdowns = [theis(0.15, time) for time in TIMES]
+    table(tmp_path / "drawdowns.csv", test=["one"] * 15, well="P" * 15, time=TIMES, s=drawdowns)
+    assert error(site(tmp_path, TOML + f"storage = {S}")) < 0.01

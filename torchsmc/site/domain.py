@@ -14,6 +14,8 @@ from torchsmc.site.sense import likely_slip
 #: what is around them, and as much in every direction.
 _MARGIN, _TESTS_MARGIN = 0.1, 1.5
 _CELLS, _TESTS_CELLS = 24, 32
+#: The extent, in metres, that stands in for that of a test in one well alone.
+_LONE_WELL = 50.0
 #: A well is just outside an outline within so many cells.
 _JUST_OUTSIDE = 2.0
 _WIDEN = "Widen [domain], or leave it out."
@@ -73,6 +75,8 @@ def _rectangle(records: Records, cells: int | None, notes: list[str]) -> Grid:
     domain = records.file.domain
     places = np.concatenate([points for *_, points in records.places()])
     extent, given = np.ptp(places, axis=0), (domain.x, domain.y)
+    if not extent.any() and records.pumping and not records.heads:
+        extent = extent + _LONE_WELL / (records.units.size("place") if records.units.length else 1)
     if not extent.any() and not all(given):
         raise InputError(
             f"All wells in {records.tables[0][0].table.source} are at one place. Give [domain] x "

@@ -100,7 +100,8 @@ class Residuals:
             answers, slopes = self._pushed(block[:, :-1], directions, tolerance)
             return torch.cat([answers, reduce(block[:, -1].long(), slopes)], 1)
 
-        return self._run(_numbered(points), work, width, 1 + len(directions))
+        solves = len(directions) if self.has_tangents else self.count
+        return self._run(_numbered(points), work, width, 1 + solves)
 
     def _pulled(self, points: Tensor, mixes: Tensor) -> tuple[Tensor, list[Tensor]]:
         with torch.enable_grad():

@@ -40,6 +40,8 @@ _LIGHT_TAILS = 2.0
 #: The map is given up if more of its draws than this find no z, or their log weights scatter more.
 #: Tempering from the prior is then the shorter way.
 _MOST_MISSED, _MOST_SCATTER = 0.3, 6.0
+#: Without tangents a draw takes a gradient for every datum, and only a good map repays that.
+_BY_ROWS = 1 / 3
 
 
 class Survey(NamedTuple):
@@ -90,15 +92,16 @@ def _tried(model: Residuals, base: Map, generator: torch.Generator) -> Map:
     """The map, fitted to trial draws again and again while that pays."""
     chart, best, seen = base, (math.inf, base), []
     count = min(_TRIAL + _TRIALS_EACH * len(base.directions), _MOST_TRIALS)
+    most = _MOST_SCATTER * (1 if model.has_tangents else _BY_ROWS)
     for round_ in range(_FITS + 1):
-        size = _TRIAL if round_ == _FITS else count
+        size = _TRIAL if round_ == _FITS or not (round_ or model.has_tangents) else count
         tried = to_prior(model, chart, draws.normal((size, model.dim), generator, torch.float64))
         living = tried.log_weights[tried.log_weights.isfinite()]
         if len(living) < (1 - _MOST_MISSED) * size:
             break
         scatter = float(living.quantile(0.84) - living.quantile(0.16)) / 2
         best = min(best, (scatter, chart), key=lambda pair: pair[0])
-        if round_ == _FITS or scatter > 2 * _MOST_SCATTER or (round_ and scatter < _EVEN):
+        if round_ == _FITS or scatter > 2 * most or (round_ and scatter < _EVEN):
             break
         x = chart.spread(tried.coordinates)
         own = base.gathered(x)
@@ -110,7 +113,7 @@ def _tried(model: Residuals, base: Map, generator: torch.Generator) -> Map:
             return chart
     if math.isinf(best[0]):
         raise Unfit(f"the map could not be inverted for {1 - len(living) / size:.0%} of its draws")
-    if best[0] > _MOST_SCATTER:
+    if best[0] > most:
         raise Unfit(f"the map's log weights scatter by {best[0]:.0f}")
     return best[1]
 
