@@ -57,14 +57,15 @@ class Aquifer:
         leakage, loads = self._equations(numbers, linked)
         conductance, stage, floor = (numbers.detach() @ part for part in terms[3:6])
 
-        def units(solved: Tensor) -> Tensor:
+        def added(solved: Tensor, changes: Tensor) -> Tensor:
             drop = stage - solved[:, 0, terms.cells].where(linked, floor)
-            of_levels = terms.stage - terms.floor * ~linked[:, None]
-            change = conductance[:, None] * of_levels + terms.conductance * drop[:, None]
-            return flow.loads(plain) + self._in_cells(change)[:, :, None]
+            of_beds, of_stages, of_floors = (changes @ part for part in terms[3:6])
+            of_levels = of_stages - of_floors * ~linked[:, None]
+            by_reaches = conductance[:, None] * of_levels + of_beds * drop[:, None]
+            return (changes @ flow.loads(plain)[:, 0] + self._in_cells(by_reaches))[:, :, None]
 
         loads = loads.masked_fill(failed[:, None, None], torch.nan)
-        return flow.solved(field, leakage, loads, numbers, units, self.accuracy)
+        return flow.solved(field, leakage, loads, numbers, added, self.accuracy)
 
     def _in_cells(self, of_reaches: Tensor) -> Tensor:
         """Sums by cell; nothing in a fixed one, whose own head takes up the reach's flow."""

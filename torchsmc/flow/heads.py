@@ -1,6 +1,6 @@
 """A batch's solved heads, which know their own tangents while a `tangents.Trace` is active."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -32,7 +32,8 @@ class TracedHeads(Heads):
         system: What gave them, with its factors kept.
         changes: The tangents of ln T, `[batch or 1, directions, cells]`.
         numbers: `[batch or 1, terms]`, the other things that they depend on.
-        units: `[batch or 1, terms, cases, cells]`, the load that one more of each would add.
+        added: From changes of those, `[batch or 1, n, terms]`, to the loads that they would add,
+            `[batch or 1, n, cases, cells]`.
     """
 
     def __init__(
@@ -42,16 +43,19 @@ class TracedHeads(Heads):
         system: System,
         changes: Tensor,
         numbers: Tensor,
-        units: Tensor,
+        added: Callable[[Tensor], Tensor],
     ) -> None:
         super().__init__(solved)
         self._trace, self._system, self._changes = trace, system, changes.double()
-        self._numbers, self._units = numbers, units
+        self._numbers, self._added = numbers, added
+
+    def _response(self, changes: Tensor) -> Tensor:
+        loads = self._added(changes)
+        return self._system.solve(loads.flatten(1, 2)).unflatten(1, loads.shape[1:3])
 
     @cached_property
     def _responses(self) -> Tensor:
-        solved = self._system.solve(self._units.flatten(1, 2))
-        return solved.unflatten(1, self._units.shape[1:3])
+        return self._response(torch.diag_embed(torch.ones_like(self._numbers[:1])))
 
     def at(self, probes: Probes | None = None) -> Tensor:
         """See `Heads`."""
@@ -63,10 +67,7 @@ class TracedHeads(Heads):
             where = probes or Probes(every, torch.ones_like(every, dtype=solved.dtype))
             total = self._system.factors(trace.tolerance).push(solved, self._changes, where)
             if moved is not None and len(moved) < moved.shape[2]:  # Fewer directions than terms.
-                loads = (moved.movedim(0, 1) @ self._units.flatten(2)).unflatten(
-                    2, (-1, solved.shape[2])
-                )
-                total += where.read(self._system.solve(loads.flatten(1, 2))).view_as(total)
+                total += where.read(self._response(moved.movedim(0, 1)))
             elif moved is not None:
                 responses = where.read(self._responses).flatten(2)
                 total += (moved.movedim(0, 1) @ responses).view_as(total)

@@ -1,6 +1,7 @@
 """Steady confined flow, −∇·(T∇h) = f. A face's transmissivity is its cells' geometric mean."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,11 @@ class SteadyFlow:
         """
         units = self.loads(terms)
         loads = torch.tensordot(numbers, units, 1)
-        return self.solved(field, None, loads, numbers, lambda _: units[None], accuracy)
+
+        def added(_: Tensor, changes: Tensor) -> Tensor:
+            return torch.tensordot(changes, units, 1)
+
+        return self.solved(field, None, loads, numbers, added, accuracy)
 
     def solved(
         self,
@@ -82,12 +87,12 @@ class SteadyFlow:
         leakage: Tensor | None,
         loads: Tensor,
         numbers: Tensor,
-        units: Callable[[Tensor], Tensor],
+        added: Callable[[Tensor, Tensor], Tensor],
         accuracy: Accuracy,
     ) -> Heads:
         """The heads under a `leakage` and `loads` that are functions of `numbers` alone.
 
-        From the solved heads, `units` gives `TracedHeads`' argument of that name.
+        Given the solved heads first, `added` is `TracedHeads`' argument of that name.
         """
         cells, trace = len(self.fixed), tangents.active()
         if trace is None or (changes := trace.tangent(field)) is None:
@@ -97,7 +102,7 @@ class SteadyFlow:
         system.keep()
         solved = system.solve(loads.detach())
         changes = changes.reshape(len(changes), -1, cells).movedim(0, 1)
-        return TracedHeads(solved, trace, system, changes, numbers, units(solved))
+        return TracedHeads(solved, trace, system, changes, numbers, partial(added, solved))
 
     def exchange(self, log_transmissivity: Tensor, stresses: Stresses) -> Tensor:
         """What enters each cell from its fixed head or its leak, `[batch, cases, cells]`.

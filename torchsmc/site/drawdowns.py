@@ -48,9 +48,9 @@ class Setting(NamedTuple):
     tolerance: float = 0.0
 
 
-def _leaking(leaks: Tensor, solved: Tensor) -> Tensor:
-    """The load that one more of each of `leaks` `[terms, cells]` adds."""
-    return -leaks[:, None] * solved[:, None]
+def _leaking(leaks: Tensor, solved: Tensor, changes: Tensor) -> Tensor:
+    """The loads that those changes of the factors on `leaks` `[terms, cells]` add."""
+    return (-changes @ leaks)[:, :, None] * solved[:, None]
 
 
 def _in_time(pumping: Pumping, asked: Questions) -> tuple[list[float], np.ndarray]:
