@@ -2,7 +2,7 @@
 
 python -m benchmarks.wells [--heads FILE] [--outline FILE [--rivers FILE]] [--folds 0 1 2 3 4]
 
-Each reach of --rivers has an unknown bed, and an unknown stage at each end.
+Each reach of --rivers holds the head at its stage, which is unknown at each end.
 """
 
 import tempfile
@@ -25,7 +25,7 @@ def _shapes(outline: Path | None, rivers: Path | None) -> str:
     text += '[boundary]\noutline = "unknown"\n'
     for shape in read_layer(rivers).shapes:
         longest = max((part for _, part in strands([shapely.line_merge(shape)])), key=len)
-        text += f'[[lines]]\nkind = "river"\nstage = "unknown"\npoints = {longest.tolist()}\n'
+        text += f'[[lines]]\nkind = "head"\nhead = "unknown"\npoints = {longest.tolist()}\n'
     return text
 
 
