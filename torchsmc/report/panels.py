@@ -81,6 +81,7 @@ def field_map(
     for places, marker, name in (
         (scene.probes, "s", "measured T"),
         (scene.pumps, "v", "pumping well"),
+        (scene.piezometers, "o", "observation well"),
     ):
         if len(places):
             axes.scatter(

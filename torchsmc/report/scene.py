@@ -32,7 +32,7 @@ class Scene:
         points: Where the heads were observed, `[m, 2]`. They come first among the data.
         names: Their names.
         probes: Where the field itself was measured, `[k, 2]`.
-        pumps: The pumping wells, `[p, 2]`.
+        pumps: The pumping wells, `[p, 2]`; `piezometers` are a test's other wells.
         outline, lines: The vertices of each ring; and each line's kind and vertices.
         curves, steady_tests: The drawdowns and their fits. `curve_labels` name time and drawdown.
     """
@@ -47,6 +47,7 @@ class Scene:
     names: list[str] = field(default_factory=list)
     probes: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     pumps: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    piezometers: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     outline: list[np.ndarray] = field(default_factory=list)
     lines: list[tuple[str, np.ndarray]] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)

@@ -29,7 +29,10 @@ def scene_of(records: Records, lattice: Lattice) -> Scene:
         points=heads.points if heads else nowhere,
         names=heads.wells if heads else [],
         probes=probes.points if probes else nowhere,
-        pumps=np.concatenate([records.pumps, pumping.points if pumping else nowhere]),
+        pumps=np.concatenate(
+            [records.pumps, pumping.points[pumping.pumped] if pumping else nowhere]
+        ),
+        piezometers=np.delete(pumping.points, pumping.pumped, 0) if pumping else nowhere,
         outline=[ring for _, ring in strands([records.outline])] if records.outline else [],
         lines=[
             (line.kind, part)

@@ -155,7 +155,9 @@ class Units:
     def label(self, kind: str) -> str:
         """Such as ` (m²/d)`; nothing if it is not known."""
         length, time, _ = KINDS[kind]
-        own = {"place": self.place, "head": self.head}.get(kind, self.length)
+        own = {"place": self.place, "head": self.head, "time": self.time}.get(kind, self.length)
+        if own is not None and not length:
+            return f" ({symbol(own)})"
         if own is None or (time and self.time is None):
             return ""
         per = f"/{symbol(self.time)}" if time and self.time else ""
