@@ -34,7 +34,7 @@ class Factors(ABC):
         else:
             level = loads.sum(2) / leaks.sum(1, keepdim=True)
         datum = level.nan_to_num(0, 0, 0)[..., None]
-        if loads.is_cpu and not datum.any():
+        if leaks is not None and loads.is_cpu and not datum.any():
             return self.solve(loads)
         lowered = loads.clone() if leaks is None else loads - datum * pattern.freed(leaks)[:, None]
         lowered[..., pinned] -= datum
