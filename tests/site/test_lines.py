@@ -236,3 +236,10 @@ def test_the_linearised_start_agrees_with_the_priors_about_an_unknown_std(tmp_pa
         assert float(getattr(ours, moment)["std"]) == pytest.approx(
             float(getattr(plain, moment)["std"]), abs=0.15 * float(plain.std["std"])
         )
+
+
+def test_too_many_unknown_rates_are_refused_before_they_fill_the_memory(tmp_path):
+    table(tmp_path / "heads.csv", x=[0, 600, 1000], y=[0, 900, 300], head=[10, 11, 12])
+    wells = "[[wells]]\nx = 500\ny = 500\nrate = { mean = -1, std = 1 }\n" * 1000
+    with pytest.raises(InputError, match="1,000 are too many"):
+        site(tmp_path, f'heads.file = "heads.csv"\ndomain.cells = [512, 512]\n{wells}')

@@ -1,7 +1,7 @@
 """What a posterior says about its site: heads, drawdowns, residuals and the water balance."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,9 @@ class SiteResults:
         )
         pieces = np.array_split(points, math.ceil(len(points) / _CHUNK))
         samples = (self.lattice.probes(some).read(heads) for some in pieces)
-        return _named([summarised(some, noise, self.data.robust[0]) for some in samples])
+        return _named(
+            (summarised(some, noise, self.data.robust[0]) for some in samples), len(points)
+        )
 
     def drawdowns(self, posterior: Posterior, asked: Questions) -> Columns:
         """The same for drawdowns. A new curve has an error of its own, as the measured ones do."""
@@ -104,7 +106,7 @@ class SiteResults:
         pairs = zip(
             samples.split(_CHUNK, 1), noise.expand_as(samples).split(_CHUNK, 1), strict=True
         )
-        return _named([summarised(*pair, self.data.robust[-1]) for pair in pairs])
+        return _named((summarised(*pair, self.data.robust[-1]) for pair in pairs), len(asked.tests))
 
     def predictions(self, posterior: Posterior) -> Columns:
         """For the rows of `[predict]`."""
@@ -208,5 +210,10 @@ class SiteResults:
 _STATISTICS = ("mean", "std", "lower", "upper")
 
 
-def _named(pieces: list[Tensor]) -> Columns:
-    return dict(zip(_STATISTICS, torch.cat(pieces, 1).numpy(), strict=True))
+def _named(pieces: Iterable[Tensor], count: int) -> Columns:
+    # Small pieces that were kept between the large steps would pin all the memory that those free.
+    table, first = np.empty((len(_STATISTICS), count)), 0
+    for piece in pieces:
+        table[:, first : first + piece.shape[1]] = piece.numpy()
+        first += piece.shape[1]
+    return dict(zip(_STATISTICS, table, strict=True))

@@ -24,6 +24,8 @@ from torchsmc.site.schema import Levels, Line
 #: A line is cut into pieces this long, in cells. A piece belongs to the nearest cell, if that is
 #: within the second number: a river that is drawn along the outline must not fall off it.
 _PIECE, _SNAP = 0.25, 1.5
+#: The fields of unknown rates may have so many numbers in all; a few are always allowed.
+_MOST_NUMBERS, _FEW = 2**25, 16
 
 
 class Account(NamedTuple):
@@ -63,9 +65,8 @@ class SiteStresses:
         self._heads: Linear = defaultdict(lambda: np.zeros(size))
         self._reaches: list[_Reach] = []
         self._add("recharge", times(recharge, self.lattice.mesh.areas), np.arange(size))
-        for rate, point in zip(rates, records.pumps, strict=True):
-            cells, shares = (part[:, 0].numpy() for part in self.lattice.probes(point[None]))
-            self._add("wells", times(rate, shares), cells)
+        if rates:
+            self._wells(rates, records.pumps)
         if self.lattice.whole:
             self._sides(sides)
         elif site.edge_is_fixed:
@@ -82,6 +83,20 @@ class SiteStresses:
             totals.inflow[name] = totals.inflow.get(name, 0.0) + float(amount.sum())
         if any(totals.inflow.values()):
             self.accounts[account] = totals
+
+    def _wells(self, rates: list[float | str], places: np.ndarray) -> None:
+        unknown = {number: rate for number, rate in enumerate(rates) if isinstance(rate, str)}
+        if len(unknown) > (most := max(_MOST_NUMBERS // len(self.fixed), _FEW)):
+            raise InputError(
+                f"Each unknown rate needs a field of its own, and {len(unknown):,} are too many "
+                "for "
+                f"these cells; the limit is {most:,}. Use larger cells, or state more of the rates."
+            )
+        cells, shares = (part.numpy() for part in self.lattice.probes(places))
+        known = np.array([0.0 if isinstance(rate, str) else rate for rate in rates])
+        self._add("wells", {"": shares * known}, cells)
+        for number, name in unknown.items():
+            self._add("wells", {name: shares[:, number]}, cells[:, number])
 
     def _fix(self, account: str, cells: np.ndarray, heads: Linear) -> None:
         """A cell takes the mean of its pieces. A later line overrides what was there."""

@@ -28,6 +28,9 @@ _RETURNED = 0.2
 _HEAVIER, _ANOTHER_MODE = 5.0, 15.0
 #: The scouts' masses are rough, so only this share of them counts as a part that was missed.
 MISSED = 0.01
+#: A scout is not a true draw, so one or two land in that far tail by chance. More call for those
+#: moves.
+_IN_THE_TAIL = 0.07
 #: Moves along the sheet make up for a loss of up to this share. With few informed directions none
 #: is put up with: a mixture then fits any shape, so the prior's path is both safe and cheap.
 _MOSTLY_LOST = 0.25
@@ -123,8 +126,10 @@ def unreached(
     have mended counts.
     """
     lost, reached = of_scouts.isposinf(), of_particles.isposinf()
-    margin = _HEAVIER if mendable or len(chart.directions) <= FEW_DIMENSIONS else _ANOTHER_MODE
-    heavy = ~lost & (of_scouts > of_particles[~reached].max() + margin)
+    excess = (of_scouts - of_particles[~reached].max()).where(~lost, -torch.inf)
+    few = len(chart.directions) <= FEW_DIMENSIONS
+    apart = shares[excess > (_HEAVIER if few else _ANOTHER_MODE)].sum() > MISSED
+    in_the_tail = mendable and shares[excess > _HEAVIER].sum() > _IN_THE_TAIL
     # Where the map folds, those moves must have brought particles too. A third as many will do.
     allowed = MISSED if mendable else 3 * (MISSED + reached.double().mean())
-    return bool(shares[heavy].sum() > MISSED or shares[lost].sum() > allowed)
+    return bool(apart or in_the_tail or shares[lost].sum() > allowed)
