@@ -94,7 +94,7 @@ class SiteStresses:
             )
         cells, shares = (part.numpy() for part in self.lattice.probes(places))
         known = np.array([0.0 if isinstance(rate, str) else rate for rate in rates])
-        self._add("wells", {"": shares * known}, cells)
+        self._add("wells", {"": (shares * known).ravel()}, cells.ravel())
         for number, name in unknown.items():
             self._add("wells", {name: shares[:, number]}, cells[:, number])
 
