@@ -87,6 +87,11 @@ def fixed_nodes(grid: Grid, sides: frozenset[str]) -> Tensor:
     return fixed
 
 
+def most_fields(cells: int) -> int:
+    """How many unknown rates may each have a field of so many cells."""
+    return max(_MOST_NUMBERS // cells, _FEW)
+
+
 def forcing(
     grid: Grid,
     source: ArrayLike,
@@ -124,10 +129,10 @@ def forcing(
             name = well.rate if isinstance(well.rate, str) else ""
             alike[test, name].append((*place, 1.0 if name else finite("A rate", well.rate)))
     fields = len({name for _, name in alike}) * max(len(tests), 1)
-    if fields > _FEW and fields * area.numel() > _MOST_NUMBERS:
+    if fields > (most := most_fields(area.numel())):
         raise InputError(
             f"Each unknown rate, in each test, needs a field of its own, and {fields:,} are too "
-            f"many for this grid; the limit is {max(_MOST_NUMBERS // area.numel(), _FEW):,}. Use a "
+            f"many for this grid; the limit is {most:,}. Use a "
             "coarser grid, or let wells share an unknown."
         )
     for (test, name), rows in alike.items():

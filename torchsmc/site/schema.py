@@ -102,24 +102,15 @@ Quantity = Annotated[
     Annotated[Number, Tag("<number>")] | Annotated[Unknown, Tag("<unknown>")],
     Discriminator(lambda value: "<unknown>" if isinstance(value, dict) else "<number>"),
 ]
-Noise = Annotated[
-    Annotated[Positive, Tag("<number>")]
-    | Annotated[Unknown, Tag("<unknown>")]
-    | Annotated[str, Tag("<text>")],
-    Discriminator(_kind),
-]
+_POSITIVE = Annotated[Positive, Tag("<number>")] | Annotated[Unknown, Tag("<unknown>")]
+Noise = Annotated[_POSITIVE | Annotated[str, Tag("<text>")], Discriminator(_kind)]
 
 Place = Annotated[Number, _measured("place")]
 Length = Annotated[Positive, _measured("place")]
 
 _UNKNOWN = Annotated[Literal["unknown"], BeforeValidator(lambda text: text.strip().casefold())]
 #: A positive number, or an unknown with a log-normal prior.
-Size = Annotated[
-    Annotated[Positive, Tag("<number>")]
-    | Annotated[Unknown, Tag("<unknown>")]
-    | Annotated[_UNKNOWN, Tag("<text>")],
-    Discriminator(_kind),
-]
+Size = Annotated[_POSITIVE | Annotated[_UNKNOWN, Tag("<text>")], Discriminator(_kind)]
 Level = Annotated[Quantity, _measured("head")]
 PerLength = Annotated[Quantity, _measured("transmissivity")]
 

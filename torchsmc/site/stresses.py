@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchsmc.darcy import Flux, Head
-from torchsmc.darcy.conditions import fixed_nodes, forcing
+from torchsmc.darcy.conditions import fixed_nodes, forcing, most_fields
 from torchsmc.errors import InputError
 from torchsmc.flow.aquifer import Terms
 from torchsmc.flow.steady import SteadyFlow, Stresses
@@ -24,8 +24,6 @@ from torchsmc.site.schema import Levels, Line
 #: A line is cut into pieces this long, in cells. A piece belongs to the nearest cell, if that is
 #: within the second number: a river that is drawn along the outline must not fall off it.
 _PIECE, _SNAP = 0.25, 1.5
-#: The fields of unknown rates may have so many numbers in all; a few are always allowed.
-_MOST_NUMBERS, _FEW = 2**25, 16
 
 
 class Account(NamedTuple):
@@ -86,7 +84,7 @@ class SiteStresses:
 
     def _wells(self, rates: list[float | str], places: np.ndarray) -> None:
         unknown = {number: rate for number, rate in enumerate(rates) if isinstance(rate, str)}
-        if len(unknown) > (most := max(_MOST_NUMBERS // len(self.fixed), _FEW)):
+        if len(unknown) > (most := most_fields(len(self.fixed))):
             raise InputError(
                 f"Each unknown rate needs a field of its own, and {len(unknown):,} are too many "
                 "for "
