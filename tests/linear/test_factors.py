@@ -13,6 +13,7 @@ import torch
 
 from torchsmc import InputError
 from torchsmc.linear import build, library
+from torchsmc.linear.directed import Directed, NativeLU, TorchLU
 from torchsmc.linear.matrix import Matrix, Pattern
 from torchsmc.linear.native import NativeFactors
 from torchsmc.linear.twin import TorchFactors
@@ -129,3 +130,25 @@ def test_a_missing_compiler_is_reported(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.raises(build.BuildError, match="no-such-compiler"):
         build.build(tmp_path)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_unsymmetric_matrices(method, seed):
+    kind, tolerance = method
+    given, matrix, random = random_case(seed)
+    pattern, samples = Pattern(given.links, given.pinned & False, given.positions), matrix.samples
+    sizes = (len(pattern.links), len(pattern.links), pattern.nodes)
+    parts = Directed(*(torch.tensor(random.uniform(0.1, 2, (size, samples))) for size in sizes))
+    dense, (one, other) = parts.leaks.T.diag_embed(), torch.tensor(pattern.links.T)
+    for source, target, weights in ((one, other, parts.forth), (other, one, parts.back)):
+        dense.permute(1, 2, 0).index_put_((source, source), weights, accumulate=True)
+        dense.permute(1, 2, 0).index_put_((target, source), -weights, accumulate=True)
+    if kind is TorchFactors:
+        factors = TorchLU(pattern, parts)
+    else:
+        factors = NativeLU(pattern, parts, bool(seed % 2), kind.keywords["library"])
+    loads = torch.tensor(random.normal(size=(pattern.nodes, 1 + seed % 6, samples)))
+    for transposed in (False, True):
+        expected = torch.linalg.solve(dense.mT if transposed else dense, loads.permute(2, 0, 1))
+        found = factors.solve(loads.clone(), transposed).permute(2, 0, 1)
+        assert (found - expected).abs().max() < tolerance * expected.abs().max()

@@ -31,18 +31,19 @@ class Library:
     def __init__(self, folder: Path, width: int, real: str = "double") -> None:
         self._code = code = ctypes.CDLL(str(build.library(folder, width, real)))
         code.lanes.restype = code.widest.restype = code.scratch_size.restype = ctypes.c_int64
-        code.work.restype = None
+        code.directed_scratch_size.restype = ctypes.c_int64
+        code.work.restype = code.directed_work.restype = None
         self.width, self.lanes, self.widest = width, code.lanes(), code.widest()
         # Threads of our own would have to compete with torch's, which spin while they wait.
         self._in_torchs_threads = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
 
-    def scratch_bytes(self, job: Any) -> int:
-        """What one thread needs for `job`."""
-        return self.width * self._code.scratch_size(ctypes.byref(job))
+    def scratch_bytes(self, job: Any, kind: str = "") -> int:
+        """What one thread needs for `job`. Its `kind` begins the names of its C functions."""
+        return self.width * getattr(self._code, f"{kind}scratch_size")(ctypes.byref(job))
 
-    def run(self, job: Any, threads: int) -> None:
+    def run(self, job: Any, threads: int, kind: str = "") -> None:
         """Do the job. ctypes releases the GIL meanwhile."""
-        work, pointer = self._code.work, ctypes.byref(job)
+        work, pointer = getattr(self._code, f"{kind}work"), ctypes.byref(job)
         if threads == 1:
             work(pointer)
         elif self._in_torchs_threads is not None:

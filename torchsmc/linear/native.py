@@ -20,19 +20,20 @@ from torchsmc.tensors import CPU
 _SOLVE, _TRANSPOSED, _PUSH, _PULL = range(4)
 
 
-def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+def fields(kind: type, names: str) -> list[tuple[str, type]]:
+    """A C structure's members of one type."""
     return [(name, kind) for name in names.split()]
 
 
 class _Array(ctypes.Structure):
-    _fields_ = [*_fields(ctypes.c_void_p, "data"), *_fields(ctypes.c_int64, "sample column")]
+    _fields_ = [*fields(ctypes.c_void_p, "data"), *fields(ctypes.c_int64, "sample column")]
 
 
 class _Tree(ctypes.Structure):
     _fields_ = [
-        *_fields(ctypes.c_int64, "nodes free fronts links pinned_links factor_size stack_size"),
-        *_fields(ctypes.c_void_p, "front place_of rim_places rim_slots"),
-        *_fields(
+        *fields(ctypes.c_int64, "nodes free fronts links pinned_links factor_size stack_size"),
+        *fields(ctypes.c_void_p, "front place_of rim_places rim_slots"),
+        *fields(
             ctypes.c_void_p, "link_number link_places link_nodes link_rows link_entries pinned_link"
         ),
     ]
@@ -40,11 +41,11 @@ class _Tree(ctypes.Structure):
 
 class _Job(ctypes.Structure):
     _fields_ = [
-        *_fields(ctypes.c_void_p, "tree"),
-        *_fields(ctypes.c_int64, "task samples cases columns factorised probes corners"),
-        *_fields(_Array, "exponents weights leaks base input output sensitivity"),
-        *_fields(ctypes.c_void_p, "probe_places shares probed_fronts factors scratch"),
-        *_fields(ctypes.c_int64, "next_group next_thread"),
+        *fields(ctypes.c_void_p, "tree"),
+        *fields(ctypes.c_int64, "task samples cases columns factorised probes corners"),
+        *fields(_Array, "exponents weights leaks base input output sensitivity"),
+        *fields(ctypes.c_void_p, "probe_places shares probed_fronts factors scratch"),
+        *fields(ctypes.c_int64, "next_group next_thread"),
     ]
 
 
@@ -66,7 +67,7 @@ def _stack(tree: Tree) -> tuple[np.ndarray, np.ndarray]:
     return work, clear
 
 
-class _Plan:
+class Plan:
     """The tree as the C code reads it, and memory that outlives a solve."""
 
     def __init__(self, pattern: Pattern) -> None:
@@ -120,7 +121,7 @@ class NativeFactors(Factors):
         self, pattern: Pattern, matrix: Matrix, budget: int = BUDGET, *, library: Library
     ) -> None:
         super().__init__(pattern, matrix, budget)
-        self._library, self._plan = library, pattern.once(_Plan)
+        self._library, self._plan = library, pattern.once(Plan)
         self._memory: Tensor | None = None
         self._group_bytes = self._plan.factor_size * library.width
         self._kept = min(matrix.samples, budget // self._group_bytes * library.lanes)

@@ -31,7 +31,7 @@ class _Batch(NamedTuple):
     rim: Tensor  # places
 
 
-def _pairs(start: Tensor, slots: Tensor) -> Tensor:
+def pairs(start: Tensor, slots: Tensor) -> Tensor:
     """Where the entries below the diagonal are, `[fronts, n, n]`; for the rest −1, a spare."""
     rows, columns = slots[:, :, None], slots[:, None]
     entries = start[:, None, None] + rows * (rows - 1) // 2 + columns
@@ -48,7 +48,7 @@ def _independent(tree: Tree) -> Iterator[np.ndarray]:
     return (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
 
 
-class _Plan:
+class Plan:
     """The tree as tensors on one device."""
 
     def __init__(self, pattern: Pattern, device: torch.device) -> None:
@@ -89,7 +89,7 @@ class _Plan:
         self.free_nodes = tensor(tree.node_at[: tree.free])
 
 
-def _add_at(target: Tensor, entries: Tensor, values: Tensor) -> None:
+def add_at(target: Tensor, entries: Tensor, values: Tensor) -> None:
     """`target[:, entries] += values`, in an order that is the same in every run, on a GPU too."""
     if target.is_cuda:
         target.transpose(0, 1).index_put_((entries,), values.transpose(0, 1), accumulate=True)
@@ -109,7 +109,7 @@ class TorchFactors(Factors):
     def __init__(self, pattern: Pattern, matrix: Matrix, budget: int = BUDGET) -> None:
         super().__init__(pattern, matrix, budget)
         device = matrix.weights.device
-        self._plan = pattern.once(_Plan, device)
+        self._plan = pattern.once(Plan, device)
         self._rows = max(1, _ENTRIES.get(device.type, _ENTRIES["cuda"]) // self._plan.entries)
         self._kept: dict[int, _Chunk] = {}
 
@@ -132,20 +132,20 @@ class TorchFactors(Factors):
         fronts, check = weights.new_zeros(count, plan.entries), weights.new_zeros(count)
         if matrix.exponents is not None:
             check += (0 * (matrix.exponents / 2).exp()).sum(1)
-        _add_at(fronts, plan.link_entries, weights[:, plan.link_number])
+        add_at(fronts, plan.link_entries, weights[:, plan.link_number])
         if matrix.leaks is not None:
             fronts[:, plan.leak_entries] += matrix.leaks[:, plan.free_nodes]
         panels = []
         for batch in plan.batches:
             fronts[:, -1] = 0
-            pivots, entries = batch.pivots.shape[1], _pairs(batch.start, batch.slots)
+            pivots, entries = batch.pivots.shape[1], pairs(batch.start, batch.slots)
             columns = fronts[:, entries[..., :pivots].mT]
             roots = _eliminate(columns, batch.pivots < 0)
             check += (0 * (roots + 1 / roots)).sum((1, 2))
             rim = columns[..., pivots:]
-            targets = _pairs(batch.parent_start, batch.parent_slots).flatten()
+            targets = pairs(batch.parent_start, batch.parent_slots).flatten()
             handed = (rim.mT @ rim).add_(fronts[:, entries[:, pivots:, pivots:]])
-            _add_at(fronts, targets, handed.flatten(1))
+            add_at(fronts, targets, handed.flatten(1))
             lower = roots.diag_embed() - columns[..., :pivots].mT
             panels.append((lower, rim[..., :-1].contiguous()))
         return _Chunk(weights, panels, check)
@@ -154,20 +154,27 @@ class TorchFactors(Factors):
         pattern, plan = self.pattern, self._plan
         given = loads - pattern.freed(loads)
         inflow = loads if transposed else loads - pattern.outflow(chunk.weights, None, given)
-        # One more place takes what the padding reads and writes, which is zero.
-        x = torch.nn.functional.pad(inflow.mT[:, plan.free_nodes], (0, 0, 0, 1))
-        steps = list(zip(plan.batches, chunk.panels, strict=True))
-        for batch, (lower, rim) in steps:
-            x[:, batch.pivots] = own = _substitute(lower, x[:, batch.pivots], upper=False)
-            _add_at(x, batch.rim.flatten(), (rim.mT @ own).flatten(1, 2))
-        for batch, (lower, rim) in reversed(steps):
-            known = x[:, batch.pivots] + rim @ x[:, batch.rim]
-            x[:, batch.pivots] = _substitute(lower.mT, known, upper=True)
-        solved = torch.zeros_like(given).index_copy_(2, plan.free_nodes, x[:, :-1].mT)
+        x = substituted(plan, chunk.panels, chunk.panels, inflow.mT[:, plan.free_nodes])
+        solved = torch.zeros_like(given).index_copy_(2, plan.free_nodes, x.mT)
         if transposed:
             carried = pattern.outflow(chunk.weights, None, solved)
             given = given - (carried - pattern.freed(carried))
         return solved + given
+
+
+def substituted(
+    plan: Plan, forth: list[tuple[Tensor, Tensor]], back: list[tuple[Tensor, Tensor]], loads: Tensor
+) -> Tensor:
+    """Solve for `loads` `[batch, places, columns]`, given the panels for each direction."""
+    # One more place takes what the padding reads and writes, which is zero.
+    x = torch.nn.functional.pad(loads, (0, 0, 0, 1))
+    for batch, (lower, rim) in zip(plan.batches, forth, strict=True):
+        x[:, batch.pivots] = own = _substitute(lower, x[:, batch.pivots], upper=False)
+        add_at(x, batch.rim.flatten(), (rim.mT @ own).flatten(1, 2))
+    for batch, (lower, rim) in zip(plan.batches[::-1], back[::-1], strict=True):
+        known = x[:, batch.pivots] + rim @ x[:, batch.rim]
+        x[:, batch.pivots] = _substitute(lower.mT, known, upper=True)
+    return x[:, :-1]
 
 
 def _eliminate(columns: Tensor, padding: Tensor) -> Tensor:

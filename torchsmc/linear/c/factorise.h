@@ -71,7 +71,7 @@ UNROLLED vec eliminate(vec *panel, const vec *matrix, int64_t pivots, int64_t si
 
 /* What a front hands to its parent: its rim's weights, and those that elimination adds. */
 typedef struct {
-    vec *rim, *parent;
+    vec *rim, *other_rim, *parent;
     const vec *matrix;
     const int32_t *slots;
     int64_t pivots, rows;
@@ -80,7 +80,7 @@ typedef struct {
 UNROLLED void hand_over_tile(Handover h, int64_t row, int height, int64_t column, int diagonal) {
     vec sums[TILE][TILE], *left[TILE], *right[TILE];
     const int width = diagonal ? height - 1 : TILE;
-    EACH(j, width) right[j] = h.rim + (column + j) * h.pivots;
+    EACH(j, width) right[j] = h.other_rim + (column + j) * h.pivots;
     EACH(i, height) {
         left[i] = h.rim + (row + i) * h.pivots;
         const vec *own = h.matrix + below(h.pivots + row + i) + h.pivots + column;
@@ -159,7 +159,8 @@ static vec factorise(const Tree *tree, const vec *weights, const vec *leaks, vec
         for (; k < pivots; k += TILE) check += eliminate(panel, matrix, pivots, size, k, TILE);
 
         if (front->parent < 0) continue;
-        Handover h = {panel + below(pivots + 1), stack + front->parent, matrix,
+        vec *rim = panel + below(pivots + 1);
+        Handover h = {rim, rim, stack + front->parent, matrix,
                       tree->rim_slots + front->rim, pivots, front->rows};
         if (pivots == 1) hand_over(h, 1);
         else if (pivots == 2) hand_over(h, 2);

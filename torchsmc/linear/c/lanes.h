@@ -59,3 +59,16 @@ UNROLLED void fetch(Stream *ahead, int lines) {
     EACH(line, lines) __builtin_prefetch(ahead->next + 64 * line, 0, 1);
     ahead->next += 64 * lines;
 }
+
+/* Subnormal numbers are slow, and too small to matter here: they become zero, until restored. */
+#if defined(__x86_64__)
+UNROLLED void restore_rounding(unsigned rounding) { __builtin_ia32_ldmxcsr(rounding); }
+UNROLLED unsigned flush_subnormals(void) {
+    const unsigned rounding = __builtin_ia32_stmxcsr();
+    restore_rounding(rounding | 0x8000);
+    return rounding;
+}
+#else
+UNROLLED void restore_rounding(unsigned rounding) { (void)rounding; }
+UNROLLED unsigned flush_subnormals(void) { return 0; }
+#endif

@@ -4,6 +4,7 @@
 #include "tree.h"
 #include "factorise.h"
 #include "substitute.h"
+#include "directed.h"
 
 enum { SOLVE, TRANSPOSED, PUSH, PULL };
 
@@ -162,7 +163,8 @@ UNROLLED void solve_columns(const Job *job, Group *group, int64_t first, int64_t
     else if (job->task == PUSH) tangent_loads(job, group, first, width, 1);
     else EACH(r, width) read_lanes(tree, group, job->input, first + r, group->x + r, width);
     if (job->task == SOLVE) carry(tree, group, width, 0);
-    substitute(tree, group->factor, group->x, width, job->probed_fronts, &group->ahead);
+    substitute(tree, group->factor, group->factor, group->x, width, job->probed_fronts,
+               &group->ahead);
     if (job->task == TRANSPOSED || job->task == PULL) carry(tree, group, width, 1);
     for (int r = 0; r < width && job->output.data; r++)
         write_lanes(job, group, job->output, (first + r) * job->cases + which, job->probe_places,
@@ -211,11 +213,7 @@ void work(Job *job) {
     group.nodal = group.flows + tree->links;
     group.x = group.nodal + MOST_LOADS * tree->nodes;
     group.stack = group.x + MOST_LOADS * tree->nodes;
-#if defined(__x86_64__)
-    /* Subnormal numbers are slow, and too small to matter here: they become zero. */
-    const unsigned rounding = __builtin_ia32_stmxcsr();
-    __builtin_ia32_ldmxcsr(rounding | 0x8000);
-#endif
+    const unsigned rounding = flush_subnormals();
     for (;;) {
         const int64_t number = __atomic_fetch_add(&job->next_group, 1, __ATOMIC_RELAXED);
         if (number * LANES >= job->samples) break;
@@ -231,7 +229,5 @@ void work(Job *job) {
         prepare(job, &group);
         for (int64_t which = 0; which < job->cases; which++) solve_case(job, &group, which);
     }
-#if defined(__x86_64__)
-    __builtin_ia32_ldmxcsr(rounding);
-#endif
+    restore_rounding(rounding);
 }

@@ -55,11 +55,11 @@ UNROLLED void back_strip(const Front *front, const vec *panel, const int32_t *ri
 }
 
 /* Only the fronts that are `wanted` are substituted back; null means all. */
-UNROLLED void substitute(const Tree *tree, const vec *factor, vec *x, int width,
+UNROLLED void substitute(const Tree *tree, const vec *lower, const vec *upper, vec *x, int width,
                          const uint8_t *wanted, Stream *ahead) {
     for (int64_t number = 0; number < tree->fronts; number++) {
         const Front *front = tree->front + number;
-        const vec *panel = factor + front->panel;
+        const vec *panel = lower + front->panel;
         fetch(ahead, 3);
         const int32_t *rim = tree->rim_places + front->rim;
         int64_t k = front->pivots % TILE;
@@ -70,7 +70,7 @@ UNROLLED void substitute(const Tree *tree, const vec *factor, vec *x, int width,
     for (int64_t number = tree->fronts - 1; number >= 0; number--) {
         if (wanted && !wanted[number]) continue;
         const Front *front = tree->front + number;
-        const vec *panel = factor + front->panel;
+        const vec *panel = upper + front->panel;
         const int32_t *rim = tree->rim_places + front->rim;
         fetch(ahead, 3);
         int64_t k = front->pivots;

@@ -1,0 +1,128 @@
+"""Unsymmetric matrices on a pattern without pinned nodes: the Jacobians of conserved flows.
+
+Along a link flows forth × x(first end) − back × x(second end). A node's equation is: what flows out
+of it, plus leak × x, is its load. Every tensor here has the batch as its *last* axis.
+"""
+
+import ctypes
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc import pages
+from torchsmc.linear import library, native, twin
+from torchsmc.linear.matrix import Pattern
+from torchsmc.tensors import CPU
+
+
+class Directed(NamedTuple):
+    """`forth` and `back` are `[links, batch]`, and `leaks` is `[nodes, batch]`; all in float64."""
+
+    forth: Tensor
+    back: Tensor
+    leaks: Tensor
+
+
+def _flipped(pattern: Pattern) -> np.ndarray:
+    """For each of the tree's links, whether its second end is eliminated first."""
+    tree = pattern.tree
+    return tree.node_at[tree.link_places[:, 0]] != pattern.links[tree.link_number, 0]
+
+
+class _Job(ctypes.Structure):
+    _fields_ = [
+        *native.fields(ctypes.c_void_p, "tree"),
+        *native.fields(ctypes.c_int64, "samples columns transposed factorised"),
+        *native.fields(ctypes.c_void_p, "flipped forth back leaks x factors scratch"),
+        *native.fields(ctypes.c_int64, "next_group next_thread"),
+    ]
+
+
+class NativeLU:
+    """Multifrontal LU with one sample in each SIMD lane. Unless told to `keep` its factors, it
+    makes them anew for each solve."""
+
+    def __init__(
+        self, pattern: Pattern, matrix: Directed, keep: bool, code: library.Library
+    ) -> None:
+        self._pattern, self._keep, self._code = pattern, keep, code
+        self._samples, self._memory = matrix.leaks.shape[1], torch.empty(0, device=CPU)
+        sizes = (len(pattern.links), len(pattern.links), pattern.nodes)
+        self._parts = [
+            self._readable(part, size) for part, size in zip(matrix, sizes, strict=True)
+        ]
+
+    def _readable(self, tensor: Tensor, *shape: int) -> Tensor:
+        """C trusts its pointers, so what it is given is checked here."""
+        if tensor.shape != (*shape, self._samples):
+            wanted = [*shape, self._samples]
+            raise ValueError(f"The solver needs shape {wanted}, not {list(tensor.shape)}.")
+        return tensor.detach().to(CPU, torch.float64).resolve_neg().contiguous()
+
+    def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
+        """`[nodes, columns, batch]` → the solutions. The loads may be overwritten."""
+        pattern, code, plan = self._pattern, self._code, self._pattern.once(native.Plan)
+        x, groups = self._readable(loads, pattern.nodes, loads.shape[1]), -(-self._samples // code.lanes)
+        job = _Job(
+            ctypes.addressof(plan.structure),
+            self._samples,
+            x.shape[1],
+            transposed,
+            len(self._memory) > 0,
+            pattern.once(_flipped).ctypes.data,
+            *(part.data_ptr() for part in (*self._parts, x)),
+        )
+        if self._keep and not job.factorised:
+            size = 2 * groups * plan.factor_size * code.width
+            self._memory = pages.empty((size,), torch.uint8, CPU)
+        job.factors = self._memory.data_ptr() or None
+        threads = min(torch.get_num_threads(), groups)
+        size = threads * code.scratch_bytes(job, "directed_")
+        job.scratch = plan.workspace.array("scratch", (size,), torch.uint8).data_ptr()
+        code.run(job, threads, "directed_")
+        return x
+
+
+class TorchLU:
+    """Its twin in plain torch, on any device."""
+
+    def __init__(self, pattern: Pattern, matrix: Directed) -> None:
+        self._plan = plan = pattern.once(twin.Plan, matrix.leaks.device)
+        flipped = torch.as_tensor(pattern.once(_flipped), device=matrix.leaks.device)
+        forth, back = (part.T[:, plan.link_number] for part in matrix[:2])
+        # Side 0 has the weights out of each pivot, and side 1 those into it.
+        fronts = forth.new_zeros(2, len(forth), plan.entries)
+        both = torch.cat([back.where(flipped, forth), forth.where(flipped, back)])
+        twin.add_at(fronts.flatten(0, 1), plan.link_entries, both)
+        fronts[0][:, plan.leak_entries] += matrix.leaks.T[:, plan.free_nodes]
+        self._panels = []
+        for batch in plan.batches:
+            fronts[..., -1] = 0
+            count, entries = batch.pivots.shape[1], twin.pairs(batch.start, batch.slots)
+            columns, pivots = fronts[:, :, entries[..., :count].mT], []
+            for k in range(count):
+                column, across = columns[..., k, k + 1 :], columns[..., :k, k].flip(0)
+                column += (across[..., None, :] @ columns[..., :k, k + 1 :])[..., 0, :]
+                pivots.append(column[0].sum(2) + (batch.pivots[:, k] < 0))
+                column[0] /= pivots[-1][..., None]
+            rim, targets = columns[..., count:], twin.pairs(batch.parent_start, batch.parent_slots)
+            handed = (rim.mT @ rim.flip(0)).add_(fronts[:, :, entries[:, count:, count:]])
+            twin.add_at(fronts.flatten(0, 1), targets.flatten(), handed.flatten(0, 1).flatten(1))
+            diagonal = torch.stack(pivots, 2)
+            diagonals = torch.stack([torch.ones_like(diagonal), diagonal]).diag_embed()
+            self._panels.append((diagonals - columns[..., :count].mT, rim[..., :-1].contiguous()))
+
+    def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
+        """See `NativeLU`."""
+        plan, sides = self._plan, (1, 0) if transposed else (0, 1)
+        panels = ([(lower[side], rim[side]) for lower, rim in self._panels] for side in sides)
+        x = twin.substituted(plan, *panels, loads.permute(2, 0, 1)[:, plan.free_nodes])
+        return torch.empty_like(loads).index_copy_(0, plan.free_nodes, x.permute(1, 2, 0))
+
+
+def factorised(pattern: Pattern, matrix: Directed, keep: bool = False) -> NativeLU | TorchLU:
+    """The batch's factors. `keep` says that more than one solve is expected."""
+    code = library.installed() if matrix.leaks.is_cpu else None
+    return TorchLU(pattern, matrix) if code is None else NativeLU(pattern, matrix, keep, code)
