@@ -11,7 +11,7 @@ sample: .venv/runs
 	$(BIN)/python sample.py $(ARGS)
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -rs --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/develops
 	$(BIN)/ruff check .
@@ -34,11 +34,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/runs: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[gis]"
+	$(INSTALL) ".[gis,modflow]"
 	touch $@
 
 .venv/develops: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[gis,surrogate,umbridge,dev]"
-	@# One test compares with MODFLOW 6, and is skipped without it.
+	$(INSTALL) ".[gis,modflow,surrogate,umbridge,dev]"
+	@# Some tests compare with MODFLOW 6, and are skipped without it.
 	-micromamba create --yes --quiet --prefix "$(CURDIR)/.venv/modflow" --channel conda-forge modflow6
 	touch $@ .venv/runs

@@ -63,6 +63,7 @@ class Posterior:
         grids: The grid of each part that is a field. An unnamed prior's values are called `"u"`.
         observed: Columns `[m]` that describe the data: `value`, and `x`, `y`, `noise` if known.
         maps: For a site: `mean ln T`, `std ln T`, `mean head` and `std head`, on the grid of `u`.
+        dimensions: The names of a part's axes, if it is on a MODFLOW grid; they count from 1.
     """
 
     samples: Values
@@ -88,6 +89,7 @@ class Posterior:
     grids: dict[str, Grid] = field(default_factory=dict)
     observed: dict[str, np.ndarray] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)
+    dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @cached_property
     def mean(self) -> Values:
@@ -184,6 +186,7 @@ class Posterior:
             grids={name: Grid(**grid) for name, grid in summary["grids"].items()},
             observed={str(name): column.values for name, column in observed.items()},
             maps=results.maps_of(groups["maps"]) if "maps" in groups else {},
+            dimensions={k: tuple(v) for k, v in summary.get("dimensions", {}).items()},
             **optional,
             start=summary.get("start", "prior"),
             effective_samples=summary.get("effective_samples") or math.nan,
@@ -225,6 +228,7 @@ class Posterior:
             "moves": [layer.move for layer in self.layers],
             "parts": list(named),
             "unknowns": numbers,
+            "dimensions": self.dimensions,
             "grids": {name: dataclasses.asdict(grid) for name, grid in self.grids.items()},
         }
 
@@ -236,10 +240,15 @@ class Posterior:
 
         parts = self.samples if isinstance(self.samples, dict) else {"u": self.samples}
         shared = next(iter(self.grids.values()), None)
-        variables, axes = {}, {}
+        variables, axes = {}, dict[str, np.ndarray]()
         for name, part in parts.items():
             dimensions = tuple(f"{name}_dim_{axis}" for axis in range(part.ndim - 1))
-            if grid := self.grids.get(name):
+            if name in self.dimensions:
+                dimensions = self.dimensions[name]
+                axes |= {
+                    d: np.arange(n) + 1 for d, n in zip(dimensions, part.shape[1:], strict=True)
+                }
+            elif grid := self.grids.get(name):
                 if grid == shared and not {"x", "y"} & parts.keys():
                     dimensions = ("x", "y")[: grid.ndim]
                 on_cells = part.shape[1:] == grid.cells

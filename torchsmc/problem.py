@@ -15,9 +15,11 @@ from torchsmc.grid import Grid
 from torchsmc.likelihoods import Likelihood
 from torchsmc.priors import Prior
 from torchsmc.report.scene import Scene
+from torchsmc.smc.surrogate import Surrogate
 from torchsmc.tensors import Values
 
 if TYPE_CHECKING:
+    from torchsmc.site.modflow.results import ModelResults
     from torchsmc.site.results import SiteResults
 
 #: The solver's error may move a log-likelihood by about this much.
@@ -90,6 +92,8 @@ class Problem:
         settings: What defines the problem, for the summary.
         particles: How many it needs by default.
         site: For a problem file, what turns its posterior into heads, flows and residuals.
+        modflow: The same for a MODFLOW model.
+        surrogate: One that comes with the problem.
         notes: What was assumed.
         has_sources: Whether sources and the level of T are both given, so that their units matter.
     """
@@ -104,6 +108,8 @@ class Problem:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     has_sources: bool = False
+    modflow: "ModelResults | None" = None
+    surrogate: Surrogate | None = None
 
 
 def data_checksum(*columns: np.ndarray) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from torchsmc.cli import folders, site_files
+from torchsmc.cli import folders, modflow_files, site_files
 from torchsmc.cli.cheap import cheap_likelihood
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
@@ -48,7 +48,9 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         problem.notes.extend([library.SLOWER] * slower)
         particles = how.particles or problem.particles
         check_memory(particles, problem.prior.dim, device, _DTYPES[how.dtype])
-        cheap, doubts = cheap_likelihood(how.surrogate, problem) if how.surrogate else (None, [])
+        cheap, doubts = (
+            cheap_likelihood(how.surrogate, problem) if how.surrogate else (problem.surrogate, [])
+        )
         request = {
             name: getattr(how, name) for name in ("kernel", "steps", "seed", "dtype", "surrogate")
         }
@@ -57,6 +59,8 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
 
         def claimed() -> bytes:
             folder = how.out or folders.default_folder(what.name, how)
+            if problem.modflow:
+                modflow_files.check_apart(folder, problem.modflow)
             if folders.claim(folder, how, request):
                 return os.fsencode(folder)
             say(f"The run in {folder} has finished already.")
@@ -107,7 +111,7 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
     if fit is not None:
         observed |= dict(zip("xy", scene.points.T, strict=True))
     if problem.site:
-        found += problem.site.misfits(posterior)
+        found += problem.site.data.misfits(problem.site.fits(posterior))
     posterior = replace(
         posterior,
         warnings=[*problem.warnings, *doubts, *posterior.warnings, *found],
@@ -116,9 +120,12 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
     )
     if problem.site:
         posterior = site_files.completed(problem.site, posterior)
-    posterior.save(folder, overwrite=True)
+    if not problem.modflow:
+        posterior.save(folder, overwrite=True)
     for name in folders.OUTPUTS[2:]:
         (folder / name).unlink(missing_ok=True)
+    if problem.modflow:
+        posterior, scene = modflow_files.write(folder, problem.modflow, posterior, scene)
     if problem.site:
         scene = site_files.write(folder, problem.site, posterior, scene)
     modes = []
@@ -132,4 +139,5 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
     folders.clear_checkpoint(folder)
     say(summary(posterior, modes))
     written = [name for name in folders.OUTPUTS if (folder / name).exists()]
+    written += [f"{modflow_files.FOLDER}/"] * bool(problem.modflow)
     say(f"Wrote {', '.join(written)} to {folder}")

@@ -12,7 +12,7 @@ from torchsmc.posterior import Posterior
 from torchsmc.report.scene import Scene
 from torchsmc.site import maps
 from torchsmc.site.results import SiteResults
-from torchsmc.site.tables.writing import write_columns, write_predictions
+from torchsmc.site.tables.writing import write_predictions, write_residuals
 
 
 def completed(site: SiteResults, posterior: Posterior) -> Posterior:
@@ -51,13 +51,7 @@ def write(folder: Path, site: SiteResults, posterior: Posterior, scene: Scene) -
     """Write the tables and the GeoTIFF of a `completed` posterior; return what its report shows."""
     predict(folder, site, posterior)
     fits, records, lattice = site.fits(posterior), site.records, site.lattice
-    columns = {"value": "observed", "prediction": "predicted", "std": "spread", "noise": "noise"}
-    table = site.described() | {
-        k: np.concatenate([getattr(f, v) for f in fits]) for k, v in columns.items()
-    }
-    table["residual"] = table["value"] - table["prediction"]
-    table["flagged"] = np.concatenate([fit.flagged for fit in fits])
-    write_columns(folder / "residuals.csv", table)
+    write_residuals(folder / "residuals.csv", site.described(), fits)
     bands = {
         name: lattice.in_cells(torch.from_numpy(band[None]))[0]
         for name, band in posterior.maps.items()

@@ -12,7 +12,7 @@ from torchsmc.errors import InputError
 from torchsmc.grid import Grid
 from torchsmc.io.atomic import replacing
 
-VERSION = 2
+VERSION = 3
 NETCDF, SUMMARY = "posterior.nc", "summary.json"
 
 
@@ -82,7 +82,11 @@ def maps_group(maps: dict[str, np.ndarray], grid: Grid, crs: str | None) -> xarr
     """Maps `[x, y]` as the CF conventions have them, so that a GIS places them."""
     placed = {"grid_mapping": "crs"} if crs else {}
     variables: dict[str, Any] = {
-        name.replace(" ", "_"): (("y", "x"), values.T, {"long_name": name, **placed})
+        name.replace(",", "").replace(" ", "_"): (
+            ("y", "x"),
+            values.T,
+            {"long_name": name, **placed},
+        )
         for name, values in maps.items()
     }
     axes: dict[str, Any] = {

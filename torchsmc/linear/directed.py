@@ -50,9 +50,7 @@ class NativeLU:
         self._pattern, self._keep, self._code = pattern, keep, code
         self._samples, self._memory = matrix.leaks.shape[1], torch.empty(0, device=CPU)
         sizes = (len(pattern.links), len(pattern.links), pattern.nodes)
-        self._parts = [
-            self._readable(part, size) for part, size in zip(matrix, sizes, strict=True)
-        ]
+        self._parts = [self._readable(part, size) for part, size in zip(matrix, sizes, strict=True)]
 
     def _readable(self, tensor: Tensor, *shape: int) -> Tensor:
         """C trusts its pointers, so what it is given is checked here."""
@@ -64,7 +62,10 @@ class NativeLU:
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
         """`[nodes, columns, batch]` → the solutions. The loads may be overwritten."""
         pattern, code, plan = self._pattern, self._code, self._pattern.once(native.Plan)
-        x, groups = self._readable(loads, pattern.nodes, loads.shape[1]), -(-self._samples // code.lanes)
+        x, groups = (
+            self._readable(loads, pattern.nodes, loads.shape[1]),
+            -(-self._samples // code.lanes),
+        )
         job = _Job(
             ctypes.addressof(plan.structure),
             self._samples,
@@ -117,8 +118,8 @@ class TorchLU:
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
         """See `NativeLU`."""
         plan, sides = self._plan, (1, 0) if transposed else (0, 1)
-        panels = ([(lower[side], rim[side]) for lower, rim in self._panels] for side in sides)
-        x = twin.substituted(plan, *panels, loads.permute(2, 0, 1)[:, plan.free_nodes])
+        forth, back = ([(lower[side], rim[side]) for lower, rim in self._panels] for side in sides)
+        x = twin.substituted(plan, forth, back, loads.permute(2, 0, 1)[:, plan.free_nodes])
         return torch.empty_like(loads).index_copy_(0, plan.free_nodes, x.permute(1, 2, 0))
 
 

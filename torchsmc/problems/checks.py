@@ -16,7 +16,9 @@ def data_fit(problem: Problem, posterior: Posterior) -> DataFit | None:
     """The heads beside their predictions; None for a problem without data."""
     likelihood = problem.likelihood
     count = len(problem.scene.points)
-    if not isinstance(likelihood, GaussianLikelihood) or (problem.site and not count):
+    if not isinstance(likelihood, GaussianLikelihood) or (
+        (problem.site or problem.modflow) and not count
+    ):
         return None
     predictions = posterior.predictions
     noise = likelihood.noise_levels(posterior.samples, predictions).expand_as(predictions)
@@ -53,7 +55,8 @@ def misfit_warnings(problem: Problem, fit: DataFit | None) -> list[str]:
             f"The model does not fit: it misses the heads by {error:.2g}, though they vary by only "
             f"{span:.2g}; the noise is {noise:.2g}. Check {suspects}the boundary."
         )
-    robust = problem.site is not None and problem.site.data.robust[0]
+    own = problem.site or problem.modflow
+    robust = own is not None and own.data.robust[0]
     scatter = float(np.sqrt(np.mean(fit.residuals[~(fit.flagged & robust)] ** 2))) / (1 + robust)
     if scatter > 1.3 + 3 / math.sqrt(len(fit.observed)):
         found.append(
@@ -69,6 +72,8 @@ def untold(problem: Problem, posterior: Posterior) -> list[str]:
         return []
     # Single numbers lead the whitened coordinates, where the prior is N(0, 1).
     names = [name for name, part in problem.prior.parts.items() if part.dim == 1]
+    if not names:
+        return []
     spreads, shifts = torch.std_mean(posterior.coordinates[:, : len(names)], 0)
     vague = [n for n, s, m in zip(names, spreads, shifts, strict=True) if s > 0.85 and abs(m) < 0.5]
     return [f"The data cannot tell {name}: its posterior is about its prior." for name in vague]

@@ -35,6 +35,7 @@ class Scene:
         pumps: The pumping wells, `[p, 2]`; `piezometers` are a test's other wells.
         outline, lines: The vertices of each ring; and each line's kind and vertices.
         curves, steady_tests: The drawdowns and their fits. `curve_labels` name time and drawdown.
+        fields: Maps to show in place of the samples' own, each with its title and its label.
     """
 
     title: str
@@ -53,6 +54,7 @@ class Scene:
     curves: list[Curve] = field(default_factory=list)
     curve_labels: tuple[str, str] = ("time", "drawdown")
     steady_tests: "DataFit | None" = None
+    fields: list[tuple[str, str, np.ndarray]] | None = None
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,19 @@ def _panels(
     posterior: Posterior, scene: Scene, modes: list[Mode], fit: DataFit | None
 ) -> list[Panel]:
     chosen: list[Panel]
-    if scene.grid.ndim == 1:
+    if scene.fields is not None:
+        draw = partial(panels.field_map, scene=scene)
+        chosen = [
+            partial(
+                draw,
+                values=values,
+                title=title,
+                bar=bar,
+                cmap="magma" if "sd" in bar else "viridis",
+            )
+            for title, bar, values in scene.fields
+        ]
+    elif scene.grid.ndim == 1:
         samples = _field(posterior.samples)
         title = f"Samples and means of {len(modes)} modes" if len(modes) > 1 else "Samples and mean"
         chosen = [
@@ -73,7 +85,7 @@ def _panels(
         named = replace(scene, data_label=scene.curve_labels[1])
         chosen.append(partial(panels.fit_plot, scene=named, fit=scene.steady_tests))
     if fit is not None:
-        if scene.truth is None or fit.flagged.any():
+        if (scene.truth is None or fit.flagged.any()) and np.isfinite(scene.points).all():
             chosen.append(partial(panels.residual_map, scene=scene, fit=fit))
         chosen.append(partial(panels.fit_plot, scene=scene, fit=fit))
     curves = (panels.temperature_plot, panels.acceptance_plot)
@@ -103,7 +115,7 @@ def write_report(
     figure = Figure(figsize=size, layout="constrained")
     for place, panel in enumerate(chosen, start=1):
         panel(figure.add_subplot(rows, columns, place))
-    if len(scene.probes) or len(scene.pumps) or scene.lines:
+    if (len(scene.probes) or len(scene.pumps) or scene.lines) and scene.fields != []:
         figure.axes[0].legend(fontsize=8, loc="best")
     title = f"{panels.literal(scene.title)['text']}\n{headline(posterior)}"
     figure.suptitle(title, fontsize=12, parse_math=False)

@@ -1,6 +1,7 @@
 """The summary that a run prints."""
 
 import itertools
+from typing import Any
 
 from torchsmc.modes import Mode
 from torchsmc.posterior import Posterior
@@ -18,6 +19,16 @@ def headline(posterior: Posterior) -> str:
         f"{len(posterior.coordinates):,} particles, {posterior.exact_evaluations:,} solves, "
         f"log evidence {_evidence(posterior)}"
     )
+
+
+def _modflow(record: dict[str, Any]) -> str:
+    exact = f"MODFLOW, in {record['runs']:,} runs, because {record['because']}"
+    gaps = [
+        f"{size:.1e} {record['unit_of_head']}".rstrip() + f" {when} sampling"
+        for when, size in record["largest_difference"].items()
+    ]
+    checked = f"largest difference of the twin's heads from MODFLOW's: {', '.join(gaps)}"
+    return f"{exact if record['because'] else 'the twin'}; {checked if gaps else 'not checked'}"
 
 
 def summary(posterior: Posterior, modes: list[Mode]) -> str:
@@ -42,6 +53,8 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
     for name, part in posterior.samples.items() if isinstance(posterior.samples, dict) else ():
         if part.ndim == 1:
             rows[name] = f"{part.mean():.6g} ± {part.std():.2g}"
+    if record := posterior.settings.get("modflow"):
+        rows["exact model"] = _modflow(record)
     unit = posterior.settings.get("unit_of_flow", "")
     for name, flow in posterior.settings.get("water_balance", {}).items():
         doubt = f" ± {flow['std']:.2g}" * (flow["std"] > 1e-9 * abs(flow["mean"]))

@@ -13,6 +13,7 @@ from torchsmc.site.tables.layout import LayoutError, Table, listed
 from torchsmc.site.tables.meanings import Meaning, logarithm_in, meaning_of
 from torchsmc.site.tables.observations import HEAD, Observations, coordinates, usable_rows
 from torchsmc.site.tables.reading import Source, read_table
+from torchsmc.site.units import Units
 
 _DATES = (
     "datetime",
@@ -42,9 +43,9 @@ def source_of(document: Document, section: TableFile, *avoid: Meaning) -> Source
     )
 
 
-def _others(section: Measurements) -> list[Column]:
-    """The columns beside the readings."""
-    columns = [*coordinates(section.x, section.y)]
+def beside_readings(section: Measurements) -> list[Column]:
+    """The columns of the noise, the date and the name."""
+    columns = []
     if isinstance(section.noise, str) and section.noise.casefold() != "unknown":
         columns.append(Column("noise", section.noise))
     if section.weight is not None:
@@ -57,13 +58,29 @@ def _name(section: Sites) -> Column:
     return replace(NAME, given=section.name, optional=section.name is None)
 
 
+def distinct(*groups: list[Column]) -> list[Column]:
+    """Joined. A model's `time` is not its date."""
+    columns = [column for group in groups for column in group]
+    timed = any(column.role == "time" for column in columns)
+    return [
+        replace(c, usual=tuple(set(c.usual) - {"time"})) if timed and c.role == "date" else c
+        for c in columns
+    ]
+
+
 def _read(
-    source: Source, section: Measurements, readings: list[list[Column]], wrong: dict[Meaning, str]
+    source: Source,
+    section: Measurements,
+    readings: list[list[Column]],
+    wrong: dict[Meaning, str],
+    places: list[list[Column]] | None = None,
 ) -> Table:
     """The table; but if it has only a column of one of the `wrong` meanings, say what is amiss."""
-    others = _others(section)
+    others, places = beside_readings(section), places or [coordinates(section.x, section.y)]
     try:
-        table = read_table(source, *([*others[:2], *own, *others[2:]] for own in readings))
+        table = read_table(
+            source, *(distinct(at, own, others) for at in places for own in readings)
+        )
     except LayoutError as error:
         found = [title for title in error.titles if meaning_of(title) in wrong]
         if error.role != "value" or section.value is not None or not found:
@@ -77,8 +94,10 @@ def _read(
     )
 
 
-def read_heads(document: Document, section: Heads) -> Observations:
-    """With the column `value`, or with `depth` and `ground`."""
+def read_heads(
+    document: Document, section: Heads, places: list[list[Column]] | None = None
+) -> Observations:
+    """With `value`, or `depth` and `ground`; and with the first of `places` that fits."""
     levels = [replace(HEAD, given=section.value)]
     depths = [
         Column("depth", section.depth, meaning=Meaning.WATER_DEPTH),
@@ -86,7 +105,9 @@ def read_heads(document: Document, section: Heads) -> Observations:
     ]
     readings = [levels] if section.value is not None else [levels, depths]
     readings = [depths] if section.depth is not None or section.ground is not None else readings
-    table = _read(source_of(document, section), section, readings, {Meaning.WATER_DEPTH: _A_DEPTH})
+    table = _read(
+        source_of(document, section), section, readings, {Meaning.WATER_DEPTH: _A_DEPTH}, places
+    )
     if "value" not in table.places:
         table.notes.append(
             f"Took each head as {table.title('ground')!r} less {table.title('depth')!r}."
@@ -97,14 +118,45 @@ def read_heads(document: Document, section: Heads) -> Observations:
             f"{table.source}: {table.title('value')!r} is read as the head, but its title says "
             f"that it is {meaning.value}."
         )
-    return _chosen(usable_rows(table, ("value", "depth", "ground", "x", "y")), section)
+    return chosen(usable_rows(table, ("value", "depth", "ground", "x", "y")), section)
+
+
+def head_values(found: Observations, units: Units) -> tuple[np.ndarray, np.ndarray | None]:
+    """The heads in `units`, and their noise if the table gives it."""
+    table, noise = found.table, None
+    level = "value" if "value" in table.places else "ground"
+    factor = units.of_column(table, level, "head")
+
+    def alike(role: str) -> np.ndarray:
+        """A column without a unit has that of the levels beside it."""
+        return (
+            found.column(role) * units.of_column(table, role, "head")
+            if table.unit(role)
+            else factor * found.column(role)
+        )
+
+    values = factor * found.column(level)
+    if level == "ground":
+        depths = alike("depth")
+        if np.median(depths) < 0:
+            table.warnings.append(
+                f"{table.source}: most of {table.title('depth')!r} are negative, which puts "
+                "the water above the ground. If they count downward as negative, change their "
+                "sign."
+            )
+        values = values - depths
+    if "noise" in table.numbers:
+        noise = alike("noise")
+    if "weight" in table.numbers:
+        noise = factor / found.column("weight")
+    return values, noise
 
 
 def read_transmissivities(document: Document, section: Measurements) -> Observations:
     """The values as they are written; `in_logarithms` says what they are."""
     readings = [[replace(_TRANSMISSIVITY, given=section.value)]]
     wrong = {Meaning.CONDUCTIVITY: _A_CONDUCTIVITY}
-    return _chosen(
+    return chosen(
         usable_rows(_read(source_of(document, section), section, readings, wrong)), section
     )
 
@@ -149,7 +201,7 @@ def read_sites(
     )
 
 
-def _chosen(found: Observations, section: Measurements) -> Observations:
+def chosen(found: Observations, section: Measurements) -> Observations:
     """The readings of the wanted dates, which have a weight."""
     table = found.table
     if section.date is not None:

@@ -6,31 +6,26 @@ import numpy as np
 
 from torchsmc.darcy import Flux, Head
 from torchsmc.darcy.conditions import SIDES, complete
-from torchsmc.errors import InputError
-from torchsmc.priors import GaussianPrior, LogNormalPrior
-from torchsmc.site.data import Readings
 from torchsmc.site.domain import lattice_of
 from torchsmc.site.model import LEVEL
 from torchsmc.site.records import Records
 from torchsmc.site.schema import Unknown
+from torchsmc.site.unknowns import Unknowns
 
 
-class Defaults:
+class Defaults(Unknowns):
     """Gives each part of the model as the file states it, or else assumes it.
 
     Attributes:
-        notes: What has been assumed.
         anchored: Whether some line sets the heads' level.
         edge_is_fixed: Whether an outline has heads all along it.
         length, typical_level: The correlation length and ln T, or guesses at them.
-        unknowns: The priors of the unknown numbers met so far.
         scales: For those that are sources, the factor from their unit to the model's.
     """
 
     def __init__(self, records: Records, cells: int | None) -> None:
         self.file, self.records = records.file, records
-        self.notes: list[str] = []
-        self.unknowns: dict[str, GaussianPrior] = {}
+        super().__init__()
         self.scales: dict[str, float] = {}
         self.warnings: list[str] = []
         self.lattice = lattice_of(records, cells, self.notes)
@@ -39,11 +34,6 @@ class Defaults:
         self.anchored = any(line.kind != "flux" for _, line, _ in records.lines)
         self.edge_is_fixed = records.outline is not None and self._edge_is_fixed()
 
-    def assume(self, text: str) -> None:
-        """Note it, once."""
-        if (note := f"Assumed {text}.") not in self.notes:
-            self.notes.append(note)
-
     def _edge_is_fixed(self) -> bool:
         wanted = self.file.boundary.outline
         if wanted is None and self.anchored:
@@ -51,35 +41,6 @@ class Defaults:
         elif wanted is None and self.records.pumping:
             self.assume('no drawdown at the outline; boundary.outline = "no flow" makes it a wall')
         return wanted == "unknown" or not (wanted or self.anchored)
-
-    def positive(
-        self, name: str, given: float | Unknown | str | None, typical: float, log_std: float
-    ) -> float | str:
-        """The number; or the name of a log-normal unknown, by default around `typical`."""
-        if isinstance(given, float):
-            return given
-        if not isinstance(given, Unknown):
-            self.unknowns[name] = LogNormalPrior(typical, log_std)
-            factor = float(f"{math.exp(1.96 * log_std):.1g}")
-            self.assume(
-                f"an unknown {name.replace('_', ' ')}: about {typical:.3g}, within a factor of "
-                f"{factor:g}"
-            )
-        elif given.mean <= 0:
-            raise InputError(f"The mean of {name} must be positive, not {given.mean:g}.")
-        else:  # With that mean and standard deviation.
-            variance = math.log1p((given.std / given.mean) ** 2)
-            self.unknowns[name] = LogNormalPrior(
-                given.mean * math.exp(-variance / 2), variance**0.5
-            )
-        return name
-
-    def quantity(self, name: str, given: float | Unknown) -> float | str:
-        """The number; or, for an unknown, its name."""
-        if not isinstance(given, Unknown):
-            return given
-        self.unknowns[name] = GaussianPrior(given.mean, given.std**2)
-        return name
 
     def source(self, name: str, given: float | Unknown, dimensions: int) -> float | str:
         """`quantity` for a rate, a flux or a recharge: over 0, 1 or 2 dimensions."""
@@ -130,15 +91,6 @@ class Defaults:
             return 0.0
         self.assume(f"an unknown mean log-transmissivity, {centre:.3g} ± 2, {reason}")
         return self.quantity(LEVEL, Unknown(mean=centre, std=2))
-
-    def noise(
-        self, name: str, data: Readings, given: float | Unknown | str | None, typical: float
-    ) -> np.ndarray | str:
-        """A table's standard deviations, or the name of their unknown."""
-        if data.noise is not None:
-            return data.noise
-        noise = self.positive(name, given, typical, 1.2)
-        return noise if isinstance(noise, str) else np.full(len(data.values), noise)
 
     def recharge_for_a_mound(self) -> float | str | None:
         """An unknown recharge, if the file has no physics and the heads need a source.

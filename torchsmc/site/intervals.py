@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+STATISTICS = ("mean", "std", "lower", "upper")
 _LEVELS = (0.05, 0.95)
 #: Newton's steps end at this error in probability.
 _TOLERANCE = 1e-4
@@ -39,3 +40,13 @@ def summarised(samples: Tensor, noise: Tensor, heavy: bool = False) -> Tensor:
         newton = guess - error / (density / widths).mean(1)
         guess = newton.where((low <= newton) & (newton <= high), (low + high) / 2)
     return torch.stack([mean, spread, *(mean + scale * guess)])
+
+
+def tabulated(samples: dict[str, Tensor]) -> dict[str, dict[str, float]]:
+    """The `STATISTICS` of each quantity's samples, without the failed ones."""
+    table = {}
+    for name, own in samples.items():
+        own = own[own.isfinite()] if own.isfinite().any() else own
+        row = [float(own.mean()), float(own.std()), *own.quantile(own.new_tensor(_LEVELS)).tolist()]
+        table[name] = dict(zip(STATISTICS, row, strict=True))
+    return table

@@ -3,11 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+from torchsmc.errors import InputError
 from torchsmc.problem import Problem, data_checksum
 from torchsmc.site import sense
 from torchsmc.site.assembly import Assembly
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.model import SiteData
+from torchsmc.site.modflow.loading import load_modflow
+from torchsmc.site.problem_file import Document
 from torchsmc.site.records import Records
 from torchsmc.site.results import SiteResults
 from torchsmc.site.scene import scene_of
@@ -21,7 +24,12 @@ _NO_LEVEL = (
 
 def load_site(path: Path, cells: int | None = None) -> Problem:
     """Read a problem file and its tables. `cells`, along the longer side, overrides the file's."""
-    records = Records(path)
+    document = Document(path)
+    if document.draft.modflow:
+        if cells is not None:
+            raise InputError("--grid does not go with a MODFLOW model, which has its own cells.")
+        return load_modflow(document)
+    records = Records(document)
     doubts = [] if records.outline is not None else list(sense.check_places(records))
     site = Defaults(records, cells)
     doubts += sense.check_prior(records, max(site.grid.lengths), max(site.grid.spacing))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.grid import Grid
 from torchsmc.io.atomic import replacing
 from torchsmc.site.lattice import Lattice
 from torchsmc.site.layers import gis
@@ -49,17 +50,28 @@ def write_maps(
     image = np.full((len(maps), height, width), np.nan, np.float32)
     for band, values in zip(image, maps.values(), strict=True):
         band[inside] = probes.read(values).numpy()
-    layout = {
-        "width": width,
-        "height": height,
-        "count": len(maps),
+    _write(path, image, tuple(maps), transform, crs)
+
+
+def write_pixels(path: Path, maps: dict[str, np.ndarray], grid: Grid, crs: Any) -> None:
+    """For maps `[x, y]` whose pixels are the nodes of `grid`."""
+    ((west, _), (_, north)), (across, down) = grid.bounds, grid.spacing
+    transform = gis("rasterio").Affine(across, 0, west - across / 2, 0, -down, north + down / 2)
+    image = np.stack([band.T[::-1] for band in maps.values()]).astype(np.float32)
+    _write(path, image, tuple(maps), transform, crs)
+
+
+def _write(path: Path, image: np.ndarray, names: tuple[str, ...], transform: Any, crs: Any) -> None:
+    layout = dict(zip(("count", "height", "width"), image.shape, strict=True))
+    layout |= {
+        "transform": transform,
+        "crs": crs and crs.to_wkt(),
         "dtype": "float32",
         "nodata": np.nan,
     }
-    placing = {"transform": transform, "crs": crs and crs.to_wkt()}
     with (
         replacing(path) as temporary,
-        rasterio.open(temporary, "w", "GTiff", compress="deflate", **layout, **placing) as file,
+        gis("rasterio").open(temporary, "w", "GTiff", compress="deflate", **layout) as file,
     ):
         file.write(image)
-        file.descriptions = tuple(maps)
+        file.descriptions = names

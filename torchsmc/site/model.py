@@ -10,8 +10,10 @@ from torchsmc.flow.aquifer import Aquifer
 from torchsmc.flow.heads import Heads
 from torchsmc.grid import PointValues
 from torchsmc.likelihoods import GaussianLikelihood
+from torchsmc.posterior import Posterior
 from torchsmc.priors import JointPrior, Prior
 from torchsmc.priors.base import Spread
+from torchsmc.report.scene import DataFit
 from torchsmc.site.data import Readings
 from torchsmc.site.likelihood import SiteLikelihood
 from torchsmc.tangents import Probes, affine
@@ -28,8 +30,11 @@ class SitePrior(JointPrior):
     all that heads can tell of it.
     """
 
-    def __init__(self, parts: Mapping[str, Prior], relative_recharge: bool) -> None:
+    def __init__(
+        self, parts: Mapping[str, Prior], relative_recharge: bool, level: str = LEVEL
+    ) -> None:
         super().__init__(parts)
+        self.level = level
         self.relative_recharge, self._spread = relative_recharge, None
         if "std" in self.parts:
             dims = np.array([part.dim for part in self.parts.values()])
@@ -46,9 +51,9 @@ class SitePrior(JointPrior):
         shares = self._shares(coordinates)
         values = {name: part(shares[name]) for name, part in self.parts.items() if name != "u"}
         field = self.parts["u"](shares["u"], **{n: values[n] for n in _OF_THE_FIELD if n in values})
-        if LEVEL in values:
+        if self.level in values:
             field = affine(
-                lambda u, level: u + level.view(-1, *[1] * (u.ndim - 1)), field, values[LEVEL]
+                lambda u, level: u + level.view(-1, *[1] * (u.ndim - 1)), field, values[self.level]
             )
         if self.relative_recharge:
             values["recharge"] = (
@@ -165,3 +170,30 @@ class SiteData:
             return GaussianLikelihood(_Measured(models), values, noise)
         heavy = np.repeat(self.robust, [len(data.values) for data in self.readings])
         return SiteLikelihood(_Measured(models), values, noise, heavy, self.curves)
+
+    def noise_of_each(self, likelihood: GaussianLikelihood, values: Values) -> Tensor:
+        """`[samples, m]`, of each datum itself."""
+        like = values["u"].new_empty(len(values["u"]), len(likelihood.data), dtype=torch.float64)
+        noise = likelihood.noise_levels(values, like).expand_as(like)
+        return likelihood.of_each(noise) if isinstance(likelihood, SiteLikelihood) else noise
+
+    def fits(self, likelihood: GaussianLikelihood, posterior: Posterior) -> list[DataFit]:
+        """For each kind of datum."""
+        predictions = posterior.predictions.double().cpu()
+        noise = self.noise_of_each(likelihood, posterior.samples).mean(0).cpu()
+        columns = torch.stack([likelihood.data, predictions.mean(0), predictions.std(0), noise])
+        sizes = [len(data.values) for data in self.readings]
+        return [DataFit(*part.numpy()) for part in columns.split(sizes, 1)]
+
+    def misfits(self, fits: list[DataFit]) -> list[str]:
+        """Warnings of the data, other than heads, that the model cannot fit."""
+        found = []
+        for data, fit in zip(self.readings, fits, strict=True):
+            wells = list(dict.fromkeys(np.array(data.wells)[fit.flagged].tolist()))
+            if wells and data.kind != "head":
+                found.append(
+                    f"The model cannot fit {fit.flagged.sum()} of {len(data.values)} readings of "
+                    f"{data.kind}, in {', '.join(wells[:8])}{', …' * (len(wells) > 8)}. "
+                    "residuals.csv flags them."
+                )
+        return found

@@ -1,7 +1,6 @@
 """A problem file and its tables, read and brought into one plane and one set of units."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -39,8 +38,8 @@ class Records:
         spread: The heads' standard deviation, or a stand-in if they are all equal.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.document = document = Document(path)
+    def __init__(self, document: Document) -> None:
+        self.document, path = document, document.path
         draft, self.doubts = document.draft, list[str]()
         heads = columns.read_heads(document, draft.heads) if draft.heads else None
         probes, tests = None, None
@@ -74,7 +73,11 @@ class Records:
 
         self.tables: list[tuple[Observations, np.ndarray]] = []
         points = self._located(leading, degrees)
-        self.heads = self._heads(heads, points) if heads else None
+        self.heads = (
+            by_well("head", heads, points, *columns.head_values(heads, self.units))
+            if heads
+            else None
+        )
         self.probes = self._probes(probes) if probes else None
         self.pumping = None
         if tests:
@@ -154,35 +157,6 @@ class Records:
 
     def _column(self, found: Observations, role: str, kind: str) -> np.ndarray:
         return found.column(role) * self.units.of_column(found.table, role, kind)
-
-    def _heads(self, found: Observations, points: np.ndarray) -> Readings:
-        table, noise = found.table, None
-        level = "value" if "value" in table.places else "ground"
-        factor = self.units.of_column(table, level, "head")
-
-        def alike(role: str) -> np.ndarray:
-            """A column without a unit has that of the levels beside it."""
-            return (
-                self._column(found, role, "head")
-                if table.unit(role)
-                else factor * found.column(role)
-            )
-
-        values = factor * found.column(level)
-        if level == "ground":
-            depths = alike("depth")
-            if np.median(depths) < 0:
-                table.warnings.append(
-                    f"{table.source}: most of {table.title('depth')!r} are negative, which puts "
-                    "the water above the ground. If they count downward as negative, change their "
-                    "sign."
-                )
-            values = values - depths
-        if "noise" in table.numbers:
-            noise = alike("noise")
-        if "weight" in table.numbers:
-            noise = factor / found.column("weight")
-        return by_well("head", found, points, values, noise)
 
     def _probes(self, found: Observations) -> Readings:
         assert self.file.transmissivities is not None

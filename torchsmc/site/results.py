@@ -13,8 +13,7 @@ from torchsmc.report.scene import Curve, DataFit
 from torchsmc.site.assembly import Assembly
 from torchsmc.site.curves import CURVE, PUMPED
 from torchsmc.site.drawdowns import Drawdowns
-from torchsmc.site.intervals import summarised
-from torchsmc.site.likelihood import SiteLikelihood
+from torchsmc.site.intervals import STATISTICS, summarised, tabulated
 from torchsmc.site.model import LEVEL
 from torchsmc.site.pumping import Questions
 from torchsmc.tensors import Values, map_values
@@ -46,14 +45,7 @@ class SiteResults:
         return torch.cat([work({k: v[s : s + _CHUNK] for k, v in values.items()}) for s in starts])
 
     def _noise(self, values: Values) -> Tensor:
-        """`[samples, m]`, of each datum itself."""
-        like = values["u"].new_empty(
-            len(values["u"]), len(self.likelihood.data), dtype=torch.float64
-        )
-        noise = self.likelihood.noise_levels(values, like).expand_as(like)
-        return (
-            self.likelihood.of_each(noise) if isinstance(self.likelihood, SiteLikelihood) else noise
-        )
+        return self.data.noise_of_each(self.likelihood, values)
 
     def heads(self, posterior: Posterior) -> Tensor | None:
         """`[samples, cells]`; None for pumping tests alone."""
@@ -116,26 +108,7 @@ class SiteResults:
 
     def fits(self, posterior: Posterior) -> list[DataFit]:
         """For each kind of datum."""
-        predictions = posterior.predictions.double().cpu()
-        noise = self._noise(self._values(posterior)).mean(0)
-        columns = torch.stack(
-            [self.likelihood.data, predictions.mean(0), predictions.std(0), noise]
-        )
-        sizes = [len(data.values) for data in self.data.readings]
-        return [DataFit(*part.numpy()) for part in columns.split(sizes, 1)]
-
-    def misfits(self, posterior: Posterior) -> list[str]:
-        """Warnings of the measured ln T and the drawdowns that the model cannot fit."""
-        found = []
-        for data, fit in zip(self.data.readings, self.fits(posterior), strict=True):
-            wells = list(dict.fromkeys(np.array(data.wells)[fit.flagged].tolist()))
-            if wells and data.kind != "head":
-                found.append(
-                    f"The model cannot fit {fit.flagged.sum()} of {len(data.values)} readings of "
-                    f"{data.kind}, in {', '.join(wells[:8])}{', …' * (len(wells) > 8)}. "
-                    "residuals.csv flags them."
-                )
-        return found
+        return self.data.fits(self.likelihood, posterior)
 
     def described(self) -> Columns:
         """Each datum's `kind`, `well`, `x` and `y`; with pumping tests, its `test` and `time`."""
@@ -199,21 +172,13 @@ class SiteResults:
             return torch.stack(columns, 1) / self.records.units.forcing(0)
 
         table = self._over(self._values(posterior), flows)
-        lower, upper = table.nanquantile(table.new_tensor([0.05, 0.95]), 0)
-        rows = torch.stack([table.nanmean(0), table.std(0), lower, upper], 1).tolist()
-        return {
-            name: dict(zip(_STATISTICS, row, strict=True))
-            for name, row in zip(stresses.accounts, rows, strict=True)
-        }
-
-
-_STATISTICS = ("mean", "std", "lower", "upper")
+        return tabulated(dict(zip(stresses.accounts, table.T, strict=True)))
 
 
 def _named(pieces: Iterable[Tensor], count: int) -> Columns:
     # Small pieces that were kept between the large steps would pin all the memory that those free.
-    table, first = np.empty((len(_STATISTICS), count)), 0
+    table, first = np.empty((len(STATISTICS), count)), 0
     for piece in pieces:
         table[:, first : first + piece.shape[1]] = piece.numpy()
         first += piece.shape[1]
-    return dict(zip(_STATISTICS, table, strict=True))
+    return dict(zip(STATISTICS, table, strict=True))

@@ -175,6 +175,7 @@ class FieldSettings(_Section):
     std: Annotated[Size, _measured("")] | None = None
     length: Annotated[Size, _measured("place")] | None = None
     smoothness: Annotated[Positive, Field(le=10)] | None = None
+    layer_correlation: Annotated[Number, Field(ge=0, le=1)] | None = None
 
 
 class Side(_Section):
@@ -263,6 +264,12 @@ class Sites(TableFile):
     name: ColumnName | None = None
     x: ColumnName | None = None
     y: ColumnName | None = None
+    # For a MODFLOW model. A number for the layer or the time is that of every row.
+    row: ColumnName | None = None
+    column: ColumnName | None = None
+    cell: ColumnName | None = None
+    layer: ColumnName | None = None
+    time: Name | Number | None = None
 
 
 def _period(given: Any) -> Span:
@@ -323,6 +330,25 @@ class PumpingTests(TableFile):
     robust: bool | None = None
 
 
+class Flows(Measurements):
+    """A table of flows through a MODFLOW model's packages."""
+
+    noise: Annotated[Noise, _measured("rate")] | None = None
+    package: Name | None = None
+
+
+class Modflow(_Section):
+    """A MODFLOW 6 simulation, and how to run it."""
+
+    simulation: Name
+    executable: Name | None = None
+    model: Name | None = None
+    factors: dict[str, Positive] = {}
+    exact: Literal["twin", "modflow"] | None = None
+    workers: Annotated[int, Field(ge=1, le=4096, strict=True)] | None = None
+    timeout: Positive | None = None
+
+
 class ProblemFile(_Section):
     """A site."""
 
@@ -338,9 +364,30 @@ class ProblemFile(_Section):
     pumping_tests: PumpingTests | None = None
     transmissivities: Transmissivities | None = None
     predict: Sites | None = None
+    modflow: Modflow | None = None
+    flows: Flows | None = None
+
+    def _with_modflow(self) -> Self:
+        own = self.model_fields_set & {"recharge", "boundary", "wells", "lines", "pumping_tests"}
+        own |= {f"domain.{key}" for key in self.domain.model_fields_set - {"crs"}}
+        if own:
+            raise ValueError(f"{min(own)} does not go with [modflow], whose model says that.")
+        if self.transmissivities:
+            raise ValueError("a MODFLOW model takes [heads] and [flows], not [transmissivities].")
+        if self.heads is None and self.flows is None:
+            raise ValueError("heads is missing; add [heads], or [flows].")
+        return self
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.modflow:
+            return self._with_modflow()
+        for name in ("heads", "transmissivities", "predict", "prior"):
+            given = getattr(getattr(self, name), "model_fields_set", set[str]())
+            if keys := given & {"row", "column", "cell", "layer", "time", "layer_correlation"}:
+                raise ValueError(f"{name}.{min(keys)} is a key for [modflow] only.")
+        if self.flows:
+            raise ValueError("[flows] is for [modflow] only.")
         if self.heads is None and self.pumping_tests is None:
             raise ValueError("heads is missing; add [heads], or [pumping_tests].")
         sides = self.boundary.model_fields_set - {"outline"}

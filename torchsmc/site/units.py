@@ -33,7 +33,8 @@ def _length_in(table: Table | None, role: str) -> str | None:
     return None if unit is None else length_and_time(unit)[0]
 
 
-def _named(text: str | None, key: str, powers: tuple[int, int]) -> str | None:
+def named_unit(text: str | None, key: str, powers: tuple[int, int]) -> str | None:
+    """pint's name for what `[units]` gives under `key`."""
     if text is None:
         return None
     if (unit := parse_unit(text)) is None or dimensions(unit) != powers:
@@ -68,7 +69,10 @@ class Units:
             levels: The table and the column whose heads or drawdowns lead.
             rates: Other columns, whose units may tell the length and the time.
         """
-        length, time = _named(stated[0], "length", (1, 0)), _named(stated[1], "time", (0, 1))
+        length, time = (
+            named_unit(stated[0], "length", (1, 0)),
+            named_unit(stated[1], "time", (0, 1)),
+        )
         parsed = [parse_unit(table.unit(role)) for table, role in rates if table.unit(role)]
         lengths, times = zip(
             (None, None), *(length_and_time(u) for u in parsed if u is not None), strict=True

@@ -109,3 +109,11 @@ def about_failures(ledger: Ledger) -> Iterator[str]:
             f"{ledger.exact_evaluations:,} evaluations. Those samples were given likelihood zero, "
             "and the evidence allows for it: the posterior is confined to where the model works."
         )
+
+
+def about_the_surrogate(reason: str) -> Iterator[str]:
+    """That it was dropped."""
+    yield (
+        f"The surrogate is too poor here: {reason}, so the run fell back to exact solves. The "
+        "posterior is still exact. To save solves, refine the surrogate."
+    )

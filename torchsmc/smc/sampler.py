@@ -19,14 +19,13 @@ from torchsmc.smc.families import WATCHED, Families
 from torchsmc.smc.journal import Journal
 from torchsmc.smc.linearised.guards import Unfit
 from torchsmc.smc.linearised.path import LinearisedPath
-from torchsmc.smc.linearised.residuals import Residuals
 from torchsmc.smc.mutation import Mutation
 from torchsmc.smc.paths import Path, tempered
 from torchsmc.smc.ranks import Ranks
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.start import first_particles
 from torchsmc.smc.state import LayerRecord, Ledger, Particles
-from torchsmc.smc.surrogate import Corrected, Surrogate
+from torchsmc.smc.surrogate import Corrected, Surrogate, Useless
 from torchsmc.smc.target import Target, block_rows
 from torchsmc.smc.tempering import next_temperature, reweight
 
@@ -64,14 +63,19 @@ class Sampler:
             self.cheap = Target(
                 own, surrogate.likelihood, rows, ranks, self._count_cheap, exact=False
             )
-        if choice.wants_linearised(settings, self.target, self.cheap is not None):
+        if choice.wants_linearised(settings, self.target):
             self.ledger.start = LinearisedPath.name
+
+    @property
+    def helper(self) -> Target | None:
+        """The surrogate, unless it has been dropped."""
+        return None if self.ledger.surrogate_failed else self.cheap
 
     def restore(self, ledger: Ledger, particles: Particles | None, path: dict[str, Tensor]) -> None:
         """Take up a saved state."""
         self.ledger, self.particles = ledger, particles
         if path:
-            self.path = LinearisedPath.restored(Residuals(self.target, self.settings.dtype), path)
+            self.path = choice.restored(self.settings, self.target, self.helper, path)
 
     def run(self, observer: Callable[[], None]) -> Particles:
         """Go on from the present state to the end; `observer` is called at each whole state."""
@@ -83,6 +87,8 @@ class Sampler:
                     self.particles = self._layer(self.particles)
             except Unfit as reason:
                 self._fall_back(str(reason))
+            except Useless as reason:
+                self._start_without_the_surrogate(str(reason))
             self.ledger.stage += 1
             observer()
         return self.particles
@@ -90,7 +96,9 @@ class Sampler:
     def _start(self) -> Particles:
         ledger, settings = self.ledger, self.settings
         if ledger.start == LinearisedPath.name:
-            self.path = choice.linearised(settings, self.target, self.generator)
+            self.path = choice.linearised(
+                settings, self.target, self.helper, ledger, self.generator
+            )
             return first_particles(self.path, settings, ledger, self.generator)
         if self.cheap is not None:  # A faulty surrogate is refused before the first exact solve.
             shape = (2, self.cheap.prior.dim)
@@ -105,9 +113,15 @@ class Sampler:
 
     def _fall_back(self, reason: str) -> None:
         """Start again from the prior. Only the counts are kept."""
-        self.particles, self.path, self.ledger = None, Path(self.target), self.ledger.afresh(reason)
+        self.particles, self.path, self.ledger = None, Path(self.target), self.ledger.afresh()
+        self.ledger.unfit = reason
         if self.settings.start == LinearisedPath.name:
             self.ledger.warnings += doubts.about_the_start(reason)
+
+    def _start_without_the_surrogate(self, reason: str) -> None:
+        self.particles, self.path, self.ledger = None, Path(self.target), self.ledger.afresh()
+        self.ledger.start, self.ledger.surrogate_failed = LinearisedPath.name, True
+        self.ledger.warnings += doubts.about_the_surrogate(reason)
 
     def _layer(self, particles: Particles) -> Particles:
         """Temper, reweight, resample, mutate."""
@@ -124,13 +138,13 @@ class Sampler:
         pace = pace._replace(ess_fraction=share * pace.ess_fraction)
         temperature = next_temperature(particles.log_likelihood, previous, pace)
         weights, log_increment = reweight(particles.log_likelihood, temperature - previous)
-        cheap = Corrected(self.cheap, particles, weights) if self.cheap else None
+        screen = self.helper if ledger.start == Path.name else None
+        cheap = Corrected(screen, particles, weights) if screen else None
         move = self._calibrated(particles, weights, temperature, cheap)
         ancestors = draws.systematic(weights, count, generator)
         particles, families = particles.resampled(ancestors), Families(ancestors, ledger.inflation)
-        screen = None if ledger.surrogate_failed else cheap
         mutation = Mutation(
-            particles, move, temperature, self.path, screen, ledger, generator, is_exact(kernel)
+            particles, move, temperature, self.path, cheap, ledger, generator, is_exact(kernel)
         )
         mutation.run(self.settings.steps, families)
 

@@ -101,6 +101,11 @@ class Ledger:
     drawn: int = 0
     has_gradient: bool = False
     surrogate_failed: bool = False
+    #: Of the surrogate's error in the log-likelihood, where it was last measured.
+    surrogate_scatter: float | None = None
+    #: The exact solves that it spared before the first particles, and the factor on those since.
+    spared: int = 0
+    surrogate_gain: float | None = None
     exact_evaluations: int = 0
     surrogate_evaluations: int = 0
     failed_evaluations: int = 0
@@ -113,6 +118,14 @@ class Ledger:
         """The temperature reached."""
         return self.layers[-1].temperature if self.layers else 0.0
 
-    def afresh(self, unfit: str) -> "Ledger":
-        """For a new start from the prior."""
-        return Ledger(stage=self.stage, unfit=unfit, exact_evaluations=self.exact_evaluations)
+    def afresh(self) -> "Ledger":
+        """For another start. The counts are kept, and what is known of the surrogate."""
+        return Ledger(
+            stage=self.stage,
+            unfit=self.unfit,
+            warnings=[text for text in self.warnings if text.startswith("The surrogate")],
+            surrogate_failed=self.surrogate_failed,
+            surrogate_scatter=self.surrogate_scatter,
+            exact_evaluations=self.exact_evaluations,
+            surrogate_evaluations=self.surrogate_evaluations,
+        )

@@ -15,6 +15,10 @@ _MOST_REGRESSORS = 40
 _MOST_PARTICLES = 2048
 
 
+class Useless(Exception):
+    """The surrogate would cost more than it saves. The text says why."""
+
+
 @dataclass(frozen=True)
 class Surrogate:
     """A cheap log-likelihood with a prior of its own, which reads only the leading coordinates.
@@ -39,6 +43,7 @@ class Corrected:
 
     Attributes:
         failing: The particles' share at which the surrogate has no value.
+        scatter: The standard deviation of the error that is left.
     """
 
     def __init__(self, cheap: Target, particles: Particles, weights: Tensor) -> None:
@@ -63,6 +68,8 @@ class Corrected:
         count = min(self.dim, _MOST_REGRESSORS, int(effective_size(weights) / 15))
         features = torch.cat([values[:, None], coordinates[:, :count]], 1).nan_to_num(0, 0, 0)
         self.slopes, self.intercept = _regression(features, exact - features[:, 0], weights)
+        left = exact - features[:, 0] - features @ self.slopes - self.intercept
+        self.scatter = float(weights @ left.square() / weights.sum()) ** 0.5
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """Particles with the corrected cheap log-likelihood, and no predictions."""

@@ -58,6 +58,11 @@ class Target:
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """The particles at `coordinates` `[n, dim]`."""
+        if not len(coordinates):
+            data = len(self.likelihood.data) if shows_predictions(self.likelihood) else 0
+            return Particles(
+                coordinates, coordinates[:, 0].double(), coordinates.new_empty(0, data)
+            )
         answers = self.blockwise(coordinates, self._values, cost=1)
         log_likelihood = answers[:, 0].nan_to_num(-math.inf, math.inf, -math.inf)
         return Particles(coordinates, log_likelihood, answers[:, 1:].to(coordinates.dtype))

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc.io.atomic import replacing
+from torchsmc.report.scene import DataFit
 from torchsmc.site.tables.numbers import Cell, is_number
 from torchsmc.site.tables.observations import Observations
 
@@ -42,3 +43,12 @@ def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
             writer.writerow(
                 cell if isinstance(cell, bool) else _inert(cell) * (cell == cell) for cell in row
             )
+
+
+def write_residuals(path: Path, described: dict[str, np.ndarray], fits: list[DataFit]) -> None:
+    """Each datum, as it is `described`, beside its fit."""
+    names = {"value": "observed", "prediction": "predicted", "std": "spread", "noise": "noise"}
+    table = {k: np.concatenate([getattr(fit, v) for fit in fits]) for k, v in names.items()}
+    table["residual"] = table["value"] - table["prediction"]
+    table["flagged"] = np.concatenate([fit.flagged for fit in fits])
+    write_columns(path, described | table)

@@ -6,7 +6,7 @@ likelihood, so the loop, the kernels and the evidence run on it as they are.
 
 import math
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,20 +57,13 @@ class LinearisedPath(Path):
             for name, part in parts.items()
         }
 
-    @classmethod
-    def restored(cls, model: Residuals, tensors: dict[str, Tensor]) -> Self:
-        """From what `tensors` gave."""
-        parts: dict[str, Any] = {part.name: tensors[part.name] for part in fields(Map)}
-        parts["curved"] = bool(parts["curved"])
-        chart, model.has_tangents = (
-            Map(**parts),
-            bool(tensors["has_tangents"]),
-        )
-        return cls(model, Survey(chart, tensors["shares"], tensors["log_weights"]))
-
     def evaluate(self, coordinates: Tensor) -> Particles:
         """See `Path`."""
-        return _particles(to_prior(self.model, self.chart, coordinates.double()), coordinates)
+        return noted(to_prior(self.model, self.chart, coordinates.double()), coordinates)
+
+    def errors(self, particles: Particles) -> Tensor:
+        """The part of their log weights that the map's own model has none in."""
+        return torch.zeros_like(particles.log_likelihood)
 
     def further_draws(self, particles: Particles, kept: int) -> int:
         """Where the weights are fairly even, a draw that is weighed does more than one that is
@@ -87,17 +80,23 @@ class LinearisedPath(Path):
         worth_it = inflation > self.at_the_end.inflation and share > _EVEN_ENOUGH
         return min(max(room, 0), math.ceil(kept / 2)) if worth_it else 0
 
-    def in_prior(self, particles: Particles) -> Particles:
-        """See `Path`."""
-        assert particles.notes is not None
-        points = self.chart.point(particles.coordinates.double(), particles.notes[:, 2:])
-        density, predictions = particles.notes[:, 0].clone(), particles.predictions.clone()
-        return Particles(points.to(particles.coordinates), density, predictions)
+    def points(self, coordinates: Tensor, informed: Tensor) -> Tensor:
+        """The prior's coordinates, given the path's and z's informed part."""
+        head, tail = coordinates.tensor_split([self.model.dim], 1)
+        points = self.chart.point(head.double(), informed).to(coordinates)
+        return torch.cat([points, tail], 1) if tail.shape[1] else points
 
-    def leading(self, particles: Particles, count: int) -> Tensor:
+    def in_prior(self, particles: Particles) -> Particles:
+        """The same particles, in the prior's coordinates and with their log-likelihoods."""
+        assert particles.notes is not None
+        density, predictions = particles.notes[:, 0].clone(), particles.predictions.clone()
+        return Particles(self.leading(particles, None), density, predictions)
+
+    def leading(self, particles: Particles, count: int | None) -> Tensor:
         """See `Path`."""
         assert particles.notes is not None
-        return self.chart.point(particles.coordinates.double(), particles.notes[:, 2:])[:, :count]
+        informed = particles.notes[:, 2 : 2 + len(self.chart.directions)]
+        return self.points(particles.coordinates, informed)[:, :count]
 
     def arrive(
         self, particles: Particles, families: Families, ledger: Ledger, generator: torch.Generator
@@ -106,19 +105,37 @@ class LinearisedPath(Path):
         final, steps = self.in_prior(particles), 0
         if self.chart.curved:
             assert particles.notes is not None
-            sheet = Sheet.through(self.model, self.chart, final.coordinates, particles.notes[:, 1])
-            folded = self._strays_from_the_map(sheet, final, ledger.exact_evaluations, generator)
-            folded |= guards.unreached(*self.survey, particles.log_likelihood, mendable=True)
+            head = final.coordinates[:, : self.model.dim]
+            sheet = Sheet.through(self.model, self.chart, head, particles.notes[:, 1])
+            spent = max(ledger.exact_evaluations, ledger.surrogate_evaluations)
+            folded = self._strays_from_the_map(sheet, final, spent, generator)
+            folded |= self._unreached(particles, mendable=True)
             if folded or families.inflation(final.coordinates).max() > _SLOW:
                 steps = self._along(sheet, final, families, generator)
-                mapped, lost = guards.there_and_back(self.model, self.chart, final.coordinates)
+                particles, lost = self._back(final)
                 guards.check_folds(self.chart, float(lost.double().mean()))
                 # Where no draw can come the weight is infinite, and the bridge allows for that.
-                mapped.log_weights[lost] = math.inf
-                particles = _particles(mapped, mapped.coordinates.to(final.coordinates))
-        if guards.unreached(*self.survey, particles.log_likelihood, mendable=False):
+                particles.log_likelihood[lost] = math.inf
+        if self._unreached(particles, mendable=False):
             raise guards.Unfit("descents from the prior found mass that the map does not reach")
         return Arrival(final, particles, steps)
+
+    def _unreached(self, particles: Particles, mendable: bool) -> bool:
+        own = particles.log_likelihood - self.errors(particles).nan_to_num(0, 0, 0)
+        return guards.unreached(*self.survey, own, mendable=mendable)
+
+    def _walkers(self, final: Particles) -> Particles:
+        """As the map's model sees them."""
+        return final
+
+    def _sweep(self, sheet: Sheet, final: Particles, generator: torch.Generator) -> float:
+        """Move them along the sheet; return the acceptance."""
+        return sheet.sweep(final, generator)
+
+    def _back(self, final: Particles) -> tuple[Particles, Tensor]:
+        """In the path's coordinates; and whether each is lost: no draw could have come to it."""
+        mapped, lost = guards.there_and_back(self.model, self.chart, final.coordinates)
+        return noted(mapped, mapped.coordinates.to(final.coordinates)), lost
 
     def _strays_from_the_map(
         self, sheet: Sheet, final: Particles, spent: int, generator: torch.Generator
@@ -126,7 +143,7 @@ class LinearisedPath(Path):
         """Move some particles along the sheet, and say whether any goes where no draw can."""
         each = (sheet.steps + 3) * (len(sheet.span) + 8)
         count = min(max(int(_GUARD_SHARE * spent / each), _FEWEST_GUARDS), _MOST_GUARDS, len(final))
-        some = final[:: len(final) // count]
+        some = self._walkers(final[:: len(final) // count])
         sheet.sweep(some, generator)
         lost = guards.there_and_back(self.model, self.chart, some.coordinates)[1].double().mean()
         guards.check_folds(self.chart, float(lost))
@@ -141,12 +158,20 @@ class LinearisedPath(Path):
             turned < math.pi or not self.at_the_end.met(families, final.coordinates, steps)
         ):
             steps, arc = steps + sheet.steps, sheet.steps * sheet.angle
-            turned += arc * sheet.sweep(final, generator)
+            turned += arc * self._sweep(sheet, final, generator)
         return steps
 
 
-def _particles(mapped: Mapped, coordinates: Tensor) -> Particles:
-    notes = torch.cat(
-        [mapped.log_likelihood[:, None], mapped.log_volumes[:, None], mapped.informed], 1
-    )
-    return Particles(coordinates, mapped.log_weights, mapped.predictions.to(coordinates), notes)
+def noted(mapped: Mapped, coordinates: Tensor, *more: Tensor) -> Particles:
+    """As the path's particles, with `more` notes after its own."""
+    notes = [mapped.log_likelihood[:, None], mapped.log_volumes[:, None], mapped.informed, *more]
+    predictions = mapped.predictions.to(coordinates)
+    return Particles(coordinates, mapped.log_weights, predictions, torch.cat(notes, 1))
+
+
+def restored_survey(model: Residuals, tensors: dict[str, Tensor]) -> Survey:
+    """From a path's `tensors`. The `model` takes up what they say of it."""
+    parts: dict[str, Any] = {part.name: tensors[part.name] for part in fields(Map)}
+    parts["curved"] = bool(parts["curved"])
+    model.has_tangents, model.target.offset = bool(tensors["has_tangents"]), tensors.get("offset")
+    return Survey(Map(**parts), tensors["shares"], tensors["log_weights"])

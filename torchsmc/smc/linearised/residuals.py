@@ -46,6 +46,8 @@ class Residuals:
         """The residuals, and the three answers side by side."""
         values = self.target.prior(points)
         predictions = self.likelihood.predict(values).to(points.device, torch.float64)
+        if self.target.offset is not None:
+            predictions = predictions + self.target.offset
         noise = self.likelihood.noise_levels(values, predictions)
         residuals = self.likelihood._standardised(predictions, noise)
         with torch.no_grad():

@@ -52,16 +52,36 @@ class Survey(NamedTuple):
     log_weights: Tensor
 
 
-def survey(model: Residuals, generator: torch.Generator) -> Survey:
-    """Raises `Unfit` if no map will do."""
+def scatter_of(log_weights: Tensor) -> float:
+    """A standard deviation that the tails have no part in."""
+    return float(log_weights.quantile(0.84) - log_weights.quantile(0.16)) / 2
+
+
+def plain_map(model: Residuals, generator: torch.Generator) -> Map:
+    """The Gaussian at the peak."""
+    return _at_the_peak(model, generator, None)[0]
+
+
+def _at_the_peak(
+    model: Residuals, generator: torch.Generator, start: Tensor | None
+) -> tuple[Map, Spectrum, float]:
+    """Also the informed directions there, and the log of the evidence that it suggests."""
+    noisy = model.noise_coordinates(draws.normal((4, model.dim), generator, torch.float64))
+    if start is None:
+        start = _OFF_CENTRE * draws.normal((1, model.dim), generator, torch.float64)
+    peak, mass, found = _peak(model, start, noisy, generator)
+    informed = found.above(INFORMED)
+    return _map_at(model, peak, informed, noisy), informed, mass
+
+
+def survey(model: Residuals, generator: torch.Generator, start: Tensor | None = None) -> Survey:
+    """Raises `Unfit` if no map will do. `start` `[1, dim]` may be a point near the peak."""
 
     def normal(*shape: int) -> Tensor:
         return draws.normal(shape, generator, torch.float64)
 
-    noisy = model.noise_coordinates(normal(4, model.dim))
-    peak, mass, found = _peak(model, _OFF_CENTRE * normal(1, model.dim), noisy, generator)
-    informed = found.above(INFORMED)
-    chart = _map_at(model, peak, informed, noisy)
+    chart, informed, mass = _at_the_peak(model, generator, start)
+    noisy = chart.noisy
     check_derivatives(model, chart, generator)
 
     if (plateau := levels_off(model, chart)) < _SQUEEZED:
@@ -75,7 +95,7 @@ def survey(model: Residuals, generator: torch.Generator) -> Survey:
     count = min(max(_SCOUTED_ROWS // (rank + 1), _FEWEST_SCOUTS), _MOST_SCOUTS)
     anchors = normal(count, model.dim)
     start = anchors.clone()
-    start[:, noisy] = peak[:, noisy]
+    start[:, noisy] = chart.centre[noisy]
     # A posterior draw is rank / 2 above its own lowest point, so half of that is near enough.
     explains = None if chart.curved else chart.explains
     descend = Descent(model, informed, noisy, 1 + rank / 4, explains, mass)
@@ -99,7 +119,7 @@ def _tried(model: Residuals, base: Map, generator: torch.Generator) -> Map:
         living = tried.log_weights[tried.log_weights.isfinite()]
         if len(living) < (1 - _MOST_MISSED) * size:
             break
-        scatter = float(living.quantile(0.84) - living.quantile(0.16)) / 2
+        scatter = scatter_of(living)
         best = min(best, (scatter, chart), key=lambda pair: pair[0])
         if round_ == _FITS or scatter > 2 * most or (round_ and scatter < _EVEN):
             break

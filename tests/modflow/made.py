@@ -1,0 +1,221 @@
+"""Random small MODFLOW models, over every grid, package and option that the twin has."""
+
+import itertools
+from pathlib import Path
+
+import flopy
+import numpy as np
+import pytest
+from scipy.spatial import Delaunay
+
+from torchsmc.site.modflow.program import find_program
+
+MODFLOW = find_program(None, Path())
+needs_modflow = pytest.mark.skipif(MODFLOW is None, reason="MODFLOW 6 (mf6) is not installed")
+mf6 = flopy.mf6
+
+
+def simulation(folder, periods=((1.0, 1, 1.0),), newton=False):
+    whole = mf6.MFSimulation(sim_ws=folder, verbosity_level=0)
+    whole.simulation_data.float_precision = 12
+    whole.simulation_data.float_characters = 20
+    whole.simulation_data.set_sci_note_upper_thres(0)
+    mf6.ModflowTdis(whole, nper=len(periods), perioddata=list(periods), time_units="days")
+    tight = {"outer_dvclose": 1e-9, "inner_dvclose": 1e-11, "rcloserecord": 1e-7}
+    limits = {"outer_maximum": 900, "inner_maximum": 300, "linear_acceleration": "bicgstab"}
+    damped = {
+        "under_relaxation": "dbd",
+        "under_relaxation_theta": 0.7,
+        "under_relaxation_kappa": 0.1,
+    }
+    mf6.ModflowIms(whole, **tight, **limits, **(damped if newton else {}))
+    return whole, mf6.ModflowGwf(whole, modelname="m", newtonoptions="NEWTON" if newton else None)
+
+
+def _triangles(random):
+    x, y = np.meshgrid(np.arange(5.0), np.arange(4.0))
+    points = 100 * np.column_stack([x.ravel(), y.ravel()])
+    points[(x.ravel() % 4 > 0) & (y.ravel() % 3 > 0)] += random.uniform(-25, 25, (6, 2))
+    rings = Delaunay(points).simplices[:, ::-1]
+    cells = [[n, *points[ring].mean(0), 3, *ring] for n, ring in enumerate(rings.tolist())]
+    return [[n, *point] for n, point in enumerate(points)], cells
+
+
+def _as_nodes(model, random, top, bottom, domain, rows, columns):
+    """A rectangular grid written as DISU, with some faces staggered."""
+    layers, size, staggered = len(bottom), rows * columns, random.integers(1, 3)
+    tops, lists = np.append(top, bottom[:-1]), []
+    for node, (k, i, j) in enumerate(np.ndindex(layers, rows, columns)):
+        half = (tops[node] - bottom.ravel()[node]) / 2
+        near = [
+            (k > 0, -size, 0, half, 8000, 0),
+            (i > 0, -columns, staggered, 40, 100, 90),
+            (j > 0, -1, staggered, 50, 80, 180),
+            (j < columns - 1, 1, staggered, 50, 80, 0),
+            (i < rows - 1, columns, staggered, 40, 100, 270),
+            (k < layers - 1, size, 0, half, 8000, 0),
+        ]
+        lists.append(
+            [(node, 1, 0, 0, 0), *((node + d, *rest) for there, d, *rest in near if there)]
+        )
+    ja, ihc, cl12, hwva, angles = map(np.array, zip(*itertools.chain(*lists), strict=True))
+    outlines = {}
+    if random.random() < 0.5:
+        corners = [
+            [n, 100.0 * j, 80.0 * (rows - i)]
+            for n, (i, j) in enumerate(np.ndindex(rows + 1, columns + 1))
+        ]
+        rings = [
+            [
+                n,
+                100.0 * j + 50,
+                80.0 * (rows - i) - 40,
+                4,
+                *(i * (columns + 1) + j + np.array([0, 1, columns + 2, columns + 1])),
+            ]
+            for n, (_, i, j) in enumerate(np.ndindex(layers, rows, columns))
+        ]
+        outlines = {"nvert": len(corners), "vertices": corners, "cell2d": rings}
+    mf6.ModflowGwfdisu(
+        model,
+        nodes=len(lists),
+        nja=len(ja),
+        top=tops,
+        bot=bottom.ravel(),
+        area=8000.0,
+        idomain=domain.ravel().clip(0),
+        iac=list(map(len, lists)),
+        ja=ja,
+        ihc=ihc,
+        cl12=cl12.astype(float),
+        hwva=hwva.astype(float),
+        angldegx=angles.astype(float),
+        **outlines,
+    )
+
+
+def _grid(model, kind, random):
+    """Returns IDOMAIN, in the shape of the model's arrays."""
+    layers, rows, columns = random.integers(1, 4), 4, 6
+    top = 50 + random.uniform(-1, 1, rows * columns)
+    bottom = 26 - 12 * np.arange(layers)[:, None] + random.uniform(-2, 2, (layers, rows * columns))
+    domain = np.ones(bottom.shape, int)
+    domain[random.integers(layers, size=2), random.choice([8, 10, 15], 2)] = 0
+    if layers == 3 and kind != "disu":
+        domain[1, 13] = -1
+    if kind == "disu":
+        _as_nodes(model, random, top, bottom, domain, rows, columns)
+        return domain.ravel()
+    if kind == "disv":
+        vertices, cells = _triangles(random)
+        sizes = {"nlay": layers, "ncpl": len(cells), "vertices": vertices, "cell2d": cells}
+        mf6.ModflowGwfdisv(model, **sizes, top=top, botm=bottom, idomain=domain)
+        return domain
+    shape = (layers, rows, columns)
+    steps = {"delr": random.uniform(60, 140, columns), "delc": random.uniform(60, 140, rows)}
+    mf6.ModflowGwfdis(
+        model,
+        nlay=layers,
+        nrow=rows,
+        ncol=columns,
+        **steps,
+        top=top.reshape(shape[1:]),
+        botm=bottom.reshape(shape),
+        idomain=domain.reshape(shape),
+    )
+    return domain.reshape(shape)
+
+
+def _properties(model, shape, newton, transient, random):
+    def maybe(chance=0.4):
+        return bool(random.random() < chance)
+
+    kinds = random.choice(
+        [0, 1, -1], shape, p=[(1, 0, 0), (0, 1, 0), (0.3, 0.5, 0.2)][random.integers(3)]
+    )
+    k, over = np.exp(random.normal(1.5, 0.6, shape)), maybe()
+    options = {"thickstrt": maybe(), "k33overk": over}
+    options["k33"] = random.uniform(0.05, 0.5, shape) * (1 if over else k)
+    if maybe(0.6):
+        options |= {"k22": k * random.uniform(0.3, 2, shape)}
+        options |= {
+            f"angle{n + 1}": random.uniform(-40, 40, shape) for n in range(random.choice([0, 1, 3]))
+        }
+    if not newton and maybe(0.5):
+        options |= {"cvoptions": [["dewatered"], [" "]][maybe()], "perched": False}
+        options["perched"] = options["cvoptions"] == ["dewatered"] and maybe(0.7)
+    averaging = [None, "logarithmic", "amt-lmk", "amt-hmk"][random.integers(4)]
+    mf6.ModflowGwfnpf(model, icelltype=kinds, k=k, alternative_cell_averaging=averaging, **options)
+    mf6.ModflowGwfic(model, strt=random.uniform(44, 47, shape))
+    if transient:
+        steady = maybe(0.5)
+        mf6.ModflowGwfsto(
+            model,
+            iconvert=np.abs(kinds),
+            ss=random.uniform(1e-5, 1e-3, shape),
+            sy=random.uniform(0.05, 0.2, shape),
+            storagecoefficient=maybe(),
+            ss_confined_only=maybe(),
+            steady_state={0: True} if steady else None,
+            transient={int(steady): True},
+        )
+
+
+def _stresses(model, domain, periods, random):
+    cells = [tuple(cell) for cell in np.argwhere(domain > 0).tolist()]
+    upper = cells[:20]
+
+    def some(count, *ranges, among=cells):
+        chosen = random.choice(len(among), count, replace=False)
+        return [[among[n], *(random.uniform(*pair) for pair in ranges)] for n in chosen]
+
+    def by_period(make, gap=False):
+        return {
+            p: [] if gap and p == 1 else make()
+            for p in range(periods)
+            if not p or random.random() < 0.7
+        }
+
+    mf6.ModflowGwfchd(model, stress_period_data=by_period(lambda: some(2, (42, 52))))
+    mf6.ModflowGwfghb(model, stress_period_data=by_period(lambda: some(2, (40, 48), (20, 200))))
+    mf6.ModflowGwfwel(
+        model,
+        auxiliary=["share"],
+        auxmultname="share",
+        auto_flow_reduce=[None, 0.9][random.integers(2)],
+        stress_period_data=by_period(lambda: some(3, (-250, 80), (0.5, 1)), gap=True),
+    )
+    reaches = by_period(lambda: some(4, (48, 49), (5, 50), (42, 47.5), among=upper))
+    named = {
+        p: [[*row, f"reach{n % 2}"] for n, row in enumerate(rows)] for p, rows in reaches.items()
+    }
+    mf6.ModflowGwfriv(model, stress_period_data=named, boundnames=True, pname="creek")
+    mf6.ModflowGwfdrn(model, stress_period_data=by_period(lambda: some(4, (42, 49), (10, 100))))
+    if domain.ndim > 1 and random.random() < 0.6:
+        plan = domain.shape[1:]
+        layers = (
+            {"irch": {0: random.integers(len(domain), size=plan)}} if random.random() < 0.5 else {}
+        )
+        mf6.ModflowGwfrcha(
+            model, recharge=by_period(lambda: random.uniform(0, 1e-3, plan)), **layers
+        )
+        mf6.ModflowGwfevta(model, surface=random.uniform(45, 52, plan), rate=6e-4, depth=4.0)
+        return
+    mf6.ModflowGwfrch(model, stress_period_data=by_period(lambda: some(12, (0, 2e-3), among=upper)))
+    segments = [(0.2, 0.4), (0.5, 0.8), (0.5, 0.7), (0.1, 0.3)] * int(random.random() < 0.6)
+    rows = by_period(lambda: some(8, (45, 52), (0, 1e-3), (3, 8), *segments, among=upper))
+    mf6.ModflowGwfevt(model, nseg=3 if segments else 1, stress_period_data=rows)
+
+
+def random_model(folder, seed):
+    random = np.random.default_rng(seed)
+    newton, transient = bool(seed // 3 % 2), random.random() < 0.6
+    periods = [(30.0, 1, 1.0), (20.0, 3, 1.4), (50.0, 2, 1.0)][
+        : 3 if transient else random.integers(1, 3)
+    ]
+    whole, model = simulation(folder, periods, newton)
+    domain = _grid(model, ("dis", "disv", "disu")[seed % 3], random)
+    _properties(model, domain.shape, newton, transient, random)
+    _stresses(model, domain, len(periods), random)
+    whole.write_simulation(silent=True)
+    return folder

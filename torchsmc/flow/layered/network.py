@@ -1,0 +1,111 @@
+"""A model's cells and faces on one device, and a batch of conductivities in them."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torchsmc.flow.layered.laws import Water, laws_of
+from torchsmc.flow.layered.model import Model
+from torchsmc.linear.matrix import Pattern
+
+#: NEWTON rounds the corners of the saturation over this share of a cell's thickness.
+_ROUNDED = 1e-6
+
+
+def sparse(matrix: csr_array, device: torch.device) -> Tensor:
+    """SciPy's matrix as torch's."""
+    rows, columns = (
+        torch.as_tensor(part, device=device) for part in (matrix.indptr, matrix.indices)
+    )
+    values = torch.as_tensor(matrix.data, dtype=torch.float64, device=device)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # It is "in beta".
+        return torch.sparse_csr_tensor(rows, columns, values, matrix.shape, check_invariants=False)
+
+
+class Network:
+    """Constants of cells are `[cells, 1]`.
+
+    Attributes:
+        laws: Faces are numbered by these, one law after the other.
+        beneath: The cell under each; itself, if there is none.
+    """
+
+    def __init__(self, model: Model, device: torch.device) -> None:
+        self.model, self.device, self.laws = model, device, laws_of(model, device)
+        cells, self.size = model.cells, len(model.cells.top)
+        links = np.concatenate([law.links for law in self.laws])
+        self.pattern = Pattern(links, np.zeros(self.size, bool), cells.positions)
+        places = (links.ravel(), np.arange(len(links)).repeat(2))
+        signs = csr_array((np.tile([-1.0, 1.0], len(links)), places), (self.size, len(links)))
+        self._into = sparse(signs, device)
+        self._sides = [sparse((signs * s).maximum(0).tocsr(), device) for s in (-1, 1)]
+        self.top, self.bottom, self.start = map(self.column, (cells.top, cells.bottom, cells.start))
+        self.thickness, self.converts = self.top - self.bottom, self.column(cells.converts)
+        self.given, self.drains = self.column(cells.saturation), self.column(cells.drains)
+        self.elastic, self.drainable = self.column(cells.elastic), self.column(cells.drainable)
+        self._per_height = self.converts / self.thickness
+        self._at_zero = (-self.bottom / self.thickness).where(self.converts, self.given)
+        beneath, upright = np.arange(self.size), model.faces.ends[model.faces.vertical][::-1]
+        beneath[upright[:, 0]] = upright[:, 1]
+        self.beneath = torch.as_tensor(beneath, device=device)
+
+    def column(self, array: np.ndarray) -> Tensor:
+        """`[n]` → `[n, 1]`, on the device."""
+        return torch.tensor(array, device=self.device)[:, None]
+
+    def into_cells(self, flows: Tensor) -> Tensor:
+        """`[faces, ...]` → what each cell gains by them."""
+        return (self._into @ flows.flatten(1)).unflatten(1, flows.shape[1:])
+
+    def summed(self, first: Tensor, second: Tensor) -> Tensor:
+        """Add the faces' values `[faces, batch]` to the cells on those sides."""
+        return self._sides[0] @ first + self._sides[1] @ second
+
+    def sides(self, of_cells: Tensor) -> tuple[Tensor, Tensor]:
+        """`[cells, ...]` on either side of every face."""
+        one, other, *_ = self.pattern.tensors(self.device)
+        return of_cells.index_select(0, one), of_cells.index_select(0, other)
+
+    def filled(self, height: Tensor) -> tuple[Tensor, Tensor]:
+        """The saturation at a `height` in thicknesses, and its derivative by that."""
+        inside = height.clamp(0, 1)
+        steepness = (inside - 0.5).abs_().neg_().add_(0.5)
+        if not self.model.formulation.newton:
+            return inside, steepness.sign_()
+        steepness.div_(_ROUNDED).clamp_(max=1)
+        corner = (1 - steepness).square_().mul_(_ROUNDED / 2).copysign_(0.5 - inside)
+        rounded = corner.add_(inside).sub_(_ROUNDED / 2).div_(1 - _ROUNDED).clamp_(0, 1)
+        return rounded, steepness.div_(1 - _ROUNDED)
+
+    def water(self, head: Tensor, dry: Tensor | None = None) -> Water:
+        """For heads `[cells, batch]`. A `dry` cell counts as full, so that all stays finite."""
+        saturation, slope = self.filled(torch.addcmul(self._at_zero, head, self._per_height))
+        if dry is not None:
+            saturation.masked_fill_(dry, 1)
+        return Water(head, saturation, slope.mul_(self._per_height))
+
+
+class Medium(NamedTuple):
+    """A batch: K `[cells, batch]`, the factors `[any, batch]` and what the laws have prepared.
+
+    The last factor is 1, and serves whatever has none.
+    """
+
+    k: Tensor
+    factors: Tensor
+    prepared: list[tuple[Tensor, ...]]
+
+    @classmethod
+    def of(cls, network: Network, log_k: Tensor, log_factors: Tensor) -> "Medium":
+        """From the logarithms."""
+        k, factors = log_k.exp(), torch.cat([log_factors.exp(), torch.ones_like(log_k[:1])])
+        return cls(k, factors, [law.prepared(law.sides(k)) for law in network.laws])
+
+    def only(self, samples: Tensor) -> "Medium":
+        """Some of the batch."""
+        prepared = [tuple(part[:, samples] for part in own) for own in self.prepared]
+        return Medium(self.k[:, samples], self.factors[:, samples], prepared)
