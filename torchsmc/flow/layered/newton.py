@@ -81,7 +81,9 @@ def _picard(balance: Balance, head: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gain, matrix = some.at(own := head[:, samples], picard=True)
         step = factorised(network.pattern, matrix).solve(gain[:, None])[:, 0]
         head[:, samples] = own + step
-        sinking[samples] = (step / (own - network.bottom)).where(network.converts & ~some.held, 0).argmin(0)
+        sinking[samples] = (
+            (step / (own - network.bottom)).where(network.converts & ~some.held, 0).argmin(0)
+        )
     return head, dry, sinking
 
 
@@ -99,8 +101,14 @@ def _drying(balance: Balance, head: Tensor, tolerance: float) -> tuple[Tensor, T
         heads[:, samples], dry[:, samples] = found, fallen
         if not len(rows := (found[0].isnan() & head.isfinite().all(0)).nonzero()[:, 0]):
             break
-        fallen = fallen.scatter(0, sinking[None], balance.network.converts[sinking].T | fallen.gather(0, sinking[None]))
-        balance, samples, head = balance.only(rows).with_dry(fallen[:, rows]), samples[rows], head[:, rows]
+        fallen = fallen.scatter(
+            0, sinking[None], balance.network.converts[sinking].T | fallen.gather(0, sinking[None])
+        )
+        balance, samples, head = (
+            balance.only(rows).with_dry(fallen[:, rows]),
+            samples[rows],
+            head[:, rows],
+        )
     # MODFLOW stops if a cell with a fixed head falls dry.
     return heads.masked_fill((dry & balance.period.fixed).any(0), torch.nan), dry
 

@@ -1,0 +1,223 @@
+"""Calibrate a MODFLOW model, and run PEST++ IES on the same model, data and prior.
+
+Give a problem file with [modflow], known noise and no factors. With --made-up, its heads are
+replaced by those of a draw from the prior; otherwise the model's own K is taken for the truth.
+pestpp-ies is built from https://github.com/usgs/pestpp.
+"""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+import torch
+
+from benchmarks import common
+from torchsmc.flow.layered.readout import Readout
+from torchsmc.problem import Problem
+from torchsmc.site.loading import load_site
+from torchsmc.site.modflow.blocks import InputFile, block
+from torchsmc.site.modflow.export import parameter_names
+from torchsmc.site.modflow.models import Modflow
+
+EXAMPLE = Path(__file__).parents[1] / "examples/modflow/site.toml"
+
+
+class Trial:
+    """A problem, its truth, and MODFLOW's heads for any field: at the data, then in every cell."""
+
+    def __init__(self, problem: Problem, made_up: bool, seed: int) -> None:
+        assert problem.modflow and problem.modflow.pairing.program
+        self.problem, self.model, self.program = (
+            problem,
+            problem.modflow,
+            problem.modflow.pairing.program,
+        )
+        source, generator = self.model.source, torch.Generator().manual_seed(seed + 1000)
+        self.likelihood: Any = problem.likelihood
+        self.asked, cells = (
+            self.model.questions.readout(*self.model.asked),
+            np.arange(len(source.layout.nodes)),
+        )
+        times = np.append(self.asked.times, np.full(len(cells), source.model.steps[-1].end))
+        everywhere = Readout(np.append(self.asked.places, cells), times, self.asked.gauges)
+        self.heads, self.count = Modflow(self.program, everywhere, [], None), len(self.asked.places)
+        own = torch.tensor(source.layout.active(source.arrays["k"])).log()[None]
+        self.truth = problem.prior.sample(1, generator)["u"] if made_up else own
+        self.true_heads = self.heads({"u": self.truth})[0]
+        fixed = source.model.stresses[-1]
+        self.held_out = self.count + np.setdiff1d(
+            cells, np.append(self.asked.places, fixed.cells[fixed.fixes])
+        )
+        if made_up:
+            noise = torch.randn(self.count, dtype=torch.float64, generator=generator)
+            for likelihood in filter(
+                None, (problem.likelihood, problem.surrogate and problem.surrogate.likelihood)
+            ):
+                likelihood.data.copy_(self.true_heads[: self.count] + noise * self.likelihood.noise)
+
+    def scores(self, log_k: torch.Tensor, heads: torch.Tensor) -> list[str]:
+        """The cells under `SCORES`, for samples and MODFLOW's `heads` of some of them."""
+        misfit = (
+            ((heads[:, : self.count] - self.likelihood.data) / self.likelihood.noise)
+            .square()
+            .sum(1)
+        )
+        cells = [f"{misfit.nanmean():.1f}", f"{log_k.std(0).mean():.3f}"]
+        for samples, truth in (
+            (log_k, self.truth[0]),
+            (heads[:, self.held_out], self.true_heads[self.held_out]),
+        ):
+            low, high = samples.nanquantile(samples.new_tensor([0.05, 0.95]), 0)
+            error = (samples.nanmean(0) - truth).square().nanmean().sqrt()
+            cells += [f"{error:.3f}", f"{((low <= truth) & (truth <= high)).double().mean():.0%}"]
+        return cells
+
+
+SCORES = ["χ²", "spread of ln K", "error of ln K", "in 90 %", "error of held-out heads", "in 90 %"]
+
+
+def _prepare_smoother(trial: Trial, folder: Path, members: int, iterations: int) -> None:
+    """PEST++ fills in the array of K, and reads MODFLOW's own table of observations."""
+    import pyemu
+
+    source, names = trial.model.source, parameter_names(trial.model.pairing)
+    layout, ends = source.layout, np.array([step.end for step in source.model.steps])
+    if (
+        len(ends) > 1
+        or trial.asked.gauges
+        or {"k22", "k33"} & source.arrays.keys()
+        or not source.npf
+    ):
+        raise SystemExit("PEST++ is set up here only for heads, one time step, and isotropic K.")
+    shutil.copytree(source.files.folder, folder)
+    entries = np.array(list(map(repr, source.arrays["k"].tolist())), object)
+    entries[layout.nodes] = [f"~{name:^24}~" for name in names]
+    (folder / "k.tpl").write_text("\n".join(["ptf ~", *entries, ""]))
+    kinds = ["icelltype", "INTERNAL", *map(str, source.arrays["icelltype"])]
+    grid_data = block("GRIDDATA", [*kinds, "k", "OPEN/CLOSE k.txt"])
+    inside = source.files.folder
+    (folder / source.npf.file.path.relative_to(inside)).write_text(
+        source.npf.file.with_blocks("GRIDDATA", [grid_data])
+    )
+    cells = np.stack(np.unravel_index(layout.nodes[trial.asked.places], layout.shape), 1) + 1
+    wells = [f"h{n} HEAD {' '.join(map(str, cell))}" for n, cell in enumerate(cells)]
+    (folder / "pest.obs").write_text(block("CONTINUOUS FILEOUT heads.csv", wells))
+    name_file = folder / source.files.model.path.relative_to(inside)
+    name_file.write_text(
+        InputFile(name_file).with_options("PACKAGES", {"OBS6": "pest.obs", "OC6": None})
+    )
+    reads = "".join(f" ~,~ !h{n}!" for n in range(trial.count))
+    (folder / "heads.ins").write_text(f"pif ~\nl2{reads}\n")
+
+    control = pyemu.Pst.from_par_obs_names(names, [f"h{n}" for n in range(trial.count)])
+    prior = trial.problem.prior
+    centre = prior(torch.zeros(1, prior.dim, dtype=torch.float64))["u"][0].exp().numpy()
+    control.parameter_data.loc[names, ["parval1", "parlbnd", "parubnd"]] = centre[:, None] * [
+        1,
+        1e-4,
+        1e4,
+    ]
+    observed = [f"h{n}" for n in range(trial.count)]
+    control.observation_data.loc[observed, "obsval"] = trial.likelihood.data.numpy()
+    control.observation_data.loc[observed, "weight"] = 1 / trial.likelihood.noise.numpy()
+    control.model_input_data = pandas.DataFrame({"pest_file": ["k.tpl"], "model_file": ["k.txt"]})
+    control.model_output_data = pandas.DataFrame(
+        {"pest_file": ["heads.ins"], "model_file": ["heads.csv"]}
+    )
+    control.model_command, control.control_data.noptmax = (
+        [str(trial.program.executable)],
+        iterations,
+    )
+    control.pestpp_options = {
+        "ies_par_en": "prior.csv",
+        "ies_num_reals": members,
+        "ies_no_noise": False,
+    }
+    control.write(str(folder / "case.pst"))
+    draws = prior.sample(members, torch.Generator().manual_seed(0))["u"].exp().numpy()
+    table = np.column_stack([np.arange(members), draws])
+    np.savetxt(
+        folder / "prior.csv",
+        table,
+        "%.9g",
+        ",",
+        header=",".join(["real_name", *names]),
+        comments="",
+    )
+
+
+def smoother(
+    trial: Trial, program: Path, members: int, iterations: int
+) -> tuple[float, str, torch.Tensor]:
+    """Its seconds, its runs of MODFLOW, and its last ensemble's ln K."""
+    with tempfile.TemporaryDirectory() as scratch:
+        _prepare_smoother(trial, folder := Path(scratch, "ies"), members, iterations)
+        began = time.perf_counter()
+        said = subprocess.run(
+            [program.absolute(), "case.pst"], cwd=folder, capture_output=True, text=True
+        )
+        seconds = time.perf_counter() - began
+        if said.returncode:
+            raise SystemExit(said.stdout[-2000:] + said.stderr)
+        progress = pandas.read_csv(folder / "case.phi.actual.csv").iloc[-1]
+        last = pandas.read_csv(folder / f"case.{int(progress.iteration)}.par.csv", index_col=0)
+    values = last[parameter_names(trial.model.pairing)].to_numpy()
+    return seconds, f"{int(progress.total_runs):,}", torch.tensor(values).log()
+
+
+def main() -> None:
+    """Print the comparison."""
+    arguments = common.parser(__doc__)
+    arguments.add_argument("problem", type=Path, nargs="?", default=EXAMPLE)
+    arguments.add_argument("--ies", type=Path, help="the path of pestpp-ies")
+    arguments.add_argument("--made-up", action="store_true")
+    arguments.add_argument("--particles", type=int, default=1000)
+    arguments.add_argument("--rerun", type=int, default=200, help="samples that MODFLOW scores")
+    arguments.add_argument("--iterations", type=int, nargs="+", default=[3], help="of IES")
+    options = arguments.parse_args()
+    vars(options).update({"particles": 60, "rerun": 4} if options.quick else {})
+    print(common.machine())
+    began = time.perf_counter()
+    problem = load_site(options.problem)
+    loading, trial = time.perf_counter() - began, Trial(problem, options.made_up, options.seed)
+    for _ in range(5):
+        trial.heads({"u": trial.truth})
+    one_run, before = float(np.median(trial.program.runs[-5:])), len(trial.program.runs)
+    print(f"One run of MODFLOW takes {one_run:.3f} s.", *trial.model.pairing.notes)
+
+    posterior = common.run(
+        problem, particles=options.particles, seed=options.seed, surrogate=problem.surrogate
+    )
+    runs, seconds = len(trial.program.runs) - before, posterior.seconds + loading
+    some = slice(None, None, max(1, options.particles // options.rerun))
+    heads = trial.heads({"u": posterior.samples["u"][some]})
+    gap = (heads[:, : trial.count] - posterior.predictions[some]).abs().max()
+    print(f"{posterior}, worth {posterior.effective_samples:.0f}.", *posterior.warnings)
+    print(f"MODFLOW gives the stored predictions of {len(heads)} samples to {gap:.0e}.")
+
+    def row(name: str, took: float, used: str, log_k: torch.Tensor, own: torch.Tensor) -> list[str]:
+        return [
+            name,
+            f"{len(log_k):,}",
+            used,
+            f"{took:.1f}",
+            f"{took / one_run:,.0f}",
+            *trial.scores(log_k, own),
+        ]
+
+    rows = [row("torchsmc", seconds, f"{runs:,}", posterior.samples["u"], heads)]
+    for iterations in options.iterations if options.ies else ():
+        took, used, log_k = smoother(trial, options.ies, 100, iterations)
+        rows.append(
+            row(f"IES, {iterations} iterations", took, used, log_k, trial.heads({"u": log_k}))
+        )
+    common.table(["", "samples", "MODFLOW runs", "seconds", "in runs' time", *SCORES], rows)
+
+
+if __name__ == "__main__":
+    main()

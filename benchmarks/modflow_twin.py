@@ -1,0 +1,148 @@
+"""The twin of a MODFLOW model against MODFLOW itself.
+
+random  Seeded small models over every grid, package and option that the twin has.
+large   Time and memory for one solve of a made-up model in three layers.
+"""
+
+import itertools
+import multiprocessing
+import resource
+import subprocess
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from scipy.ndimage import gaussian_filter
+
+from benchmarks import common
+from tests.modflow.made import MODFLOW, Pair, mf6, random_model
+from torchsmc import SolveError
+from torchsmc.flow.layered.forward import Forward
+from torchsmc.flow.layered.readout import Readout
+from torchsmc.flow.layered.simulation import Simulation
+from torchsmc.site.modflow.program import Program
+from torchsmc.site.modflow.reading import Files, Source
+
+
+def random(options: Any) -> None:
+    """The worst errors for each grid and formulation."""
+    worst: dict[tuple[str, str], np.ndarray] = {}
+    counts: Counter[tuple[str, str]] = Counter()
+    skipped = []
+    for seed in itertools.count(options.seed):
+        if counts.total() == options.models:
+            break
+        with tempfile.TemporaryDirectory() as folder:
+            pair = Pair(random_model(Path(folder), seed), seed)
+            try:
+                errors = np.array([*pair.differences(), *pair.derivative_errors()])
+            except SolveError:
+                skipped.append(seed)
+                continue
+        assert pair.source.grid is not None
+        key = (pair.source.grid.kind, "NEWTON" if pair.model.formulation.newton else "standard")
+        worst[key] = np.maximum(worst.get(key, 0), errors)
+        counts[key] += 1
+    print(f"Seeds on which MODFLOW itself did not converge: {skipped or 'none'}.")
+    common.table(
+        ["grid", "formulation", "models", "heads (m)", "flows", "tangents", "gradient"],
+        ([*key, counts[key], *(f"{e:.0e}" for e in worst[key])] for key in sorted(worst)),
+    )
+
+
+def _write_large(folder: Path, side: int, seed: int) -> None:
+    """A water table over two confined layers, with a river, wells and recharge."""
+    generator, shape = np.random.default_rng(seed), (3, side, side)
+    rough = gaussian_filter(generator.normal(size=shape), (0, 6, 6))
+    whole = mf6.MFSimulation(sim_ws=folder, verbosity_level=0)
+    mf6.ModflowTdis(whole)
+    closure = {"outer_dvclose": 1e-5, "inner_dvclose": 1e-7, "inner_maximum": 500}
+    mf6.ModflowIms(whole, complexity="simple", linear_acceleration="bicgstab", **closure)
+    model = mf6.ModflowGwf(whole, newtonoptions="NEWTON")
+    mf6.ModflowGwfdis(
+        model, nlay=3, nrow=side, ncol=side, delr=50, delc=50, top=90, botm=[20, 0, -40]
+    )
+    mf6.ModflowGwfnpf(
+        model, icelltype=[1, 0, 0], k=5 * np.exp(rough / rough.std()), k33overk=True, k33=0.1
+    )
+    mf6.ModflowGwfic(model, strt=55)
+    river = [[(0, row, side // 2), 50 - 5 * row / side, 200, 43] for row in range(side)]
+    wells = [
+        [(2, *place), -300] for place in generator.integers(side, size=(side // 9, 2)).tolist()
+    ]
+    mf6.ModflowGwfriv(model, stress_period_data=river)
+    mf6.ModflowGwfwel(model, stress_period_data=wells)
+    mf6.ModflowGwfrcha(model, recharge=3e-4)
+    whole.write_simulation(silent=True)
+
+
+def _by_modflow(folder: Path) -> tuple[float, float]:
+    """Seconds and megabytes."""
+    began, peak = time.perf_counter(), 0
+    with psutil.Popen([MODFLOW], cwd=folder, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            time.sleep(0.02)
+            peak = max(peak, process.memory_info().rss)
+    return time.perf_counter() - began, peak / 1e6
+
+
+def _by_twin(folder: Path) -> list[float]:
+    """In a process of its own, whose peak memory is then the twin's."""
+    torch.set_num_threads(1)
+    source, began = Source(Files(folder)), time.perf_counter()
+    before, cells = psutil.Process().memory_info().rss, len(source.layout.nodes)
+    centre = torch.tensor(source.layout.active(source.arrays["k"])).log()[None]
+    simulation, readout = Simulation(source.model, 1e-3), Readout(np.arange(cells), np.ones(cells))
+    simulation.guide_by(centre.T, centre.T[:0])
+    prepared = time.perf_counter() - began
+    batch = centre + 0.3 * torch.randn(4, cells, generator=torch.Generator().manual_seed(0))
+    began = time.perf_counter()
+    heads = Forward(simulation, readout)(batch, batch[:, :0])
+    each = (time.perf_counter() - began) / len(batch)
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    assert MODFLOW is not None
+    exact = Program(MODFLOW, source, source.model, None).answers(
+        batch[0].numpy(), np.zeros(0), readout, 1e-8
+    )
+    return [cells, prepared, each, peak / 1e6, float(np.abs(exact - heads[0].numpy()).max())]
+
+
+def large(options: Any) -> None:
+    """One thread each. The twin solves four samples at once, and its memory is for all four."""
+    with tempfile.TemporaryDirectory() as scratch:
+        _write_large(folder := Path(scratch), options.side, options.seed)
+        seconds, megabytes = _by_modflow(folder)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            cells, prepared, each, peak, difference = pool.submit(_by_twin, folder).result()
+    rows = [
+        ["MODFLOW", "", f"{seconds:.2f}", "1×", f"{megabytes:,.0f}", ""],
+        [
+            "twin",
+            f"{prepared:.1f}",
+            f"{each:.2f}",
+            f"{seconds / each:.1f}×",
+            f"{peak:,.0f}",
+            f"{difference:.0e}",
+        ],
+    ]
+    common.table(
+        [f"{cells:,} cells", "set-up (s)", "a solve (s)", "speed", "MB", "heads (m)"], rows
+    )
+
+
+def main() -> None:
+    """Run the chosen parts."""
+    arguments = common.parser(__doc__)
+    arguments.add_argument("--models", type=int, default=50)
+    arguments.add_argument("--side", type=int, default=183, help="cells along a side of `large`")
+    common.run_parts(arguments, random, large, models=1, side=12)
+
+
+if __name__ == "__main__":
+    main()
