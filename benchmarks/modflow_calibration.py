@@ -130,7 +130,7 @@ def _prepare_smoother(trial: Trial, folder: Path, members: int, iterations: int)
         {"pest_file": ["heads.ins"], "model_file": ["heads.csv"]}
     )
     control.model_command, control.control_data.noptmax = (
-        [str(trial.program.executable)],
+        ["./mf6"],
         iterations,
     )
     control.pestpp_options = {
@@ -138,6 +138,7 @@ def _prepare_smoother(trial: Trial, folder: Path, members: int, iterations: int)
         "ies_num_reals": members,
         "ies_no_noise": False,
     }
+    (folder / "mf6").symlink_to(trial.program.executable)
     control.write(str(folder / "case.pst"))
     draws = prior.sample(members, torch.Generator().manual_seed(0))["u"].exp().numpy()
     table = np.column_stack([np.arange(members), draws])

@@ -280,3 +280,19 @@ class Pair:
         along = expected @ weights
         by_adjoint = (directions @ pulled[0] - along).abs().max() / along.abs().max()
         return float(((pushed - expected) * weights).abs().max()), float(by_adjoint)
+
+
+def hillside(folder, newton):
+    """The water table falls through the upper layer, so that half of it is dry."""
+    whole, model = simulation(folder, [(1.0, 1, 1.0), (300.0, 3, 1.0)], newton)
+    mf6.ModflowGwfdis(model, nlay=2, nrow=3, ncol=9, delr=100, delc=100, top=50, botm=[30, 0])
+    mf6.ModflowGwfnpf(model, icelltype=1, k=2.0)
+    mf6.ModflowGwfic(model, strt=45)
+    mf6.ModflowGwfsto(
+        model, iconvert=1, ss=1e-5, sy=0.05, steady_state={0: True}, transient={1: True}
+    )
+    mf6.ModflowGwfchd(model, stress_period_data=[[(0, 1, 0), 42], [(1, 1, 8), 15]])
+    mf6.ModflowGwfwel(model, stress_period_data={1: [[(1, 0, 3), -150]]})
+    mf6.ModflowGwfrcha(model, recharge=3e-4)
+    whole.write_simulation(silent=True)
+    return folder

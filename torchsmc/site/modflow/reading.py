@@ -21,7 +21,7 @@ from torchsmc.site.modflow.staging import NAME_FILE, Stage
 
 NPF_ARRAYS = ("icelltype", "k", "k22", "k33", "angle1", "angle2", "angle3", "wetdry")
 STO_ARRAYS = ("iconvert", "ss", "sy")
-_READ = ("dis", "disv", "disu", "npf", "sto", "ic", "sfr", "lak", *map(str.lower, COLUMNS))
+_READ = ("dis", "disv", "disu", "npf", "sto", "ic", "sfr", "lak")
 
 
 def flopy() -> Any:
@@ -106,6 +106,10 @@ class Source:
             sim_ws=files.folder, verbosity_level=0, load_only=list(_READ), verify_data=False
         )
         model = loaded.get_model(files.name)
+        for kind, name, file in files.listed:
+            if kind in COLUMNS:  # flopy does not see by itself that a package has grid arrays.
+                gridded = "READARRAYGRID" in files.stage.file(file).options()
+                model.load_package(kind.lower() + "g" * gridded, file, name.lower(), True, None)
         parsed = {Path(own.get_file_path()).resolve(): own for own in model.packagelist}
         own = {name: parsed.get((files.folder / file).resolve()) for _, name, file in files.listed}
         single = {
