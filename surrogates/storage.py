@@ -8,24 +8,25 @@ import secrets
 import warnings
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from surrogates.correction import Correction
 from surrogates.errors import SurrogateError
 from surrogates.model import Architecture, NeuralOperator
 from surrogates.resampling import CPU
 
-FORMAT, VERSION = "torchsmc-surrogate", 1
+FORMAT, VERSION = "torchsmc-surrogate", 2
 _HERE = Path(__file__).parent
 #: In a wheel, and in a checkout.
 _SHIPPED = (_HERE / "checkpoints", _HERE.parent / "checkpoints")
 
 
-def _tensors(model: NeuralOperator) -> dict[str, Tensor]:
+def tensors_of(model: NeuralOperator | Correction) -> dict[str, Tensor]:
     """Real views of the model's own memory."""
     named = [*model.named_parameters(), *model.named_buffers(recurse=False)]
     return {n: torch.view_as_real(t.detach()) if t.is_complex() else t.detach() for n, t in named}
@@ -35,12 +36,13 @@ def _checksum(tensors: dict[str, Tensor]) -> int:
     return zlib.crc32(b"".join(tensors[name].numpy().tobytes() for name in sorted(tensors)))
 
 
-def save(model: NeuralOperator, path: str | os.PathLike[str]) -> None:
+def save(model: NeuralOperator | Correction, path: str | os.PathLike[str]) -> None:
     """Write the model and its `description`. The file appears whole or not at all."""
-    tensors = {name: tensor.cpu().contiguous() for name, tensor in _tensors(model).items()}
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors_of(model).items()}
     metadata = {
         "format": FORMAT,
-        "format_version": str(VERSION),
+        # An operator is as it always was, and earlier releases can read it.
+        "format_version": str(VERSION if isinstance(model, Correction) else 1),
         "architecture": json.dumps(dataclasses.asdict(model.architecture)),
         "description": json.dumps(model.description),
         "checksum": str(_checksum(tensors)),
@@ -74,8 +76,8 @@ def load(
     *,
     problem: dict[str, Any] | None = None,
     prior: dict[str, Any] | None = None,
-) -> NeuralOperator:
-    """Read a surrogate: `"darcy"`, which is shipped, or a file.
+) -> Any:
+    """Read a `NeuralOperator` or a `Correction`: `"darcy"`, which is shipped, or a file.
 
     Args:
         name_or_path: Which.
@@ -99,8 +101,13 @@ def load(
         description = json.loads(metadata["description"])
         _compare(path, description, problem, prior)
         architecture = Architecture(**json.loads(metadata["architecture"]))
-        model = NeuralOperator(architecture, tuple(tensors["typical"].shape))
-        for name, tensor in _tensors(model).items():
+        shape, model = tuple(tensors["typical"].shape), cast(Any, None)
+        if "fractions" in tensors:
+            model = Correction(
+                shape, tensors["fractions"], tensors["of_numbers"].shape[1], architecture
+            )
+        model = model or NeuralOperator(architecture, shape)
+        for name, tensor in tensors_of(model).items():
             tensor.copy_(tensors[name].view(tensor.shape))
     except SurrogateError:
         raise

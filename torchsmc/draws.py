@@ -1,5 +1,6 @@
 """Random numbers, all of them determined by the generator that is passed in."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 
@@ -16,6 +17,42 @@ _PIECE = 2**17
 _BELOW_ONE = 1 - 2**-24
 
 
+class Stream(torch.Generator):
+    """The random numbers of some `rows` of a block of `size` particles.
+
+    Each draw is made for the whole block, so a particle's numbers do not depend on who else is
+    in the call.
+    """
+
+    size: int
+    rows: slice
+
+    @classmethod
+    def of(cls, device: torch.device, seed: int, block: range, own: range) -> "Stream":
+        """For the particles `own`."""
+        stream = cls(device)
+        stream.size, stream.rows = (
+            len(block),
+            slice(own.start - block.start, own.stop - block.start),
+        )
+        seeded(stream, seed)
+        return stream
+
+
+def _of_the_block(count: int, generator: torch.Generator) -> tuple[int, slice]:
+    """How many rows to draw, and which of them to keep."""
+    if isinstance(generator, Stream) and count == generator.rows.stop - generator.rows.start:
+        return generator.size, generator.rows
+    return count, slice(None)
+
+
+def seed_from(generator: torch.Generator) -> int:
+    """A seed for other generators. It comes from the state, so nothing waits for a device."""
+    torch.rand((), generator=generator, device=generator.device)
+    digest = hashlib.blake2b(generator.get_state().numpy().tobytes(), digest_size=7).digest()
+    return 2**60 + int.from_bytes(digest)
+
+
 def normal(shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype) -> Tensor:
     """Standard normal numbers on the generator's device.
 
@@ -23,6 +60,11 @@ def normal(shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype)
     their bits from NumPy's SFC64, seeded by `generator`, through the inverse error function. They
     have single precision, which cuts the tails at 5.4 standard deviations (mass 6e-8).
     """
+    size, rows = _of_the_block(shape[0], generator)
+    return _normal((size, *shape[1:]), generator, dtype)[rows]
+
+
+def _normal(shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype) -> Tensor:
     count = math.prod(shape)
     device = generator.device
     if device.type != "cpu" or count < _BULK:
@@ -38,7 +80,8 @@ def normal(shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype)
 
 def uniform(count: int, generator: torch.Generator) -> Tensor:
     """`[count]` float64 numbers, uniform on [0, 1)."""
-    return torch.rand(count, generator=generator, dtype=torch.float64, device=generator.device)
+    size, rows = _of_the_block(count, generator)
+    return torch.rand(size, generator=generator, dtype=torch.float64, device=generator.device)[rows]
 
 
 def categorical(weights: Tensor, generator: torch.Generator) -> Tensor:

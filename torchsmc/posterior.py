@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -32,6 +32,7 @@ _REPORTED = (
     "warnings",
     "settings",
 )
+_MAY_BE_NAN = ("effective_samples", "rhat", "surrogate_scatter")
 _FOR_ARVIZ = {"pointwise": "log_likelihood", "replicates": "posterior_predictive"}
 
 
@@ -64,6 +65,12 @@ class Posterior:
         observed: Columns `[m]` that describe the data: `value`, and `x`, `y`, `noise` if known.
         maps: For a site: `mean ln T`, `std ln T`, `mean head` and `std head`, on the grid of `u`.
         dimensions: The names of a part's axes, if it is on a MODFLOW grid; they count from 1.
+        chains: The independent runs, whose samples follow one another. `layers` are the first's.
+        rhat: Their largest R-hat, of the log-likelihood and the leading coordinates.
+        solves_saved: An estimate of the exact evaluations that the surrogate saved.
+        surrogate_scatter: Of the surrogate's error in the log-likelihood, once it is corrected.
+        correction: What a `Surrogate` has learnt. It is saved as `surrogate.safetensors`, which
+            `surrogates.load` reads.
     """
 
     samples: Values
@@ -90,6 +97,11 @@ class Posterior:
     observed: dict[str, np.ndarray] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    chains: int = 1
+    rhat: float = math.nan
+    solves_saved: int | None = None
+    surrogate_scatter: float = math.nan
+    correction: Any = None
 
     @cached_property
     def mean(self) -> Values:
@@ -143,6 +155,10 @@ class Posterior:
         ):
             raise InputError(f"{path} holds a result. Choose another folder, or overwrite=True.")
         results.write(path, self._groups(), self._summary())
+        if self.correction is not None:
+            import surrogates
+
+            surrogates.save(self.correction, path / results.CORRECTION)
 
     def _saved_by_another_rank(self, folder: Path) -> bool:
         from torchsmc.io import results
@@ -163,7 +179,7 @@ class Posterior:
         groups, summary = results.read(Path(folder))
 
         def tensor(group: str, name: str) -> Tensor:
-            return torch.from_numpy(groups[group][name].values[0])
+            return torch.from_numpy(groups[group][name].values).flatten(0, 1)
 
         parts = {name: tensor("posterior", name) for name in summary["parts"] or ["u"]}
         coordinates = tensor("whitened", "z")
@@ -175,6 +191,7 @@ class Posterior:
         optional: dict[str, Any] = {
             name: tensor(group, "value") for name, group in _FOR_ARVIZ.items() if group in groups
         }
+        optional |= {name: summary[name] for name in _MAY_BE_NAN if summary.get(name) is not None}
         return cls(
             samples=parts if summary["parts"] else parts["u"],
             coordinates=coordinates,
@@ -189,12 +206,13 @@ class Posterior:
             dimensions={k: tuple(v) for k, v in summary.get("dimensions", {}).items()},
             **optional,
             start=summary.get("start", "prior"),
-            effective_samples=summary.get("effective_samples") or math.nan,
+            chains=summary.get("chains", 1),
+            solves_saved=summary.get("solves_saved"),
             **{name: summary[name] for name in _REPORTED},
         )
 
     def to_arviz(self) -> Any:
-        """An ArviZ `InferenceData` with one chain; from ArviZ 1 on, its successor, a `DataTree`."""
+        """An ArviZ `InferenceData`; from ArviZ 1 on, its successor, a `DataTree`."""
         import xarray
 
         try:
@@ -223,7 +241,7 @@ class Posterior:
             **{name: getattr(self, name) for name in _REPORTED},
             "particles": len(self.coordinates),
             "start": self.start,
-            "effective_samples": self.effective_samples,
+            **{name: getattr(self, name) for name in ("chains", "solves_saved", *_MAY_BE_NAN)},
             "temperatures": self.temperatures,
             "moves": [layer.move for layer in self.layers],
             "parts": list(named),
@@ -236,8 +254,9 @@ class Posterior:
         """The result as xarray datasets, in ArviZ's layout."""
         import xarray
 
-        from torchsmc.io.results import draws, maps_group
+        from torchsmc.io import results
 
+        draws = partial(results.draws, self.chains)
         parts = self.samples if isinstance(self.samples, dict) else {"u": self.samples}
         shared = next(iter(self.grids.values()), None)
         variables, axes = {}, dict[str, np.ndarray]()
@@ -277,7 +296,9 @@ class Posterior:
                 [n for n in columns if n != "value"]
             )
         if self.maps:
-            groups["maps"] = maps_group(self.maps, self.grids["u"], self.settings.get("crs"))
+            groups["maps"] = results.maps_group(
+                self.maps, self.grids["u"], self.settings.get("crs")
+            )
         for name, group in _FOR_ARVIZ.items():
             if (part := getattr(self, name)) is not None:
                 groups[group] = draws({"value": (("observation",), part.cpu().numpy())})

@@ -44,7 +44,7 @@ def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
     kernel: Any = settings.kernel
     options = vars(kernel) if dataclasses.is_dataclass(kernel) else {}
     plain = {key: value for key, value in options.items() if isinstance(value, int | float | str)}
-    description = {
+    description: dict[str, Any] = {
         "particles": settings.particles,
         "kernel": name_of(kernel),
         **{f"the kernel's {key}": value for key, value in plain.items()},
@@ -54,9 +54,17 @@ def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
         "device": settings.device.type,
         "dtype": str(settings.dtype),
         "the prior's dimension": sampler.target.prior.dim,
-        "the use of a surrogate": sampler.cheap is not None,
+        "the use of a surrogate": sampler.aid.cheap is not None,
     }
-    for name, target in (("likelihood", sampler.target), ("surrogate", sampler.cheap)):
+    learner = sampler.aid.learner
+    if learner is not None:
+        description["learning"] = learner.learns
+        description["the correction given"] = {
+            "errors": learner.network and learner.network.description.get("errors")
+        }
+    if settings.chains > 1:
+        description["chains"] = settings.chains
+    for name, target in (("likelihood", sampler.target), ("surrogate", sampler.aid.given)):
         if target is not None:
             description |= fingerprint(name, target, settings.device, settings.dtype)
     return description
@@ -82,7 +90,7 @@ def run_saved(
         store.save(
             description,
             sampler.ledger,
-            sampler.particles,
+            None if sampler.particles is None else sampler.shards.on_the_leader(sampler.particles),
             sampler.generator,
             seconds,
             sampler.path.tensors(),

@@ -147,7 +147,9 @@ def test_moves_along_the_sheet_keep_a_folded_posterior(broken, generator, monkey
     if broken:
         without_volume = lambda at: at.answers.log_likelihood - at.points.square().sum(1) / 2  # noqa: E731
         monkeypatch.setattr(sheet._Place, "log_density", without_volume)
-    assert min(moves.sweep(particles, generator) for _ in range(6)) > 0.2
+    for _ in range(6):
+        moves.adapt(acceptance := float(moves.path(particles, generator).mean()))
+        assert acceptance > 0.2
     assert (problem.errors(particles.coordinates, 4000) > 4) == broken
 
 

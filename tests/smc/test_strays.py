@@ -8,6 +8,7 @@ from torchsmc.mixture.gaussians import GaussianMixture
 from torchsmc.mixture.reference import CrossFit, Reference
 from torchsmc.smc import sampler
 from torchsmc.smc.ranks import Ranks
+from torchsmc.smc.shards import Shards
 from torchsmc.smc.start import first_particles
 from torchsmc.smc.strays import move_strays
 from torchsmc.smc.target import Target
@@ -37,7 +38,9 @@ def test_strays_move_and_keep_their_distribution(generator):
     wide = GaussianMixture.of(unit[0, :1], 0 * unit[:1], unit[None] / 4)
     fit = CrossFit((Reference(torch.arange(4), None, wide),) * 2, 10_000)
     particles = target.evaluate(start.clone())
-    assert move_strays(particles, fit, 1.0, target, generator) == (2000, 2000)
+    assert move_strays(
+        particles, Shards.of(Ranks(), 20_000, 4000), fit, 1.0, target, generator
+    ) == (2000, 2000)
     moved = (particles.coordinates != start).any(1)
     assert moved[::10].double().mean() > 0.95 and moved.sum() == moved[::10].sum()
     torch.testing.assert_close(particles.log_likelihood, likelihood(particles.coordinates))
@@ -56,10 +59,10 @@ def test_a_narrow_mode_that_starts_with_few_particles_gets_its_weight(seed):
 
 
 def test_a_mode_that_was_never_fitted_is_a_warning(monkeypatch):
-    def plant(target, settings, ledger, generator):
-        particles = first_particles(target, settings, ledger, generator)
+    def plant(path, *rest):
+        particles, shards = first_particles(path, *rest)
         particles.coordinates[0] = 5.0
-        return target.evaluate(particles.coordinates)
+        return path.evaluate(particles.coordinates), shards
 
     monkeypatch.setattr(sampler, "first_particles", plant)
     likelihood = two_modes(1e-28, [[5.0] * 4, [0.0] * 4], [0.01, 0.9])

@@ -19,6 +19,7 @@ OUTPUTS = (
     "predictions.csv",
     "residuals.csv",
     "maps.tif",
+    "surrogate.safetensors",
 )
 _CHECKSUMS = {"data_checksum": "the data"}
 
@@ -72,7 +73,9 @@ def _changes(folder: Path, request: dict[str, Any]) -> str:
         return "?"
     given = json.loads(json.dumps(request))
     # An earlier release recorded fewer facts; what it did record must be the same.
-    known = {key: value for key, value in given.items() if key in saved or key == "start"}
+    known = {
+        key: value for key, value in given.items() if key in saved or key in ("start", "chains")
+    }
     return "; ".join(_differences(saved, known, ""))
 
 
@@ -92,7 +95,8 @@ def _differences(old: Any, new: Any, name: str) -> Iterator[str]:
 
 def clear_checkpoint(folder: Path) -> None:
     """Remove the saved states, the newest last, and nothing else."""
-    for path in sorted((folder / CHECKPOINT).glob("*-[0-9]*.safetensors*")):
-        path.unlink()
-    if (folder / CHECKPOINT).is_dir() and not any((folder / CHECKPOINT).iterdir()):
-        (folder / CHECKPOINT).rmdir()
+    for own in (*(folder / CHECKPOINT).glob("chain-[0-9]*/"), folder / CHECKPOINT):
+        for path in sorted(own.glob("*-[0-9]*.safetensors*")):
+            path.unlink(missing_ok=True)
+        if own.is_dir() and not any(own.iterdir()):
+            own.rmdir()

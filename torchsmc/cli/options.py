@@ -38,6 +38,7 @@ class RunOptions:
     overwrite: bool
     quiet: bool
     start: str = "auto"
+    chains: int = 1
 
 
 @dataclass(frozen=True)

@@ -38,12 +38,16 @@ def sample(
     particles: Annotated[
         int | None, Option(help="How many samples.  [default: 1000 for most]")
     ] = None,
+    chains: Annotated[
+        int, Option(help="Independent runs that share the particles out.", min=1)
+    ] = 1,
     steps: Annotated[int | None, Option(help="Moves in each layer.  [default: as needed]")] = None,
     seed: common.SeedOption = 0,
     device: common.DeviceOption = "auto",
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
     surrogate: Annotated[
-        str | None, Option(help="darcy, coarse, or a file from train.py.", metavar="NAME_OR_PATH")
+        str | None,
+        Option(help="coarse, learn, darcy, or a file from train.py.", metavar="NAME_OR_PATH"),
     ] = None,
     out: Annotated[
         Path | None,
@@ -75,6 +79,7 @@ def sample(
                 overwrite,
                 quiet,
                 start,
+                chains,
             ),
             advice,
         )

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from torchsmc.chains import share_out
 from torchsmc.cli import folders, modflow_files, site_files
 from torchsmc.cli.cheap import cheap_likelihood
 from torchsmc.cli.choose import choose
@@ -24,16 +25,16 @@ from torchsmc.problem import Problem
 from torchsmc.problems import checks
 from torchsmc.report.words import summary
 from torchsmc.resuming import terminable
-from torchsmc.sampling import sample
+from torchsmc.sampling import Run
 from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.settings import check_start
+from torchsmc.smc.settings import Settings, check_start
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
 def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
     """Do the run. Once it can be resumed, `advice` says how."""
-    resolve(how.kernel)
+    kernel = resolve(how.kernel)
     check_start(how.start)
     if how.dtype not in _DTYPES:
         raise InputError(f"--dtype must be float64 or float32, not {how.dtype!r}.")
@@ -46,7 +47,8 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             slower = device.type == "cpu" and library.installed() is None
         problem = choose(what)
         problem.notes.extend([library.SLOWER] * slower)
-        particles = how.particles or problem.particles
+        particles = how.particles or -(-problem.particles // how.chains) * how.chains
+        share_out(particles, how.chains)
         check_memory(particles, problem.prior.dim, device, _DTYPES[how.dtype])
         cheap, doubts = (
             cheap_likelihood(how.surrogate, problem) if how.surrogate else (problem.surrogate, [])
@@ -56,6 +58,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         }
         request |= {"problem": what.name, "particles": particles, **problem.settings}
         request |= {} if how.start == "auto" else {"start": how.start}
+        request |= {} if how.chains == 1 else {"chains": how.chains}
 
         def claimed() -> bytes:
             folder = how.out or folders.default_folder(what.name, how)
@@ -81,22 +84,22 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 say(f"Warning: {line}", error=True)
         with warnings.catch_warnings():
             # The summary prints them all; only a failure to save cannot wait for it.
-            warnings.filterwarnings("ignore", "(?!The run could not be saved)", SamplingWarning)
-            posterior = sample(
+            warnings.filterwarnings("ignore", "(?!.*The run could not be saved)", SamplingWarning)
+            each = share_out(particles, how.chains)
+            settings = Settings(
+                each, kernel, how.steps, device, _DTYPES[how.dtype], None, how.start, how.chains
+            )
+            whole_run = Run(
                 problem.prior,
                 problem.likelihood,
-                particles=particles,
-                kernel=how.kernel,
-                steps=how.steps,
-                start=how.start,
-                seed=how.seed,
-                surrogate=cheap,
-                device=device,
-                dtype=_DTYPES[how.dtype],
-                progress=not how.quiet,
-                checkpoint=folder / folders.CHECKPOINT,
+                cheap,
+                settings,
+                ranks,
+                not how.quiet,
+                everywhere=False,
             )
-        if ranks.leads:
+            posterior = whole_run.all(how.seed, folder / folders.CHECKPOINT)
+        if posterior is not None:
             record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
             _write(
                 folder, problem, replace(posterior, settings=posterior.settings | record), doubts
@@ -120,12 +123,12 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
     )
     if problem.site:
         posterior = site_files.completed(problem.site, posterior)
-    if not problem.modflow:
-        posterior.save(folder, overwrite=True)
-    for name in folders.OUTPUTS[2:]:
+    for name in folders.OUTPUTS[2:-1]:
         (folder / name).unlink(missing_ok=True)
     if problem.modflow:
         posterior, scene = modflow_files.write(folder, problem.modflow, posterior, scene)
+    else:
+        posterior.save(folder, overwrite=True)
     if problem.site:
         scene = site_files.write(folder, problem.site, posterior, scene)
     modes = []

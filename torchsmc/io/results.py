@@ -13,7 +13,7 @@ from torchsmc.grid import Grid
 from torchsmc.io.atomic import replacing
 
 VERSION = 3
-NETCDF, SUMMARY = "posterior.nc", "summary.json"
+NETCDF, SUMMARY, CORRECTION = "posterior.nc", "summary.json", "surrogate.safetensors"
 
 
 def _plain(value: Any) -> Any:
@@ -66,15 +66,15 @@ def read(path: Path) -> tuple[dict[str, xarray.Dataset], dict[str, Any]]:
 
 
 def draws(
-    variables: dict[str, tuple[tuple[str, ...], np.ndarray]], **coordinates: Any
+    chains: int, variables: dict[str, tuple[tuple[str, ...], np.ndarray]], /, **coordinates: Any
 ) -> xarray.Dataset:
-    """Arrays `[draw, *dimensions]` as one chain, in ArviZ's layout."""
-    count = len(next(iter(variables.values()))[1])
+    """Arrays `[draw, *dimensions]` cut into `chains`, in ArviZ's layout."""
+    count = len(next(iter(variables.values()))[1]) // chains
     arrays = {
-        name: (("chain", "draw", *dimensions), array[None])
+        name: (("chain", "draw", *dimensions), array.reshape(chains, count, *array.shape[1:]))
         for name, (dimensions, array) in variables.items()
     }
-    coordinates = {"chain": [0], "draw": np.arange(count), **coordinates}
+    coordinates = {"chain": np.arange(chains), "draw": np.arange(count), **coordinates}
     return xarray.Dataset(arrays, coordinates, {"inference_library": "torchsmc"})
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import time
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -22,7 +23,7 @@ from torchsmc.smc.ranks import Ranks
 from torchsmc.smc.state import LayerRecord, Ledger, Particles
 from torchsmc.tensors import CPU
 
-VERSION = 2
+VERSION = 3
 _SECONDS_BETWEEN_JOURNALS = 2.0
 _PARTS = ("coordinates", "log_likelihood", "predictions", "notes")
 _PATH = "path."
@@ -65,10 +66,13 @@ def _intact(content: bytes) -> dict[str, Tensor] | None:
 
 
 def _upgrade(record: dict[str, Any]) -> None:
-    """Version 1 knew only the prior's path, and our kernels kept their numbers in `tuning`."""
+    """Version 1 knew only the prior's path, and our kernels kept their numbers in `tuning`.
+    Neither it nor version 2 said whose gradient the kernel had; that is found out again."""
     ledger, names = record["ledger"], {part.name for part in dataclasses.fields(Learnt)}
-    ledger["learnt"] = {name: value for name, value in ledger["tuning"].items() if name in names}
-    ledger["stage"] = record["stage"]
+    if record["version"] == 1:
+        ledger["learnt"] = {key: value for key, value in ledger["tuning"].items() if key in names}
+        ledger["stage"] = record["stage"]
+    ledger.pop("has_gradient", None)
 
 
 def has_saved_run(folder: Path) -> bool:
@@ -77,7 +81,8 @@ def has_saved_run(folder: Path) -> bool:
 
 
 class SavedRun:
-    """Keeps the last two states, and a journal of the answers since. Only the leader writes.
+    """Keeps the last two states, and journals of the answers since. The leader writes the states,
+    and each rank its own journal.
 
     Files are written in the background. If one cannot be, `warn` is told and the run goes on.
     """
@@ -93,7 +98,8 @@ class SavedRun:
         self._complained = False
 
     def _path(self, kind: str, stage: int) -> Path:
-        return self.folder / f"{kind}-{stage:04d}.safetensors"
+        own = f"-{self.ranks.rank}" * (not self.ranks.leads)
+        return self.folder / f"{kind}-{stage:04d}{own}.safetensors"
 
     def load(self, device: torch.device) -> Saved | None:
         """The newest state that is intact; None if nothing was saved."""
@@ -108,13 +114,7 @@ class SavedRun:
             )
         self._stage = record["stage"]
         self._good_stages = [self._stage]
-        path = self._path("journal", self._stage)
-        answers = _intact(
-            self.ranks.from_leader(lambda: path.read_bytes() if path.exists() else b"")
-        )
-        entries = [answers[str(index)] for index in range(len(answers) - 1)] if answers else []
-        if record["version"] == 1:
-            _upgrade(record)
+        _upgrade(record)
         layers = [LayerRecord(**layer) for layer in record["ledger"].pop("layers")]
         learnt = Learnt(**record["ledger"].pop("learnt"))
         own = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
@@ -125,8 +125,34 @@ class SavedRun:
         ledger = Ledger(layers=layers, learnt=learnt, **record["ledger"])
         state = tensors["generator"]
         return Saved(
-            record["description"], ledger, particles, state, record["seconds"], entries, map_
+            record["description"],
+            ledger,
+            particles,
+            state,
+            record["seconds"],
+            self._answers(),
+            map_,
         )
+
+    def _answers(self) -> list[Tensor]:
+        """From the journals of however many ranks there were. Each entry counts once."""
+        paths = sorted(self.folder.glob(f"journal-{self._stage:04d}*.safetensors"))
+        count, entries, known = (
+            int(self.ranks.from_leader(lambda: b"%d" % len(paths))),
+            [],
+            Counter[int](),
+        )
+        for number in range(count):
+            content = self.ranks.from_leader(
+                paths[number].read_bytes if self.ranks.leads else bytes
+            )
+            answers = _intact(content) or {}
+            seen = Counter[int]()
+            for entry in (answers[str(index)] for index in range(len(answers) - 1)):
+                seen[mark := _checksum({"entry": entry})] += 1
+                entries += [entry] * (seen[mark] > known[mark])
+            known |= seen
+        return entries
 
     def _newest_state(self) -> bytes:
         writable_folder(self.folder)
@@ -162,23 +188,30 @@ class SavedRun:
             "seconds": seconds,
         }
         text = bytearray(json.dumps({**record, "ledger": dataclasses.asdict(ledger)}).encode())
+        self.journal.restart([])
+        self._stage = stage
+        if not self.ranks.leads:
+            return
         tensors = dict(zip(_PARTS, particles.tensors(), strict=False)) if particles else {}
         tensors |= {_PATH + name: tensor.clone() for name, tensor in path.items()}
         tensors["record"] = torch.frombuffer(text, dtype=torch.uint8)
         tensors["generator"] = generator.get_state()
-        self.journal.restart([])
-        self._stage = stage
         self._in_background(lambda: self._write_state(stage, tensors))
 
     def _write_state(self, stage: int, tensors: dict[str, Tensor]) -> None:
         _write(self._path("state", stage), tensors)
         self._good_stages = [*self._good_stages[-1:], stage]
-        kept = {self._path(kind, s) for kind in ("state", "journal") for s in self._good_stages}
         for kind in ("state", "journal"):
-            for path in {*self.folder.glob(f"{kind}-*.safetensors")} - kept:
-                path.unlink()
-            for path in self.folder.glob(f".{kind}-*.partial"):
-                path.unlink()
+            # Other ranks may be at the next stage already.
+            for path in self.folder.glob(f"{kind}-*.safetensors"):
+                own = int(path.stem.split("-")[1])
+                if own not in self._good_stages and (own < stage or kind == "state"):
+                    path.unlink(missing_ok=True)
+        for path in (
+            *self.folder.glob(".state-*.partial"),
+            *self.folder.glob(".journal-????.*.partial"),
+        ):
+            path.unlink()
 
     def _journal_grew(self) -> None:
         if time.monotonic() >= self._due and self._pending.done():
@@ -197,15 +230,15 @@ class SavedRun:
             now = time.monotonic()
             self._due = now + max(_SECONDS_BETWEEN_JOURNALS, 20 * (now - start))
 
-        if self.ranks.leads:
-            self._settle()
-            self._pending = self._writer.submit(timed)
+        self._settle()
+        self._pending = self._writer.submit(timed)
 
     def _settle(self) -> None:
         try:
             self._pending.result()
         except (OSError, SafetensorError) as error:
-            if not self._complained:
+            # Another rank may be on a machine that does not have the folder.
+            if self.ranks.leads and not self._complained:
                 self._complained = True
                 self.warn(
                     f"The run could not be saved in {self.folder}: {error}. The last good state "

@@ -149,6 +149,13 @@ class Move:
     def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
         """Hear the probability `[n]` with which the last proposal is accepted."""
 
+    def report(self) -> list[Tensor]:
+        """Hand over the sums of what it has observed, to be added to those of other ranks."""
+        return []
+
+    def hear(self, total: Tensor) -> None:
+        """Take back those sums, joined, for all the particles."""
+
     def adapt(self) -> None:
         """Change the proposal, now that every particle has had its turn."""
 

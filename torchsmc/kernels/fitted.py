@@ -82,6 +82,12 @@ class Tally:
         sums = torch.cat([share.sum()[None], accepted.sum()[None], accepted @ squares])
         self.sums = sums if self.sums is None else self.sums + sums
 
+    def report(self) -> Tensor:
+        """The sums so far, after which it starts anew."""
+        sums, self.sums = self.sums, None
+        assert sums is not None
+        return sums
+
     def take(self) -> tuple[float, float] | None:
         """The acceptance and the gain since the last call; None if nothing was counted.
 

@@ -90,6 +90,16 @@ class Hamiltonian(FittedMove):
         rates = torch.stack([2 * jumps * self.sweep, jumps.square()])
         self.growth += probability @ rates.nan_to_num().clamp(-1e9, 1e9)
 
+    def report(self) -> list[Tensor]:
+        """See `Move`."""
+        growth, self.growth = self.growth, torch.zeros_like(self.growth)
+        return [growth.flatten(), self.tally.report()]
+
+    def hear(self, total: Tensor) -> None:
+        """See `Move`."""
+        growth, self.tally.sums = total.tensor_split([self.growth.numel()])
+        self.growth = growth.view_as(self.growth)
+
     def adapt(self) -> None:
         """Steer the step by the acceptance, and the length by the jump's growth."""
         tallied = self.tally.take()

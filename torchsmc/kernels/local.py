@@ -77,6 +77,14 @@ class MixtureMove(FittedMove):
         self.fresh_tally.add(self.fresh.double(), probability, jumps)
         self.local_tally.add((~self.fresh).double(), probability, jumps)
 
+    def report(self) -> list[Tensor]:
+        """See `Move`."""
+        return [self.fresh_tally.report(), self.local_tally.report()]
+
+    def hear(self, total: Tensor) -> None:
+        """See `Move`."""
+        self.fresh_tally.sums, self.local_tally.sums = total.chunk(2)
+
     def adapt(self) -> None:
         """Steer the local steps' acceptance, and note each kind's gain."""
         if fresh := self.fresh_tally.take():

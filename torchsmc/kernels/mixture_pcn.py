@@ -72,6 +72,12 @@ class _Choice(Move):
     def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
         self.current.observe(coordinates, proposal, probability)
 
+    def report(self) -> list[Tensor]:
+        return self.current.report()
+
+    def hear(self, total: Tensor) -> None:
+        self.current.hear(total)
+
     def adapt(self) -> None:
         self.current.adapt()
         was_path = self.current is self.hamiltonian

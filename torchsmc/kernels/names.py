@@ -31,3 +31,8 @@ def name_of(kernel: Kernel) -> str:
 def is_exact(kernel: Kernel) -> bool:
     """Whether its proposals pass the Metropolis test."""
     return bool(getattr(kernel, "exact", True))
+
+
+def is_built_in(kernel: Kernel) -> bool:
+    """Whether it is one of ours, which can work on a share of the particles."""
+    return type(kernel) in _KINDS

@@ -32,9 +32,10 @@ def representatives(
     rows, merged = distinct(coordinates, weights)
     kept, shares = thinned(merged, _MOST_POINTS, generator)
     rows, shares = rows[kept], shares / shares.sum()
-    visible = coordinates[:, :window]
-    few, few_shares = thinned(shares, max(1024, _MOST_NUMBERS // visible.shape[1]), generator)
-    return rows, shares, informed_coordinates(visible[rows[few]], few_shares / few_shares.sum())
+    width = min(window or coordinates.shape[1], coordinates.shape[1])
+    few, few_shares = thinned(shares, max(1024, _MOST_NUMBERS // width), generator)
+    visible = coordinates[rows[few], :width]
+    return rows, shares, informed_coordinates(visible, few_shares / few_shares.sum())
 
 
 def diagonal_fit(coordinates: Tensor, weights: Tensor, generator: torch.Generator) -> Reference:

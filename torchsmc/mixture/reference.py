@@ -86,11 +86,11 @@ class CrossFit:
         pairs = zip(self.references, (slice(0, edge), slice(edge, count)), strict=True)
         return [(reference, rows) for reference, rows in pairs if rows.stop > rows.start]
 
-    def log_ratio(self, coordinates: Tensor) -> Tensor:
-        """The log of q / prior for all the particles, each under its own reference."""
+    def log_ratio(self, coordinates: Tensor, first: int = 0) -> Tensor:
+        """The log of q / prior for the particles numbered from `first`, each under its own."""
         pieces = (
             reference.log_ratio(piece)
-            for reference, rows in self.parts(0, len(coordinates))
+            for reference, rows in self.parts(first, len(coordinates))
             for piece in coordinates[rows].split(_ROWS)
         )
         return torch.cat(list(pieces))

@@ -32,6 +32,7 @@ def point_errors(
 
 def evaluation_seconds(model: Problem | Surrogate, generator: torch.Generator) -> float:
     """The time from coordinates to a log-likelihood, for one sample of a batch."""
+    assert model.prior is not None and model.likelihood is not None
     count = max(32, min(500, 2**20 // model.prior.dim))
     shape, device = (count, model.prior.dim), generator.device
     coordinates = torch.randn(shape, generator=generator, dtype=torch.float64, device=device)

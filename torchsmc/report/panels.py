@@ -179,7 +179,9 @@ def acceptance_plot(axes: Axes, posterior: Posterior) -> None:
     layers = posterior.layers
     curves = {
         "acceptance": [layer.acceptance for layer in layers],
-        "effective share": [layer.ess / len(posterior.coordinates) for layer in layers],
+        "effective share": [
+            layer.ess * posterior.chains / len(posterior.coordinates) for layer in layers
+        ],
         "correlation left": [layer.correlation for layer in layers],
         "second stage": [layer.second_acceptance for layer in layers],
     }

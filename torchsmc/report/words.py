@@ -1,6 +1,7 @@
 """The summary that a run prints."""
 
 import itertools
+import math
 from typing import Any
 
 from torchsmc.modes import Mode
@@ -47,6 +48,17 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         "evaluations": f"{evaluations}, in {posterior.seconds:.1f} s",
         "log evidence": _evidence(posterior),
     }
+    if posterior.chains > 1:
+        logs = ", ".join(f"{own:.2f}" for own in posterior.settings["log_evidences"])
+        rows["chains"] = (
+            f"{posterior.chains}, with R-hat {posterior.rhat:.3f} and log evidences {logs}"
+        )
+    if role := posterior.settings.get("surrogate_role"):
+        saved, scatter = posterior.solves_saved, posterior.surrogate_scatter
+        rows["surrogate"] = (
+            role + f"; it saved about {float(f'{saved or 0:.2g}'):,.0f} exact solves"
+        )
+        rows["surrogate"] += f"; its error scatters by {scatter:.2g}" * math.isfinite(scatter)
     if len(modes) > 1:
         weights = ", ".join(f"{mode.weight:.3f}" for mode in modes)
         rows["modes"] = f"{len(modes)}, of weights {weights}; the overall mean misleads"

@@ -4,6 +4,9 @@ The cheap chain is reversible for its own tempered posterior. Accepting its end 
 exact / cheap tempered likelihood keeps the exact one, however poor the cheap likelihood is.
 """
 
+from collections.abc import Callable
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
@@ -12,8 +15,16 @@ from torchsmc.kernels import Move
 from torchsmc.smc.metropolis import metropolis, step
 from torchsmc.smc.paths import tempered
 from torchsmc.smc.state import Particles
-from torchsmc.smc.surrogate import Corrected
-from torchsmc.smc.target import Target
+
+
+class Screen(Protocol):
+    """Cheap log weights, from the leading `dim` coordinates."""
+
+    dim: int
+
+    def evaluate(self, coordinates: Tensor) -> Particles:
+        """Particles with those, which are always finite."""
+        ...
 
 
 def excursion(
@@ -21,8 +32,8 @@ def excursion(
     first: int,
     move: Move,
     length: int,
-    cheap: Corrected,
-    exact: Target,
+    cheap: Screen,
+    exact: Callable[[Tensor], Particles],
     temperature: float,
     generator: torch.Generator,
 ) -> Tensor:
@@ -46,20 +57,17 @@ def excursion(
         acceptance += probability / length
         moved |= accepted
 
-    rows = moved.nonzero()[:, 0]
-    passing = acceptance[:0]
+    # The unseen coordinates' accepted pCN steps add up to a single one.
+    ends, kept = particles.coordinates.clone(), persistence[:, None].to(particles.coordinates)
+    noise = draws.normal((len(ends), dim - seen), generator, ends.dtype)
+    ends[:, seen:].mul_(kept).addcmul_(noise, (1 - kept.square()).sqrt())
+    ends[:, :seen] = walkers.coordinates
+    rows, log_ratio = moved.nonzero()[:, 0], torch.full_like(error_before, -torch.inf)
     if len(rows):
-        # The unseen coordinates' accepted pCN steps add up to a single one.
-        ends = particles.coordinates[rows]
-        kept = persistence[rows, None].to(ends)
-        noise = draws.normal((len(rows), dim - seen), generator, ends.dtype)
-        ends[:, seen:].mul_(kept).addcmul_(noise, (1 - kept.square()).sqrt())
-        ends[:, :seen] = walkers.coordinates[rows]
-        proposed = exact.evaluate(ends)
+        proposed = exact(ends[rows])
         error_after = proposed.log_likelihood - walkers.log_likelihood[rows]
-        accepted, passing = metropolis(
-            tempered(error_after - error_before[rows], temperature), generator
-        )
-        for old, new in zip(particles.tensors(), proposed[accepted].tensors(), strict=True):
-            old[rows[accepted]] = new
+        log_ratio[rows] = tempered(error_after - error_before[rows], temperature)
+    accepted, passing = metropolis(log_ratio, generator)
+    for old, new in zip(particles.tensors(), proposed.tensors(), strict=True) if len(rows) else ():
+        old[accepted] = new[accepted[rows]]
     return torch.stack([acceptance.sum(), moved.sum(), passing.sum()])

@@ -15,6 +15,8 @@ _FEW_PARTICLES = 50
 #: An error of the log evidence that could change which of two models is preferred.
 _VAGUE_EVIDENCE = 0.5
 _LEVEL, _LAGGING = 0.3, 4
+#: No coarse grid is off by this many noise levels at a typical datum.
+_BIASED = 10
 
 
 def about_mixing(ledger: Ledger, settings: Settings) -> Iterator[str]:
@@ -45,14 +47,15 @@ def about_mixing(ledger: Ledger, settings: Settings) -> Iterator[str]:
         )
 
 
-def about_collapse(particles: Particles, ledger: Ledger, settings: Settings) -> Iterator[str]:
+def about_collapse(
+    particles: Particles, spread: float, ledger: Ledger, settings: Settings
+) -> Iterator[str]:
     """Whether an approximate kernel's particles have shrunk together, never to part again.
 
     They then cannot follow the temperature. Where the data narrow k directions, the log-likelihood
     has a spread of about √(k/2); after a collapse it has none, or many times that.
     """
     informed = min(filter(None, (particles.coordinates.shape[1], particles.predictions.shape[1])))
-    spread = float(particles.log_likelihood.std())
     if len(ledger.layers) > 2 and not _LEVEL < spread < _LAGGING * (1 + math.sqrt(informed / 2)):
         yield (
             f"The particles have collapsed: the kernel {name_of(settings.kernel)!r} has shrunk "
@@ -116,4 +119,22 @@ def about_the_surrogate(reason: str) -> Iterator[str]:
     yield (
         f"The surrogate is too poor here: {reason}, so the run fell back to exact solves. The "
         "posterior is still exact. To save solves, refine the surrogate."
+    )
+
+
+def about_bias(bias: float) -> Iterator[str]:
+    """That a surrogate which was used is far off, in noise levels."""
+    if bias > _BIASED:
+        yield (
+            f"The surrogate is off by {bias:.0f} times the noise. The run made up for that, and "
+            "the "
+            "posterior is exact; but check that the surrogate is one of this problem."
+        )
+
+
+def about_learning() -> Iterator[str]:
+    """That the network had no part."""
+    yield (
+        "The surrogate's network was not used: it serves the linearised start, and this run "
+        "began from the prior."
     )

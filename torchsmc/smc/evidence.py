@@ -1,6 +1,5 @@
 """The log evidence: from the layers' weights, and by bridge sampling from the fitted mixture."""
 
-import itertools
 import math
 
 import torch
@@ -11,6 +10,7 @@ from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc import doubts
 from torchsmc.smc.paths import Arrival, Path
+from torchsmc.smc.shards import Piece, Shards, view
 from torchsmc.smc.state import Estimate, Ledger, Particles
 
 #: Bridge sampling needs this many draws' worth of overlap before its error formula holds.
@@ -18,6 +18,8 @@ _LEAST_OVERLAP = 10
 #: Draws are added to the bridge until its error is this, or they have cost this share of the run.
 _SHARP = 0.04
 _SHARE_OF_RUN = 0.1
+#: Even weights that are all alike have been rounded.
+_ROUNDING = 1e-9
 
 
 def _inflation(correlation: float) -> float:
@@ -34,7 +36,7 @@ def from_layers(ledger: Ledger, particles: int) -> Estimate:
         value += layer.log_increment
         variance += share * max(1 / layer.ess - 1 / particles, 0) * _inflation(correlation)
         correlation = layer.correlation
-    return Estimate(value, math.sqrt(variance))
+    return Estimate(value, max(math.sqrt(variance), _ROUNDING))
 
 
 def lag_allowance(ledger: Ledger) -> float:
@@ -70,26 +72,37 @@ def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Es
 
 
 def from_bridge(
-    particles: Particles, fit: CrossFit, path: Path, ledger: Ledger, generator: torch.Generator
+    particles: Particles,
+    shards: Shards,
+    fit: CrossFit,
+    path: Path,
+    ledger: Ledger,
+    generator: torch.Generator,
 ) -> Estimate:
     """Bridge between the final particles and fresh draws from the references they moved under.
 
     Draws are added until the estimate is sharp, or they have cost a fair share of the run.
     """
-    count, dim = particles.coordinates.shape
-    rows = 4 * path.rows
-    at_posterior = particles.log_likelihood - fit.log_ratio(particles.coordinates)
+    count, like = shards.count, particles.coordinates
+    logs = shards.each(lambda piece: fit.log_ratio(like[piece.rows], piece.first), generator)
+    at_posterior = shards.rows(particles.log_likelihood - torch.cat(logs))
     before, correlation = ledger.exact_evaluations, ledger.layers[-1].correlation
     if ledger.start != "prior":  # The correlation that would inflate a variance as much.
         correlation = (max(ledger.inflation) - 1) / (max(ledger.inflation) + 1)
     at_reference: list[Tensor] = []
     drawn, each = 0, math.ceil(min(count, max(500, count // 2), 10_000) / 2)
+
+    def draw(piece: Piece) -> Tensor:
+        reference, size = fit.references[piece.first >= each], piece.rows.stop - piece.rows.start
+        noise = draws.normal((size, like.shape[1]), piece.generator, like.dtype)
+        fresh = path.evaluate(reference.draw(noise, piece.generator))
+        return fresh.log_likelihood - reference.log_ratio(fresh.coordinates)
+
     while True:
-        sizes = [min(rows, each - first) for first in range(0, each, rows)]
-        for reference, size in itertools.product(fit.references, sizes):
-            noise = draws.normal((size, dim), generator, particles.coordinates.dtype)
-            fresh = path.evaluate(reference.draw(noise, generator))
-            at_reference.append(fresh.log_likelihood - reference.log_ratio(fresh.coordinates))
+        drawers = Shards.of(shards.ranks, 2 * each, path.block)
+        at_reference.append(
+            drawers.rows(torch.cat([at_posterior[:0], *drawers.each(draw, generator)]))
+        )
         drawn += 2 * each
         estimate = bridge(at_posterior, torch.cat(at_reference), correlation)
         each = drawn // 2
@@ -101,6 +114,7 @@ def from_bridge(
 def settled(
     layered: Estimate,
     arrival: Arrival,
+    shards: Shards,
     fit: CrossFit | None,
     path: Path,
     ledger: Ledger,
@@ -112,11 +126,13 @@ def settled(
     if direct and layered.error <= _SHARP:  # Fresh draws with even weights need no second opinion.
         return layered, []
     if fit is None:
-        equal = torch.full_like(particles.log_likelihood, 1 / len(particles))
-        fit = Halves(particles.coordinates, equal, generator).position_fit()
-    bridged = from_bridge(particles, fit, path, ledger, generator)
+        equal = particles.log_likelihood.new_full((shards.count,), 1 / shards.count)
+        fit = Halves(view(shards, particles.coordinates), equal, generator).position_fit()
+    bridged = from_bridge(particles, shards, fit, path, ledger, generator)
     # The layers know nothing of the share of the posterior that their start could not reach.
-    unreached = -math.log1p(-float(particles.log_likelihood.isposinf().double().mean()))
+    unreached = -math.log1p(
+        -float(shards.rows(particles.log_likelihood).isposinf().double().mean())
+    )
     layered, allowance = layered._replace(value=layered.value + unreached), lag_allowance(ledger)
     lagging = layered._replace(error=math.hypot(layered.error, allowance / 2))
     best = min(bridged, lagging, key=lambda estimate: estimate.error)

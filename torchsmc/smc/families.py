@@ -8,6 +8,8 @@ much of the earlier layers' excess has survived.
 import torch
 from torch import Tensor
 
+from torchsmc.smc.shards import Shards
+
 #: So many of the prior's leading coordinates are watched.
 WATCHED = 20
 
@@ -18,16 +20,18 @@ class Families:
     Args:
         ancestors: `[n]`, the row that each was copied from.
         before: The `inflation` of those rows; empty if they were independent.
+        shards: Who holds the copies.
     """
 
-    def __init__(self, ancestors: Tensor, before: list[float]) -> None:
+    def __init__(self, ancestors: Tensor, before: list[float], shards: Shards) -> None:
+        self.shards = shards
         _, sizes = ancestors.unique_consecutive(return_counts=True)
         self._ends, self._sizes = sizes.cumsum(0) - 1, sizes.double()
         self._before = self._sizes.new_tensor(before or 1.0)
 
     def inflation(self, coordinates: Tensor) -> Tensor:
         """For each watched coordinate: its mean's variance over that of independent draws."""
-        watched = coordinates[:, :WATCHED].double()
+        watched = self.shards.rows(coordinates[:, :WATCHED]).double()
         offsets = watched - watched.mean(0)
         offsets = offsets / offsets.square().sum(0).sqrt().clamp(min=1e-150)
         both = torch.stack([offsets, offsets.square()]).cumsum(1)[:, self._ends]

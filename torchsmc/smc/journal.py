@@ -2,9 +2,11 @@
 
 A layer is a function of its starting state and of those answers. A resumed run repeats the layer's
 cheap arithmetic and takes the answers from here, so it is exact for any kernel, at any point.
+Answers are looked up by their points, so any rank can use those that another gave.
 """
 
-from collections import deque
+import zlib
+from collections import defaultdict, deque
 from collections.abc import Callable
 
 import torch
@@ -14,9 +16,14 @@ from torch import Tensor
 _MOST_NUMBERS = 2**25
 
 
-def _mark(block: Tensor) -> Tensor:
-    """`[n, 1]`, by which the points are known again."""
-    return block[:, :16].double().nan_to_num().sum(1, keepdim=True) + block[:, -1:].nan_to_num()
+def _mark(block: Tensor, cost: int) -> Tensor:
+    """`[n, 1]`, by which the points, and what was asked of them, are known again."""
+    mix = torch.arange(2, block.shape[1] + 2, dtype=block.dtype, device=block.device).sqrt()
+    return (block @ mix).double().nan_to_num()[:, None] + cost
+
+
+def _key(marks: Tensor) -> tuple[int, int]:
+    return len(marks), zlib.crc32(marks.cpu().contiguous().numpy().tobytes())
 
 
 class Journal:
@@ -27,35 +34,35 @@ class Journal:
     """
 
     def __init__(self, on_entry: Callable[[], None] = lambda: None) -> None:
-        self.entries: list[Tensor] = []
         self.on_entry = on_entry
-        self._ahead: deque[Tensor] = deque()
-        self._numbers = 0
+        self.restart([])
 
     def restart(self, saved: list[Tensor]) -> None:
         """Begin a layer, with the entries that an earlier attempt at it left."""
-        self.entries, self._ahead, self._numbers = [], deque(saved), 0
+        self.entries, self._numbers = list[Tensor](), 0
+        self.resumed = bool(saved)
+        self._ahead: dict[tuple[int, int], deque[Tensor]] = defaultdict(deque)
+        for entry in saved:
+            self._ahead[_key(entry[:, :1])].append(entry)
 
     def everything(self) -> list[Tensor]:
         """The entries so far, and those still to be replayed."""
-        return [*self.entries, *self._ahead]
+        return [*self.entries, *(entry for own in self._ahead.values() for entry in own)]
 
-    def replay(self, block: Tensor) -> Tensor | None:
-        """The next saved answer, if it is for these very points."""
-        if not self._ahead:
+    def replay(self, block: Tensor, cost: int) -> Tensor | None:
+        """The next saved answer for these very points, if there is one."""
+        if not self._ahead or not (own := self._ahead.get(_key(marks := _mark(block, cost)))):
             return None
-        entry = self._ahead[0].to(block.device)
-        if len(entry) != len(block) or not torch.equal(entry[:, :1], _mark(block)):
-            self._ahead.clear()
+        if not torch.equal((entry := own[0].to(block.device))[:, :1], marks):
             return None
         self._keep(entry)
-        self._ahead.popleft()
+        own.popleft()
         return entry[:, 1:].clone()
 
-    def record(self, block: Tensor, answer: Tensor) -> None:
+    def record(self, block: Tensor, cost: int, answer: Tensor) -> None:
         """Keep a new answer."""
         if self._numbers < _MOST_NUMBERS:
-            self._keep(torch.cat([_mark(block), answer], 1))
+            self._keep(torch.cat([_mark(block, cost), answer], 1))
             self.on_entry()
 
     def _keep(self, entry: Tensor) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels import Move
+from torchsmc.smc.shards import Shards
 from torchsmc.smc.state import Particles
 
 _LEADING = 32
@@ -23,23 +24,27 @@ def _tamed(features: Tensor) -> Tensor:
 class Memory:
     """Watches the log-likelihood, the leading coordinates and the fitted ones."""
 
-    def __init__(self, particles: Particles, move: Move) -> None:
-        count, dim = particles.coordinates.shape
-        self.columns = torch.arange(min(dim, _LEADING), device=particles.coordinates.device)
+    def __init__(self, particles: Particles, shards: Shards, move: Move) -> None:
+        dim, device = particles.coordinates.shape[1], particles.coordinates.device
+        self.columns = torch.arange(min(dim, _LEADING), device=device)
         if move.fit is not None:
             self.columns = torch.cat([self.columns, move.fit.indices[:_MOST_FITTED]]).unique()
-        self.view = move.view
-        self.particles = particles[:: math.ceil(count / _MOST_PARTICLES)]
+        self.view, self.particles, self.ranks = move.view, particles, shards.ranks
+        numbers = shards.mine(torch.arange(shards.count, device=device))
+        stride = math.ceil(shards.count / _MOST_PARTICLES)
+        self.rows = slice(int(-numbers[0]) % stride, None, stride)
         self.start = self._features()
 
     def _features(self) -> Tensor:
+        some = self.particles[self.rows]
+        own = [some.log_likelihood[:, None], some.coordinates[:, self.columns].double()]
+        own += [] if self.view is None else [self.view.project(some.coordinates)]
+        features = self.ranks.joined(torch.cat(own, 1))
         # Rounding alone must not pass for variation in a likelihood that is flat.
-        log_likelihood = self.particles.log_likelihood
+        log_likelihood = features[:, 0]
         spread_out = (log_likelihood - log_likelihood.median()).abs().max() > 1e-9
-        head = self.particles.coordinates[:, self.columns].double()
-        if self.view is not None:
-            head = torch.cat([head, self.view.project(self.particles.coordinates)], 1)
-        return torch.cat([log_likelihood.where(spread_out, head[:, 0])[:, None], head], 1)
+        features[:, 0] = log_likelihood.where(spread_out, features[:, 1])
+        return features
 
     def correlation(self) -> float:
         """The largest correlation of a feature with its start, less what chance would give.

@@ -4,31 +4,30 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchsmc.kernels import Move
 from torchsmc.kernels.base import Pace
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc import doubts
-from torchsmc.smc.delayed import excursion
+from torchsmc.smc.delayed import Screen, excursion
 from torchsmc.smc.families import WATCHED, Families
 from torchsmc.smc.memory import Memory
 from torchsmc.smc.metropolis import step
 from torchsmc.smc.paths import Goal, Path
+from torchsmc.smc.shards import Piece, Shards
 from torchsmc.smc.state import Ledger, Particles
 from torchsmc.smc.strays import move_strays
-from torchsmc.smc.surrogate import Corrected
+from torchsmc.smc.surrogate import Useless
 
 #: Particles that trail the target carry a share of their lag into the next layer. So much of it,
 #: in standard deviations of the log weight, may be carried; but no less than `_STRICTEST` is asked.
 _LAG_CARRIED = 0.015
 _STRICTEST = 0.25
-#: A surrogate is dropped when fewer of its excursions than this pass the second stage.
+#: On the prior's path a surrogate is dropped when fewer of its excursions than this pass.
 _COLLAPSE = 0.1
-#: Or when it has no value at this share of the particles.
-_FAILING = 0.02
-_LONGEST_EXCURSION = 50
-#: Proposals are made for this many numbers at a time, which bounds their memory.
-_CHUNK_NUMBERS = 2**21
+#: The most steps in an excursion; and those in one near the posterior, where each is dear.
+_LONGEST_EXCURSION, _SHORT_EXCURSION = 50, 4
 
 
 @dataclass
@@ -36,10 +35,11 @@ class Mutation:
     """One layer's moves, made in place, and their running statistics."""
 
     particles: Particles
+    shards: Shards
     move: Move
     temperature: float
     path: Path
-    cheap: Corrected | None
+    screen: Screen | None
     ledger: Ledger
     generator: torch.Generator
     exact: bool
@@ -61,9 +61,7 @@ class Mutation:
 
     def run(self, steps: int | None, families: Families) -> None:
         """Make `steps` proposals for each particle, or with None as many as it takes."""
-        if self.cheap is not None and self.cheap.failing > _FAILING:
-            self._drop_surrogate(f"it has no value at {self.cheap.failing:.0%} of the particles")
-        memory = Memory(self.particles, self.move)
+        memory = Memory(self.particles, self.shards, self.move)
         adaptive = steps is None and self.exact
         goal = self.path.at_the_end if self.temperature == 1 else self.path.on_the_way
         if adaptive and goal.inflation:
@@ -79,7 +77,7 @@ class Mutation:
 
     def _tend_strays(self, fit: CrossFit) -> None:
         strays = move_strays(
-            self.particles, fit, self.temperature, self.path.target, self.generator
+            self.particles, self.shards, fit, self.temperature, self.path.target, self.generator
         )
         if strays.moved:
             self.move.pace = Pace()
@@ -95,10 +93,10 @@ class Mutation:
 
     def _until_parted(self, goal: Goal, memory: Memory, families: Families) -> None:
         """Particles that were drawn near the target need only part from their copies."""
-        while self.steps < goal.effort:
-            if goal.met(families, self.path.leading(self.particles, WATCHED), self.steps):
+        for sweeps in range(goal.effort):
+            if goal.met(families, self.path.leading(self.particles, WATCHED), sweeps):
                 break
-            self._sweep(1)
+            self._sweep(_SHORT_EXCURSION)
         self.correlation = memory.correlation()
 
     def _until_forgotten(self, goal: Goal, memory: Memory) -> None:
@@ -107,7 +105,7 @@ class Mutation:
         for _ in range(effort):
             self._sweep(min(math.ceil(self.move.relaxation), _LONGEST_EXCURSION))
             self.correlation = memory.correlation()
-            cost = (self.ledger.exact_evaluations - before) / len(self.particles)
+            cost = (self.ledger.exact_evaluations - before) / self.shards.count
             needed = min(allowed, max(_STRICTEST, _LAG_CARRIED / max(memory.lag(), 1e-9)))
             forgotten = self.correlation <= needed + goal.slack(cost)
             done = forgotten and self.move.may_end and not (last and memory.restart_if_drifted())
@@ -116,38 +114,35 @@ class Mutation:
 
     def _sweep(self, length: int) -> int:
         """Give every particle a step, or an excursion of `length`; return the steps that count."""
-        count, dim = self.particles.coordinates.shape
-        most = max(_CHUNK_NUMBERS // dim, 4 * self.path.rows)
-        rows = math.ceil(count / math.ceil(count / most))
-        chunks = [(self.particles[first : first + rows], first) for first in range(0, count, rows)]
-        shared = (self.temperature, self.generator)
-        if self.cheap is None:
-            evaluate, length = self.path.evaluate, 1
-            sums = [
-                step(*chunk, self.move, evaluate, *shared, self.exact)[2].sum() for chunk in chunks
-            ]
-            accepted = float(torch.stack(sums).sum())
-        else:
-            models = (self.cheap, self.path.target)
-            sums = [excursion(*chunk, self.move, length, *models, *shared) for chunk in chunks]
-            accepted, excursions, passed = torch.stack(sums).sum(0).tolist()
-            self._excursions += excursions
-            self._passed += passed
-        self.steps += length
-        self._accepted += length * accepted / count
-        self.move.adapt()
-        if self.cheap is not None and self._excursions >= 20 and self.second_acceptance < _COLLAPSE:
-            self._drop_surrogate(
-                f"the second-stage acceptance fell to {self.second_acceptance:.1%}"
-            )
-            return 0
-        return length
+        move, length = self.move, 1 if self.screen is None else length
 
-    def _drop_surrogate(self, reason: str) -> None:
-        self.cheap = None
-        self.ledger.surrogate_failed = True
-        self.ledger.warnings.append(
-            f"The surrogate is too poor here: at temperature {self.temperature:.3g} {reason}, so "
-            "the run fell back to exact moves. The posterior is still exact. To save solves, "
-            "refine the surrogate."
-        )
+        def work(piece: Piece) -> Tensor:
+            own, shared = (
+                (self.particles[piece.rows], piece.first, move),
+                (self.temperature, piece.generator),
+            )
+            if self.screen is None:
+                accepted = step(*own, self.path.evaluate, *shared, self.exact)[2].sum()
+                sums = torch.nn.functional.pad(accepted[None], (0, 2))
+            else:
+                sums = excursion(*own, length, self.screen, self.path.evaluate, *shared)
+            return torch.cat([sums, *move.report()])
+
+        total = self.shards.total(self.shards.each(work, self.generator))
+        accepted, excursions, passed = total[:3].tolist()
+        move.hear(total[3:])
+        move.adapt()
+        self.steps += length
+        self._accepted += length * accepted / self.shards.count
+        self._excursions += excursions
+        self._passed += passed
+        if (
+            self.ledger.start == Path.name
+            and self._excursions >= 20
+            and self.second_acceptance < _COLLAPSE
+        ):
+            raise Useless(
+                f"at temperature {self.temperature:.3g} the second-stage acceptance fell to "
+                f"{self.second_acceptance:.1%}"
+            )
+        return length

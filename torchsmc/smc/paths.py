@@ -5,6 +5,7 @@ into the posterior. On the prior's path the weight is the likelihood.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,12 +13,17 @@ from torch import Tensor
 
 from torchsmc.kernels.base import Pace
 from torchsmc.smc.families import Families
+from torchsmc.smc.shards import Shards
 from torchsmc.smc.state import Ledger, Particles
 from torchsmc.smc.target import Target
 
 #: Each doubling of a layer's cost, beyond four draws a particle, lets this much more correlation
 #: or inflation remain: the last digits are the dearest.
 _LENIENCE = {"correlation": 0.03, "inflation": 0.1}
+_BLOCK_NUMBERS = 2**20
+
+
+Drawer = Callable[[Tensor, torch.Generator], Particles]
 
 
 def tempered(log_weight: Tensor, temperature: float) -> Tensor:
@@ -70,13 +76,30 @@ class Path:
     at_the_end = Goal(effort=300, correlation=0.05)
 
     def __init__(self, target: Target) -> None:
-        self.target, self.rows = target, target.rows
+        self.target = target
+
+    @property
+    def block(self) -> int:
+        """The most particles that are drawn or moved at once, which bounds the memory for that."""
+        return max(_BLOCK_NUMBERS // self.target.prior.dim, self.target.rows)
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """The particles at `coordinates` `[n, dim]`."""
         return self.target.evaluate(coordinates)
 
-    def further_draws(self, particles: Particles, kept: int) -> int:
+    def first_draws(self, kept: int) -> int:
+        """How many to begin with, for a run of `kept` particles."""
+        return kept
+
+    def drawer(self, particles: Particles, shards: Shards, generator: torch.Generator) -> Drawer:
+        """What evaluates the draws that are made beside these first `particles`."""
+        return lambda coordinates, _: self.evaluate(coordinates)
+
+    def handicaps(self, particles: Particles) -> Tensor:
+        """What the first draws' log weights gain at any temperature, for having been thinned."""
+        return torch.zeros_like(particles.log_likelihood)
+
+    def further_draws(self, particles: Particles, shards: Shards, kept: int) -> int:
         """How many to draw beside these first `particles`, of which `kept` will be resampled."""
         return 0
 

@@ -1,9 +1,12 @@
-"""The processes that share a run's evaluations.
+"""The processes that share a run.
 
-Every rank runs the same sampler from the same seed, so only the model's answers travel.
+Every rank takes the same decisions from the same seed. Between those it works `apart`, on its own
+particles; or all work on the same few points, and `share` their evaluations.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,7 +14,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsmc.errors import InputError, SamplingError
+from torchsmc.smc.state import Ledger
 from torchsmc.tensors import CPU
+
+_COUNTS = ("exact_evaluations", "surrogate_evaluations", "failed_evaluations")
 
 
 class Ranks:
@@ -21,7 +27,9 @@ class Ranks:
         joined = wanted and dist.is_available() and dist.is_initialized()
         self.size = dist.get_world_size() if joined else 1
         self.rank = dist.get_rank() if joined else 0
-        self.device = CPU
+        self.device, self.is_apart = CPU, False
+        #: Gives the run's ledger, whose counts are summed after the ranks have worked apart.
+        self.ledger: Callable[[], Ledger] = Ledger
         if joined and dist.get_backend() == "nccl":
             self.device = torch.device("cuda", torch.cuda.current_device())
 
@@ -78,9 +86,69 @@ class Ranks:
         self.agree(failure)
         return self._broadcast(payload, 0)
 
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Within this block each rank evaluates by itself. An error on one is raised on all."""
+        ledger, failure = self.ledger(), None
+        before = [getattr(ledger, name) for name in _COUNTS]
+        self.is_apart = True
+        try:
+            yield
+        except Exception as error:
+            if self.size == 1:
+                raise
+            failure = error
+        finally:
+            self.is_apart = False
+        if self.size > 1:
+            own = [getattr(ledger, name) - old for name, old in zip(_COUNTS, before, strict=True)]
+            for name, old, added in zip(
+                _COUNTS, before, self.agree(failure, own).sum(0), strict=True
+            ):
+                setattr(ledger, name, old + int(added))
+
+    def exchange(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        """Send so many of `rows` to each rank in turn; return those that each has sent here."""
+        arrived = rows.new_empty(sum(received), *rows.shape[1:], device=self.device)
+        if math.prod(rows.shape[1:]):
+            self._collective(
+                dist.all_to_all_single, arrived, rows.to(self.device).contiguous(), received, sent
+            )
+        return arrived.to(rows.device)
+
+    def joined(self, rows: Tensor) -> Tensor:
+        """Every rank's `rows`, one after the other."""
+        if self.size == 1:
+            return rows
+        counts = self.agree(None, [len(rows)])[:, 0].long().tolist()
+        return self.exchange(torch.cat([rows] * self.size), [len(rows)] * self.size, counts)
+
+    def dealt(
+        self, work: Callable[..., Sequence[Tensor]], most: int, *inputs: Tensor
+    ) -> list[Tensor]:
+        """`work` on blocks of at most so many rows of the `inputs`, which every rank has.
+
+        The blocks do not depend on the ranks, which take whole ones if there are enough.
+        """
+        rows = len(inputs[0])
+        count = (
+            math.ceil(rows / most) if self.is_apart else min(2 * math.ceil(rows / (2 * most)), rows)
+        )
+        blocks = list(zip(*(part.tensor_split(count) for part in inputs), strict=True))
+        if self.is_apart or count < max(self.size, 2):
+            results, join = [work(*block) for block in blocks], False
+        else:
+            own = blocks[count * self.rank // self.size : count * (self.rank + 1) // self.size]
+            with self.apart():
+                results, join = [work(*block) for block in own], True
+        parts = [
+            part[0] if len(part) == 1 else torch.cat(part) for part in zip(*results, strict=True)
+        ]
+        return [self.joined(part) for part in parts] if join else parts
+
     def share(self, blocks: Sequence[Tensor], work: Callable[[Tensor], Tensor]) -> list[Tensor]:
         """`[work(block) for block in blocks]`, dealt out. Results are float64 `[rows, width]`."""
-        if self.size == 1:
+        if self.size == 1 or self.is_apart:
             return [work(block) for block in blocks]
         if len(blocks) < self.size:
             cuts = -(-self.size // len(blocks))

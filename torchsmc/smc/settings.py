@@ -27,6 +27,8 @@ class Settings:
     dtype: torch.dtype
     batch_size: int | None
     start: str = "auto"
+    #: How many such runs make up the result.
+    chains: int = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", whole("particles", self.particles, 4))

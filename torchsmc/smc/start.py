@@ -6,8 +6,10 @@ import torch
 
 from torchsmc import draws, pages
 from torchsmc.errors import SamplingError
-from torchsmc.smc.paths import Path
+from torchsmc.smc.paths import Drawer, Path
+from torchsmc.smc.ranks import Ranks
 from torchsmc.smc.settings import Settings
+from torchsmc.smc.shards import Piece, Shards
 from torchsmc.smc.state import Ledger, Particles
 
 _MOST_ROUNDS = 30
@@ -16,37 +18,58 @@ _HOPELESS_ROUNDS = 3
 _FEW_SURVIVORS = 30
 
 
-def first_particles(
-    path: Path, settings: Settings, ledger: Ledger, generator: torch.Generator
+def _drawn(
+    drawer: Drawer, shards: Shards, dim: int, dtype: torch.dtype, generator: torch.Generator
 ) -> Particles:
+    coordinates = pages.empty((shards.held, dim), dtype, generator.device)
+
+    def draw(piece: Piece) -> tuple[torch.Tensor, ...]:
+        own = coordinates[piece.rows]
+        own.copy_(draws.normal(own.shape, piece.generator, dtype))
+        return drawer(own, piece.generator).tensors()[1:]
+
+    return Particles(coordinates, *map(torch.cat, zip(*shards.each(draw, generator), strict=True)))
+
+
+def first_particles(
+    path: Path, ranks: Ranks, settings: Settings, ledger: Ledger, generator: torch.Generator
+) -> tuple[Particles, Shards]:
     """Draw the particles, and redraw those without a likelihood until half have one.
 
     The share of draws that had one is a factor of the evidence, and goes into the `ledger`.
     """
-    count, dim, rows = settings.particles, path.target.prior.dim, 4 * path.rows
+    count = tried = max(path.first_draws(settings.particles), ranks.size)
+    shards, like = (
+        Shards.of(ranks, count, path.block),
+        (path.target.prior.dim, settings.dtype, generator),
+    )
+    particles, drawer = _drawn(lambda points, _: path.evaluate(points), shards, *like), None
 
-    def drawn(size: int) -> Particles:
-        coordinates = pages.empty((size, dim), settings.dtype, settings.device)
-        for chunk in coordinates.split(rows):
-            chunk.copy_(draws.normal(chunk.shape, generator, settings.dtype))
-        return path.evaluate(coordinates)
+    def redraw(piece: Piece) -> None:
+        own = particles[piece.rows]
+        fresh = draws.normal(own.coordinates.shape, piece.generator, settings.dtype)
+        if (dead := own.log_likelihood.isinf()).any():
+            for old, new in zip(own.tensors(), path.evaluate(fresh[dead]).tensors(), strict=True):
+                old[dead] = new
 
-    particles, tried = drawn(count), count
     for round_ in range(1, _MOST_ROUNDS + 1):
-        dead = particles.log_likelihood.isinf().nonzero()[:, 0]
-        living = count - len(dead)
+        living = int(shards.rows(particles.log_likelihood).isfinite().sum())
         if 2 * living >= count or round_ == (_MOST_ROUNDS if living else _HOPELESS_ROUNDS):
             break
-        for old, new in zip(particles.tensors(), drawn(len(dead)).tensors(), strict=True):
-            old[dead] = new
-        tried += len(dead)
-    while living and (more := path.further_draws(particles, count)):
-        extra = drawn(more)
+        shards.each(redraw, generator)
+        tried += count - living
+    while living and (more := path.further_draws(particles, shards, settings.particles)):
+        drawer = drawer or path.drawer(particles, shards, generator)
+        added = Shards.of(shards.ranks, more, path.block)
+        extra, shards = _drawn(drawer, added, *like), shards.followed_by(added)
         particles = Particles(
             *map(torch.cat, zip(particles.tensors(), extra.tensors(), strict=True))
         )
-        living, tried = living + int(extra.log_likelihood.isfinite().sum()), tried + more
-    ledger.drawn = len(particles)
+        living, tried = (
+            living + int(added.rows(extra.log_likelihood).isfinite().sum()),
+            tried + more,
+        )
+    ledger.drawn = shards.count
     if not living:
         cause = (
             path.target.first_failure() if ledger.failed_evaluations else "the likelihood was -inf"
@@ -62,4 +85,4 @@ def first_particles(
         )
     ledger.log_support = math.log(living / tried)
     ledger.support_variance = 1 / living - 1 / tried
-    return particles
+    return particles, shards

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchsmc import pages
 from torchsmc.kernels.base import ESS_FRACTION, Learnt
 
 
@@ -31,10 +30,6 @@ class Particles:
 
     def __getitem__(self, rows: slice | Tensor) -> "Particles":
         return Particles(*(part[rows] for part in self.tensors()))
-
-    def resampled(self, rows: Tensor) -> "Particles":
-        """A copy of the particles numbered `rows`."""
-        return Particles(*(pages.take(part, rows) for part in self.tensors()))
 
     def tensors(self) -> tuple[Tensor, ...]:
         """The attributes that it has."""
@@ -99,13 +94,17 @@ class Ledger:
     support_variance: float = 0.0
     #: How many particles the first layer chose from; 0 means as many as it kept.
     drawn: int = 0
-    has_gradient: bool = False
+    #: `"exact"`, `"surrogate"`, or empty for no gradient. None until a kernel has wanted one.
+    gradient_from: str | None = None
     surrogate_failed: bool = False
     #: Of the surrogate's error in the log-likelihood, where it was last measured.
     surrogate_scatter: float | None = None
     #: The exact solves that it spared before the first particles, and the factor on those since.
     spared: int = 0
     surrogate_gain: float | None = None
+    #: What it did, and about how many exact solves that saved; set once the run is finished.
+    surrogate_role: str | None = None
+    solves_saved: int | None = None
     exact_evaluations: int = 0
     surrogate_evaluations: int = 0
     failed_evaluations: int = 0

@@ -18,6 +18,7 @@ from torchsmc.kernels.local import within_components
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc.metropolis import step
 from torchsmc.smc.paths import tempered
+from torchsmc.smc.shards import Shards
 from torchsmc.smc.state import Particles
 from torchsmc.smc.target import Target
 
@@ -54,20 +55,24 @@ class _SmallSteps(Move):
         self.size = self.size * (probability.mean() - _ACCEPTANCE).exp()
 
 
-def _excess(particles: Particles, fit: CrossFit, temperature: float) -> Tensor:
+def _excess(particles: Particles, fit: CrossFit, temperature: float, first: int = 0) -> Tensor:
     """The log of target / q, up to a constant."""
-    return tempered(particles.log_likelihood, temperature) - fit.log_ratio(particles.coordinates)
+    return tempered(particles.log_likelihood, temperature) - fit.log_ratio(
+        particles.coordinates, first
+    )
 
 
 def move_strays(
     particles: Particles,
+    shards: Shards,
     fit: CrossFit,
     temperature: float,
     target: Target,
     generator: torch.Generator,
 ) -> Strays:
     """Find the strays, and move them in place."""
-    excess = _excess(particles, fit, temperature)
+    pieces = shards.each(lambda p: _excess(particles[p.rows], fit, temperature, p.first), generator)
+    excess = shards.rows(torch.cat(pieces))
     centre = excess.median()
     deviation = 1.48 * (excess - centre).abs().median()
     edge = centre + (_DEVIATIONS * deviation).clamp(min=_EXCESS)
@@ -75,7 +80,10 @@ def move_strays(
     far = excess[rows] > centre + (_FAR_DEVIATIONS * deviation).clamp(min=_FAR)
     if len(rows) < _FEWEST and not far.any():
         return Strays()
-    strays, own = particles[rows], replace(fit, middle=int((rows < fit.middle).sum()))
+    strays, own = (
+        shards.particles(particles, rows),
+        replace(fit, middle=int((rows < fit.middle).sum())),
+    )
 
     def confined(coordinates: Tensor) -> Particles:
         proposed = target.evaluate(coordinates)
@@ -85,10 +93,9 @@ def move_strays(
     move = _SmallSteps(own)
     for _ in range(_STEPS):
         step(strays, 0, move, confined, temperature, generator)
-    for old, new in zip(particles.tensors(), strays.tensors(), strict=True):
-        old[rows] = new
+    shards.put(particles, rows, strays)
     # A region gains weight with the temperature only if it fits better than the rest, by more than
     # one of them might by chance. Any other has had its share of the particles all along.
-    scatter, level = torch.std_mean(particles.log_likelihood)
+    scatter, level = torch.std_mean(shards.rows(particles.log_likelihood))
     gaining = strays.log_likelihood[far].mean() > level + 2 * scatter
     return Strays(len(rows), int(far.sum() * gaining))

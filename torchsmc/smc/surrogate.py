@@ -1,6 +1,7 @@
 """A cheap log-likelihood, corrected by the exact solves at hand."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,8 +9,10 @@ from torch import Tensor
 from torchsmc.likelihoods import Likelihood, shows_predictions
 from torchsmc.mixture.weighted import centred, effective_size
 from torchsmc.priors import Prior
+from torchsmc.smc.shards import Shards
 from torchsmc.smc.state import Particles
 from torchsmc.smc.target import Target
+from torchsmc.tensors import ArrayLike
 
 _MOST_REGRESSORS = 40
 _MOST_PARTICLES = 2048
@@ -21,18 +24,26 @@ class Useless(Exception):
 
 @dataclass(frozen=True)
 class Surrogate:
-    """A cheap log-likelihood with a prior of its own, which reads only the leading coordinates.
+    """A cheap model, which makes the map and the moves. Exact solves still set every weight.
 
-    The other coordinates are then skipped until the end of each excursion, and no field is built
-    on the fine grid. A plain callable given as `surrogate` gets the run's own prior.
+    A plain callable given as `surrogate` stands for `Surrogate(that)`.
 
     Args:
-        likelihood: The cheap log-likelihood.
-        prior: Maps the leading `prior.dim` coordinates to its input; see `FieldPrior.restricted`.
+        likelihood: The cheap log-likelihood. Only a `GaussianLikelihood` can make a map. With
+            `learn` or a `correction` there need be none.
+        prior: Maps the leading `prior.dim` coordinates to its input, so that no field is built on
+            the fine grid; see `FieldPrior.restricted`. By default, the run's own.
+        learn: Whether a neural operator learns, during the run, what the cheap model lacks. It
+            needs the extra `surrogate`, and is returned as the result's `correction`.
+        correction: What an earlier run, or `train.py`, has learnt for data at the same places.
+        points: Where the data are, `[m, 2]`, if neither model has a `PointValues` that says so.
     """
 
-    likelihood: Likelihood
-    prior: Prior
+    likelihood: Likelihood | None = None
+    prior: Prior | None = None
+    learn: bool = False
+    correction: Any = None
+    points: ArrayLike = None
 
 
 class Corrected:
@@ -46,18 +57,20 @@ class Corrected:
         scatter: The standard deviation of the error that is left.
     """
 
-    def __init__(self, cheap: Target, particles: Particles, weights: Tensor) -> None:
+    def __init__(
+        self, cheap: Target, particles: Particles, shards: Shards, weights: Tensor
+    ) -> None:
         self.cheap, self.dim = cheap, cheap.prior.dim
         stride = -(-len(weights) // _MOST_PARTICLES)
         rows = (weights > 0).nonzero()[::stride, 0]
-        weights, exact = weights[rows], particles.log_likelihood[rows]
-        coordinates = particles.coordinates[:, : self.dim][rows]
+        weights, exact = weights[rows], shards.rows(particles.log_likelihood, rows)
+        coordinates = shards.rows(particles.coordinates[:, : self.dim], rows)
         cheap.offset = None
         guess = cheap.evaluate(coordinates)
         values = guess.log_likelihood
         self.failing = float(weights @ (~values.isfinite()).double() / weights.sum())
         weights = weights * values.isfinite()
-        predictions = particles.predictions[rows]
+        predictions = shards.rows(particles.predictions, rows)
         if shows_predictions(cheap.likelihood) and predictions.shape == guess.predictions.shape:
             errors = (predictions - guess.predictions).nan_to_num(0, 0, 0).double()
             offset = weights @ errors / weights.sum().clamp(min=1e-300)

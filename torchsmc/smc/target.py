@@ -105,24 +105,36 @@ class Target:
         It gives `[rows, 1 + width]` in float64, with the log-likelihood first, and takes `cost`
         evaluations for each row.
         """
+        ranks, journal = self.ranks, self.journal
         # An even number of blocks keeps two ranks equally busy.
-        count = min(2 * math.ceil(len(coordinates) / (2 * self.rows)), len(coordinates))
+        step = 1 if ranks.is_apart else 2
+        count = min(step * math.ceil(len(coordinates) / (step * self.rows)), len(coordinates))
         blocks = list(coordinates.tensor_split(count))
-        wave = 1 if self.ranks.size == 1 else _BLOCKS_BETWEEN_MEETINGS * self.ranks.size
+        alone = ranks.size == 1 or ranks.is_apart
+        wave = 1 if alone else _BLOCKS_BETWEEN_MEETINGS * ranks.size
         answers: list[Tensor] = []
         while len(answers) < count:
             group = blocks[len(answers) :][:wave]
-            known = self.journal.replay(group[0]) if self.journal else None
-            if known is not None:
-                results = [known]
-            else:
-                results = self.ranks.share(group, partial(self._within_memory, work))
+            known = journal.replay(group[0], cost) if journal else None
+            # Ranks that have replayed their own pieces may differ in what they still know.
+            if (
+                not alone
+                and journal
+                and journal.resumed
+                and not ranks.agree(None, [known is not None]).all()
+            ):
+                known = None
+            results = (
+                [known]
+                if known is not None
+                else ranks.share(group, partial(self._within_memory, work))
+            )
             for block, answer in zip(group, results, strict=False):
                 self._check(block, answer[:, 0], cost)
-                if self.journal and known is None:
-                    self.journal.record(block, answer)
+                if journal and known is None and (alone or ranks.leads):
+                    journal.record(block, cost, answer)
             answers += results
-        return torch.cat(answers)
+        return answers[0] if count == 1 else torch.cat(answers)
 
     def _check(self, block: Tensor, log_likelihood: Tensor, cost: int) -> None:
         flags = torch.stack([log_likelihood.isnan(), log_likelihood.isposinf()])

@@ -51,9 +51,11 @@ def _highest(log_likelihood: Tensor, temperature: float, ess_fraction: float) ->
     return following
 
 
-def reweight(log_likelihood: Tensor, step: float) -> tuple[Tensor, float]:
-    """The normalised weights likelihood^step, and the log of their mean over the living."""
+def reweight(
+    log_likelihood: Tensor, step: float, handicaps: Tensor | float = 0.0
+) -> tuple[Tensor, float]:
+    """The weights likelihood^step × exp(handicaps), and the log of their mean over the living."""
     best = log_likelihood.max()
-    log_weights = tempered(log_likelihood - best, step)
+    log_weights = tempered(log_likelihood - best, step) + handicaps
     living = log_likelihood.isfinite().sum().double()
     return log_weights.softmax(0), float(log_weights.logsumexp(0) - living.log() + step * best)

@@ -1,14 +1,16 @@
-"""Whether a surrogate is fit to make the map. A few exact solves decide that beforehand."""
+"""Whether a surrogate is fit to make the map, and how to mend it. A few exact solves decide."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc import draws
+from torchsmc.smc import doubts
+from torchsmc.smc.learner import Learner
 from torchsmc.smc.linearised.guards import Unfit
-from torchsmc.smc.linearised.guided import GuidedPath
+from torchsmc.smc.linearised.guided import GuidedPath, Mend
 from torchsmc.smc.linearised.residuals import Residuals
 from torchsmc.smc.linearised.straightening import Map, to_prior
 from torchsmc.smc.linearised.survey import plain_map, scatter_of, survey
@@ -16,102 +18,137 @@ from torchsmc.smc.state import Ledger
 from torchsmc.smc.surrogate import Useless
 from torchsmc.smc.target import Target
 
-#: So many exact solves find the surrogate's mean error, and so many try the finished map.
+#: So many exact solves find the surrogate's mean error, and so many draws try each way to mend it.
 _FOR_THE_MEAN, _TRIAL = 24, 64
 #: So many of the surrogate's own look for places where it has no value; a share is put up with.
 _PROBES, _HOLES = 256, 0.005
+#: A surrogate whose varying error is this short, in noise levels, is not to blame for a failed map.
+_FAITHFUL = 3.0
 #: Beyond this scatter of the log weights, tempering is too long a way.
-_MOST_SCATTER = 8.0
+_MOST_SCATTER = 6.0
 #: A draw by the curved map costs this many solves, and one for each informed direction.
 _CHORDS = 8
-
-
-class Verdict(NamedTuple):
-    """How the log weights scatter: by the surrogate's error, by the map's, and in all."""
-
-    error: float
-    own: float
-    total: float
-
-    @classmethod
-    def on(cls, path: GuidedPath, generator: torch.Generator) -> "Verdict":
-        """From trial draws."""
-        tried = path.evaluate(
-            draws.normal((_TRIAL, path.target.prior.dim), generator, path.model.dtype)
-        )
-        if len(tried := tried[tried.log_likelihood.isfinite()]) < _TRIAL / 4:
-            raise Useless("the exact model has no value at most of its draws")
-        errors = path.errors(tried)
-        return cls(*map(scatter_of, (errors, tried.log_likelihood - errors, tried.log_likelihood)))
-
-    def gain(self, chart: Map) -> float:
-        """The exact solves that the particles would take without the surrogate, over those with."""
-        each = _CHORDS + len(chart.directions) if chart.curved else 1
-        return each * _draws(self.own) / _draws(self.total)
+#: A surrogate is dropped if the run would take more exact solves with it by this factor.
+_PUT_UP_WITH = 1.2
 
 
 def _draws(scatter: float) -> float:
     """About how many a particle takes, with its moves, where log weights scatter so."""
-    return 1 + 3 * scatter**2
+    return max(1, 0.6 + 1.5 * scatter**2)
 
 
-def guided(
-    model: Residuals, exact: Target, ledger: Ledger, generator: torch.Generator
-) -> GuidedPath:
-    """Raises `Useless` for a poor surrogate, and `Unfit` if a fair one has no map."""
-    model.target.offset = None
-    try:
-        chart = plain_map(model, generator)
-    except Unfit as reason:
-        raise Useless(f"on it {reason}") from reason
-    _find_holes(model, exact, chart, generator)
-    size = _take_out_the_mean(model, exact, chart, generator)
-    if size > 3 * _MOST_SCATTER:
-        ledger.surrogate_scatter = size
-        raise Useless(f"its predictions are off by {size:.0f} noise levels in all")
-    path = GuidedPath(model, survey(model, generator, chart.centre[None]), exact)
-    verdict = Verdict.on(path, generator)
-    ledger.surrogate_scatter, ledger.surrogate_gain = verdict.error, verdict.gain(path.chart)
-    # The survey, which it has spared the exact model, makes up for a small loss.
-    if verdict.total > _MOST_SCATTER or ledger.surrogate_gain < 0.5:
-        raise Useless(f"its error in the log-likelihood scatters by {verdict.error:.2g}")
-    ledger.spared = ledger.surrogate_evaluations
-    return path
+class Verdict(NamedTuple):
+    """On a way to mend: how the log weights scatter by the surrogate, by the map, and in all."""
+
+    mend: Mend
+    error: float
+    own: float
+    total: float
+
+    @property
+    def cost(self) -> float:
+        """About the exact solves for each particle."""
+        return self.mend.solves * _draws(self.total)
+
+    def gain(self, chart: Map) -> float:
+        """Those that it would take without the surrogate, over these."""
+        return (
+            (_CHORDS + len(chart.directions) if chart.curved else 1) * _draws(self.own) / self.cost
+        )
 
 
-def _whole(points: Tensor, exact: Target, generator: torch.Generator) -> Tensor:
-    """The surrogate's coordinates, and draws from the prior for the others."""
-    rest = draws.normal((len(points), exact.prior.dim - points.shape[1]), generator, points.dtype)
-    return torch.cat([points, rest], 1)
+@dataclass
+class Audit:
+    """Of the surrogate `model`.
 
+    Attributes:
+        further: The solves that a survey of the exact model would take, beyond the surrogate's own.
+    """
 
-def _find_holes(model: Residuals, exact: Target, chart: Map, generator: torch.Generator) -> None:
-    """No draw could come to where only the surrogate fails."""
-    x = draws.normal((_PROBES, model.dim), generator, torch.float64)
-    mapped = to_prior(model, chart, x)
-    holes = chart.point(x, mapped.informed)[mapped.log_likelihood.isnan()].to(model.dtype)
-    if len(holes):
-        solved = exact.evaluate(_whole(holes[:_FOR_THE_MEAN], exact, generator)).log_likelihood
-        if (share := float(solved.isfinite().double().mean()) * len(holes) / _PROBES) > _HOLES:
-            raise Useless(f"it has no value at {share:.0%} of the posterior")
+    model: Residuals
+    exact: Target
+    learner: Learner | None
+    ledger: Ledger
+    particles: int
+    further: int
+    generator: torch.Generator
+    chart: Map | None = None
 
+    def _normal(self, *shape: int) -> Tensor:
+        return draws.normal(shape, self.generator, torch.float64)
 
-def _take_out_the_mean(
-    model: Residuals, exact: Target, chart: Map, generator: torch.Generator
-) -> float:
-    """Offset its predictions; return the length of the error that is left, in noise levels."""
-    x, chart = (
-        draws.normal((_FOR_THE_MEAN, model.dim), generator, torch.float64),
-        replace(chart, curved=True),
-    )
-    mapped = to_prior(model, chart, x)
-    points = chart.point(x, mapped.informed).nan_to_num()
-    solved = exact.evaluate(_whole(points.to(model.dtype), exact, generator))
-    if solved.predictions.shape != mapped.predictions.shape:
-        return 0.0
-    kept = solved.log_likelihood.isfinite() & mapped.log_likelihood.isfinite()
-    if not kept.any():
-        raise Useless("the exact model has no value near its peak")
-    errors = (solved.predictions - mapped.predictions)[kept]
-    model.target.offset = offset = errors.mean(0).to(model.dtype)
-    return float(((errors - offset) / model.log_noise(points[kept]).exp()).norm(dim=1).median())
+    def path(self) -> GuidedPath:
+        """Raises `Useless` for a poor surrogate, and `Unfit` if a faithful one has no map."""
+        model, ledger, before = self.model, self.ledger, self.ledger.surrogate_evaluations
+        model.target.offset, size = None, torch.inf
+        try:
+            self.chart = chart = plain_map(model, self.generator)
+            self._find_holes(chart)
+            bias, size = self._take_out_the_mean(chart)
+            found = survey(model, self.generator, chart.centre[None])
+        except Unfit as reason:
+            if size < _FAITHFUL:
+                raise
+            raise Useless(f"on it {reason}") from reason
+        ledger.spared = ledger.surrogate_evaluations - before + self.further
+        path = GuidedPath(model, found, self.exact, self.learner, Mend.NOTHING)
+        best = self._best_mend(path)
+        path.mend, gain, aided = best.mend, best.gain(path.chart), self.particles * best.cost
+        ledger.surrogate_scatter, ledger.surrogate_gain = best.error, gain
+        if best.total > _MOST_SCATTER or aided > _PUT_UP_WITH * (ledger.spared + aided * gain):
+            raise Useless(f"its error in the log-likelihood scatters by {best.error:.2g}")
+        ledger.warnings += doubts.about_bias(bias)
+        return path
+
+    def _best_mend(self, path: GuidedPath) -> Verdict:
+        coordinates, learner = (
+            self._normal(_TRIAL, self.exact.prior.dim).to(self.model.dtype),
+            self.learner,
+        )
+
+        def tried(mend: Mend) -> Verdict:
+            path.mend = mend
+            drawn = path.evaluate(coordinates)
+            if len(drawn := drawn[drawn.log_likelihood.isfinite()]) < _TRIAL / 4:
+                return Verdict(mend, torch.inf, 0.0, torch.inf)
+            errors, weights = path.errors(drawn), drawn.log_likelihood
+            return Verdict(mend, *map(scatter_of, (errors, weights - errors, weights)))
+
+        if self.model.target.offset is None:  # Its predictions are not the exact model's.
+            return tried(Mend.NOTHING)
+        verdicts = [tried(Mend(learner is not None and learner.corrects))]
+        if verdicts[0].cost > Mend.SOLVE.solves * _draws(verdicts[0].own):
+            verdicts.append(tried(Mend.SOLVE))
+        return min(verdicts, key=lambda own: own.cost)
+
+    def _whole(self, points: Tensor) -> Tensor:
+        """The surrogate's coordinates, and draws from the prior for the others."""
+        rest = self._normal(len(points), self.exact.prior.dim - points.shape[1])
+        return torch.cat([points, rest], 1).to(self.model.dtype)
+
+    def _find_holes(self, chart: Map) -> None:
+        """No draw could come to where only the surrogate fails."""
+        mapped = to_prior(self.model, chart, x := self._normal(_PROBES, self.model.dim))
+        if len(holes := chart.point(x, mapped.informed)[mapped.log_likelihood.isnan()]):
+            solved = self.exact.evaluate(self._whole(holes[:_FOR_THE_MEAN])).log_likelihood
+            if (share := float(solved.isfinite().double().mean()) * len(holes) / _PROBES) > _HOLES:
+                raise Useless(f"it has no value at {share:.0%} of the posterior")
+
+    def _take_out_the_mean(self, chart: Map) -> tuple[float, float]:
+        """Offset its predictions. Returns, in noise levels, a datum's typical offset and the length
+        of the error that is left."""
+        model, x = self.model, self._normal(_FOR_THE_MEAN, self.model.dim)
+        mapped = to_prior(model, replace(chart, curved=True), x)
+        points = chart.point(x, mapped.informed).nan_to_num()
+        solved = self.exact.evaluate(self._whole(points))
+        if solved.predictions.shape != mapped.predictions.shape:
+            return 0.0, 0.0
+        if not (kept := solved.log_likelihood.isfinite() & mapped.log_likelihood.isfinite()).any():
+            raise Useless("the exact model has no value near its peak")
+        errors, noise = (
+            (solved.predictions - mapped.predictions)[kept],
+            model.log_noise(points[kept]).exp(),
+        )
+        model.target.offset = offset = errors.mean(0).to(model.dtype)
+        bias = (offset / noise).square().mean().sqrt()
+        return float(bias), float(((errors - offset) / noise).norm(dim=1).median())

@@ -64,6 +64,8 @@ def _hessian(
 ) -> tuple[Tensor, Tensor]:
     """The leading eigenvalues and eigenvectors `[rank, dim]` of the Hessian of pull · a(x)."""
     precision = chart.precision
+    if not model.has_gradient:  # It would take a whole Jacobian for each direction.
+        return chart.stretches, chart.axes
     mix = -(chart.slopes @ (pull / precision))[None, None]
 
     def to_z(vectors: Tensor) -> Tensor:

@@ -1,52 +1,124 @@
-"""The linearised path when a surrogate makes the map, and exact solves only the weights.
+"""The linearised path when a surrogate makes the map, and exact solves set the weights.
 
 The map's density is known whatever model it was built from, so any surrogate leaves the result
 exact. Coordinates that the surrogate does not read pass through the map unchanged.
 """
 
 import math
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
+from torchsmc import draws
+from torchsmc.smc.learner import Learner
 from torchsmc.smc.linearised import guards
 from torchsmc.smc.linearised.path import LinearisedPath, noted
 from torchsmc.smc.linearised.residuals import Residuals
+from torchsmc.smc.linearised.shear import Lack, Shear
 from torchsmc.smc.linearised.sheet import Sheet
 from torchsmc.smc.linearised.straightening import Mapped, to_prior
 from torchsmc.smc.linearised.survey import Survey
 from torchsmc.smc.metropolis import adopt, metropolis
-from torchsmc.smc.paths import Goal
+from torchsmc.smc.paths import Drawer, Goal
+from torchsmc.smc.shards import Shards
 from torchsmc.smc.state import Particles
 from torchsmc.smc.target import Target
+
+#: The fewest and the most particles in a lesson.
+_LESSON = (500, 3000)
+#: Draws are not thinned if less than this share is effective: tempering will need the light ones.
+_TEMPERED = 0.1
+#: Otherwise one in so many is solved at the fewest; and each has at least this chance.
+_THINNEST, _LEAST_CHANCE = 3.0, 0.1
+
+
+class Mend(IntEnum):
+    """What tells each draw of the surrogate's error beforehand; see `shear`."""
+
+    NOTHING = 0
+    NETWORK = 1
+    SOLVE = 2
+
+    @property
+    def solves(self) -> int:
+        """The exact ones that a draw then takes."""
+        return 1 + (self is Mend.SOLVE)
+
+    @property
+    def role(self) -> str:
+        """What the surrogate then did, for the summary."""
+        return (
+            "made the map"
+            + ("", ", corrected by the network", ", corrected by a solve for each draw")[self]
+        )
 
 
 class GuidedPath(LinearisedPath):
     """`model` is the surrogate's, and `target` is exact.
 
-    A particle's last note is its error: what the exact solve added to its log weight.
+    A particle's last two notes are its handicap, and its error: what the surrogate's own map knows
+    nothing of in its log weight.
     """
 
-    #: A move costs one exact solve, where that of a plain linearised path costs dozens.
+    #: A move costs an exact solve or two, where that of a plain linearised path costs dozens.
     on_the_way = Goal(effort=24, inflation=1.8)
     at_the_end = Goal(effort=60, inflation=1.5)
 
-    def __init__(self, model: Residuals, found: Survey, exact: Target) -> None:
+    def __init__(
+        self, model: Residuals, found: Survey, exact: Target, learner: Learner | None, mend: Mend
+    ) -> None:
         super().__init__(model, found)
-        self.target = exact
+        self.target, self.learner, self.mend = exact, learner, mend
 
     def tensors(self) -> dict[str, Tensor]:
         """See `Path`."""
-        offset = self.model.target.offset
-        return super().tensors() | ({} if offset is None else {"offset": offset})
+        offset, own = self.model.target.offset, {"mend": torch.tensor(int(self.mend))}
+        own |= self.learner.tensors() if self.learner else {}
+        return super().tensors() | own | ({} if offset is None else {"offset": offset})
+
+    def _solved_lack(self, points: Tensor, predictions: Tensor) -> Tensor:
+        solved = self._exactly(points, predictions[:, 0].isfinite())
+        return (solved.predictions - predictions).where(
+            solved.log_likelihood.isfinite()[:, None], 0
+        )
+
+    def _learnt_lack(self, points: Tensor, predictions: Tensor) -> Tensor:
+        assert self.learner is not None and self.model.target.offset is not None
+        return self.learner.lack(points) - self.model.target.offset
+
+    def _lack(self, mend: Mend) -> Lack | None:
+        return (None, self._learnt_lack, self._solved_lack)[mend]
+
+    def _mapped(self, coordinates: Tensor, mend: Mend) -> tuple[Mapped, Tensor, Tensor]:
+        """Also what the shear adds to the log weights, and to the predictions."""
+        head = coordinates[:, : self.model.dim].double()
+        if (lack := self._lack(mend)) is None:
+            return to_prior(self.model, self.chart, head), 0 * head[:, 0], 0 * head[:, :1]
+        shear = Shear.at(self.model, self.chart, coordinates, lack)
+        return (
+            to_prior(self.model, self.chart, head + shear.shift),
+            shear.log_factor(head),
+            shear.lacks,
+        )
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """See `Path`."""
-        mapped = to_prior(self.model, self.chart, coordinates[:, : self.model.dim].double())
-        points = self.points(coordinates, mapped.informed)
-        return self._weighed(
-            mapped, coordinates, self._exactly(points, mapped.log_weights.isfinite())
+        mapped, added, _ = self._mapped(coordinates, self.mend)
+        exact = self._exactly(
+            self.points(coordinates, mapped.informed), mapped.log_weights.isfinite()
         )
+        return self._weighed(mapped, coordinates, exact, added)
+
+    def foreseen(self, coordinates: Tensor) -> Tensor:
+        """The log weights, as far as they can be told without an exact solve."""
+        learnt = self.learner is not None and self.learner.corrects
+        mapped, added, lacks = self._mapped(coordinates, Mend(learnt))
+        if not learnt:
+            return mapped.log_weights
+        points = self.chart.point(mapped.coordinates, mapped.informed)
+        corrected = self.model.of(points, mapped.predictions + lacks).log_likelihood
+        return mapped.log_weights + added + corrected - mapped.log_likelihood
 
     def _exactly(self, points: Tensor, wanted: Tensor) -> Particles:
         """Only the `wanted` are solved; the others have no likelihood."""
@@ -56,13 +128,76 @@ class GuidedPath(LinearisedPath):
         density[wanted], predictions[wanted] = found.log_likelihood, found.predictions
         return Particles(points, density, predictions)
 
-    def _weighed(self, mapped: Mapped, coordinates: Tensor, exact: Particles) -> Particles:
-        error = exact.log_likelihood - mapped.log_likelihood
+    def _weighed(
+        self, mapped: Mapped, coordinates: Tensor, exact: Particles, added: Tensor
+    ) -> Particles:
+        error = exact.log_likelihood - mapped.log_likelihood + added
         weights = (mapped.log_weights + error).nan_to_num(-math.inf, math.inf, -math.inf)
         own = mapped._replace(
             log_weights=weights, log_likelihood=exact.log_likelihood, predictions=exact.predictions
         )
-        return noted(own, coordinates, error[:, None])
+        return noted(own, coordinates, torch.zeros_like(error)[:, None], error[:, None])
+
+    def handicaps(self, particles: Particles) -> Tensor:
+        """See `Path`."""
+        assert particles.notes is not None
+        return particles.notes[:, -2]
+
+    def first_draws(self, kept: int) -> int:
+        """A network learns from the first half, and then helps to choose the others."""
+        untaught = self.learner and self.learner.learns and self.learner.network is None
+        return min(max(kept // 2, _LESSON[0]), _LESSON[1], kept) if untaught else kept
+
+    def drawer(self, particles: Particles, shards: Shards, generator: torch.Generator) -> Drawer:
+        """A draw that is foreseen to be light is solved only by chance, and then weighs more."""
+        weights = shards.rows(particles.log_likelihood)
+        if 1 / weights.softmax(0).square().sum() < _TEMPERED * shards.count:
+            return super().drawer(particles, shards, generator)
+        if self.mend != Mend.NETWORK:
+            self.learn_from(particles, shards, generator)
+        if not (self.learner and self.learner.corrects):
+            weights = weights - shards.rows(self.errors(particles)).nan_to_num(0, 0, 0)
+        mean = weights.logsumexp(0) - math.log(len(weights))
+        level = ((2 * weights).logsumexp(0) - weights.logsumexp(0)).minimum(
+            mean + math.log(_THINNEST)
+        )
+
+        def thinned(coordinates: Tensor, own: torch.Generator) -> Particles:
+            chances = (
+                (self.foreseen(coordinates) - level)
+                .nan_to_num(-math.inf)
+                .clamp(math.log(_LEAST_CHANCE), 0)
+            )
+            kept = (draws.uniform(len(chances), own).log() < chances).nonzero()[:, 0]
+            whole = Particles(
+                coordinates,
+                *(
+                    part.new_zeros(len(chances), *part.shape[1:])
+                    for part in particles.tensors()[1:]
+                ),
+            )
+            whole.log_likelihood.fill_(-math.inf)
+            if len(kept):
+                for old, new in zip(
+                    whole.tensors(), self.evaluate(coordinates[kept]).tensors(), strict=True
+                ):
+                    old[kept] = new
+            self.handicaps(whole).sub_(chances)
+            return whole
+
+        return thinned
+
+    def learn_from(self, particles: Particles, shards: Shards, generator: torch.Generator) -> None:
+        """They have been solved already, so this costs no exact solve."""
+        learner, offset = self.learner, self.model.target.offset
+        if learner is None or not learner.learns or learner.alone or offset is None:
+            return
+        rows = shards.rows(particles.log_likelihood).isfinite().nonzero()[:, 0]
+        solved = self.in_prior(shards.particles(particles, rows[:: -(-len(rows) // _LESSON[1])]))
+        cheap = self.model.at(solved.coordinates[:, : self.model.dim].double()).predictions
+        learner.learn(
+            solved.coordinates, solved.predictions - cheap + offset, draws.seed_from(generator)
+        )
 
     def errors(self, particles: Particles) -> Tensor:
         """See `LinearisedPath`."""
@@ -75,21 +210,42 @@ class GuidedPath(LinearisedPath):
         density, predictions, _ = self.model.at(head.double())
         return Particles(head, density, predictions.to(head))
 
-    def _sweep(self, sheet: Sheet, final: Particles, generator: torch.Generator) -> float:
+    def _moved(self, sheet: Sheet, final: Particles, generator: torch.Generator) -> Tensor:
         """A path along the surrogate's sheet, which an exact solve lets stand or not."""
         walkers = self._walkers(final)
         before = final.log_likelihood - walkers.log_likelihood
-        sheet.sweep(walkers, generator)
+        own = sheet.path(walkers, generator)
         ends = torch.cat([walkers.coordinates, final.coordinates[:, self.model.dim :]], 1)
         proposed = self._exactly(ends, (ends != final.coordinates).any(1))
         after = proposed.log_likelihood - walkers.log_likelihood
         accepted, probability = metropolis(after - before, generator)
         adopt(final, proposed, accepted)
-        return float(probability.mean())
+        return torch.stack([own, probability], 1)
 
-    def _back(self, final: Particles) -> tuple[Particles, Tensor]:
+    def _back(self, final: Particles) -> Particles:
         """See `LinearisedPath`."""
         head, tail = final.coordinates.tensor_split([self.model.dim], 1)
         mapped, lost = guards.there_and_back(self.model, self.chart, head)
-        coordinates = torch.cat([mapped.coordinates.to(tail), tail], 1)
-        return self._weighed(mapped, coordinates, final), lost
+        head, added = mapped.coordinates.nan_to_num(), 0 * final.log_likelihood
+        if (lack := self._lack(self.mend)) is not None:
+            shear = Shear.at(self.model, self.chart, torch.cat([head.to(tail), tail], 1), lack)
+            head = head - shear.shift
+            added = shear.log_factor(head)
+        back = self._weighed(mapped, torch.cat([head.to(tail), tail], 1), final, added)
+        back.log_likelihood[lost] = math.inf
+        return back
+
+
+class Foresight:
+    """Screens the moves on a guided path, as `Corrected` does on the prior's."""
+
+    def __init__(self, path: GuidedPath, log_weights: Tensor) -> None:
+        self.path, self.dim = path, path.target.prior.dim
+        # Where the surrogate has no value the path may; a finite one keeps those in reach.
+        self.floor = log_weights.nan_to_num(neginf=math.inf).min()
+
+    def evaluate(self, coordinates: Tensor) -> Particles:
+        """Particles with the foreseen log weights."""
+        weights = self.path.foreseen(coordinates)
+        kept = weights.where(weights.isfinite(), self.floor)
+        return Particles(coordinates, kept, coordinates.new_empty(len(coordinates), 0))

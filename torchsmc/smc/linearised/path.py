@@ -15,11 +15,13 @@ from torchsmc.kernels.base import Pace
 from torchsmc.mixture.weighted import effective_size
 from torchsmc.smc.families import WATCHED, Families
 from torchsmc.smc.linearised import guards
+from torchsmc.smc.linearised.differences import Differences
 from torchsmc.smc.linearised.residuals import Residuals
 from torchsmc.smc.linearised.sheet import Sheet
 from torchsmc.smc.linearised.straightening import Map, Mapped, to_prior
 from torchsmc.smc.linearised.survey import Survey
 from torchsmc.smc.paths import Arrival, Goal, Path
+from torchsmc.smc.shards import Piece, Shards
 from torchsmc.smc.state import Ledger, Particles
 
 #: Further first draws are made while this share is effective: up to so many for each particle, and
@@ -33,6 +35,8 @@ _GUARD_SHARE, _FEWEST_GUARDS, _MOST_GUARDS = 0.05, 24, 160
 _SLOW = 2.0
 #: The most steps along the sheet for each particle.
 _EFFORT = 80
+#: The sheet's centre is fitted to at most so many particles.
+_FITTED = 700
 
 
 class LinearisedPath(Path):
@@ -52,6 +56,8 @@ class LinearisedPath(Path):
         """See `Path`."""
         parts = vars(self.chart) | self.survey._asdict() | {"has_tangents": self.model.has_tangents}
         del parts["chart"]
+        if isinstance(self.model, Differences):
+            parts["step"] = torch.tensor(self.model.step, dtype=torch.float64)
         return {
             name: torch.as_tensor(part, device=self.chart.noisy.device)
             for name, part in parts.items()
@@ -65,20 +71,22 @@ class LinearisedPath(Path):
         """The part of their log weights that the map's own model has none in."""
         return torch.zeros_like(particles.log_likelihood)
 
-    def further_draws(self, particles: Particles, kept: int) -> int:
+    def further_draws(self, particles: Particles, shards: Shards, kept: int) -> int:
         """Where the weights are fairly even, a draw that is weighed does more than one that is
         proposed and often refused. So draw until resampling would make few copies."""
         weights, watched = (
-            particles.log_likelihood.softmax(0),
-            self.leading(particles, WATCHED).nan_to_num(),
+            shards.rows(particles.log_likelihood + self.handicaps(particles)).softmax(0),
+            shards.rows(self.leading(particles, WATCHED)).double().nan_to_num(),
         )
         expected, spread = kept * weights, (watched - weights @ watched).square()
         squares = expected.square() + expected.frac() * (1 - expected.frac())
         inflation = float((squares @ spread / (expected @ spread)).max())
-        share = float(effective_size(weights)) / len(particles)
-        room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // self.model.dim) - len(particles)
+        share = float(effective_size(weights)) / shards.count
+        room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // self.target.prior.dim) - shards.count
         worth_it = inflation > self.at_the_end.inflation and share > _EVEN_ENOUGH
-        return min(max(room, 0), math.ceil(kept / 2)) if worth_it else 0
+        if shards.count < kept:
+            return max(kept - shards.count, shards.ranks.size)
+        return min(room, math.ceil(kept / 2)) if worth_it and room >= kept / 4 else 0
 
     def points(self, coordinates: Tensor, informed: Tensor) -> Tensor:
         """The prior's coordinates, given the path's and z's informed part."""
@@ -95,56 +103,68 @@ class LinearisedPath(Path):
     def leading(self, particles: Particles, count: int | None) -> Tensor:
         """See `Path`."""
         assert particles.notes is not None
-        informed = particles.notes[:, 2 : 2 + len(self.chart.directions)]
+        informed, chart = particles.notes[:, 2 : 2 + len(self.chart.directions)], self.chart
+        if count is not None and count <= self.model.dim:
+            return chart.leading(
+                particles.coordinates[:, : self.model.dim].double(), informed, count
+            )
         return self.points(particles.coordinates, informed)[:, :count]
 
     def arrive(
         self, particles: Particles, families: Families, ledger: Ledger, generator: torch.Generator
     ) -> Arrival:
         """End with moves that are exact regardless of the map, and with the guards."""
-        final, steps = self.in_prior(particles), 0
+        shards, steps = families.shards, 0
+        final = _joined(shards.each(lambda piece: self.in_prior(particles[piece.rows]), generator))
         if self.chart.curved:
             assert particles.notes is not None
-            head = final.coordinates[:, : self.model.dim]
-            sheet = Sheet.through(self.model, self.chart, head, particles.notes[:, 1])
+            rows = _spaced(shards, _FITTED, generator.device)
+            fitted = (final.coordinates[:, : self.model.dim], particles.notes[:, 1])
+            sheet = Sheet.through(
+                self.model, self.chart, *(shards.rows(own, rows) for own in fitted)
+            )
             spent = max(ledger.exact_evaluations, ledger.surrogate_evaluations)
-            folded = self._strays_from_the_map(sheet, final, spent, generator)
-            folded |= self._unreached(particles, mendable=True)
+            folded = self._strays_from_the_map(sheet, final, shards, spent, generator)
+            folded |= self._unreached(particles, shards, mendable=True)
             if folded or families.inflation(final.coordinates).max() > _SLOW:
                 steps = self._along(sheet, final, families, generator)
-                particles, lost = self._back(final)
+                particles = _joined(
+                    shards.each(lambda piece: self._back(final[piece.rows]), generator)
+                )
+                lost = shards.rows(particles.log_likelihood).isposinf()
                 guards.check_folds(self.chart, float(lost.double().mean()))
-                # Where no draw can come the weight is infinite, and the bridge allows for that.
-                particles.log_likelihood[lost] = math.inf
-        if self._unreached(particles, mendable=False):
+        if self._unreached(particles, shards, mendable=False):
             raise guards.Unfit("descents from the prior found mass that the map does not reach")
         return Arrival(final, particles, steps)
 
-    def _unreached(self, particles: Particles, mendable: bool) -> bool:
+    def _unreached(self, particles: Particles, shards: Shards, mendable: bool) -> bool:
         own = particles.log_likelihood - self.errors(particles).nan_to_num(0, 0, 0)
-        return guards.unreached(*self.survey, own, mendable=mendable)
+        return guards.unreached(*self.survey, shards.rows(own), mendable=mendable)
 
     def _walkers(self, final: Particles) -> Particles:
         """As the map's model sees them."""
         return final
 
-    def _sweep(self, sheet: Sheet, final: Particles, generator: torch.Generator) -> float:
-        """Move them along the sheet; return the acceptance."""
-        return sheet.sweep(final, generator)
+    def _moved(self, sheet: Sheet, final: Particles, generator: torch.Generator) -> Tensor:
+        """Move them along the sheet. `[n, 2]`: the chances that it, and the exact model, accept."""
+        return sheet.path(final, generator)[:, None].expand(-1, 2)
 
-    def _back(self, final: Particles) -> tuple[Particles, Tensor]:
-        """In the path's coordinates; and whether each is lost: no draw could have come to it."""
+    def _back(self, final: Particles) -> Particles:
+        """In the path's coordinates. Where no draw can come the weight is infinite, and the bridge
+        allows for that."""
         mapped, lost = guards.there_and_back(self.model, self.chart, final.coordinates)
-        return noted(mapped, mapped.coordinates.to(final.coordinates)), lost
+        mapped.log_weights[lost] = math.inf
+        return noted(mapped, mapped.coordinates.to(final.coordinates))
 
     def _strays_from_the_map(
-        self, sheet: Sheet, final: Particles, spent: int, generator: torch.Generator
+        self, sheet: Sheet, final: Particles, shards: Shards, spent: int, generator: torch.Generator
     ) -> bool:
-        """Move some particles along the sheet, and say whether any goes where no draw can."""
+        """Move copies of some particles along the sheet; say whether any goes where no draw can."""
         each = (sheet.steps + 3) * (len(sheet.span) + 8)
-        count = min(max(int(_GUARD_SHARE * spent / each), _FEWEST_GUARDS), _MOST_GUARDS, len(final))
-        some = self._walkers(final[:: len(final) // count])
-        sheet.sweep(some, generator)
+        count = min(max(int(_GUARD_SHARE * spent / each), _FEWEST_GUARDS), _MOST_GUARDS)
+        some = self._walkers(shards.particles(final, _spaced(shards, count, generator.device)))
+        self.model.focus(self.chart.directions, self.chart.noisy, generator)
+        sheet.adapt(float(sheet.path(some, generator).mean()))
         lost = guards.there_and_back(self.model, self.chart, some.coordinates)[1].double().mean()
         guards.check_folds(self.chart, float(lost))
         return bool(lost > guards.MISSED)
@@ -153,13 +173,32 @@ class LinearisedPath(Path):
         self, sheet: Sheet, final: Particles, families: Families, generator: torch.Generator
     ) -> int:
         """Move them all, for half a turn at least; return the number of steps."""
-        steps, turned = 0, 0.0
+
+        def move(piece: Piece) -> Tensor:
+            return self._moved(sheet, final[piece.rows], piece.generator).sum(0)
+
+        steps, turned, shards = 0, 0.0, families.shards
         while steps < _EFFORT and (
             turned < math.pi or not self.at_the_end.met(families, final.coordinates, steps)
         ):
-            steps, arc = steps + sheet.steps, sheet.steps * sheet.angle
-            turned += arc * self._sweep(sheet, final, generator)
+            self.model.focus(self.chart.directions, self.chart.noisy, generator)
+            own, exact = (shards.total(shards.each(move, generator)) / shards.count).tolist()
+            steps, turned = (
+                steps + sheet.steps,
+                turned + sheet.steps * sheet.angle * min(own, exact),
+            )
+            sheet.adapt(own)
         return steps
+
+
+def _spaced(shards: Shards, count: int, device: torch.device) -> Tensor:
+    """The numbers of so many particles, or of all."""
+    count = min(count, shards.count)
+    return torch.arange(count, device=device) * shards.count // count
+
+
+def _joined(pieces: list[Particles]) -> Particles:
+    return Particles(*map(torch.cat, zip(*(piece.tensors() for piece in pieces), strict=True)))
 
 
 def noted(mapped: Mapped, coordinates: Tensor, *more: Tensor) -> Particles:
@@ -174,4 +213,6 @@ def restored_survey(model: Residuals, tensors: dict[str, Tensor]) -> Survey:
     parts: dict[str, Any] = {part.name: tensors[part.name] for part in fields(Map)}
     parts["curved"] = bool(parts["curved"])
     model.has_tangents, model.target.offset = bool(tensors["has_tangents"]), tensors.get("offset")
+    if isinstance(model, Differences):
+        model.step = float(tensors["step"])
     return Survey(Map(**parts), tensors["shares"], tensors["log_weights"])

@@ -35,6 +35,8 @@ class Residuals:
             it has no useful joint peak with the field, and is treated apart.
     """
 
+    has_gradient = True
+
     def __init__(self, target: Target, dtype: torch.dtype) -> None:
         assert isinstance(target.likelihood, GaussianLikelihood)
         self.target, self.likelihood, self.dtype = target, target.likelihood, dtype
@@ -72,6 +74,14 @@ class Residuals:
         """For `points` `[n, dim]`."""
         return self._run(points, lambda block: self._call(block.to(self.dtype))[1], 0, 1)[0]
 
+    def of(self, points: Tensor, predictions: Tensor) -> Answers:
+        """Those that other `predictions` would give at the `points`. It takes no solve."""
+        values = self.target.prior(points.to(self.dtype))
+        residuals = self.likelihood._standardised(
+            predictions, self.likelihood.noise_levels(values, predictions)
+        )
+        return Answers(self.likelihood.log_density(predictions, values), predictions, residuals)
+
     def rows(self, points: Tensor, mixes: Tensor) -> tuple[Answers, Tensor]:
         """Also the gradients `[n, p, dim]` of the sums of residuals `mixes` `[n or 1, p, m]`."""
         count = mixes.shape[1]
@@ -104,6 +114,13 @@ class Residuals:
 
         solves = len(directions) if self.has_tangents else self.count
         return self._run(_numbered(points), work, width, 1 + solves)
+
+    def focus(self, directions: Tensor, noisy: Tensor, generator: torch.Generator) -> None:
+        """Where gradients are dear, confine `rows` to a few directions, with these among them."""
+
+    def confined(self, vectors: Tensor) -> Tensor:
+        """Their part in the directions that `rows` sees."""
+        return vectors
 
     def _pulled(self, points: Tensor, mixes: Tensor) -> tuple[Tensor, list[Tensor]]:
         with torch.enable_grad():
@@ -157,7 +174,8 @@ class Residuals:
 
     def noise_coordinates(self, points: Tensor) -> Tensor:
         """The few coordinates on which the noise, or the spread, depends; none if they are many."""
-        with torch.enable_grad():
+        slopes = torch.zeros_like(points)
+        with torch.enable_grad(), suppress(RuntimeError):  # They may be NumPy's work.
             leaf = points.clone().requires_grad_()
             total = self.log_noise(leaf).exp().square().sum() + self.log_spread(leaf).sum()
             (slopes,) = torch.autograd.grad(total, leaf)

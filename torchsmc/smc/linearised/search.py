@@ -64,8 +64,7 @@ class Descent:
     def __call__(self, start: Tensor, anchors: Tensor, jitter: Tensor) -> Scouts:
         """From `start` `[n, dim]`, for `anchors` `[n, dim]` and `jitter` `[n, m]`."""
         size = max(1, JACOBIAN_NUMBERS // ((len(self.spectrum.values) + 1) * self.model.dim))
-        groups = zip(*(part.split(size) for part in (start, anchors, jitter)), strict=True)
-        return Scouts(*map(torch.cat, zip(*(self._run(*group) for group in groups), strict=True)))
+        return Scouts(*self.model.target.ranks.dealt(self._run, size, start, anchors, jitter))
 
     def _run(self, start: Tensor, anchors: Tensor, jitter: Tensor) -> Scouts:
         points, masses = start.clone(), torch.full_like(start[:, 0], -torch.inf)

@@ -32,8 +32,6 @@ _ACCEPTANCE = 0.6
 #: How near the manifold a projection must come, and a retraced step to its start, in noise levels.
 _TOLERANCE, _RETRACED = 0.03, 0.2
 _CHORDS = 14
-#: The centre is fitted to at most so many points.
-_FITTED = 700
 
 
 @dataclass
@@ -56,15 +54,13 @@ class Sheet:
     @classmethod
     def through(cls, model: Residuals, chart: Map, points: Tensor, log_volumes: Tensor) -> Self:
         """For a posterior with the rough draws `points` `[n, dim]`, and their log |det T′|."""
-        spread, mean = torch.std_mean(points.double(), 0)
+        spread, mean = torch.std_mean(points := points.double(), 0)
         origin, scale, noisy = torch.zeros_like(mean), torch.ones_like(mean), chart.noisy
         origin[noisy], scale[noisy] = mean[noisy], spread[noisy].clamp(min=1e-3)
-        some, directions = slice(None, None, math.ceil(len(points) / _FITTED)), chart.directions
-        features = (
-            (points[some].double() @ directions.T, 0.7),
-            (points[some].double(), relevance(chart)),
+        directions = chart.directions
+        across, along = ridge(
+            -log_volumes, (points @ directions.T, 0.7), (points, relevance(chart))
         )
-        across, along = ridge(-log_volumes[some], *features)
         weak = chart.centre - chart.centre @ directions.T @ directions
         values = chart.slopes.norm(dim=0)
         centre = torch.cat(
@@ -77,19 +73,28 @@ class Sheet:
         """In one path."""
         return min(max(round(_ARC / self.angle), 1), _MOST_STEPS)
 
-    def sweep(self, particles: Particles, generator: torch.Generator) -> float:
-        """Give each particle, in the prior's coordinates, one path. Return the acceptance."""
-        size = max(1, JACOBIAN_NUMBERS // (2 * len(self.span) * self.model.dim))
-        groups = (particles[first : first + size] for first in range(0, len(particles), size))
-        acceptance = float(torch.cat([self._path(group, generator) for group in groups]).mean())
+    def adapt(self, acceptance: float) -> None:
+        """After a sweep."""
         self.angle = min(self.angle * math.exp(acceptance - _ACCEPTANCE), _ARC)
-        return acceptance
 
-    def _path(self, particles: Particles, generator: torch.Generator) -> Tensor:
-        here = _Place(self, particles.coordinates.double())
-        velocity = here.along(draws.normal(here.y.shape, generator, torch.float64))
+    def path(self, particles: Particles, generator: torch.Generator) -> Tensor:
+        """Give each particle, in the prior's coordinates, one. Return its chance of acceptance."""
+        count, like = len(particles), particles.coordinates
+        noise = draws.normal((count, self.model.dim + len(self.span)), generator, torch.float64)
         # Steps vary, so that particles in tight places get out.
-        angle = self.angle * (0.5 + 0.8 * draws.uniform(len(particles), generator))[:, None]
+        angles = self.angle * (0.5 + 0.8 * draws.uniform(count, generator))[:, None]
+        most = max(1, JACOBIAN_NUMBERS // (2 * len(self.span) * self.model.dim))
+        log_ratio, ends, density, predictions = self.model.target.ranks.dealt(
+            self._travel, most, like.double(), noise, angles
+        )
+        accepted, probability = metropolis(log_ratio, generator)
+        adopt(particles, Particles(ends.to(like), density, predictions.to(like)), accepted)
+        return probability
+
+    def _travel(self, points: Tensor, noise: Tensor, angle: Tensor) -> tuple[Tensor, ...]:
+        """The log acceptance ratios, the ends, and their log-likelihoods and predictions."""
+        here = _Place(self, points)
+        velocity = here.along(noise)
         log_ratio = velocity.square().sum(1) / 2 - here.log_density()
         for _ in range(self.steps):
             end, found = here.turned(velocity, angle, log_ratio.isfinite())
@@ -100,11 +105,7 @@ class Sheet:
             found &= ((retraced - here.points) / self.scale).norm(dim=1) < _RETRACED
             here, log_ratio = there, log_ratio.where(found, -torch.inf)
         log_ratio += here.log_density() - velocity.square().sum(1) / 2
-        accepted, probability = metropolis(log_ratio, generator)
-        like = particles.coordinates
-        density, predictions, _ = here.answers
-        adopt(particles, Particles(here.points.to(like), density, predictions.to(like)), accepted)
-        return probability
+        return log_ratio, here.points, *here.answers[:2]
 
 
 class _Place:
@@ -138,6 +139,9 @@ class _Place:
 
     def along(self, vectors: Tensor) -> Tensor:
         """Their part along the manifold."""
+        head, rest = vectors.tensor_split([self.points.shape[1]], 1)
+        if not self.sheet.model.has_gradient:
+            vectors = torch.cat([self.sheet.model.confined(head), rest], 1)
         return vectors - self._normal(self._across(vectors))
 
     def turned(self, velocity: Tensor, angle: Tensor, alive: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ Solonen, Haario and Laine. An unknown noise rescales A's rows, so each point has
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from torchsmc.smc.linearised.roots import find_roots
 
 #: How far T(z) may be from the x that was asked for, in the posterior's standard deviations.
 TOLERANCE = 0.05
+#: The same for a point that need only be near the sheet.
+_ROUGHLY = 1.0
 #: Chord steps before the true Jacobian is taken; and how often that may start them afresh.
 _CHORDS, _ROUNDS = 20, 3
 #: A model whose linearisation is off by less than this share is as good as linear on the way.
@@ -87,6 +90,18 @@ class Map:
         x = self.spread(coordinates)
         return x.addmm_(informed - x @ self.directions.T, self.directions)
 
+    def leading(self, coordinates: Tensor, informed: Tensor, count: int) -> Tensor:
+        """The first `count` of that z's coordinates, without the rest."""
+        stretch, seen = (
+            coordinates @ self.axes.T * (self.stretches - 1),
+            self.directions * self.scale,
+        )
+        inside = (
+            coordinates @ seen.T + stretch @ (self.axes @ seen.T) + self.directions @ self.shift
+        )
+        x = coordinates[:, :count].addmm(stretch, self.axes[:, :count]) * self.scale[:count]
+        return (x + self.shift[:count]).addmm_(informed - inside, self.directions[:, :count])
+
     def explains(self, points: Tensor, residuals: Tensor) -> Tensor:
         """Whether the linear model gives the `residuals` at `points`, with no fold between."""
         linear = (points - self.centre) @ self.directions.T @ self.slopes.T
@@ -114,6 +129,7 @@ class _Group:
 
     def __init__(self, model: Residuals, chart: Map, points: Tensor) -> None:
         self.model, self.chart = model, chart
+        self.every = torch.arange(len(points), device=points.device)
         self.inside = points @ chart.directions.T
         self.outside = points.addmm(self.inside, chart.directions, alpha=-1)
         self.gains = points.new_ones(1, model.count)
@@ -187,12 +203,14 @@ class _Group:
         parts = (coordinates, informed, weights, volume.expand_as(weights).clone(), *answers[:2])
         return Mapped(*parts), image, derivative
 
+    def linear_guess(self) -> Tensor:
+        """Take the group's points for x, and find z's informed part by the linear model."""
+        origin = self.image(self.every, torch.zeros_like(self.inside), None)
+        return self._divided(self.inside - origin, self.every, transposed=True)
+
     def inverted(self) -> Mapped:
-        """Take the group's points for x, and find z."""
-        rows = torch.arange(len(self.inside), device=self.inside.device)
-        origin = self.image(rows, torch.zeros_like(self.inside), None)
-        informed = self._divided(self.inside - origin, rows, transposed=True)
-        result, inverse = None, None
+        """The same by the model itself."""
+        rows, informed, result, inverse = self.every, self.linear_guess(), None, None
         for _ in range(_ROUNDS):
             if self.chart.curved:
                 informed = self._chords(rows, informed, inverse)
@@ -210,7 +228,9 @@ class _Group:
         assert result is not None
         return result
 
-    def _chords(self, rows: Tensor, start: Tensor, inverse: Tensor | None) -> Tensor:
+    def _chords(
+        self, rows: Tensor, start: Tensor, inverse: Tensor | None, tolerance: float = 2 * TOLERANCE
+    ) -> Tensor:
         def step(some: Tensor, informed: Tensor) -> tuple[Tensor, Tensor]:
             own = rows[some]
             residuals = self.model.at(self.points(own, informed)).residuals
@@ -219,25 +239,41 @@ class _Group:
                 return self._divided(gap, own, transposed=True), gap.norm(dim=1)
             return (inverse[some] @ gap[..., None])[..., 0], gap.norm(dim=1)
 
-        return find_roots(step, start, 2 * TOLERANCE, _CHORDS, 1 + math.sqrt(start.shape[1]) / 2)[0]
+        return find_roots(step, start, tolerance, _CHORDS, 1 + math.sqrt(start.shape[1]) / 2)[0]
 
 
-def _groups(model: Residuals, chart: Map, points: Tensor) -> list[Tensor]:
-    size = max(len(chart.directions) ** 2, model.dim, model.count)
-    return list(points.split(max(16, _NUMBERS // size)))
+def _grouped(
+    model: Residuals, chart: Map, points: Tensor, work: Callable[[_Group], Sequence[Tensor]]
+) -> list[Tensor]:
+    most = max(16, _NUMBERS // max(len(chart.directions) ** 2, model.dim, model.count))
+    return model.target.ranks.dealt(lambda some: work(_Group(model, chart, some)), most, points)
 
 
 def to_prior(model: Residuals, chart: Map, coordinates: Tensor) -> Mapped:
     """From the sampler's `coordinates` `[n, dim]` to the prior's."""
-    points = chart.spread(coordinates)
-    parts = [_Group(model, chart, group).inverted() for group in _groups(model, chart, points)]
-    return Mapped(*map(torch.cat, zip(*parts, strict=True)))._replace(coordinates=coordinates)
+    found = _grouped(model, chart, chart.spread(coordinates), lambda group: group.inverted()[1:])
+    return Mapped(coordinates, *found)
 
 
 def from_prior(model: Residuals, chart: Map, points: Tensor) -> Mapped:
     """From the prior's coordinates `[n, dim]` to the sampler's."""
-    parts = []
-    for some in _groups(model, chart, points):
-        group = _Group(model, chart, some)
-        parts.append(group.mapped(torch.arange(len(some), device=some.device), group.inside)[0])
-    return Mapped(*map(torch.cat, zip(*parts, strict=True)))
+    return Mapped(
+        *_grouped(model, chart, points, lambda group: group.mapped(group.every, group.inside)[0])
+    )
+
+
+def on_the_sheet(model: Residuals, chart: Map, x: Tensor) -> Tensor:
+    """Roughly the z with T(z) = x, without its weight."""
+
+    def work(group: _Group) -> list[Tensor]:
+        start = group.linear_guess()
+        return [group._chords(group.every, start, None, _ROUGHLY) if chart.curved else start]
+
+    (informed,) = _grouped(model, chart, x, work)
+    return x.addmm(informed - x @ chart.directions.T, chart.directions)
+
+
+def displacement(model: Residuals, chart: Map, points: Tensor, change: Tensor) -> Tensor:
+    """How far a `change` of the residuals at `points` moves T in the informed directions."""
+    group = _Group(model, chart, points)
+    return group._divided((group.gains * change) @ chart.slopes, group.every)

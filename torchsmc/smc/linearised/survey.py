@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torchsmc import draws
 from torchsmc.mixture.weighted import effective_size
 from torchsmc.smc.linearised import spectrum
 from torchsmc.smc.linearised.bending import bent
+from torchsmc.smc.linearised.differences import Differences
 from torchsmc.smc.linearised.guards import Unfit, check_derivatives, check_folds, judged, levels_off
 from torchsmc.smc.linearised.residuals import Residuals
 from torchsmc.smc.linearised.search import Descent, noise_precision
@@ -82,7 +84,8 @@ def survey(model: Residuals, generator: torch.Generator, start: Tensor | None = 
 
     chart, informed, mass = _at_the_peak(model, generator, start)
     noisy = chart.noisy
-    check_derivatives(model, chart, generator)
+    if not (isinstance(model, Differences) and model.step):
+        check_derivatives(model, chart, generator)
 
     if (plateau := levels_off(model, chart)) < _SQUEEZED:
         raise Unfit("the residuals level off near the peak")
@@ -110,6 +113,8 @@ def survey(model: Residuals, generator: torch.Generator, start: Tensor | None = 
 
 def _tried(model: Residuals, base: Map, generator: torch.Generator) -> Map:
     """The map, fitted to trial draws again and again while that pays."""
+    if isinstance(model, Differences) and model.step:
+        model.check_step(base, generator)
     chart, best, seen = base, (math.inf, base), []
     count = min(_TRIAL + _TRIALS_EACH * len(base.directions), _MOST_TRIALS)
     most = _MOST_SCATTER * (1 if model.has_tangents else _BY_ROWS)
@@ -141,10 +146,8 @@ def _tried(model: Residuals, base: Map, generator: torch.Generator) -> Map:
 def _peak(
     model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, float, Spectrum]:
-    found, still = (
-        spectrum.at_point(model, point, noisy, generator),
-        point.new_zeros(1, model.count),
-    )
+    look = model.spectrum if isinstance(model, Differences) else partial(spectrum.at_point, model)
+    found, still = look(point, noisy, generator), point.new_zeros(1, model.count)
     for _ in range(_ROUNDS):
         seen = found.above(FAINT if len(noisy) else INFORMED)
         start, (point, mass, _) = point, Descent(model, seen, noisy, 0.05)(point, 0 * point, still)
@@ -154,7 +157,7 @@ def _peak(
             found.above(INFORMED).values
         ):
             break
-        found = spectrum.at_point(model, point, noisy, generator)
+        found = look(point, noisy, generator)
     return point, float(mass), found
 
 
