@@ -3,7 +3,7 @@
     python -m benchmarks.scaling [--parts particles ranks wells profile devices] [--quick]
 
 particles: 10,000 at 100² and 100,000 at 20², each beside a tenth of them.
-ranks:     two single-threaded ranks beside one, at 64², through sample.py.
+ranks:     two single-threaded ranks beside one, through sample.py; --run gives its options.
 wells:     one evaluation with ten times the wells.
 profile:   the solver's share of a default run at 64².
 devices:   the CPU beside CUDA, if there is one, in both precisions.
@@ -17,15 +17,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 
 import torchsmc
-from benchmarks.common import PAPER, best_time, paper_problem, parser, run, run_parts, table
+from benchmarks.common import best_time, paper_problem, parser, run, run_parts, table
 from torchsmc.linear.library import Library
 from torchsmc.problems import unit_square
 
@@ -69,9 +72,7 @@ def particles(options: Any) -> None:
 
 def ranks(options: Any) -> None:
     """Two ranks; and two unrelated runs at once, which is the most that this machine could give."""
-    command = ["sample.py", "--grid", "64", "--device", "cpu", "--quiet"]
-    if options.observations:
-        command += ["--observations", str(options.observations), "--noise", str(PAPER["dense"][0])]
+    command = ["sample.py", *options.run.split(), "--device", "cpu", "--quiet"]
     launcher = [
         "-m",
         "torch.distributed.run",
@@ -82,34 +83,32 @@ def ranks(options: Any) -> None:
     ]
     with tempfile.TemporaryDirectory() as folder:
 
-        def timed(names: list[str], prefix: list[str]) -> tuple[float, float]:
-            start, environment = time.perf_counter(), {**os.environ, "OMP_NUM_THREADS": "1"}
-            lines = [
-                [sys.executable, *prefix, *command, "--out", f"{folder}/{name}"] for name in names
-            ]
-            for process in [
-                subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL) for line in lines
-            ]:
-                process.wait()
-            summaries = (
-                json.loads(Path(folder, name, "summary.json").read_text()) for name in names
-            )
-            return float(np.mean([s["seconds"] for s in summaries])), time.perf_counter() - start
+        def timed(names: list[str], prefix: list[str]) -> tuple[float, str]:
+            """The seconds spent sampling, and the peak memory of each process that samples."""
+            environment, peaks = {**os.environ, "OMP_NUM_THREADS": "1"}, Counter[int]()
+            lines = [[sys.executable, *prefix, *command, "--out", f"{folder}/{n}"] for n in names]
+            running = [psutil.Popen(ln, env=environment, stdout=subprocess.DEVNULL) for ln in lines]
+            while running := [process for process in running if process.poll() is None]:
+                with suppress(psutil.Error):
+                    for process in running[0].children() if prefix else running:
+                        peaks[process.pid] = max(peaks[process.pid], process.memory_info().rss)
+                time.sleep(0.1)
+            summaries = (json.loads(Path(folder, n, "summary.json").read_text()) for n in names)
+            memory = " and ".join(f"{peaks[pid] / 1e9:.2f}" for pid in sorted(peaks))
+            return float(np.mean([summary["seconds"] for summary in summaries])), memory
 
         one, two, both = timed(["one"], []), timed(["two"], launcher), timed(["a", "b"], [])
-        first, second = (
-            torchsmc.Posterior.load(f"{folder}/{name}").samples for name in ("one", "two")
-        )
+        first, second = (torchsmc.Posterior.load(f"{folder}/{n}").samples for n in ("one", "two"))
     table(
-        ["run", "seconds sampling", "gain", "seconds in all"],
+        ["run", "seconds sampling", "gain", "peak GB of each process"],
         [
-            ["one rank", f"{one[0]:.1f}", "", f"{one[1]:.1f}"],
-            ["two ranks", f"{two[0]:.1f}", f"{one[0] / two[0]:.2f}×", f"{two[1]:.1f}"],
+            ["one rank", f"{one[0]:.1f}", "", one[1]],
+            ["two ranks", f"{two[0]:.1f}", f"{one[0] / two[0]:.2f}×", two[1]],
             [
                 "two unrelated runs at once",
                 f"{both[0]:.1f}",
                 f"{2 * one[0] / both[0]:.2f}×",
-                f"{both[1]:.1f}",
+                both[1],
             ],
         ],
     )
@@ -176,6 +175,7 @@ def main() -> None:
     """Run the parts."""
     arguments = parser(__doc__)
     arguments.add_argument("--observations", type=Path)
+    arguments.add_argument("--run", default="--example aquifer --grid 48")
     run_parts(arguments, particles, ranks, wells, profile, devices)
 
 

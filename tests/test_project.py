@@ -13,6 +13,7 @@ import nbformat
 import pytest
 
 from tests.helpers import ROOT, command, python, start
+from tests.modflow.made import MODFLOW
 from torchsmc.cli import sample, train
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +45,10 @@ def test_the_docs_commands_run_at_a_small_size(tmp_path, monkeypatch):
         shlex.split(line, comments=True) for line in lines if re.match(r"python \w+\.py", line)
     ]
     for _, script, *arguments in commands:
-        result = command(*arguments, *small[script][1], app=small[script][0])
+        own = small[script][1][
+            2 * any("modflow" in word for word in arguments) :
+        ]  # It has its grid.
+        result = command(*arguments, *own, app=small[script][0])
         assert result.exit_code == 0, (arguments, result.output)
     assert len(commands) >= 5
 
@@ -56,7 +60,8 @@ def test_the_docs_links_lead_somewhere():
 
 
 @pytest.mark.parametrize(
-    ("page", "example"), [("tutorial", "valley"), ("pumping-tests", "pumping")]
+    ("page", "example"),
+    [("tutorial", "valley"), ("pumping-tests", "pumping"), ("modflow", "modflow")],
 )
 def test_a_page_shows_its_example_file(page, example):
     text = (ROOT / "examples" / example / "site.toml").read_text(encoding="utf-8")
@@ -88,7 +93,9 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "paper_four_modes",
         "paper_darcy",
         "paper_sparse",
-        "break_even",
+        "surrogates --problems dense --choices none coarse",
+        "modflow_twin --parts random",
+        "modflow_calibration",
         "wells --folds 0",
         "calibration",
         "calibration --river",
@@ -100,6 +107,8 @@ def test_an_example_finds_its_truth(name, said, capsys):
 )
 def test_a_benchmark_runs_at_its_quick_setting(line, tmp_path, monkeypatch, capsys):
     name, *arguments = line.split()
+    if name.startswith("modflow") and MODFLOW is None:
+        pytest.skip("MODFLOW 6 (mf6) is not installed")
     monkeypatch.chdir(ROOT)
     monkeypatch.setattr(sys, "argv", [name, *arguments, "--quick", "--out", str(tmp_path)])
     importlib.import_module(f"benchmarks.{name}").main()

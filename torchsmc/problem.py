@@ -94,6 +94,7 @@ class Problem:
         site: For a problem file, what turns its posterior into heads, flows and residuals.
         modflow: The same for a MODFLOW model.
         surrogate: One that comes with the problem.
+        coarse: Where there is no `flow`: the same problem on so many cells a side, as a surrogate.
         notes: What was assumed.
         has_sources: Whether sources and the level of T are both given, so that their units matter.
     """
@@ -110,6 +111,7 @@ class Problem:
     has_sources: bool = False
     modflow: "ModelResults | None" = None
     surrogate: Surrogate | None = None
+    coarse: Callable[[int], Surrogate] | None = None
 
 
 def data_checksum(*columns: np.ndarray) -> str:

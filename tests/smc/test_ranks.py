@@ -1,4 +1,6 @@
 import json
+import warnings
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -6,6 +8,8 @@ import torch
 
 import torchsmc
 from tests.helpers import ENVIRONMENT, LinearGaussian, free_port, observation_file, python, start
+from tests.smc.curved import Hidden, hidden, sheet_of
+from torchsmc.smc.linearised import path
 
 SCRIPT = """if True:
     import json, os, sys, torch.distributed as dist, torchsmc
@@ -23,14 +27,52 @@ SCRIPT = """if True:
     dist.destroy_process_group()"""
 
 
-def ranks(count, folder, fate="lives"):
+EVERY_PATH = """if True:
+    import json, sys, torch.distributed as dist
+    from tests.smc.test_ranks import every_path
+    dist.init_process_group("gloo")
+    print(json.dumps(every_path()))
+    dist.destroy_process_group()"""
+
+
+def every_path():
+    """Each run's samples and counts."""
+    curved, linear = Hidden(sheet_of, 1.0, 0.05), LinearGaussian()
+    cheap = torchsmc.GaussianLikelihood(
+        lambda z: curved.likelihood.model(z) + 0.2 * z[:, :4],
+        curved.likelihood.data,
+        curved.likelihood.noise,
+    )
+    runs = [
+        (curved.prior, curved.likelihood, {}),
+        (curved.prior, hidden(curved.likelihood), {"surrogate": cheap, "chains": 2}),
+        (linear.prior, linear.likelihood, {"kernel": "hmc"}),
+        (linear.prior, linear.likelihood, {"kernel": "kde"}),
+        (linear.prior, linear.black_box, {"surrogate": lambda x: 0.9 * linear.likelihood(x)}),
+        (linear.prior, linear.likelihood, {"kernel": type("Own", (torchsmc.kernels.PCN,), {})()}),
+    ]
+    with mock.patch.object(path, "_SLOW", 0.0), warnings.catch_warnings(action="ignore"):
+        results = [torchsmc.sample(*models, particles=202, seed=0, **own) for *models, own in runs]
+    return [[r.samples.tolist(), r.log_evidence, r.exact_evaluations] for r in results]
+
+
+def test_three_ranks_give_the_same_samples_on_every_path():
+    expected = every_path()
+    for out, errors, status in ranks(3, "", script=EVERY_PATH):
+        assert status == 0, errors
+        for (samples, *numbers), (wanted, *others) in zip(json.loads(out), expected, strict=True):
+            np.testing.assert_allclose(samples, wanted, atol=1e-6)
+            np.testing.assert_allclose(numbers, others, atol=1e-6)
+
+
+def ranks(count, folder, fate="lives", script=SCRIPT):
     shared = {
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(free_port()),
         "GLOO_SOCKET_IFNAME": loopback(),
     }
     processes = [
-        start("-c", SCRIPT, folder, fate, RANK=str(r), WORLD_SIZE=str(count), **shared)
+        start("-c", script, folder, fate, RANK=str(r), WORLD_SIZE=str(count), **shared)
         for r in range(count)
     ]
     try:

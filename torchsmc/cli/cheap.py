@@ -1,8 +1,10 @@
-"""From `--surrogate` to a cheap likelihood. This is where the two packages meet."""
+"""From `--surrogate` to a cheap likelihood."""
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
@@ -15,29 +17,35 @@ from torchsmc.problem import Flow, Problem
 from torchsmc.smc.surrogate import Surrogate
 from torchsmc.tensors import Values
 
+COARSE, LEARN = "coarse", "learn"
 _COARSE_CELLS = 16
 
 
 def flow_of(problem: Problem) -> Flow:
-    """The problem's Darcy flow, which a surrogate stands in for."""
+    """The problem's Darcy flow, which a neural operator stands in for."""
     if problem.flow is None:
         raise InputError(
-            f"The problem {problem.scene.title!r} has no surrogate; only Darcy's have, on a "
-            "rectangle with a known prior, and without lines or pumping tests."
+            f"The problem {problem.scene.title!r} has no surrogate of that kind; only Darcy's "
+            "have, "
+            "on a rectangle with a known prior, and without lines or pumping tests."
+            + " Use --surrogate coarse or learn."
+            * (problem.coarse is not None)
         )
     return problem.flow
 
 
-def load_operator(name: str, flow: Flow) -> tuple[surrogates.NeuralOperator, list[str]]:
-    """The neural operator, if it was trained for this flow, and any warnings about it."""
+def load(name: str, problem: Problem) -> tuple[Any, list[str]]:
+    """An operator or a correction, if it was trained for this problem, and any warnings."""
+    flow = problem.flow
+    facts = {"problem": flow.description(), "prior": flow.prior_settings} if flow else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            operator = surrogates.load(name, problem=flow.description(), prior=flow.prior_settings)
+            network = surrogates.load(name, **facts)
         except surrogates.SurrogateError as error:
             raise InputError(str(error)) from error
     texts = (str(warning.message) for warning in caught)
-    return operator, [text for text in texts if text.startswith("The surrogate")]
+    return network, [text for text in texts if text.startswith("The surrogate")]
 
 
 def heads_by(operator: surrogates.NeuralOperator, flow: Flow) -> Callable[[Values], Tensor]:
@@ -53,15 +61,56 @@ def with_operator(operator: surrogates.NeuralOperator, flow: Flow) -> Surrogate:
     return Surrogate(flow.likelihood(grid, heads_by(operator, flow)), flow.prior_on(grid))
 
 
-def cheap_likelihood(name: str, problem: Problem) -> tuple[Surrogate, list[str]]:
-    """The surrogate of that name or path, and any warnings about it."""
+def _coarse_cells(problem: Problem, given: int | None) -> int:
+    cells = max(problem.scene.grid.cells)
+    if given is not None and not 2 <= given < cells:
+        raise InputError(
+            f"--coarse-grid must be from 2 to {cells - 1}, below the problem's own cells."
+        )
+    # An outline may fill only a narrow strip of its grid.
+    return given or max(2, min(round(cells / 2), _COARSE_CELLS if problem.flow else cells))
+
+
+def _coarse(problem: Problem, given: int | None) -> Surrogate:
+    if problem.flow is None and problem.coarse is not None:
+        return problem.coarse(_coarse_cells(problem, given))
+    if problem.modflow:
+        raise InputError("A MODFLOW model has no surrogate but its twin. Leave out --surrogate.")
     flow = flow_of(problem)
-    if name != "coarse":
-        operator, doubts = load_operator(name, flow)
-        return with_operator(operator, flow), doubts
-    share = min(0.5, _COARSE_CELLS / max(flow.grid.cells))
-    grid = Grid([max(2, round(share * cells)) for cells in flow.grid.cells], flow.grid.bounds)
+    cells = max(flow.grid.cells)
+    share = _coarse_cells(problem, given) / cells if given else min(0.5, _COARSE_CELLS / cells)
+    grid = Grid([max(2, round(share * own)) for own in flow.grid.cells], flow.grid.bounds)
     solver = flow.solver(grid)
     solver.tolerance = 1e-4  # Far below the coarse grid's own error.
     heads = nn.Sequential(solver, PointValues(grid, flow.points))
-    return Surrogate(flow.likelihood(grid, heads), flow.prior_on(grid)), []
+    points = (
+        np.concatenate([r.points for r in problem.site.data.readings])
+        if problem.site
+        else flow.points
+    )
+    return Surrogate(flow.likelihood(grid, heads), flow.prior_on(grid), points=points)
+
+
+def describe(correction: surrogates.Correction, problem: Problem, coarse_grid: int | None) -> None:
+    """Note what it corrects, so that a later run can build the same."""
+    correction.description.setdefault("coarse_grid", coarse_grid)
+    if problem.flow:
+        correction.description |= {
+            "problem": problem.flow.description(),
+            "prior": problem.flow.prior_settings,
+        }
+
+
+def cheap_likelihood(
+    name: str, problem: Problem, coarse_grid: int | None = None
+) -> tuple[Surrogate, list[str]]:
+    """The surrogate of that name or path, and any warnings about it."""
+    if name in (COARSE, LEARN):
+        return replace(_coarse(problem, coarse_grid), learn=name == LEARN), []
+    network, doubts = load(name, problem)
+    if isinstance(network, surrogates.NeuralOperator):
+        return with_operator(network, flow_of(problem)), doubts
+    if network.description.get("alone"):
+        return Surrogate(correction=network, points=problem.scene.points), doubts
+    own = network.description.get("coarse_grid", coarse_grid)
+    return replace(_coarse(problem, own), correction=network), doubts

@@ -18,6 +18,10 @@ ProblemOption = Annotated[
 AlphaOption = Annotated[
     float | None, typer.Option(help="The prior's α.  [default: 1; sparse 0.1; the others 0.01]")
 ]
+CoarseOption = Annotated[
+    int | None,
+    typer.Option(help="The coarse solver's cells along the longer side.  [default: half]"),
+]
 SeedOption = Annotated[int, typer.Option(help="The source of all randomness.", min=0)]
 DeviceOption = Annotated[
     str, typer.Option(help="auto, cpu or cuda; auto takes CUDA if there is one.")

@@ -26,7 +26,7 @@ _CHECKSUMS = {"data_checksum": "the data"}
 
 def is_finished(folder: Path) -> bool:
     """Whether the folder holds a result, and no run that is still to be resumed."""
-    return any((folder / name).exists() for name in OUTPUTS) and not has_saved_run(
+    return any((folder / name).exists() for name in OUTPUTS[:-1]) and not has_saved_run(
         folder / CHECKPOINT
     )
 
@@ -74,7 +74,9 @@ def _changes(folder: Path, request: dict[str, Any]) -> str:
     given = json.loads(json.dumps(request))
     # An earlier release recorded fewer facts; what it did record must be the same.
     known = {
-        key: value for key, value in given.items() if key in saved or key in ("start", "chains")
+        key: value
+        for key, value in given.items()
+        if key in saved or key in ("start", "chains", "coarse_grid")
     }
     return "; ".join(_differences(saved, known, ""))
 

@@ -39,6 +39,7 @@ class RunOptions:
     quiet: bool
     start: str = "auto"
     chains: int = 1
+    coarse_grid: int | None = None
 
 
 @dataclass(frozen=True)
@@ -54,3 +55,4 @@ class TrainOptions:
     device: str
     overwrite: bool
     quiet: bool
+    coarse_grid: int | None = None

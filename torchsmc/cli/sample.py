@@ -49,6 +49,7 @@ def sample(
         str | None,
         Option(help="coarse, learn, darcy, or a file from train.py.", metavar="NAME_OR_PATH"),
     ] = None,
+    coarse_grid: common.CoarseOption = None,
     out: Annotated[
         Path | None,
         Option(help="The result's folder.  [default: a new one in results/]", metavar="DIR"),
@@ -80,6 +81,7 @@ def sample(
                 quiet,
                 start,
                 chains,
+                coarse_grid,
             ),
             advice,
         )

@@ -11,7 +11,7 @@ import torch
 
 from torchsmc.chains import share_out
 from torchsmc.cli import folders, modflow_files, site_files
-from torchsmc.cli.cheap import cheap_likelihood
+from torchsmc.cli.cheap import COARSE, LEARN, cheap_likelihood, describe
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
 from torchsmc.cli.common import say
@@ -38,6 +38,8 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
     check_start(how.start)
     if how.dtype not in _DTYPES:
         raise InputError(f"--dtype must be float64 or float32, not {how.dtype!r}.")
+    if how.coarse_grid is not None and how.surrogate not in (COARSE, LEARN):
+        raise InputError("--coarse-grid goes with --surrogate coarse or learn.")
     for name, least in (("particles", 4), ("steps", 1)):
         if getattr(how, name) is not None:
             whole(f"--{name}", getattr(how, name), least)
@@ -51,7 +53,9 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         share_out(particles, how.chains)
         check_memory(particles, problem.prior.dim, device, _DTYPES[how.dtype])
         cheap, doubts = (
-            cheap_likelihood(how.surrogate, problem) if how.surrogate else (problem.surrogate, [])
+            cheap_likelihood(how.surrogate, problem, how.coarse_grid)
+            if how.surrogate
+            else (problem.surrogate, [])
         )
         request = {
             name: getattr(how, name) for name in ("kernel", "steps", "seed", "dtype", "surrogate")
@@ -59,6 +63,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         request |= {"problem": what.name, "particles": particles, **problem.settings}
         request |= {} if how.start == "auto" else {"start": how.start}
         request |= {} if how.chains == 1 else {"chains": how.chains}
+        request |= {"coarse_grid": how.coarse_grid} if how.coarse_grid else {}
 
         def claimed() -> bytes:
             folder = how.out or folders.default_folder(what.name, how)
@@ -100,6 +105,8 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             )
             posterior = whole_run.all(how.seed, folder / folders.CHECKPOINT)
         if posterior is not None:
+            if posterior.correction is not None:
+                describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
             _write(
                 folder, problem, replace(posterior, settings=posterior.settings | record), doubts

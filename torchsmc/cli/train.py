@@ -17,7 +17,8 @@ def train(
         Path, Option(help="The checkpoint to write; its plot goes beside it.", metavar="FILE")
     ],
     example: Annotated[
-        str | None, Option(help="darcy (the default) or sparse.", metavar="NAME")
+        str | None,
+        Option(help="darcy (the default), aquifer, sparse or tomography.", metavar="NAME"),
     ] = None,
     problem: common.ProblemOption = None,
     grid: Annotated[
@@ -32,8 +33,12 @@ def train(
     ] = None,
     surrogate: Annotated[
         str | None,
-        Option(help="The surrogate to start from.  [with --refine: darcy]", metavar="NAME_OR_PATH"),
+        Option(
+            help="coarse, to learn that solver's correction; or a surrogate to start from.",
+            metavar="NAME_OR_PATH",
+        ),
     ] = None,
+    coarse_grid: common.CoarseOption = None,
     seed: common.SeedOption = 0,
     device: common.DeviceOption = "auto",
     overwrite: common.OverwriteOption = False,
@@ -45,5 +50,7 @@ def train(
 
         run(
             ProblemOptions(example=example, problem=problem, grid=grid, alpha=alpha),
-            TrainOptions(out, samples, epochs, refine, surrogate, seed, device, overwrite, quiet),
+            TrainOptions(
+                out, samples, epochs, refine, surrogate, seed, device, overwrite, quiet, coarse_grid
+            ),
         )

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 import surrogates
-from torchsmc.cli.cheap import flow_of, heads_by, load_operator, with_operator
+from torchsmc.cli import train_correction
+from torchsmc.cli.cheap import COARSE, LEARN, flow_of, heads_by, load, with_operator
 from torchsmc.cli.choose import choose
 from torchsmc.cli.common import say
 from torchsmc.cli.options import ProblemOptions, TrainOptions
@@ -22,7 +23,7 @@ from torchsmc.io.atomic import writable_folder
 from torchsmc.posterior import Posterior
 from torchsmc.problem import Flow, Problem
 from torchsmc.problems.judging import evaluation_seconds, point_errors
-from torchsmc.report.training import write_training_plot
+from torchsmc.report.training import write_loss_plot, write_training_plot
 from torchsmc.resuming import terminable
 from torchsmc.tensors import field_of
 
@@ -64,6 +65,16 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
     writable_folder(how.out.parent)
     posterior = Posterior.load(how.refine) if how.refine else None
     problem = _problem(what, posterior)
+    origin = how.surrogate or ("darcy" if posterior and problem.flow else None)
+    initial = load(origin, problem)[0] if origin and origin not in (COARSE, LEARN) else None
+    corrects = how.surrogate in (COARSE, LEARN) or (
+        problem.flow is None and problem.coarse and not origin
+    )
+    if corrects or isinstance(initial, surrogates.Correction):
+        check_memory(how.samples, problem.prior.dim, device, torch.float64)
+        write_loss_plot(plot, train_correction.run(problem, posterior, how, device))
+        say(f"Wrote {how.out} and {plot}")
+        return
     flow = flow_of(problem)
     responses = Responses(replace(flow, tolerance=1e-5).solver(flow.grid))
     if not responses.terms:
@@ -71,8 +82,6 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
             "Every head and source of this problem is zero, so there is nothing to learn."
         )
     check_memory(how.samples, problem.prior.dim * (2 + len(responses.terms)), device, torch.float32)
-    origin = how.surrogate or ("darcy" if posterior else None)
-    initial = load_operator(origin, flow)[0] if origin else None
     description: dict[str, Any] = {
         "problem": flow.description(),
         "prior": flow.prior_settings,

@@ -4,14 +4,21 @@ import json
 import re
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchsmc import tangents
 from torchsmc.errors import InputError, SamplingError, SolveError, positive, suggestion, whole
 from torchsmc.models.base import SampleBySample
+from torchsmc.models.derivatives import Product, tracked
+from torchsmc.tensors import Values, as_floats, map_values
 
 #: Statuses of a busy server or of a proxy without one; they are worth another try.
 _PASSING = (408, 429, 502, 503, 504)
@@ -35,6 +42,7 @@ class UMBridgeModel(SampleBySample):
     Each sample is flattened and cut to the model's input sizes, and its outputs are joined. A
     `JointPrior`'s parts go in the order in which it was given them. NaN, null or infinity among the
     inputs or the outputs is a failed solve. An error of the server, or no server, stops the run.
+    If the server has the routes Gradient or ApplyJacobian, the module has those derivatives.
 
     Args:
         url: Such as `"http://localhost:4242"`.
@@ -73,6 +81,7 @@ class UMBridgeModel(SampleBySample):
                 f"The server at {url} has no model {name!r}. {suggestion(name, names)}"
             )
         self._sizes = self._request("InputSizes", {})["inputSizes"]
+        self._routes: dict[str, bool] | None = None
 
     def _request(self, route: str, body: dict[str, Any] | None) -> Any:
         # UM-Bridge's own client has no time-out, so a silent server would hang the run.
@@ -106,7 +115,7 @@ class UMBridgeModel(SampleBySample):
                 )
             except ValueError:
                 answer = None
-            if route == "Evaluate" and self.errors_fail and reply.status_code == _MODEL_FAILED:
+            if "input" in (body or ()) and self.errors_fail and reply.status_code == _MODEL_FAILED:
                 raise SolveError(f"the server failed; {cause}")
             if not reply.ok or not isinstance(answer, dict) or "error" in answer:
                 raise SamplingError(f"The UM-Bridge server at {self.url} failed; {cause}.")
@@ -152,9 +161,8 @@ class UMBridgeModel(SampleBySample):
     def _evaluate(self, flat: np.ndarray) -> np.ndarray | SolveError:
         if not np.isfinite(flat).all():
             return SolveError("an input was not finite")
-        inputs = [part.tolist() for part in np.split(flat, np.cumsum(self._sizes)[:-1])]
         try:
-            outputs = self._request("Evaluate", {"input": inputs})["output"]
+            outputs = self._request("Evaluate", {"input": _cut(flat, self._sizes)})["output"]
         except SolveError as error:
             return error
         joined = np.concatenate([np.array(output, dtype=float) for output in outputs])
@@ -164,8 +172,60 @@ class UMBridgeModel(SampleBySample):
         order = self._order(samples[0]) if samples else None
         parts = ([sample[name] for name in order] if order else [sample] for sample in samples)
         samples = [np.concatenate([np.ravel(part) for part in each]) for each in parts]
+        return self._each(self._evaluate, samples)
+
+    def _each(self, request: Callable[..., Any], *arguments: Iterable[np.ndarray]) -> list[Any]:
         pool = ThreadPoolExecutor(self.concurrency)
         try:
-            return list(pool.map(self._evaluate, samples))
+            return list(pool.map(request, *arguments))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+    def _product(self, route: str) -> Product | None:
+        """With the Jacobian, or for `Gradient` its transpose; None if there is no such route."""
+        if self._routes is None:
+            self._routes = {}
+            with suppress(SamplingError, KeyError):  # A server need not say.
+                self._outputs = self._request("OutputSizes", {})["outputSizes"]
+                self._routes = self._request("ModelInfo", {})["support"]
+        if not self._routes.get(route):
+            return None
+        pulls = route == "Gradient"
+        given, made = (self._outputs, self._sizes) if pulls else (self._sizes, self._outputs)
+        keys = ("outWrt", "inWrt", "sens") if pulls else ("inWrt", "outWrt", "vec")
+
+        def one(point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+            if not np.isfinite(np.append(point, vector)).all():
+                return np.full(sum(made), np.nan)
+            totals, body = [np.zeros(size) for size in made], {"input": _cut(point, self._sizes)}
+            for (source, own), target in product(enumerate(_cut(vector, given)), range(len(made))):
+                if any(own):
+                    asked = body | dict(zip(keys, (source, target, own), strict=True))
+                    try:
+                        totals[target] += np.array(
+                            self._request(route, asked)["output"], dtype=float
+                        )
+                    except SolveError:
+                        totals[target] += np.nan
+            return np.concatenate(totals)
+
+        return lambda points, vectors: np.stack(self._each(one, points, vectors))
+
+    def forward(self, values: Values) -> Tensor:
+        """Values `[batch, ...]` → the server's outputs."""
+        parts = map_values(as_floats, values)
+        listed = list(parts.values()) if isinstance(parts, dict) else [parts]
+        if not (torch.is_grad_enabled() and any(part.requires_grad for part in listed)):
+            return super().forward(map_values(Tensor.detach, parts))
+        pull, push = self._product("Gradient"), self._product("ApplyJacobian")
+        if (push if tangents.active() else pull) is None:
+            raise RuntimeError("The UM-Bridge server has no gradient; detach its input.")
+        order = self._order(map_values(lambda part: np.empty(part.shape[1:]), parts))
+        flat = torch.cat(
+            [p.reshape(len(p), -1) for p in ([parts[n] for n in order] if order else listed)], 1
+        )
+        return tracked(flat, super().forward(flat.detach()), pull, push)
+
+
+def _cut(flat: np.ndarray, sizes: list[int]) -> list[list[float]]:
+    return [part.tolist() for part in np.split(flat, np.cumsum(sizes)[:-1])]

@@ -16,6 +16,7 @@ from torchsmc.problems import unit_square
 from torchsmc.report.scene import Scene
 from torchsmc.site.tables.headers import Column
 from torchsmc.site.tables.observations import HEAD, Observations, read_points
+from torchsmc.smc.surrogate import Surrogate
 from torchsmc.tensors import CPU
 
 CELLS, ALPHA, SCALE = 32, 0.01, 0.45
@@ -140,4 +141,12 @@ def tomography(
     scene = Scene(title, grid, "ln T", "head", truth=truth, points=points, pumps=pumps)
     settings = _settings(cells, alpha, noise, pumped, points, data)
     prior = FieldPrior(grid, alpha, scale=SCALE)
-    return Problem(prior, likelihood, scene, settings, notes=notes, warnings=warnings)
+
+    def coarse(count: int) -> Surrogate:
+        own = Grid((count, count))
+        cheap = GaussianLikelihood(_Readings(own, pumped, points, 1e-4), data, noise)
+        return Surrogate(cheap, prior.restricted(own), points=points)
+
+    return Problem(
+        prior, likelihood, scene, settings, notes=notes, warnings=warnings, coarse=coarse
+    )

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -10,6 +11,21 @@ from torch import Tensor
 from torchsmc.report import panels
 from torchsmc.report.scene import Scene
 from torchsmc.report.sheet import save_figure
+
+
+def _losses(axes: Axes, losses: np.ndarray, unit: str) -> None:
+    for curve, name in zip(losses.reshape(-1, 2).T, ("training", "validation"), strict=True):
+        axes.semilogy(range(1, len(curve) + 1), curve, ".-", label=name)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(frameon=False)
+    panels.label(axes, "Loss", "epoch", unit)
+
+
+def write_loss_plot(path: Path, losses: list[tuple[float, float]]) -> None:
+    """Of a correction."""
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    _losses(figure.add_subplot(), np.array(losses), "length of the error, in noise levels")
+    save_figure(figure, path, dpi=90)
 
 
 def write_training_plot(
@@ -23,12 +39,7 @@ def write_training_plot(
     """`fields` are the worst held-out cases. Of several outputs, each shows its worst."""
     figure = Figure(figsize=(4.7 * (len(fields) + 1), 7.4), layout="constrained")
     cells = figure.add_gridspec(2, len(fields) + 1)
-    axes = figure.add_subplot(cells[:, 0])
-    for curve, name in zip(np.reshape(losses, (-1, 2)).T, ("training", "validation"), strict=True):
-        axes.semilogy(range(1, len(curve) + 1), 100 * curve, ".-", label=name)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(frameon=False)
-    panels.label(axes, "Loss", "epoch", "mean relative error, %")
+    _losses(figure.add_subplot(cells[:, 0]), 100 * np.array(losses), "mean relative error, %")
     for case, field in enumerate(fields.cpu().numpy()):
         truth, guess = (
             part[case].reshape(-1, *field.shape).cpu().numpy() for part in (exact, predicted)

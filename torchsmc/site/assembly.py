@@ -32,6 +32,7 @@ class Assembly:
 
     Attributes:
         driven: Whether known sources move the heads.
+        models: The forward model of each kind of datum.
         stresses, natural: Of the natural flow, if there are heads.
         setting: Of the pumping tests, if there are any.
         flow: The site as a `Darcy`, which a surrogate can stand in for, if it is no more.
@@ -39,7 +40,7 @@ class Assembly:
 
     def __init__(self, site: Defaults) -> None:
         self.site, records, file = site, site.records, site.file
-        self.data, self._models, self.tolerance = SiteData(), list[Model](), 0.0
+        self.data, self.models, self.tolerance = SiteData(), list[Model](), 0.0
         self.stresses: SiteStresses | None = None
         self.natural: NaturalFlow | None = None
         self.setting: Setting | None = None
@@ -59,12 +60,12 @@ class Assembly:
         if records.probes and file.transmissivities:
             self._add("transmissivity_noise", records.probes, file.transmissivities, 0.5)
             points, whole = records.probes.points, site.lattice.whole
-            self._models.append(
+            self.models.append(
                 FieldAt(site.grid, points) if whole else AtPoints(site.lattice.probes(points))
             )
         if records.pumping and file.pumping_tests and guess:
             self._add_tests(records.pumping, file.pumping_tests, guess)
-        self.prior, self.likelihood = self._joined(self._field), self.data.likelihood(self._models)
+        self.prior, self.likelihood = self._joined(self._field), self.data.likelihood(self.models)
 
     def _drive(self) -> float:
         """Collect the stresses; return how far their sources move the heads where T = 1."""
@@ -110,11 +111,11 @@ class Assembly:
         self.natural = NaturalFlow(aquifer, names, site.scales)
         if isinstance(self._field, FieldPrior) and not (records.lines or records.pumping):
             self.flow = self._rectangle(self._field, heads.points, noise)
-            self._models.append(
+            self.models.append(
                 nn.Sequential(self.flow.solver(site.grid), PointValues(site.grid, heads.points))
             )
         else:
-            self._models.append(AtPoints(site.lattice.probes(heads.points), self.natural))
+            self.models.append(AtPoints(site.lattice.probes(heads.points), self.natural))
 
     def _add_tests(self, pumping: Pumping, section: PumpingTests, guess: testing.Guess) -> None:
         asked = [pumping.asked, *filter(None, [self.site.records.questions])]
@@ -122,7 +123,7 @@ class Assembly:
         noise = self._add("drawdown_noise", pumping.readings, section, guess.scatter / 2)
         self.setting = setting._replace(tolerance=testing.tolerance(pumping, noise))
         curves.share_errors(self.site, pumping, self.data)
-        self._models.append(Drawdowns(pumping, pumping.asked, self.setting))
+        self.models.append(Drawdowns(pumping, pumping.asked, self.setting))
 
     def _rectangle(self, field: FieldPrior, points: np.ndarray, noise: float) -> Flow:
         records = self.site.records

@@ -17,13 +17,17 @@ class Defaults(Unknowns):
     """Gives each part of the model as the file states it, or else assumes it.
 
     Attributes:
+        finer: If this is a coarse copy of a site, that site. Its unknowns keep their meaning.
         anchored: Whether some line sets the heads' level.
         edge_is_fixed: Whether an outline has heads all along it.
         length, typical_level: The correlation length and ln T, or guesses at them.
         scales: For those that are sources, the factor from their unit to the model's.
     """
 
-    def __init__(self, records: Records, cells: int | None) -> None:
+    def __init__(
+        self, records: Records, cells: int | None, finer: "Defaults | None" = None
+    ) -> None:
+        self.finer = finer
         self.file, self.records = records.file, records
         super().__init__()
         self.scales: dict[str, float] = {}

@@ -56,7 +56,8 @@ def _fitted(points: np.ndarray, values: np.ndarray) -> tuple[Kernel, float, floa
 
 def edge_heads(site: Defaults, rim: np.ndarray) -> dict[str, np.ndarray]:
     """What one unit of each new unknown adds to the heads in the cells `rim`."""
-    grid, heads = site.grid, site.records.heads
+    lattice, heads = (site.finer or site).lattice, site.records.heads
+    grid, own = lattice.grid, lattice.mesh.centres[lattice.rim]
     assert heads is not None
     centre, extent = np.array(grid.bounds).mean(1), max(grid.lengths)
     offsets, stride = site.lattice.mesh.centres[rim] - centre, -(-len(heads.values) // _MOST)
@@ -66,7 +67,7 @@ def edge_heads(site: Defaults, rim: np.ndarray) -> dict[str, np.ndarray]:
     size = max(variance**0.5, site.records.scatter())
 
     # Nyström's method: the patterns of some of the cells, kriged to all of them.
-    some = offsets[:: -(-len(rim) // _MOST)] / extent
+    some = (own - centre)[:: -(-len(own) // _MOST)] / extent
     spectrum, axes = (part[..., ::-1] for part in np.linalg.eigh(kernel(some, some)))
     left_out = 1 - spectrum.cumsum() / len(some)
     count = min(

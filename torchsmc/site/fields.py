@@ -79,6 +79,7 @@ class MaternField(Prior):
     ) -> None:
         super().__init__()
         self.std, self.smoothness, self.mean = std, smoothness, mean
+        self.grid, self._on_grid = lattice.grid, lattice.on_grid
         self.series: Follower
         self.squares: Follower
         if lattice.whole:

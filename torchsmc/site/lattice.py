@@ -88,7 +88,7 @@ class Lattice:
     def on_grid(self, values: Tensor) -> Tensor:
         """`[n, cells]` → `[n, *grid.shape]`, with NaN outside."""
         fields = values.new_full((len(values), *self.grid.shape), torch.nan)
-        fields[:, torch.from_numpy(self.active)] = values.flatten(1)
+        fields[:, torch.from_numpy(self.active).to(values.device)] = values.flatten(1)
         return fields
 
     def in_cells(self, fields: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """From a problem file to a problem."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ from torchsmc.errors import InputError
 from torchsmc.problem import Problem, data_checksum
 from torchsmc.site import sense
 from torchsmc.site.assembly import Assembly
+from torchsmc.site.coarse import coarse_site
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.model import SiteData
 from torchsmc.site.modflow.loading import load_modflow
@@ -45,6 +47,7 @@ def load_site(path: Path, cells: int | None = None) -> Problem:
         settings={**_settings(site, built.data), "solver_tolerance": built.tolerance},
         flow=built.flow,
         site=SiteResults(built),
+        coarse=partial(coarse_site, built),
         notes=[*records.notes, *site.notes],
         warnings=[*records.warnings, *site.warnings, *doubts],
         has_sources=built.driven and (measured or records.file.prior.mean is not None),
