@@ -27,7 +27,7 @@ _STRICTEST = 0.25
 #: On the prior's path a surrogate is dropped when fewer of its excursions than this pass.
 _COLLAPSE = 0.1
 #: The most steps in an excursion; and those in one near the posterior, where each is dear.
-_LONGEST_EXCURSION, _SHORT_EXCURSION = 50, 4
+_LONGEST_EXCURSION, _SHORT_EXCURSION = 50, 12
 
 
 @dataclass
@@ -96,7 +96,7 @@ class Mutation:
         for sweeps in range(goal.effort):
             if goal.met(families, self.path.leading(self.particles, WATCHED), sweeps):
                 break
-            self._sweep(_SHORT_EXCURSION)
+            self._sweep(min(math.ceil(self.move.relaxation), _SHORT_EXCURSION))
         self.correlation = memory.correlation()
 
     def _until_forgotten(self, goal: Goal, memory: Memory) -> None:

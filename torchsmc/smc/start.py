@@ -84,5 +84,6 @@ def first_particles(
             "posterior may be missing. Use more particles, or narrow the prior."
         )
     ledger.log_support = math.log(living / tried)
-    ledger.support_variance = 1 / living - 1 / tried
+    # The first layer's weights answer for those without a likelihood that are still there.
+    ledger.support_variance = 1 / shards.count - 1 / tried
     return particles, shards

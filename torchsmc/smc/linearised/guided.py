@@ -90,34 +90,29 @@ class GuidedPath(LinearisedPath):
     def _lack(self, mend: Mend) -> Lack | None:
         return (None, self._learnt_lack, self._solved_lack)[mend]
 
-    def _mapped(self, coordinates: Tensor, mend: Mend) -> tuple[Mapped, Tensor, Tensor]:
-        """Also what the shear adds to the log weights, and to the predictions."""
+    def _mapped(self, coordinates: Tensor, mend: Mend) -> tuple[Mapped, Tensor]:
+        """Also what the shear adds to the log weights."""
         head = coordinates[:, : self.model.dim].double()
         if (lack := self._lack(mend)) is None:
-            return to_prior(self.model, self.chart, head), 0 * head[:, 0], 0 * head[:, :1]
+            return to_prior(self.model, self.chart, head), 0 * head[:, 0]
         shear = Shear.at(self.model, self.chart, coordinates, lack)
-        return (
-            to_prior(self.model, self.chart, head + shear.shift),
-            shear.log_factor(head),
-            shear.lacks,
-        )
+        return to_prior(self.model, self.chart, head + shear.shift), shear.log_factor(head)
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """See `Path`."""
-        mapped, added, _ = self._mapped(coordinates, self.mend)
-        exact = self._exactly(
-            self.points(coordinates, mapped.informed), mapped.log_weights.isfinite()
-        )
+        mapped, added = self._mapped(coordinates, self.mend)
+        points = self.points(coordinates, mapped.informed)
+        exact = self._exactly(points, mapped.log_weights.isfinite())
         return self._weighed(mapped, coordinates, exact, added)
 
     def foreseen(self, coordinates: Tensor) -> Tensor:
         """The log weights, as far as they can be told without an exact solve."""
-        learnt = self.learner is not None and self.learner.corrects
-        mapped, added, lacks = self._mapped(coordinates, Mend(learnt))
-        if not learnt:
-            return mapped.log_weights
-        points = self.chart.point(mapped.coordinates, mapped.informed)
-        corrected = self.model.of(points, mapped.predictions + lacks).log_likelihood
+        if self.learner is None or not self.learner.corrects:
+            return self._mapped(coordinates, Mend.NOTHING)[0].log_weights
+        mapped, added = self._mapped(coordinates, min(self.mend, Mend.NETWORK))
+        points = self.points(coordinates, mapped.informed)
+        predictions = mapped.predictions + self._learnt_lack(points, mapped.predictions)
+        corrected = self.model.of(points[:, : self.model.dim], predictions).log_likelihood
         return mapped.log_weights + added + corrected - mapped.log_likelihood
 
     def _exactly(self, points: Tensor, wanted: Tensor) -> Particles:

@@ -1,9 +1,9 @@
 """Correcting a surrogate's map, one draw at a time.
 
-The map leaves a draw's uninformed part alone, and that part all but fixes where on the sheet the
-draw will lie. So the surrogate's error can be found there beforehand, and the draw's informed part
-shifted to make up for it. A shift of one part by a function of the other keeps volumes: the error
-needs no derivative, and may come from a network or from one more exact solve.
+Along the directions that the data pin down, a draw hardly moves, so its other coordinates all but
+fix where it will lie. The surrogate's error can be found there beforehand, and the draw shifted
+along the pinned directions to make up for it. A shift of one part by a function of the other keeps
+volumes: the error needs no derivative, and may come from a network or from one more exact solve.
 """
 
 from collections.abc import Callable
@@ -15,27 +15,30 @@ from torch import Tensor
 from torchsmc.smc.linearised.residuals import Residuals
 from torchsmc.smc.linearised.straightening import Map, displacement, on_the_sheet
 
+#: The data pin a direction down if they narrow the prior about so many times. Along any other, the
+#: error would change too much between the point where it was found and the draw.
+_PINNED = 3.0
 #: From points `[n, dim]` and the surrogate's predictions there, to what those lack.
 Lack = Callable[[Tensor, Tensor], Tensor]
 
 
 class Shear(NamedTuple):
-    """`shift` `[n, model.dim]` is in the map's coordinates, and `lacks` `[n, m]` in the data's."""
+    """`shift` `[n, model.dim]` is in the map's coordinates."""
 
     shift: Tensor
-    lacks: Tensor
 
     @classmethod
     def at(cls, model: Residuals, chart: Map, coordinates: Tensor, lack: Lack) -> "Shear":
         """It is the same for `coordinates` `[n, dim]` before and after the shift."""
         head, tail = coordinates.double().tensor_split([model.dim], 1)
-        x, directions = chart.spread(head), chart.directions
+        pinned = chart.slopes.norm(dim=0) > _PINNED
+        x, directions = chart.spread(head), chart.directions[pinned]
         points = on_the_sheet(model, chart, x.addmm_((chart.shift - x) @ directions.T, directions))
         _, predictions, residuals = model.at(points)
         lacks = lack(torch.cat([points, tail], 1).to(coordinates), predictions).nan_to_num(0, 0, 0)
         change = (model.of(points, predictions + lacks).residuals - residuals).nan_to_num(0, 0, 0)
-        moved = displacement(model, chart, points, change) @ directions
-        return cls(-chart.gathered(moved + chart.shift), lacks)
+        moved = displacement(model, chart, points, change)[:, pinned] @ directions
+        return cls(-chart.gathered(moved + chart.shift))
 
     def log_factor(self, head: Tensor) -> Tensor:
         """What it adds to the log weights of draws at `head`, before the shift."""
