@@ -26,9 +26,9 @@ def test_chains_that_agree_are_one_posterior_for_arviz(tmp_path):
 
 def two_modes(values):
     """Half of the posterior lies in a mode so narrow that few draws from the prior come near it."""
-    centres, widths = torch.tensor([[1.5, -1.5, 1.5, 1.0], [0.0] * 4]), torch.tensor([0.04, 0.15])
+    centres, widths = torch.tensor([[1.5, -1.5, 1.5], [0.0] * 3]), torch.tensor([0.1, 0.3])
     misfits = ((values[:, None] - centres) / widths[:, None]).square().sum(2) / 2
-    return (-4 * widths.log() - misfits).logsumexp(1) + values.square().sum(1) / 2
+    return (-3 * widths.log() - misfits).logsumexp(1) + values.square().sum(1) / 2
 
 
 def test_a_mode_that_some_chains_lose_is_a_warning():
@@ -36,7 +36,7 @@ def test_a_mode_that_some_chains_lose_is_a_warning():
     for seed in range(3):
         with warnings.catch_warnings(action="ignore"):
             posterior = sample(
-                torchsmc.GaussianPrior(torch.zeros(4), 1),
+                torchsmc.GaussianPrior(torch.zeros(3), 1),
                 two_modes,
                 particles=1200,
                 chains=4,

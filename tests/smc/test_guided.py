@@ -8,7 +8,10 @@ import torch
 
 from tests.smc.curved import DIM, TURN, Hidden, hidden, sheet_of
 from torchsmc import GaussianLikelihood, GaussianPrior, SamplingWarning, Surrogate, sample
-from torchsmc.smc.linearised import guided, path, shear
+from torchsmc.smc.linearised import guided, path, shear, survey
+from torchsmc.smc.linearised.differences import Differences
+from torchsmc.smc.ranks import Ranks
+from torchsmc.smc.target import Target
 
 PROBLEM = Hidden(sheet_of, 1.0, 0.02)
 EXACT = hidden(PROBLEM.likelihood)
@@ -26,7 +29,7 @@ def off_by(error):
 
 ERRORS = {
     "made the map": lambda x, y: 0.1 + 0.005 * y,
-    "made the map, corrected by a solve for each draw": lambda x, y: 0.3 * y + 0.05 * y.square(),
+    "made the map, corrected by two solves for each draw": lambda x, y: 0.3 * y + 0.05 * y.square(),
 }
 
 
@@ -35,7 +38,7 @@ def test_exact_solves_are_few_and_set_the_weights(role):
     posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(ERRORS[role]), particles=2000, seed=0)
     PROBLEM.check(posterior)
     assert posterior.settings["surrogate_role"] == role
-    assert posterior.exact_evaluations < 16_000 < posterior.solves_saved
+    assert posterior.exact_evaluations < 20_000 < posterior.solves_saved
     torch.testing.assert_close(posterior.log_likelihood, EXACT(posterior.samples))
 
 
@@ -61,6 +64,23 @@ def test_thinned_draws_make_up_for_those_that_were_not_solved(monkeypatch):
         )
     )
     assert sum(thinned) > 2000
+
+
+@pytest.mark.parametrize("twice", [False, True])
+def test_a_shear_can_be_undone_and_keeps_volumes(twice, generator):
+    likelihood = GaussianLikelihood(EXACT.model, EXACT.data, [0.02, 0.1, 0.7, 0.7])
+    model = Differences(
+        Target(PROBLEM.prior, likelihood, 999, Ranks(), lambda *_: None), torch.float64
+    )
+    model.choose_step(generator)
+    chart = survey.plain_map(model, generator)
+
+    def shift(x, shifted=False):
+        return shear.Shear.at(model, chart, x, lambda z, _: z[:, :4].sin(), twice, shifted).shift
+
+    x, unit = torch.randn(1, DIM, generator=generator).double(), torch.eye(DIM).double()
+    torch.testing.assert_close(shift(x + shift(x), True), shift(x))
+    assert (unit + (shift(x + 1e-7 * unit) - shift(x)) / 1e-7).det() == pytest.approx(1, abs=1e-3)
 
 
 def test_moves_along_the_surrogates_sheet_stay_exact(monkeypatch):

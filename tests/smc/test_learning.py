@@ -97,7 +97,9 @@ def test_what_cannot_be_learnt_is_refused():
 
 def test_a_masked_site_is_trained_for_ahead_of_time(tmp_path):
     site = ["--problem", ROOT / "examples/valley/site.toml", "--grid", 24]
-    trained = command(*site, "--samples", 100, "--coarse-grid", 18, "--out", tmp_path / "valley", app=train.app)
+    trained = command(
+        *site, "--samples", 100, "--coarse-grid", 18, "--out", tmp_path / "valley", app=train.app
+    )
     assert trained.exit_code == 0 and "with the correction" in trained.output, trained.output
     result = command(
         *site, "--surrogate", tmp_path / "valley", "--particles", 60, "--out", tmp_path / "out"

@@ -24,7 +24,7 @@ from torchsmc.smc.target import Target, block_rows
 _FAILING = 0.02
 #: A surrogate that was not needed is called poor if its error scatters by this share of what the
 #: log-likelihood itself does.
-_POOR = 0.7
+_POOR = 0.9
 #: A guided path's moves are screened where its first draws are worth less than this share of the
 #: particles.
 _UNEVEN = 0.3

@@ -12,10 +12,17 @@ from torchsmc.smc.paths import tempered
 
 _SECTIONS = 16
 _ROUNDS = 7
+_NEARLY = 0.75
 
 
 def next_temperature(log_likelihood: Tensor, temperature: float, pace: Pace) -> float:
     """The paper's step, or the longer one that the last move's `pace` allows."""
+    # Near the posterior, a last layer for the last few percent would double the cost.
+    if (
+        math.isinf(pace.ratio)
+        and _highest(log_likelihood, temperature, _NEARLY * pace.ess_fraction) == 1
+    ):
+        return 1.0
     bold = _highest(log_likelihood, temperature, pace.ess_fraction)
     if pace.ess_fraction >= ESS_FRACTION or bold / pace.ratio <= temperature:
         return bold

@@ -30,11 +30,13 @@ _MOST_SCATTER = 6.0
 _CHORDS = 8
 #: A surrogate is dropped if the run would take more exact solves with it by this factor.
 _PUT_UP_WITH = 1.2
+#: A dearer way to mend is tried only if it could save this factor.
+_WORTH_A_TRIAL = 1.5
 
 
 def _draws(scatter: float) -> float:
     """About how many a particle takes, with its moves, where log weights scatter so."""
-    return max(1, 0.6 + 1.5 * scatter**2)
+    return max(1, 0.6 + 1.5 * scatter**2 + 0.1 * scatter**4)
 
 
 class Verdict(NamedTuple):
@@ -117,8 +119,12 @@ class Audit:
         if self.model.target.offset is None:  # Its predictions are not the exact model's.
             return tried(Mend.NOTHING)
         verdicts = [tried(Mend(learner is not None and learner.corrects))]
-        if verdicts[0].cost > Mend.SOLVE.solves * _draws(verdicts[0].own):
-            verdicts.append(tried(Mend.SOLVE))
+        for mend in (Mend.SOLVE, Mend.TWO_SOLVES):
+            if (
+                min(own.cost for own in verdicts)
+                > mend.solves * _draws(verdicts[0].own) * _WORTH_A_TRIAL
+            ):
+                verdicts.append(tried(mend))
         return min(verdicts, key=lambda own: own.cost)
 
     def _whole(self, points: Tensor) -> Tensor:

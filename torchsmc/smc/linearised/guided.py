@@ -28,7 +28,7 @@ from torchsmc.smc.target import Target
 #: The fewest and the most particles in a lesson.
 _LESSON = (500, 3000)
 #: Draws are not thinned if less than this share is effective: tempering will need the light ones.
-_TEMPERED = 0.1
+_TEMPERED = 0.06
 #: Otherwise one in so many is solved at the fewest; and each has at least this chance.
 _THINNEST, _LEAST_CHANCE = 3.0, 0.1
 
@@ -39,19 +39,18 @@ class Mend(IntEnum):
     NOTHING = 0
     NETWORK = 1
     SOLVE = 2
+    TWO_SOLVES = 3
 
     @property
     def solves(self) -> int:
         """The exact ones that a draw then takes."""
-        return 1 + (self is Mend.SOLVE)
+        return max(int(self), 1)
 
     @property
     def role(self) -> str:
         """What the surrogate then did, for the summary."""
-        return (
-            "made the map"
-            + ("", ", corrected by the network", ", corrected by a solve for each draw")[self]
-        )
+        how = ("the network", "a solve for each draw", "two solves for each draw")
+        return "made the map" + (f", corrected by {how[self - 1]}" if self else "")
 
 
 class GuidedPath(LinearisedPath):
@@ -61,7 +60,7 @@ class GuidedPath(LinearisedPath):
     nothing of in its log weight.
     """
 
-    #: A move costs an exact solve or two, where that of a plain linearised path costs dozens.
+    #: A move costs up to three exact solves, where that of a plain linearised path costs dozens.
     on_the_way = Goal(effort=24, inflation=1.8)
     at_the_end = Goal(effort=60, inflation=1.5)
 
@@ -87,15 +86,19 @@ class GuidedPath(LinearisedPath):
         assert self.learner is not None and self.model.target.offset is not None
         return self.learner.lack(points) - self.model.target.offset
 
+    @property
+    def _twice(self) -> bool:
+        return self.mend in (Mend.NETWORK, Mend.TWO_SOLVES)
+
     def _lack(self, mend: Mend) -> Lack | None:
-        return (None, self._learnt_lack, self._solved_lack)[mend]
+        return (None, self._learnt_lack, self._solved_lack)[min(mend, Mend.SOLVE)]
 
     def _mapped(self, coordinates: Tensor, mend: Mend) -> tuple[Mapped, Tensor]:
         """Also what the shear adds to the log weights."""
         head = coordinates[:, : self.model.dim].double()
         if (lack := self._lack(mend)) is None:
             return to_prior(self.model, self.chart, head), 0 * head[:, 0]
-        shear = Shear.at(self.model, self.chart, coordinates, lack)
+        shear = Shear.at(self.model, self.chart, coordinates, lack, self._twice)
         return to_prior(self.model, self.chart, head + shear.shift), shear.log_factor(head)
 
     def evaluate(self, coordinates: Tensor) -> Particles:
@@ -223,7 +226,14 @@ class GuidedPath(LinearisedPath):
         mapped, lost = guards.there_and_back(self.model, self.chart, head)
         head, added = mapped.coordinates.nan_to_num(), 0 * final.log_likelihood
         if (lack := self._lack(self.mend)) is not None:
-            shear = Shear.at(self.model, self.chart, torch.cat([head.to(tail), tail], 1), lack)
+            shear = Shear.at(
+                self.model,
+                self.chart,
+                torch.cat([head.to(tail), tail], 1),
+                lack,
+                self._twice,
+                shifted=True,
+            )
             head = head - shear.shift
             added = shear.log_factor(head)
         back = self._weighed(mapped, torch.cat([head.to(tail), tail], 1), final, added)

@@ -28,17 +28,38 @@ class Shear(NamedTuple):
     shift: Tensor
 
     @classmethod
-    def at(cls, model: Residuals, chart: Map, coordinates: Tensor, lack: Lack) -> "Shear":
-        """It is the same for `coordinates` `[n, dim]` before and after the shift."""
+    def at(
+        cls,
+        model: Residuals,
+        chart: Map,
+        coordinates: Tensor,
+        lack: Lack,
+        twice: bool,
+        shifted: bool = False,
+    ) -> "Shear":
+        """For `coordinates` `[n, dim]`, which may have been `shifted` already.
+
+        With `twice`, the error is first found from the uninformed coordinates alone, and that
+        shifts the informed directions which are not pinned.
+        """
         head, tail = coordinates.double().tensor_split([model.dim], 1)
-        pinned = chart.slopes.norm(dim=0) > _PINNED
-        x, directions = chart.spread(head), chart.directions[pinned]
-        points = on_the_sheet(model, chart, x.addmm_((chart.shift - x) @ directions.T, directions))
-        _, predictions, residuals = model.at(points)
-        lacks = lack(torch.cat([points, tail], 1).to(coordinates), predictions).nan_to_num(0, 0, 0)
-        change = (model.of(points, predictions + lacks).residuals - residuals).nan_to_num(0, 0, 0)
-        moved = displacement(model, chart, points, change)[:, pinned] @ directions
-        return cls(-chart.gathered(moved + chart.shift))
+        x, directions, pinned = (
+            chart.spread(head),
+            chart.directions,
+            chart.slopes.norm(dim=0) > _PINNED,
+        )
+        own = (x - chart.shift) @ directions.T
+
+        def needed(informed: Tensor) -> Tensor:
+            points = on_the_sheet(model, chart, x.addmm(informed - own, directions))
+            _, predictions, residuals = model.at(points)
+            lacks = lack(torch.cat([points, tail], 1).to(coordinates), predictions)
+            change = model.of(points, predictions + lacks).residuals - residuals
+            return displacement(model, chart, points, change.nan_to_num(0, 0, 0))
+
+        first = needed(0 * own) if twice else 0 * own
+        second = needed((-first).where(pinned, own if shifted else own - first))
+        return cls(-chart.gathered(second.where(pinned, first) @ directions + chart.shift))
 
     def log_factor(self, head: Tensor) -> Tensor:
         """What it adds to the log weights of draws at `head`, before the shift."""
