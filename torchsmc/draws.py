@@ -49,7 +49,9 @@ def _of_the_block(count: int, generator: torch.Generator) -> tuple[int, slice]:
 def seed_from(generator: torch.Generator) -> int:
     """A seed for other generators. It comes from the state, so nothing waits for a device."""
     torch.rand((), generator=generator, device=generator.device)
-    digest = hashlib.blake2b(np.from_dlpack(generator.get_state()).tobytes(), digest_size=7).digest()
+    digest = hashlib.blake2b(
+        np.from_dlpack(generator.get_state()).tobytes(), digest_size=7
+    ).digest()
     return 2**60 + int.from_bytes(digest)
 
 

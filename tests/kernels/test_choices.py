@@ -78,7 +78,8 @@ def test_a_funnel_from_an_unknown_noise_gets_paths_and_its_closed_form(generator
     joint = normal(0, spreads).log_prob(data).sum(1) + normal(0, 1).log_prob(logs)
     mean = float(joint.softmax(0) @ logs)
     spread = float(joint.softmax(0) @ (logs - mean).square()) ** 0.5
-    assert posterior.layers[-1].move.startswith("hmc")
+    late = [layer for layer in posterior.layers if layer.temperature > 0.3]
+    assert sum(layer.move.startswith("hmc") for layer in late) >= 2
     assert posterior.mean[0] == pytest.approx(mean, abs=0.15 * spread)
     assert posterior.std[0] == pytest.approx(spread, rel=0.12)
     assert posterior.log_evidence == pytest.approx(math.log(0.01 * joint.exp().sum()), abs=0.15)

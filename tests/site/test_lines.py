@@ -226,8 +226,8 @@ def test_the_linearised_start_agrees_with_the_priors_about_an_unknown_std(tmp_pa
     exact = problem.likelihood.predict(problem.prior.sample(1, generator))[0]
     problem.likelihood.data.copy_(exact + 0.2 * torch.randn(16, generator=generator))
     ours, plain = (
-        torchsmc.sample(problem.prior, problem.likelihood, start=start, seed=0)
-        for start in ("auto", "prior")
+        torchsmc.sample(problem.prior, problem.likelihood, start=start, particles=count, seed=0)
+        for start, count in (("auto", 1000), ("prior", 2500))
     )
     assert ours.start == "linearised" and ours.log_evidence == pytest.approx(
         plain.log_evidence, abs=0.15

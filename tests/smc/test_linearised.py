@@ -151,8 +151,8 @@ def test_effective_samples_and_the_evidences_error_match_the_scatter_between_see
     spread = torch.cat([run.coordinates[:, :20] for run in runs]).var(0)
     worth = float(1 / (means.var(0) / spread).mean())
     assert 0.25 < np.median([run.effective_samples for run in runs]) / worth < 1.2
-    errors = [(run.log_evidence - problem.log_evidence) / run.log_evidence_error for run in runs]
-    assert math.sqrt(np.mean(np.square(errors))) < 1.5
+    scatter = math.sqrt(np.mean([(run.log_evidence - problem.log_evidence) ** 2 for run in runs]))
+    assert scatter < 1.5 * np.mean([run.log_evidence_error for run in runs])
 
 
 @pytest.mark.parametrize(

@@ -182,7 +182,16 @@ class SteppedMove(Move):
     def __init__(self, layer: Layer) -> None:
         self.learnt = layer.learnt
         self.step_size = layer.learnt.step_size or 0.2
-        self.persistence = (1 - self.step_size**2) ** 0.5
+
+    @property
+    def persistence(self) -> float:
+        """γ = √(1 − β²)."""
+        return float((1 - self.step_size**2) ** 0.5)
+
+    def retreat(self, acceptance: float) -> None:
+        """Given one sweep's: a doubling that overshot so far would leave the whole layer stuck."""
+        if acceptance < 0.01:
+            self.step_size /= 2
 
     def finish(self, acceptance: float) -> None:
         """Aim at an acceptance between 0.15 and 0.3."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels import Move
-from torchsmc.kernels.base import Pace
+from torchsmc.kernels.base import Pace, SteppedMove
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc import doubts
 from torchsmc.smc.delayed import Screen, excursion
@@ -132,6 +132,8 @@ class Mutation:
         accepted, excursions, passed = total[:3].tolist()
         move.hear(total[3:])
         move.adapt()
+        if isinstance(move, SteppedMove):
+            move.retreat(accepted / self.shards.count)
         self.steps += length
         self._accepted += length * accepted / self.shards.count
         self._excursions += excursions

@@ -12,13 +12,15 @@ from torchsmc.smc.learner import Learner
 from torchsmc.smc.linearised.guards import Unfit
 from torchsmc.smc.linearised.guided import GuidedPath, Mend
 from torchsmc.smc.linearised.residuals import Residuals
+from torchsmc.smc.linearised.shear import pinned_by
 from torchsmc.smc.linearised.straightening import Map, to_prior
 from torchsmc.smc.linearised.survey import plain_map, scatter_of, survey
 from torchsmc.smc.state import Ledger
 from torchsmc.smc.surrogate import Useless
 from torchsmc.smc.target import Target
 
-#: So many exact solves find the surrogate's mean error, and so many draws try each way to mend it.
+#: So many exact solves find the surrogate's mean error, and up to so many draws try each way to
+#: mend it.
 _FOR_THE_MEAN, _TRIAL = 24, 64
 #: So many of the surrogate's own look for places where it has no value; a share is put up with.
 _PROBES, _HOLES = 256, 0.005
@@ -30,7 +32,7 @@ _MOST_SCATTER = 6.0
 _CHORDS = 8
 #: A surrogate is dropped if the run would take more exact solves with it by this factor.
 _PUT_UP_WITH = 1.2
-#: A dearer way to mend is tried only if it could save this factor.
+#: A dearer way to mend is tried only if it could save this factor, and its trial.
 _WORTH_A_TRIAL = 1.5
 
 
@@ -103,15 +105,13 @@ class Audit:
         return path
 
     def _best_mend(self, path: GuidedPath) -> Verdict:
-        coordinates, learner = (
-            self._normal(_TRIAL, self.exact.prior.dim).to(self.model.dtype),
-            self.learner,
-        )
+        count, learner = min(max(self.particles // 4, _TRIAL // 2), _TRIAL), self.learner
+        coordinates = self._normal(count, self.exact.prior.dim).to(self.model.dtype)
 
         def tried(mend: Mend) -> Verdict:
             path.mend = mend
             drawn = path.evaluate(coordinates)
-            if len(drawn := drawn[drawn.log_likelihood.isfinite()]) < _TRIAL / 4:
+            if len(drawn := drawn[drawn.log_likelihood.isfinite()]) < count / 4:
                 return Verdict(mend, torch.inf, 0.0, torch.inf)
             errors, weights = path.errors(drawn), drawn.log_likelihood
             return Verdict(mend, *map(scatter_of, (errors, weights - errors, weights)))
@@ -119,11 +119,9 @@ class Audit:
         if self.model.target.offset is None:  # Its predictions are not the exact model's.
             return tried(Mend.NOTHING)
         verdicts = [tried(Mend(learner is not None and learner.corrects))]
-        for mend in (Mend.SOLVE, Mend.TWO_SOLVES):
-            if (
-                min(own.cost for own in verdicts)
-                > mend.solves * _draws(verdicts[0].own) * _WORTH_A_TRIAL
-            ):
+        for mend in [Mend.SOLVE] * bool(pinned_by(path.chart).any()) + [Mend.TWO_SOLVES]:
+            at_best = _WORTH_A_TRIAL * _draws(verdicts[0].own) + count / self.particles
+            if min(own.cost for own in verdicts) > mend.solves * at_best:
                 verdicts.append(tried(mend))
         return min(verdicts, key=lambda own: own.cost)
 

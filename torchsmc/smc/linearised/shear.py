@@ -22,6 +22,11 @@ _PINNED = 3.0
 Lack = Callable[[Tensor, Tensor], Tensor]
 
 
+def pinned_by(chart: Map) -> Tensor:
+    """Which of its directions the data pin down."""
+    return chart.slopes.norm(dim=0) > _PINNED
+
+
 class Shear(NamedTuple):
     """`shift` `[n, model.dim]` is in the map's coordinates."""
 
@@ -43,11 +48,7 @@ class Shear(NamedTuple):
         shifts the informed directions which are not pinned.
         """
         head, tail = coordinates.double().tensor_split([model.dim], 1)
-        x, directions, pinned = (
-            chart.spread(head),
-            chart.directions,
-            chart.slopes.norm(dim=0) > _PINNED,
-        )
+        x, directions, pinned = chart.spread(head), chart.directions, pinned_by(chart)
         own = (x - chart.shift) @ directions.T
 
         def needed(informed: Tensor) -> Tensor:
