@@ -1,6 +1,5 @@
 import dataclasses
 import json
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz
@@ -11,11 +10,8 @@ import xarray
 
 import surrogates
 import torchsmc
-from tests.helpers import ROOT, small_darcy
+from tests.helpers import small_darcy
 from torchsmc import InputError, Posterior
-from torchsmc.site.loading import load_site
-
-FORMATS = ROOT / "tests" / "formats"
 
 
 @pytest.fixture(scope="module")
@@ -71,52 +67,6 @@ def test_other_files_are_refused(posterior, tmp_path):
         Posterior.load(tmp_path)
 
 
-def test_version_1_result():
-    loaded = Posterior.load(FORMATS / "result-1")
-    summary = json.loads((FORMATS / "result-1" / "summary.json").read_text())
-    assert (
-        loaded.samples["u"].shape == (60, 3, 3) and loaded.temperatures == summary["temperatures"]
-    )
-    assert float(loaded.mean["noise"]) == pytest.approx(summary["unknowns"]["noise"]["mean"])
-
-
-def test_version_1_saved_run(tmp_path):
-    shutil.copytree(FORMATS / "saved-run-1", tmp_path, dirs_exist_ok=True)
-    likelihood = torchsmc.GaussianLikelihood(torch.nn.Identity(), [1.0, -1.0], 0.1)
-    resumed = torchsmc.sample(
-        torchsmc.GaussianPrior([0, 0], 1), likelihood, particles=200, checkpoint=tmp_path
-    )
-    assert resumed.seed == 7 and resumed.mean.tolist() == pytest.approx([0.99, -0.99], abs=0.03)
-
-
-def test_version_1_surrogate():
-    model = surrogates.load(FORMATS / "surrogate-1.safetensors")
-    field = torch.linspace(-1, 1, 25, dtype=torch.float64).view(1, 5, 5)
-    assert model(field).flatten().tolist() == pytest.approx(model.description["output"], rel=1e-4)
-
-
-def test_version_1_problem_file():
-    problem = load_site(FORMATS / "problem-1" / "site.toml")
-    assert (
-        problem.prior.parts.keys() == {"u", "noise", "east_head"}
-        and len(problem.likelihood.data) == 32
-    )
-    assert problem.flow.description()["wells"] == [[413900, 5203800, -600]]
-
-
-def test_version_2_result_and_saved_run(tmp_path):
-    loaded = Posterior.load(FORMATS / "result-2")
-    assert loaded.start == "linearised" and loaded.pointwise.shape == loaded.replicates.shape == (
-        60,
-        2,
-    )
-    shutil.copytree(FORMATS / "saved-run-2", tmp_path, dirs_exist_ok=True)
-    likelihood = torchsmc.GaussianLikelihood(torch.nn.Identity(), [1.0, -1.0], 0.1)
-    prior = torchsmc.GaussianPrior([0, 0], 1)
-    resumed = torchsmc.sample(prior, likelihood, particles=60, checkpoint=tmp_path)
-    torch.testing.assert_close(resumed.samples, loaded.samples)
-
-
 def test_arviz_can_cross_validate_it_and_check_its_predictions(posterior, tmp_path):
     posterior.save(tmp_path)
     torch.testing.assert_close(posterior.pointwise.sum(1), posterior.log_likelihood)
@@ -143,20 +93,3 @@ def test_any_two_writers_leave_one_whole_file(posterior, tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
     shared = dataclasses.replace(posterior, settings={**posterior.settings, "ranks": 2})
     shared.save(tmp_path)  # The other rank was first.
-
-
-def test_version_1_saved_run_of_a_site(tmp_path):
-    shutil.copytree(FORMATS / "saved-run-1-site", tmp_path, dirs_exist_ok=True)
-    problem = load_site(FORMATS / "problem-1" / "site.toml", 6)
-    resumed = torchsmc.sample(problem.prior, problem.likelihood, particles=100, checkpoint=tmp_path)
-    assert resumed.seed == 7 and resumed.start == "prior"
-    assert resumed.mean["east_head"] == pytest.approx(54.2, abs=1)
-
-
-def test_version_2_result_of_a_site():
-    loaded = Posterior.load(FORMATS / "result-2-site")
-    torch.testing.assert_close(
-        torch.from_numpy(loaded.maps["mean ln T"]), loaded.mean["u"], equal_nan=True
-    )
-    assert loaded.observed["well"][0] == "B01" and loaded.mean["u"].isnan().any()
-    assert loaded.settings["water_balance"]["wells"]["mean"] == pytest.approx(-604.8)

@@ -139,7 +139,7 @@ class _Group:
         self.widths = (model.log_spread(points) - model.log_spread(chart.centre[None])).exp()
         self.gains = self.gains * self.widths if model.spread else self.gains
         slopes, unit = chart.slopes, identity(len(chart.directions), points)
-        if self.gains.std(1).nan_to_num().max() <= 1e-12 * self.gains.min():
+        if self.gains.std(1, correction=0).max() <= 1e-12 * self.gains.min():
             # One factor on all the noise keeps AᵀA diagonal.
             self.root = (1 + self.gains[:, :1].square() * slopes.square().sum(0)).sqrt()
         else:
