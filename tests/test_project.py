@@ -45,10 +45,12 @@ def test_the_docs_commands_run_at_a_small_size(tmp_path, monkeypatch):
         shlex.split(line, comments=True) for line in lines if re.match(r"python \w+\.py", line)
     ]
     for _, script, *arguments in commands:
-        own = small[script][1][
-            2 * any("modflow" in word for word in arguments) :
-        ]  # It has its grid.
-        result = command(*arguments, *own, app=small[script][0])
+        (app, own), line = small[script], " ".join(arguments)
+        if "modflow" in line:  # It has its grid.
+            own = own[2:]
+        elif "--problem" in line and script == "sample.py":  # A survey has no small size.
+            own = [*own, "--start", "prior"]
+        result = command(*arguments, *own, app=app)
         assert result.exit_code == 0, (arguments, result.output)
     assert len(commands) >= 5
 

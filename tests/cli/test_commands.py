@@ -220,25 +220,11 @@ def test_a_site_gets_its_own_surrogate_and_refuses_the_shipped_one(tmp_path):
     assert refused.exit_code == 2 and all(
         word in refused.stderr for word in ("domain", "source", "boundary")
     )
-    assert (
-        command(
-            *site, "--samples", 500, "--epochs", 5, "--out", tmp_path / "fno", app=train.app
-        ).exit_code
-        == 0
+    trained = command(
+        *site, "--samples", 500, "--epochs", 5, "--out", tmp_path / "fno", app=train.app
     )
+    assert trained.exit_code == 0
     assert surrogates.load(tmp_path / "fno").description["errors"]["points"] < 0.01
-    assert (
-        command(
-            *site,
-            "--surrogate",
-            tmp_path / "fno",
-            "--particles",
-            100,
-            "--steps",
-            2,
-            "--out",
-            tmp_path / "out",
-        ).exit_code
-        == 0
-    )
+    site += ["--surrogate", tmp_path / "fno", "--start", "prior", "--particles", 100, "--steps", 2]
+    assert command(*site, "--out", tmp_path / "out").exit_code == 0
     assert summary(tmp_path / "out")["surrogate_evaluations"] > 0

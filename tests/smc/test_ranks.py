@@ -51,7 +51,8 @@ def every_path():
         (linear.prior, linear.black_box, {"surrogate": lambda x: 0.9 * linear.likelihood(x)}),
         (linear.prior, linear.likelihood, {"kernel": type("Own", (torchsmc.kernels.PCN,), {})()}),
     ]
-    with mock.patch.object(path, "_SLOW", 0.0), warnings.catch_warnings(action="ignore"):
+    along_the_sheet = mock.patch.multiple(path, _SLOW=0.0, _EFFORT=1)
+    with along_the_sheet, warnings.catch_warnings(action="ignore"):
         results = [torchsmc.sample(*models, particles=202, seed=0, **own) for *models, own in runs]
     return [[r.samples.tolist(), r.log_evidence, r.exact_evaluations] for r in results]
 
