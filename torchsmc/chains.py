@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy  # It loads `stats` on first use, which takes a second.
 import torch
-from scipy.stats import binom, chi2, norm, rankdata
 from torch import Tensor
 
 from torchsmc.errors import InputError, whole
@@ -89,8 +89,8 @@ def _rhat(draws: np.ndarray) -> np.ndarray:
     """
     found = []
     for values in (draws, np.abs(draws - np.median(draws, (0, 1)))):
-        ranks = rankdata(values.reshape(-1, values.shape[2]), axis=0)
-        scores = norm.ppf((ranks - 0.375) / (len(ranks) + 0.25)).reshape(values.shape)
+        ranks = scipy.stats.rankdata(values.reshape(-1, values.shape[2]), axis=0)
+        scores = scipy.stats.norm.ppf((ranks - 0.375) / (len(ranks) + 0.25)).reshape(values.shape)
         within, between = scores.var(1, ddof=1).mean(0), scores.mean(1).var(0, ddof=1)
         found.append(np.sqrt(1 - 1 / values.shape[1] + between / within.clip(min=1e-12)))
     return np.concatenate(found)
@@ -99,7 +99,7 @@ def _rhat(draws: np.ndarray) -> np.ndarray:
 def _about_rhat(rhat: np.ndarray, chains: int, worth: float) -> Iterator[str]:
     # What relatives share inflates other quantities somewhat more than the leading coordinates.
     by_chance = math.sqrt(
-        1 + 1.5 * chi2.isf(_CHANCE / len(rhat), chains - 1) / (chains - 1) / worth
+        1 + 1.5 * scipy.stats.chi2.isf(_CHANCE / len(rhat), chains - 1) / (chains - 1) / worth
     )
     if rhat.max() > max(_RHAT, by_chance):
         yield (
@@ -117,7 +117,8 @@ def _about_modes(coordinates: Tensor, chains: int, worth: float) -> Iterator[str
         # A mode's weight is settled in several layers, each of which adds its own error.
         size = max(1, round(worth / 4))
         chance = np.minimum(
-            binom.cdf(shares * size, size, others), binom.sf(shares * size - 1, size, others)
+            scipy.stats.binom.cdf(shares * size, size, others),
+            scipy.stats.binom.sf(shares * size - 1, size, others),
         )
         lost = shares.min() == 0 and shares.max() * worth > -math.log(_CHANCE)
         if lost or (np.ptp(shares) > _SHARES and chance.min() < _CHANCE / chains):
@@ -131,7 +132,7 @@ def _about_modes(coordinates: Tensor, chains: int, worth: float) -> Iterator[str
 def _about_evidences(logs: np.ndarray, errors: np.ndarray) -> Iterator[str]:
     weights = 1 / (np.square(errors) + (_EVIDENCES / 4) ** 2).clip(max=1e12)
     misfit = weights @ np.square(logs - weights @ logs / weights.sum())
-    if np.ptp(logs) > _EVIDENCES and misfit > chi2.isf(_CHANCE, len(logs) - 1):
+    if np.ptp(logs) > _EVIDENCES and misfit > scipy.stats.chi2.isf(_CHANCE, len(logs) - 1):
         yield (
             f"The chains' log evidences disagree: {', '.join(f'{own:.2f}' for own in logs)}. Those "
             "with the lower ones may have lost a mode. Use more particles."

@@ -137,7 +137,7 @@ def settled(
     lagging = layered._replace(error=math.hypot(layered.error, allowance / 2))
     best = min(bridged, lagging, key=lambda estimate: estimate.error)
     if doubts.disagree(layered, bridged, allowance):
-        # The layers' estimate of Z is unbiased, so it is hardly ever far too large.
-        value = max(best.value, layered.value)
+        # The layers' estimate of Z is unbiased, so it is hardly ever twenty times too large.
+        value = layered.value if layered.value > bridged.value + 3 else best.value
         best = Estimate(value, abs(layered.value - bridged.value) / math.sqrt(2))
     return best, list(doubts.about_evidence(layered, bridged, allowance))

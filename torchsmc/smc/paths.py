@@ -103,6 +103,12 @@ class Path:
         """How many to draw beside these first `particles`, of which `kept` will be resampled."""
         return 0
 
+    def replace_flukes(
+        self, particles: Particles, shards: Shards, kept: int, generator: torch.Generator
+    ) -> float:
+        """Replace first draws that are heavy by chance alone; return their share of the weight."""
+        return 0.0
+
     def leading(self, particles: Particles, count: int) -> Tensor:
         """The first `count` of the prior's coordinates."""
         return particles.coordinates[:, :count]

@@ -86,4 +86,8 @@ def first_particles(
     ledger.log_support = math.log(living / tried)
     # The first layer's weights answer for those without a likelihood that are still there.
     ledger.support_variance = 1 / shards.count - 1 / tried
+    # What flukes weighed is left out of the layers' evidence, and so counts as its error.
+    ledger.support_variance += (
+        path.replace_flukes(particles, shards, settings.particles, generator) ** 2
+    )
     return particles, shards

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmc import draws
 from torchsmc.kernels.base import Pace
-from torchsmc.mixture.weighted import effective_size
+from torchsmc.mixture.splits import FEW_DIMENSIONS
 from torchsmc.smc.families import WATCHED, Families
-from torchsmc.smc.linearised import guards
+from torchsmc.smc.linearised import flukes, guards
 from torchsmc.smc.linearised.differences import Differences
 from torchsmc.smc.linearised.residuals import Residuals
 from torchsmc.smc.linearised.sheet import Sheet
@@ -74,19 +75,42 @@ class LinearisedPath(Path):
     def further_draws(self, particles: Particles, shards: Shards, kept: int) -> int:
         """Where the weights are fairly even, a draw that is weighed does more than one that is
         proposed and often refused. So draw until resampling would make few copies."""
-        weights, watched = (
-            shards.rows(particles.log_likelihood + self.handicaps(particles)).softmax(0),
-            shards.rows(self.leading(particles, WATCHED)).double().nan_to_num(),
-        )
+        log_weights = shards.rows(particles.log_likelihood + self.handicaps(particles))
+        watched = shards.rows(self.leading(particles, WATCHED)).double().nan_to_num()
+        weights = log_weights.softmax(0)
         expected, spread = kept * weights, (watched - weights @ watched).square()
         squares = expected.square() + expected.frac() * (1 - expected.frac())
         inflation = float((squares @ spread / (expected @ spread)).max())
-        share = float(effective_size(weights)) / shards.count
+        share = flukes.even_share(log_weights)
         room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // self.target.prior.dim) - shards.count
         worth_it = inflation > self.at_the_end.inflation and share > _EVEN_ENOUGH
         if shards.count < kept:
             return max(kept - shards.count, shards.ranks.size)
         return min(room, math.ceil(kept / 2)) if worth_it and room >= kept / 4 else 0
+
+    def replace_flukes(
+        self, particles: Particles, shards: Shards, kept: int, generator: torch.Generator
+    ) -> float:
+        """See `Path` and `flukes`. In few directions the ordinary moves part any copies."""
+        many = len(self.chart.directions) > FEW_DIMENSIONS
+        if not (many and self.chart.curved and self.model.has_gradient and self.model.target.exact):
+            return 0.0
+        log_weights = shards.rows(particles.log_likelihood)
+        heavy = flukes.level(log_weights, kept)
+        rows = (log_weights > heavy).nonzero()[:, 0]
+        if not 0 < len(rows) <= flukes.MOST or flukes.even_share(log_weights) < _EVEN_ENOUGH:
+            return 0.0
+        typical = draws.systematic(log_weights.clamp(max=heavy).softmax(0), _FITTED, generator)
+        fitted = shards.particles(particles, typical)
+        assert fitted.notes is not None
+        points = self.leading(fitted, None)
+        sheet = Sheet.through(self.model, self.chart, points, fitted.notes[:, 1])
+        suspects = self.in_prior(shards.particles(particles, rows))
+        if (ends := flukes.replacements(suspects, heavy, sheet, self._back, generator)) is None:
+            return 0.0
+        share = float(log_weights.softmax(0)[rows].sum())
+        shards.put(particles, rows, ends)
+        return share
 
     def points(self, coordinates: Tensor, informed: Tensor) -> Tensor:
         """The prior's coordinates, given the path's and z's informed part."""

@@ -1,0 +1,59 @@
+"""A draw that outweighs thousands of others: either a fluke, or a part that the map all but misses.
+
+The weights have a long tail, so now and then one draw lands so far out that its copies would be a
+good share of the particles, and no cheap move parts them. Exact moves tell the two cases apart:
+copies of a fluke come down to ordinary weights and stay there.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsmc.mixture.weighted import effective_size
+from torchsmc.smc.linearised.sheet import Sheet
+from torchsmc.smc.state import Particles
+
+#: More draws than this are no chance.
+MOST = 3
+#: So many copies walk, for half a turn or at most so many paths.
+_WALKERS, _PATHS = 32, 20
+#: If this share of them ends among such weights, the posterior has its mass there.
+_REAL = 0.1
+
+
+def even_share(log_weights: Tensor) -> float:
+    """The share of the draws that is effective, but for any flukes."""
+    ranked = log_weights.sort().values
+    shares = (effective_size(own.softmax(0)) / len(ranked) for own in (ranked, ranked[:-MOST]))
+    return max(map(float, shares))
+
+
+def level(log_weights: Tensor, kept: int) -> Tensor:
+    """Above this log weight, one draw's copies among `kept` would double the variance of a mean."""
+    return log_weights.sort().values[:-MOST].logsumexp(0) - math.log(kept) / 2
+
+
+def replacements(
+    suspects: Particles,
+    heavy: Tensor,
+    sheet: Sheet,
+    back: Callable[[Particles], Particles],
+    generator: torch.Generator,
+) -> Particles | None:
+    """Where copies of the `suspects` come to; None if they stay above the log weight `heavy`.
+
+    The suspects are in the prior's coordinates, and `back` gives the path's.
+    """
+    count, turned = len(suspects), 0.0
+    walkers = suspects[torch.arange(_WALKERS, device=heavy.device) % count]
+    for _ in range(_PATHS):
+        acceptance = float(sheet.path(walkers, generator).mean())
+        turned += sheet.steps * sheet.angle * acceptance
+        sheet.adapt(acceptance)
+        if turned > math.pi:
+            break
+    ends = back(walkers)
+    light = ends.log_likelihood < heavy
+    return ends[light][:count] if light.double().mean() > 1 - _REAL else None
