@@ -47,4 +47,4 @@ def test_a_fluke_is_replaced_and_a_mode_is_kept(second_mode, generator):
     torch.testing.assert_close(particles.log_likelihood, again, rtol=0, atol=1e-3)
     if not second_mode:
         spread = again.softmax(0) @ path.leading(particles, None)[:, -1].square()
-        assert spread == pytest.approx(1, abs=0.2)
+        assert spread == pytest.approx(1, abs=0.36)  # Three standard errors; it was 26.

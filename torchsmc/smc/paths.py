@@ -109,6 +109,10 @@ class Path:
         """Replace first draws that are heavy by chance alone; return their share of the weight."""
         return 0.0
 
+    def suffices(self, particles: Particles, shards: Shards, weights: Tensor, kept: int) -> bool:
+        """Whether resampling these first draws makes so few copies that they need no move."""
+        return False
+
     def leading(self, particles: Particles, count: int) -> Tensor:
         """The first `count` of the prior's coordinates."""
         return particles.coordinates[:, :count]

@@ -139,8 +139,10 @@ class Sampler:
             log_weights + handicaps, previous, pace._replace(ess_fraction=share * pace.ess_fraction)
         )
         weights, log_increment = reweight(log_weights, temperature - previous, handicaps)
-        screen = self.aid.screen(self.path, particles, self.shards, weights, ledger, generator)
-        move = self._calibrated(particles, log_weights, weights, temperature, screen)
+        screen, move = None, Move()
+        if moves := not self._needs_no_move(particles, weights, temperature):
+            screen = self.aid.screen(self.path, particles, self.shards, weights, ledger, generator)
+            move = self._calibrated(particles, log_weights, weights, temperature, screen)
         ancestors, shards = draws.systematic(weights, count, generator), self._shared_out(count)
         particles = self.shards.resampled(particles, ancestors, shards)
         families = Families(ancestors, ledger.inflation, shards)
@@ -155,7 +157,8 @@ class Sampler:
             generator,
             is_exact(kernel),
         )
-        mutation.run(self.settings.steps, families)
+        if moves:
+            mutation.run(self.settings.steps, families)
 
         ledger.pace = move.pace
         ledger.layers.append(
@@ -176,6 +179,16 @@ class Sampler:
             return self._conclude(particles, families, move.fit), shards
         ledger.inflation = families.inflation(self.path.leading(particles, WATCHED)).tolist()
         return particles, shards
+
+    def _needs_no_move(self, particles: Particles, weights: Tensor, temperature: float) -> bool:
+        settings = self.settings
+        direct = temperature == 1 and not self.ledger.layers
+        adaptive = settings.steps is None and is_exact(settings.kernel)
+        return (
+            direct
+            and adaptive
+            and self.path.suffices(particles, self.shards, weights, settings.particles)
+        )
 
     def _calibrated(
         self,

@@ -205,5 +205,6 @@ class Target:
                 return self.without_culprits(error, coordinates, self._gradients, leaf.shape[1])
             if not (result if predictions is None else predictions).requires_grad:
                 raise RuntimeError("The likelihood has no gradient.")
-            (slopes,) = torch.autograd.grad(result.sum(), leaf)
+            # The first call with a vector takes torch a second, which all ranks then spend at once.
+            (slopes,) = torch.autograd.grad(result, leaf, torch.ones_like(result))
         return torch.cat([result.detach()[:, None], slopes], 1)

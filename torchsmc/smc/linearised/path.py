@@ -22,6 +22,7 @@ from torchsmc.smc.linearised.sheet import Sheet
 from torchsmc.smc.linearised.straightening import Map, Mapped, to_prior
 from torchsmc.smc.linearised.survey import Survey
 from torchsmc.smc.paths import Arrival, Goal, Path
+from torchsmc.smc.ranks import Ranks
 from torchsmc.smc.shards import Piece, Shards
 from torchsmc.smc.state import Ledger, Particles
 
@@ -87,6 +88,15 @@ class LinearisedPath(Path):
         if shards.count < kept:
             return max(kept - shards.count, shards.ranks.size)
         return min(room, math.ceil(kept / 2)) if worth_it and room >= kept / 4 else 0
+
+    def suffices(self, particles: Particles, shards: Shards, weights: Tensor, kept: int) -> bool:
+        """See `Path`."""
+        levels = (torch.arange(kept, device=weights.device).to(weights) + 0.5) / kept
+        ancestors = torch.searchsorted(weights.cumsum(0), levels)
+        families = Families(ancestors, [], Shards.of(Ranks(False), kept, kept))
+        return self.at_the_end.met(
+            families, shards.rows(self.leading(particles, WATCHED))[ancestors], 0
+        )
 
     def replace_flukes(
         self, particles: Particles, shards: Shards, kept: int, generator: torch.Generator

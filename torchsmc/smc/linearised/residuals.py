@@ -17,6 +17,9 @@ from torchsmc.smc.target import Target
 _MOST_NOISE_COORDINATES = 16
 _NUDGE = 0.01
 
+#: A single point's gradients are shared among so many copies, which fill a batch and the ranks.
+_COPIES = 8
+
 
 class Answers(NamedTuple):
     """What the model says at n points, in float64. All of a row is NaN where it failed."""
@@ -85,6 +88,10 @@ class Residuals:
     def rows(self, points: Tensor, mixes: Tensor) -> tuple[Answers, Tensor]:
         """Also the gradients `[n, p, dim]` of the sums of residuals `mixes` `[n or 1, p, m]`."""
         count = mixes.shape[1]
+        if len(points) == 1 and count > 2 * _COPIES:
+            dealt = torch.nn.functional.pad(mixes[0], (0, 0, 0, -count % _COPIES))
+            answers, rows = self.rows(points.expand(_COPIES, -1), dealt.unflatten(0, (_COPIES, -1)))
+            return Answers(*(part[:1] for part in answers)), rows.flatten(0, 1)[None, :count]
 
         def work(block: Tensor) -> Tensor:
             own = mixes if len(mixes) == 1 else mixes[block[:, -1].long()]

@@ -92,15 +92,14 @@ class Map:
 
     def leading(self, coordinates: Tensor, informed: Tensor, count: int) -> Tensor:
         """The first `count` of that z's coordinates, without the rest."""
-        stretch, seen = (
-            coordinates @ self.axes.T * (self.stretches - 1),
-            self.directions * self.scale,
+        across = self.directions[:, :count]
+        outside = (
+            torch.eye(len(self.shift), count, dtype=across.dtype, device=across.device)
+            - self.directions.T @ across
         )
-        inside = (
-            coordinates @ seen.T + stretch @ (self.axes @ seen.T) + self.directions @ self.shift
-        )
-        x = coordinates[:, :count].addmm(stretch, self.axes[:, :count]) * self.scale[:count]
-        return (x + self.shift[:count]).addmm_(informed - inside, self.directions[:, :count])
+        scaled = self.scale[:, None] * outside
+        matrix = scaled.addmm(self.axes.T * (self.stretches - 1), self.axes @ scaled)
+        return (self.shift @ outside).addmm(coordinates, matrix).addmm_(informed, across)
 
     def explains(self, points: Tensor, residuals: Tensor) -> Tensor:
         """Whether the linear model gives the `residuals` at `points`, with no fold between."""
