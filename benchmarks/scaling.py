@@ -72,7 +72,7 @@ def particles(options: Any) -> None:
 
 def ranks(options: Any) -> None:
     """Two ranks; and two unrelated runs at once, which is the most that this machine could give."""
-    command = ["sample.py", *options.run.split(), "--device", "cpu", "--quiet"]
+    command = ["sample.py", *options.run.split(), "--device", "cpu", "--quiet", "--overwrite"]
     launcher = [
         "-m",
         "torch.distributed.run",
@@ -97,7 +97,9 @@ def ranks(options: Any) -> None:
             memory = " and ".join(f"{peaks[pid] / 1e9:.2f}" for pid in sorted(peaks))
             return float(np.mean([summary["seconds"] for summary in summaries])), memory
 
-        one, two, both = timed(["one"], []), timed(["two"], launcher), timed(["a", "b"], [])
+        kinds = [(["one"], []), (["two"], launcher), (["a", "b"], [])]
+        rounds = [[timed(*kind) for kind in kinds] for _ in range(options.repeats)]
+        one, two, both = map(min, zip(*rounds, strict=True))
         first, second = (torchsmc.Posterior.load(f"{folder}/{n}").samples for n in ("one", "two"))
     table(
         ["run", "seconds sampling", "gain", "peak GB of each process"],
@@ -176,6 +178,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--observations", type=Path)
     arguments.add_argument("--run", default="--example aquifer --grid 48")
+    arguments.add_argument("--repeats", type=int, default=3, help="the fastest of each counts")
     run_parts(arguments, particles, ranks, wells, profile, devices)
 
 

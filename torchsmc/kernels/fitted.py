@@ -18,9 +18,13 @@ def split(layer: Layer, generator: torch.Generator) -> Halves:
     """Cut the layer's particles into clustered halves."""
     window = None if layer.learnt.look_everywhere else _WINDOW
     halves = Halves(
-        layer.coordinates, layer.weights, generator, window, layer.learnt.fit < Fit.GOOD
+        layer.coordinates,
+        layer.weights,
+        generator,
+        window,
+        layer.learnt.fit < Fit.GOOD,
+        layer.resampled,
     )
-    halves.middle = (layer.resampled or len(layer.weights)) // 2
     layer.learnt.look_everywhere = bool(halves.indices[-1] >= _WINDOW // 2)
     return halves
 

@@ -17,20 +17,29 @@ from torchsmc.mixture.weighted import distinct, thinned
 
 #: More particles than this would cost a fit more time than they save.
 _MOST_POINTS = 8192
+#: So many are used even if fewer will be moved.
+_ENOUGH = 1200
 _MOST_NUMBERS = 2**24
 #: The weight that is shared equally among components, so that light ones are still visited.
 _SPARE_WEIGHT = 0.02
 
 
 def representatives(
-    coordinates: Tensor, weights: Tensor, generator: torch.Generator, window: int | None = None
+    coordinates: Tensor,
+    weights: Tensor,
+    generator: torch.Generator,
+    window: int | None = None,
+    moved: int | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Distinct particles that stand for all: their rows, their weights, the informed coordinates.
 
-    Only the leading `window` coordinates are examined.
+    Only the leading `window` coordinates are examined. If fewer particles will be `moved`, fewer
+    stand for all.
     """
     rows, merged = distinct(coordinates, weights)
-    kept, shares = thinned(merged, _MOST_POINTS, generator)
+    kept, shares = thinned(
+        merged, min(max(moved or len(weights), _ENOUGH), _MOST_POINTS), generator
+    )
     rows, shares = rows[kept], shares / shares.sum()
     width = min(window or coordinates.shape[1], coordinates.shape[1])
     few, few_shares = thinned(shares, max(1024, _MOST_NUMBERS // width), generator)
@@ -70,6 +79,7 @@ class Halves:
         generator: For thinning.
         window: Informed coordinates are looked for among this many.
         thorough: Whether to spend components on a blob's shape, as well as on separated modes.
+        moved: How many particles will be drawn from these, if not as many.
 
     Attributes:
         indices: The informed coordinates.
@@ -84,9 +94,10 @@ class Halves:
         generator: torch.Generator,
         window: int | None = None,
         thorough: bool = True,
+        moved: int | None = None,
     ) -> None:
-        self.coordinates, self.middle = coordinates, len(coordinates) // 2
-        rows, shares, self.indices = representatives(coordinates, weights, generator, window)
+        self.coordinates, self.middle = coordinates, (moved or len(coordinates)) // 2
+        rows, shares, self.indices = representatives(coordinates, weights, generator, window, moved)
         points = coordinates[rows[:, None], self.indices].double()
         self.variances = (shares @ (points - shares @ points).square()).clamp(min=1e-30)
         edge = int((shares.cumsum(0) <= 0.5).sum().clamp(max=len(rows) - 1))

@@ -12,8 +12,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-#: Gradients are large and come from fast models; past this many numbers they are not worth a disk.
 _MOST_NUMBERS = 2**25
+#: An answer of more numbers than the first, which came at more than the second each second, is
+#: hardly slower to find again than to keep. Such are a fast model's derivatives.
+_LARGE, _FAST = 2**16, 1e6
 
 
 def _mark(block: Tensor, cost: int) -> Tensor:
@@ -59,9 +61,9 @@ class Journal:
         own.popleft()
         return entry[:, 1:].clone()
 
-    def record(self, block: Tensor, cost: int, answer: Tensor) -> None:
-        """Keep a new answer."""
-        if self._numbers < _MOST_NUMBERS:
+    def record(self, block: Tensor, cost: int, answer: Tensor, seconds: float) -> None:
+        """Keep a new answer, which took so long."""
+        if self._numbers < _MOST_NUMBERS and answer.numel() <= max(_LARGE, _FAST * seconds):
             self._keep(torch.cat([_mark(block, cost), answer], 1))
             self.on_entry()
 

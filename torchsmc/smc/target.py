@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -114,7 +115,7 @@ class Target:
         wave = 1 if alone else _BLOCKS_BETWEEN_MEETINGS * ranks.size
         answers: list[Tensor] = []
         while len(answers) < count:
-            group = blocks[len(answers) :][:wave]
+            group, began = blocks[len(answers) :][:wave], time.perf_counter()
             known = journal.replay(group[0], cost) if journal else None
             # Ranks that have replayed their own pieces may differ in what they still know.
             if (
@@ -132,7 +133,7 @@ class Target:
             for block, answer in zip(group, results, strict=False):
                 self._check(block, answer[:, 0], cost)
                 if journal and known is None and (alone or ranks.leads):
-                    journal.record(block, cost, answer)
+                    journal.record(block, cost, answer, time.perf_counter() - began)
             answers += results
         return answers[0] if count == 1 else torch.cat(answers)
 

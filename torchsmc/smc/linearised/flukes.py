@@ -31,8 +31,9 @@ def even_share(log_weights: Tensor) -> float:
 
 
 def level(log_weights: Tensor, kept: int) -> Tensor:
-    """Above this log weight, one draw's copies among `kept` would double the variance of a mean."""
-    return log_weights.sort().values[:-MOST].logsumexp(0) - math.log(kept) / 2
+    """Above this log weight, one draw's copies among `kept` would double the variance of a mean,
+    in a coordinate where it lies two standard deviations out. Any draw has such a coordinate."""
+    return log_weights.sort().values[:-MOST].logsumexp(0) - math.log(4 * kept) / 2
 
 
 def replacements(

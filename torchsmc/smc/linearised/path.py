@@ -87,7 +87,12 @@ class LinearisedPath(Path):
         worth_it = inflation > self.at_the_end.inflation and share > _EVEN_ENOUGH
         if shards.count < kept:
             return max(kept - shards.count, shards.ranks.size)
-        return min(room, math.ceil(kept / 2)) if worth_it and room >= kept / 4 else 0
+        if not (worth_it and room >= kept / 4):
+            return 0
+        # The excess falls as 1 / draws. Going half of the way at once spares copies and meetings.
+        lacking = (inflation - self.at_the_end.inflation) / (self.at_the_end.inflation - 1)
+        ahead = shards.count * min(lacking / 2, 1) * self.model.target.exact
+        return min(room, math.ceil(max(kept / 2, ahead)))
 
     def suffices(self, particles: Particles, shards: Shards, weights: Tensor, kept: int) -> bool:
         """See `Path`."""
@@ -109,6 +114,8 @@ class LinearisedPath(Path):
         heavy = flukes.level(log_weights, kept)
         rows = (log_weights > heavy).nonzero()[:, 0]
         if not 0 < len(rows) <= flukes.MOST or flukes.even_share(log_weights) < _EVEN_ENOUGH:
+            return 0.0
+        if self.suffices(particles, shards, log_weights.softmax(0), kept):
             return 0.0
         typical = draws.systematic(log_weights.clamp(max=heavy).softmax(0), _FITTED, generator)
         fitted = shards.particles(particles, typical)
