@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from surrogates.errors import SurrogateError
-from surrogates.network import Architecture, Network
+from surrogates.network import Architecture, Network, without_autocast
 from surrogates.resampling import CPU, polynomial, spectral
 
 #: The filters have this many taps to each side, which are at least 1 / `_FINEST` of the side apart.
@@ -72,25 +72,31 @@ class Correction(nn.Module):
         self.gains, self.shares = (weights(_FILTERS + 1, count, scale=own) for own in (0.1, 0.0))
         self.by_numbers = weights(numbers, (_FILTERS + 1) * count, scale=0.0)
         # Where the places are unknown, each datum learns where to look.
-        self.placed = bool(fractions.isfinite().all())
         self.looks = weights(2, architecture.nodes, count, scale=0.1)
         sizes = {"typical": shape, "divisor": (), "whitening": (taps, taps)}
         for name, size in (sizes | {"of_numbers": (2, numbers), "of_targets": (2, count)}).items():
             self.register_buffer(name, torch.ones(size, dtype=torch.float32, device=CPU))
         self.register_buffer("fractions", fractions.to(CPU, torch.float64, copy=True))
-        places = self.fractions.nan_to_num(0.5).clamp(0, 1)
+        self.requires_grad_(False)._find_places()
+        self.register_load_state_dict_post_hook(Correction._find_places)
+
+    def _find_places(self, *_: Any) -> None:
+        """Make the fixed matrices that read the field around the data."""
+        fractions, shape = self.fractions.to(CPU, torch.float64), self.typical.shape
+        self._placed, nodes = bool(fractions.isfinite().all()), self.architecture.nodes
+        places = fractions.nan_to_num(0.5).clamp(0, 1)
         steps = max(1, (max(shape) - 1) / _FINEST) / (places.new_tensor(shape) - 1)
         line = torch.arange(-_REACH, _REACH + 1, device=CPU)
         around = 2 * (places[:, None] + torch.cartesian_prod(line, line) * steps) - 1
         self._fixed = [
             around.flip(-1)[None].float(),
-            torch.stack([polynomial(architecture.nodes, own, 3).T for own in places.T]).float(),
-            *(spectral(size, architecture.nodes).float() for size in shape),
+            torch.stack([polynomial(nodes, own, 3).T for own in places.T]).float(),
+            *(spectral(size, nodes).float() for size in shape),
         ]
 
     def _patches(self, departures: Tensor) -> Tensor:
         """`[batch, m, taps]`."""
-        around = self._fixed[0].to(departures.device)
+        around = self._fixed[0].to(departures)
         return functional.grid_sample(departures[None], around, "bilinear", "reflection", True)[0]
 
     def _departures(self, fields: Tensor) -> Tensor:
@@ -99,22 +105,23 @@ class Correction(nn.Module):
                 f"The correction was learnt on {list(self.typical.shape)} nodes, and cannot read "
                 f"fields of shape {list(fields.shape)}."
             )
-        return ((fields.float() - self.typical) / self.divisor).nan_to_num(0, 0, 0)
+        return ((fields.to(self.typical) - self.typical) / self.divisor).nan_to_num(0, 0, 0)
 
+    @without_autocast()
     def forward(self, fields: Tensor, numbers: Tensor | None = None) -> Tensor:
         """`[batch, m]`, in the fields' dtype."""
         if self.typical.device != fields.device:
             self.to(fields.device)
         departures = self._departures(fields)
-        _, at_places, across, down = (part.to(fields.device) for part in self._fixed)
-        along_x, along_y = at_places if self.placed else self.looks + 1 / self.architecture.nodes
+        _, at_places, across, down = (part.to(departures) for part in self._fixed)
+        along_x, along_y = at_places if self._placed else self.looks + 1 / self.architecture.nodes
         seen = (self.network(across @ departures @ down.T) @ along_y * along_x).sum(-2)
         gains = self.gains + seen * (0.5 + self.shares)
         if numbers is not None and numbers.shape[1]:
-            scaled = (numbers.float() - self.of_numbers[0]) / self.of_numbers[1]
+            scaled = (numbers.to(gains) - self.of_numbers[0]) / self.of_numbers[1]
             gains = gains + (scaled @ self.by_numbers).view_as(gains)
         total = gains[:, -1]
-        if self.placed:
+        if self._placed:
             detail = self._patches(departures) @ (self.whitening @ self.filters)
             total = total + (gains[:, :-1] * detail.mT).sum(1)
         else:

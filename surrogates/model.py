@@ -1,23 +1,16 @@
 """The neural operator as a module that stands where the solver stands."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from surrogates.errors import SurrogateError
-from surrogates.network import Architecture, Network
+from surrogates.network import Architecture, Network, without_autocast
 from surrogates.resampling import CPU, nodes, polynomial, spectral
 
 __all__ = ["Architecture", "NeuralOperator"]
-
-
-@contextmanager
-def _without_autocast() -> Iterator[None]:
-    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
-        yield
 
 
 class NeuralOperator(nn.Module):
@@ -106,7 +99,7 @@ class NeuralOperator(nn.Module):
             * gain[..., None]
         )
 
-    @_without_autocast()
+    @without_autocast()
     def forward(self, fields: Any) -> Tensor:
         """The outputs on the input's grid."""
         departure, gain = self._departure(fields)
@@ -147,7 +140,7 @@ class _AtPoints(nn.Module):
             x, y = (polynomial(n, p, 1) for n, p in zip(field.shape[1:], fractions.T, strict=True))
             self.register_buffer(name, (field @ y.T * x.T).sum(1))
 
-    @_without_autocast()
+    @without_autocast()
     def forward(self, fields: Tensor) -> Tensor:
         departure, gain = self.operator._departure(fields)
         if self.typical.device != gain.device:

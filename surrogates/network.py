@@ -5,7 +5,8 @@ On a small grid the library spends its time on FFTs of modes that it then drops,
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -42,6 +43,13 @@ class Architecture:
                 raise SurrogateError(f"{name} must be a whole number up to {most}, not {value!r}.")
         if self.nodes % 2 or self.modes % 2 or self.modes >= self.nodes:
             raise SurrogateError(f"nodes and modes must be even, with modes < nodes, not {self}.")
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """The networks compute in their weights' dtype, whatever the caller has set."""
+    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        yield
 
 
 def _library_fno(architecture: Architecture, outputs: int, seed: int) -> Any:

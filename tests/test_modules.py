@@ -13,6 +13,7 @@ import torchsmc
 from tests.helpers import LinearGaussian, small_darcy
 from torchsmc import Darcy, FieldPrior, Flux, Grid, Head, InputError, NumpyModel, PointValues
 from torchsmc.darcy.fem import FiniteElementDarcy
+from torchsmc.devices import check_memory
 
 GRID, WIDE = Grid((4, 4)), Grid((4, 4), ((0, 3), (0, 1)))
 MESH = skfem.MeshTri().refined(2)
@@ -21,6 +22,11 @@ SIDES = {"west": Head(3), "north": Flux(0.2)}
 
 def operator(seed):
     return surrogates.NeuralOperator(surrogates.Architecture(4, 2, 3, 2), (1, 5, 5), seed)
+
+
+def correction(place, seed):
+    small = surrogates.Architecture(4, 2, 3, 2)
+    return surrogates.Correction((5, 5), torch.tensor([place]), 0, small, seed)
 
 
 def joint(level):
@@ -56,6 +62,7 @@ MODULES = {
         (5, 5),
     ),
     "NumpyModel": lambda: (NumpyModel(np.sin, 0), NumpyModel(np.sin, 0), (3,)),
+    "Correction": lambda: (correction([0.2, 0.4], 0), correction([np.nan] * 2, 1), (5, 5)),
     "NeuralOperator": lambda: (operator(0), operator(1), (5, 5)),
     "NeuralOperator.at": lambda: (operator(0).at([(0.2, 0.4)]), operator(1).at([(0, 1)]), (5, 5)),
 }
@@ -199,4 +206,4 @@ def test_the_gpus_free_memory_counts(monkeypatch):
     ):
         monkeypatch.setattr(torch.cuda, name, lambda _, answer=answer: answer)
     with pytest.raises(InputError, match=r"1\.0 GB free"):
-        torchsmc.devices.check_memory(10**5, 10**3, torch.device("cuda"), torch.float64)
+        check_memory(10**5, 10**3, torch.device("cuda"), torch.float64)

@@ -74,19 +74,20 @@ def _clustered(everyone: np.ndarray, rows: np.ndarray, partitions: list[np.ndarr
         warnings.simplefilter("ignore", ConvergenceWarning)
         fits = [fitted(labels) for labels in partitions]
     mixture = min(fits, key=lambda fit: fit.bic(points))
-    component = mixture.predict(points)
-    sizes = np.bincount(component, minlength=mixture.n_components)
+    sizes = np.bincount(mixture.predict(points), minlength=mixture.n_components)
     large = (sizes >= min(_LEAST_MEMBERS, sizes.max())).nonzero()[0]
+    # A few outliers can make a component. Each goes to the large one that suits it best.
+    mixture.weights_[np.setdiff1d(np.arange(len(sizes)), large)] = 0
+    with np.errstate(divide="ignore"):
+        labels = mixture.predict(everyone)
+    component = labels[rows]
     joined = np.eye(len(sizes), dtype=bool)
     for one, other in itertools.combinations(large, 2):
         pooled = mixture.covariances_[one] + mixture.covariances_[other]
         along = points @ np.linalg.solve(pooled, mixture.means_[other] - mixture.means_[one])
         joined[one, other] = not _has_valley(along[component == one], along[component == other])
-    for stray in np.setdiff1d(np.arange(len(sizes)), large):
-        gaps = np.linalg.norm(mixture.means_[large] - mixture.means_[stray], axis=1)
-        joined[stray, large[gaps.argmin()]] = True
     _, mode = connected_components(joined, directed=False)
-    return mode[mixture.predict(everyone)]
+    return mode[labels]
 
 
 def _has_valley(low: np.ndarray, high: np.ndarray) -> bool:

@@ -104,7 +104,8 @@ def test_identical_points_keep_a_variance_floor():
 
 def test_copies_are_merged_and_thinning_is_unbiased(generator):
     rows, weights = distinct(
-        torch.tensor([[1.0], [2.0], [1.0], [3.0]]), torch.tensor([0.2, 0.5, 0.3, 0.0])
+        torch.tensor([[1.0], [2.0], [1 + 1e-14], [3.0]], dtype=torch.float64),
+        torch.tensor([0.2, 0.5, 0.3, 0.0]),
     )
     assert rows.tolist() == [0, 1] and weights.tolist() == pytest.approx([0.5, 0.5])
     weights, totals = torch.arange(1.0, 11).double(), torch.zeros(10).double()

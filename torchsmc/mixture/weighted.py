@@ -5,6 +5,9 @@ from torch import Tensor
 
 from torchsmc import draws
 
+#: In units of the points' spread.
+_ROUNDING = 1e-11
+
 
 def effective_size(weights: Tensor) -> Tensor:
     """(Σw)² / Σw² along the first axis."""
@@ -26,9 +29,12 @@ def distinct(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The rows that differ, in order, each with the weight of all its copies.
 
     Resampling copies particles. Counted once each, copies cannot pass for a tight cluster.
+    Copies that went through a map in different batches may differ by rounding.
     """
-    signature = points[:, :8].double().sum(1) + points[:, -1]
-    _, group = signature.unique(return_inverse=True)
+    signature, order = (points[:, :8].double().sum(1) + points[:, -1]).sort()
+    spread = (signature - signature.nanmedian()).abs().nanmedian()
+    apart = ~(signature.diff(prepend=signature[:1]) <= _ROUNDING * spread)
+    group = torch.empty_like(order).scatter_(0, order, apart.cumsum(0) - apart[0].long())
     rows = torch.arange(len(points), device=points.device)
     first = rows.scatter_reduce(0, group, rows, "amin", include_self=False)[group]
     merged = weights.new_zeros(len(rows)).index_add_(0, first, weights)
