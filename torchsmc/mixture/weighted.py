@@ -32,7 +32,7 @@ def distinct(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     Copies that went through a map in different batches may differ by rounding.
     """
     signature, order = (points[:, :8].double().sum(1) + points[:, -1]).sort()
-    spread = (signature - signature.nanmedian()).abs().nanmedian()
+    spread = (signature - signature.nanmedian()).abs().nanmean()
     apart = ~(signature.diff(prepend=signature[:1]) <= _ROUNDING * spread)
     group = torch.empty_like(order).scatter_(0, order, apart.cumsum(0) - apart[0].long())
     rows = torch.arange(len(points), device=points.device)
