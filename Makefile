@@ -5,19 +5,23 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Few of the installed modules are ever imported; those are compiled once, on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: sample test lint sanitise reference
+.PHONY: sample test pytest lint sanitise reference
 
 sample: .venv/runs
 	$(BIN)/python sample.py $(ARGS)
 
-test: lint
+# The linters use one core, so they run beside the tests.
+test: .venv/develops
+	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
+
+pytest: .venv/develops
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -rs --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/develops
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 reference: .venv/develops
 	$(BIN)/python docs/make_reference.py

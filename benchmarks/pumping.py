@@ -37,7 +37,7 @@ def main() -> None:
     arguments.add_argument("--particles", type=int, default=1000)
     options = arguments.parse_args()
     cells, settings = (
-        (6, {"particles": 60, "steps": 1})
+        (6, {"particles": 60, "steps": 1, "start": "prior"})
         if options.quick
         else (None, {"particles": options.particles})
     )

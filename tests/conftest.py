@@ -1,3 +1,5 @@
+import gc
+
 import hypothesis
 import pytest
 import torch
@@ -12,6 +14,11 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 # The tests run in several processes, and threads that compete for a core are very slow.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported libraries."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -206,6 +206,8 @@ def test_beside_heads_in_an_outline(dtype, tmp_path):
         1,
         "--dtype",
         dtype,
+        "--start",
+        "auto" if dtype == "float32" else "prior",
     )
     assert result.exit_code == 0 and "inflow by outline" in result.output, result.output
     data = arviz.from_netcdf(out / "posterior.nc")

@@ -7,7 +7,15 @@ import psutil
 import torch
 
 import torchsmc
-from tests.helpers import ENVIRONMENT, LinearGaussian, free_port, observation_file, python, start
+from tests.helpers import (
+    ENVIRONMENT,
+    LinearGaussian,
+    command,
+    free_port,
+    observation_file,
+    python,
+    start,
+)
 from tests.smc.curved import Hidden, hidden, sheet_of
 from torchsmc.smc.linearised import path
 
@@ -43,13 +51,14 @@ def every_path():
         curved.likelihood.data,
         curved.likelihood.noise,
     )
+    own_kernel = type("Own", (torchsmc.kernels.PCN,), {})()
     runs = [
         (curved.prior, curved.likelihood, {}),
         (curved.prior, hidden(curved.likelihood), {"surrogate": cheap, "chains": 2}),
         (linear.prior, linear.likelihood, {"kernel": "hmc"}),
         (linear.prior, linear.likelihood, {"kernel": "kde"}),
         (linear.prior, linear.black_box, {"surrogate": lambda x: 0.9 * linear.likelihood(x)}),
-        (linear.prior, linear.likelihood, {"kernel": type("Own", (torchsmc.kernels.PCN,), {})()}),
+        (linear.prior, linear.likelihood, {"kernel": own_kernel, "steps": 5}),
     ]
     along_the_sheet = mock.patch.multiple(path, _SLOW=0.0, _EFFORT=1)
     with along_the_sheet, warnings.catch_warnings(action="ignore"):
@@ -139,6 +148,6 @@ def test_torchrun_gives_the_same_samples_and_one_summary(tmp_path, monkeypatch):
         free_port(),
     ]
     assert python(*launcher, *run, "--out", tmp_path / "two").count("log evidence") == 1
-    python(*run, "--out", tmp_path / "one")
+    assert command(*run[1:], "--out", tmp_path / "one").exit_code == 0
     one, two = (torchsmc.Posterior.load(tmp_path / name) for name in ("one", "two"))
     assert torch.equal(one.samples, two.samples) and two.settings["ranks"] == 2
