@@ -19,6 +19,8 @@ from torchsmc.smc.state import Particles
 MOST = 3
 #: So many copies walk, for half a turn or at most so many paths.
 _WALKERS, _PATHS = 32, 20
+#: From far out, some have not come down after one such walk. They get so many.
+_WALKS = 3
 #: If this share of them ends among such weights, the posterior has its mass there.
 _REAL = 0.1
 
@@ -47,14 +49,22 @@ def replacements(
 
     The suspects are in the prior's coordinates, and `back` gives the path's.
     """
-    count, turned = len(suspects), 0.0
+    count = len(suspects)
     walkers = suspects[torch.arange(_WALKERS, device=heavy.device) % count]
+    for _ in range(_WALKS):
+        _walk(walkers, sheet, generator)
+        ends = back(walkers)
+        light = ends.log_likelihood < heavy
+        if light.double().mean() > 1 - _REAL:
+            return ends[light][:count]
+    return None
+
+
+def _walk(walkers: Particles, sheet: Sheet, generator: torch.Generator) -> None:
+    turned = 0.0
     for _ in range(_PATHS):
         acceptance = float(sheet.path(walkers, generator).mean())
         turned += sheet.steps * sheet.angle * acceptance
         sheet.adapt(acceptance)
         if turned > math.pi:
-            break
-    ends = back(walkers)
-    light = ends.log_likelihood < heavy
-    return ends[light][:count] if light.double().mean() > 1 - _REAL else None
+            return
