@@ -34,6 +34,9 @@ _CHORDS = 8
 _PUT_UP_WITH = 1.2
 #: A dearer way to mend is tried only if it could save this factor, and its trial.
 _WORTH_A_TRIAL = 1.5
+#: A network that is still to learn will screen the draws, which leaves about this share of the
+#: weights' scatter among those that are solved.
+_SCREENED = 0.75
 
 
 def _draws(scatter: float) -> float:
@@ -42,17 +45,21 @@ def _draws(scatter: float) -> float:
 
 
 class Verdict(NamedTuple):
-    """On a way to mend: how the log weights scatter by the surrogate, by the map, and in all."""
+    """On a way to mend: how the log weights scatter by the surrogate, by the map, and in all.
+
+    Screening will leave the share `left` of that.
+    """
 
     mend: Mend
     error: float
     own: float
     total: float
+    left: float = 1.0
 
     @property
     def cost(self) -> float:
         """About the exact solves for each particle."""
-        return self.mend.solves * _draws(self.total)
+        return self.mend.solves * _draws(self.left * self.total)
 
     def gain(self, chart: Map) -> float:
         """Those that it would take without the surrogate, over these."""
@@ -114,7 +121,8 @@ class Audit:
             if len(drawn := drawn[drawn.log_likelihood.isfinite()]) < count / 4:
                 return Verdict(mend, torch.inf, 0.0, torch.inf)
             errors, weights = path.errors(drawn), drawn.log_likelihood
-            return Verdict(mend, *map(scatter_of, (errors, weights - errors, weights)))
+            error, own, total = map(scatter_of, (errors, weights - errors, weights))
+            return Verdict(mend, error, own, total, _SCREENED if path.untaught else 1.0)
 
         if self.model.target.offset is None:  # Its predictions are not the exact model's.
             return tried(Mend.NOTHING)

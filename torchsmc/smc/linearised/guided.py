@@ -141,10 +141,14 @@ class GuidedPath(LinearisedPath):
         assert particles.notes is not None
         return particles.notes[:, -2]
 
+    @property
+    def untaught(self) -> bool:
+        """Whether a network is waiting for its first lesson."""
+        return self.learner is not None and self.learner.learns and self.learner.network is None
+
     def first_draws(self, kept: int) -> int:
         """A network learns from the first half, and then helps to choose the others."""
-        untaught = self.learner and self.learner.learns and self.learner.network is None
-        return min(max(kept // 2, _LESSON[0]), _LESSON[1], kept) if untaught else kept
+        return min(max(kept // 2, _LESSON[0]), _LESSON[1], kept) if self.untaught else kept
 
     def drawer(self, particles: Particles, shards: Shards, generator: torch.Generator) -> Drawer:
         """A draw that is foreseen to be light is solved only by chance, and then weighs more."""

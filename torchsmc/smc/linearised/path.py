@@ -91,8 +91,9 @@ class LinearisedPath(Path):
             return 0
         # The excess falls as 1 / draws. Going half of the way at once spares copies and meetings.
         lacking = (inflation - self.at_the_end.inflation) / (self.at_the_end.inflation - 1)
-        ahead = shards.count * min(lacking / 2, 1) * self.model.target.exact
-        return min(room, math.ceil(max(kept / 2, ahead)))
+        ahead = max(kept / 2, shards.count * min(lacking / 2, 1))
+        # Behind a surrogate each exact solve is dear, so small rounds are worth their meetings.
+        return min(room, math.ceil(ahead if self.model.target.exact else kept / 4))
 
     def suffices(self, particles: Particles, shards: Shards, weights: Tensor, kept: int) -> bool:
         """See `Path`."""
