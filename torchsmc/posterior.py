@@ -67,7 +67,8 @@ class Posterior:
         dimensions: The names of a part's axes, if it is on a MODFLOW grid; they count from 1.
         chains: The independent runs, whose samples follow one another. `layers` are the first's.
         rhat: Their largest R-hat, of the log-likelihood and the leading coordinates.
-        solves_saved: An estimate of the exact evaluations that the surrogate saved.
+        solves_saved: An estimate of the exact evaluations that the surrogate saved, net of its
+            training. It is negative for a loss.
         surrogate_scatter: Of the surrogate's error in the log-likelihood, once it is corrected.
         correction: What a `Surrogate` has learnt. It is saved as `surrogate.safetensors`, which
             `surrogates.load` reads.

@@ -12,6 +12,8 @@ from tests.helpers import ROOT, command, small_darcy
 from tests.smc.curved import hidden
 from torchsmc import GaussianLikelihood, InputError, Posterior, Surrogate, sample
 from torchsmc.cli import train
+from torchsmc.smc.linearised.guided import GuidedPath
+from torchsmc.smc.paths import Goal
 
 PRIOR, LIKELIHOOD, POINTS = small_darcy(cells=12, noise=5e-4)
 COARSE = torchsmc.Grid((6, 6))
@@ -84,6 +86,18 @@ def test_with_no_cheap_model(points):
     assert posterior.settings["surrogate_role"].startswith("made the map")
     assert torchsmc.marginal_distance(posterior, plain) < 0.06
     assert posterior.log_evidence == pytest.approx(plain.log_evidence, abs=0.2)
+    # The solves that it learnt from count against it.
+    assert (posterior.solves_saved > 0) == (posterior.exact_evaluations < plain.exact_evaluations)
+
+
+def test_a_network_alone_is_dropped_once_it_has_cost_more_than_it_could_save(monkeypatch):
+    monkeypatch.setattr(GuidedPath, "at_the_end", Goal(effort=60, inflation=-9.0))
+    exact = GaussianLikelihood(hidden(LIKELIHOOD).model, LIKELIHOOD.data, 3e-3)
+    lone = Surrogate(learn=True, points=POINTS)
+    with pytest.warns(torchsmc.SamplingWarning, match="has cost more exact solves"):
+        posterior = sample(PRIOR, exact, surrogate=lone, particles=200, seed=0)
+    assert posterior.settings["surrogate_role"] == "was dropped"
+    assert posterior.exact_evaluations < 60 * 200
 
 
 def test_what_cannot_be_learnt_is_refused():

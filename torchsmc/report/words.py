@@ -55,9 +55,9 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         )
     if role := posterior.settings.get("surrogate_role"):
         saved, scatter = posterior.solves_saved, posterior.surrogate_scatter
-        rows["surrogate"] = (
-            role + f"; it saved about {float(f'{saved or 0:.2g}'):,.0f} exact solves"
-        )
+        about = f"about {float(f'{abs(saved or 0):.2g}'):,.0f}"
+        worth = f"cost {about} more" if saved and saved < 0 else f"saved {about}"
+        rows["surrogate"] = f"{role}; it {worth} exact solves"
         rows["surrogate"] += f"; its error scatters by {scatter:.2g}" * math.isfinite(scatter)
     if len(modes) > 1:
         weights = ", ".join(f"{mode.weight:.3f}" for mode in modes)

@@ -134,9 +134,7 @@ class Aid:
             return
         if isinstance(path, GuidedPath):
             ledger.surrogate_role = path.mend.role
-            ledger.solves_saved = round(
-                ledger.spared + ((ledger.surrogate_gain or 1) - 1) * ledger.exact_evaluations
-            )
+            ledger.solves_saved = ledger.unaided - ledger.exact_evaluations
             if path.learner and path.learner.network is None:
                 path.learn_from(arrival.own, shards, generator)
         elif ledger.start == Path.name:

@@ -101,13 +101,12 @@ class Opening:
             audit = Audit(
                 model, self.exact, learner, self.ledger, self.settings.particles, further, generator
             )
+            # The first lesson's ensemble is too straight to show a network a curved sheet.
+            last = lesson == _LESSONS or not (learner and learner.alone and learner.learns)
             try:
-                return audit.path()
+                return audit.path(may_curve=last)
             except Useless:
-                if (
-                    not (learner and learner.alone and learner.learns and audit.chart)
-                    or lesson == _LESSONS
-                ):
+                if last or learner is None or audit.chart is None:
                     raise
                 solved.append(
                     lessons.near_the_sheet(model, audit.chart, self.exact, _SOLVES, generator)

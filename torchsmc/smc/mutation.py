@@ -96,6 +96,8 @@ class Mutation:
         for sweeps in range(goal.effort):
             if goal.met(families, self.path.leading(self.particles, WATCHED), sweeps):
                 break
+            if sweeps:
+                self.path.check_cost(self.ledger)
             self._sweep(min(math.ceil(self.move.relaxation), _SHORT_EXCURSION))
         self.correlation = memory.correlation()
 

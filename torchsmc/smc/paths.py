@@ -99,6 +99,9 @@ class Path:
         """What the first draws' log weights gain at any temperature, for having been thinned."""
         return torch.zeros_like(particles.log_likelihood)
 
+    def check_cost(self, ledger: Ledger) -> None:
+        """Raise `Useless` if a surrogate's moves have become too dear to go on with."""
+
     def further_draws(self, particles: Particles, shards: Shards, kept: int) -> int:
         """How many to draw beside these first `particles`, of which `kept` will be resampled."""
         return 0

@@ -99,9 +99,8 @@ class Ledger:
     surrogate_failed: bool = False
     #: Of the surrogate's error in the log-likelihood, where it was last measured.
     surrogate_scatter: float | None = None
-    #: The exact solves that it spared before the first particles, and the factor on those since.
-    spared: int = 0
-    surrogate_gain: float | None = None
+    #: About the exact solves that the run would take without it.
+    unaided: int = 0
     #: What it did, and about how many exact solves that saved; set once the run is finished.
     surrogate_role: str | None = None
     solves_saved: int | None = None

@@ -37,6 +37,9 @@ _WORTH_A_TRIAL = 1.5
 #: A network that is still to learn will screen the draws, which leaves about this share of the
 #: weights' scatter among those that are solved.
 _SCREENED = 0.75
+#: A network that stands alone errs without bound where a curved sheet leaves its examples. The
+#: weights then have tails that no trial shows, and cost like this many times their scatter.
+_TAILED = 2.0
 
 
 def _draws(scatter: float) -> float:
@@ -47,25 +50,19 @@ def _draws(scatter: float) -> float:
 class Verdict(NamedTuple):
     """On a way to mend: how the log weights scatter by the surrogate, by the map, and in all.
 
-    Screening will leave the share `left` of that.
+    The run will cost as if they scattered by `factor` times that.
     """
 
     mend: Mend
     error: float
     own: float
     total: float
-    left: float = 1.0
+    factor: float = 1.0
 
     @property
     def cost(self) -> float:
         """About the exact solves for each particle."""
-        return self.mend.solves * _draws(self.left * self.total)
-
-    def gain(self, chart: Map) -> float:
-        """Those that it would take without the surrogate, over these."""
-        return (
-            (_CHORDS + len(chart.directions) if chart.curved else 1) * _draws(self.own) / self.cost
-        )
+        return self.mend.solves * _draws(self.factor * self.total)
 
 
 @dataclass
@@ -73,7 +70,7 @@ class Audit:
     """Of the surrogate `model`.
 
     Attributes:
-        further: The solves that a survey of the exact model would take, beyond the surrogate's own.
+        further: The solves that a survey of the exact model would take, beyond one with a gradient.
     """
 
     model: Residuals
@@ -88,7 +85,7 @@ class Audit:
     def _normal(self, *shape: int) -> Tensor:
         return draws.normal(shape, self.generator, torch.float64)
 
-    def path(self) -> GuidedPath:
+    def path(self, may_curve: bool) -> GuidedPath:
         """Raises `Useless` for a poor surrogate, and `Unfit` if a faithful one has no map."""
         model, ledger, before = self.model, self.ledger, self.ledger.surrogate_evaluations
         model.target.offset, size = None, torch.inf
@@ -101,19 +98,27 @@ class Audit:
             if size < _FAITHFUL:
                 raise
             raise Useless(f"on it {reason}") from reason
-        ledger.spared = ledger.surrogate_evaluations - before + self.further
+        if found.chart.curved and not may_curve:
+            raise Useless("it has not learnt the curved sheet")
+        spared = ledger.surrogate_evaluations - before + self.further * model.has_gradient
         path = GuidedPath(model, found, self.exact, self.learner, Mend.NOTHING)
         best = self._best_mend(path)
-        path.mend, gain, aided = best.mend, best.gain(path.chart), self.particles * best.cost
-        ledger.surrogate_scatter, ledger.surrogate_gain = best.error, gain
-        if best.total > _MOST_SCATTER or aided > _PUT_UP_WITH * (ledger.spared + aided * gain):
+        path.mend, ledger.surrogate_scatter = best.mend, best.error
+        each = _CHORDS + len(path.chart.directions) if path.chart.curved else 1
+        # The uneven weights of a network that stands alone are its own fault.
+        unaided = spared + self.particles * each * (1 if path.alone else _draws(best.own))
+        if best.total > _MOST_SCATTER or self.particles * best.cost > _PUT_UP_WITH * unaided:
             raise Useless(f"its error in the log-likelihood scatters by {best.error:.2g}")
+        ledger.unaided = round(unaided)
         ledger.warnings += doubts.about_bias(bias)
         return path
 
     def _best_mend(self, path: GuidedPath) -> Verdict:
         count, learner = min(max(self.particles // 4, _TRIAL // 2), _TRIAL), self.learner
         coordinates = self._normal(count, self.exact.prior.dim).to(self.model.dtype)
+        factor = _SCREENED if path.untaught else 1.0
+        if path.alone and path.chart.curved:
+            factor = _TAILED
 
         def tried(mend: Mend) -> Verdict:
             path.mend = mend
@@ -122,7 +127,7 @@ class Audit:
                 return Verdict(mend, torch.inf, 0.0, torch.inf)
             errors, weights = path.errors(drawn), drawn.log_likelihood
             error, own, total = map(scatter_of, (errors, weights - errors, weights))
-            return Verdict(mend, error, own, total, _SCREENED if path.untaught else 1.0)
+            return Verdict(mend, error, own, total, factor)
 
         if self.model.target.offset is None:  # Its predictions are not the exact model's.
             return tried(Mend.NOTHING)

@@ -22,7 +22,8 @@ from torchsmc.smc.linearised.survey import Survey
 from torchsmc.smc.metropolis import adopt, metropolis
 from torchsmc.smc.paths import Drawer, Goal
 from torchsmc.smc.shards import Shards
-from torchsmc.smc.state import Particles
+from torchsmc.smc.state import Ledger, Particles
+from torchsmc.smc.surrogate import Useless
 from torchsmc.smc.target import Target
 
 #: The fewest and the most particles in a lesson.
@@ -140,6 +141,17 @@ class GuidedPath(LinearisedPath):
         """See `Path`."""
         assert particles.notes is not None
         return particles.notes[:, -2]
+
+    @property
+    def alone(self) -> bool:
+        """Whether a network is all of the surrogate."""
+        return self.learner is not None and self.learner.alone
+
+    def check_cost(self, ledger: Ledger) -> None:
+        """See `Path`. Behind a cheap model the cost of a run without it is too little known: on a
+        rough site the exact model's map is far the worse."""
+        if self.alone and ledger.exact_evaluations > ledger.unaided:
+            raise Useless("it has cost more exact solves than a run without it should")
 
     @property
     def untaught(self) -> bool:

@@ -165,7 +165,8 @@ class LinearisedPath(Path):
             sheet = Sheet.through(
                 self.model, self.chart, *(shards.rows(own, rows) for own in fitted)
             )
-            spent = max(ledger.exact_evaluations, ledger.surrogate_evaluations)
+            cheap = 0 if self.model.target.exact else ledger.surrogate_evaluations
+            spent = max(ledger.exact_evaluations, cheap)
             folded = self._strays_from_the_map(sheet, final, shards, spent, generator)
             folded |= self._unreached(particles, shards, mendable=True)
             if folded or families.inflation(final.coordinates).max() > _SLOW:
