@@ -90,6 +90,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "solver --parts peers derivatives",
         "accuracy dense",
         "agreement",
+        "pinned",
         "limits",
         "false_alarms",
         "paper_four_modes",
