@@ -59,7 +59,7 @@ def main() -> None:
     def row(seed: int) -> list[object]:
         posterior = run(problem, seed=seed, **settings)
         error = "" if truth is None else f"{relative_error(posterior, truth):.4f}"
-        cost = (len(posterior.layers), f"{posterior.exact_evaluations:,}", len(posterior.warnings))
+        cost = (len(posterior.stages), f"{posterior.exact_evaluations:,}", len(posterior.warnings))
         return [
             seed,
             *reference.scores(posterior),

@@ -14,10 +14,10 @@ import torch
 
 import torchsmc
 from benchmarks.common import banded_seconds, machine, parser, run, table
-from torchsmc.problem import Problem
-from torchsmc.report.scene import Scene
-from torchsmc.site.loading import load_site
-from torchsmc.tensors import field_of
+from torchsmc._core.tensors import field_of
+from torchsmc.problem.base import Problem
+from torchsmc.problem.scene import Scene
+from torchsmc.problems.loading import load_problem
 
 #: Wells, the standard deviation of ln T, the noise, and the cells along a side.
 AQUIFERS = [
@@ -78,7 +78,7 @@ def main() -> None:
     seeds = range(options.seed, options.seed + options.seeds)
     print(machine())
     header = ["problem", "start", "gap", "expected", "gap in log evidence", "its stated error"]
-    chosen = [load_site(options.problem)] if options.problem else problems
+    chosen = [load_problem(options.problem)] if options.problem else problems
     rows = (compared(problem, seeds, 100 if options.quick else 1000) for problem in chosen)
     table([*header, "units, the slower", "warnings"], rows)
 

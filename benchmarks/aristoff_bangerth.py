@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import parser, run, table
-from torchsmc.problem import Problem
+from torchsmc.problem.base import Problem
 from torchsmc.problems.aristoff_bangerth import NOISE, aristoff_bangerth
 
 

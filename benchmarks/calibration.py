@@ -11,9 +11,9 @@ import torch
 from scipy.stats import kstest
 
 from benchmarks.common import parser, run, table
-from torchsmc.problem import Problem
-from torchsmc.site.loading import load_site
-from torchsmc.tensors import Values
+from torchsmc._core.tensors import Values
+from torchsmc.problem.base import Problem
+from torchsmc.problems.loading import load_problem
 
 RECTANGLE = """
 recharge = { mean = 2e-4, std = 1e-4 }
@@ -70,7 +70,7 @@ def main() -> None:
             np.savetxt(
                 file.with_name("heads.csv"), rows, delimiter=",", header="x,y,head", comments=""
             )
-            return load_site(file)
+            return load_problem(file)
 
         for site in range(2 if options.quick else options.sites):
             points = torch.rand(wells, 2, generator=generator).double().numpy() * (1000, 800)

@@ -15,7 +15,7 @@ from scipy.linalg import solveh_banded
 from threadpoolctl import threadpool_limits
 
 import torchsmc
-from torchsmc.problem import Problem
+from torchsmc.problem.base import Problem
 from torchsmc.problems import rough, unit_square
 
 #: The noise and α of the files of Lu, Jia and Meng.
@@ -149,7 +149,7 @@ def relative_error(posterior: torchsmc.Posterior, truth: np.ndarray) -> float:
 
 def save(figure: Any, folder: Path, name: str) -> None:
     """Write a figure, and say where."""
-    from torchsmc.report.sheet import save_figure
+    from torchsmc.report.figure import save_figure
 
     folder.mkdir(parents=True, exist_ok=True)
     save_figure(figure, folder / name, dpi=90)

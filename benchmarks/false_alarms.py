@@ -13,8 +13,8 @@ import torch
 
 import torchsmc
 from benchmarks.common import parser, run, table
-from torchsmc.problems import checks
-from torchsmc.site.loading import load_site
+from torchsmc.analysis import checks
+from torchsmc.problems.loading import load_problem
 
 
 def made_up(folder: Path, seed: int) -> Path:
@@ -71,7 +71,7 @@ def main() -> None:
     count, before, after = 1 if options.quick else options.sites, set(), set()
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(options.seed, options.seed + count):
-            problem = load_site(made_up(Path(folder), seed))
+            problem = load_problem(made_up(Path(folder), seed))
             posterior = run(problem, seed=seed, particles=100)
             later = checks.misfit_warnings(problem, checks.data_fit(problem, posterior))
             for seeds, texts in ((before, problem.warnings), (after, later)):

@@ -20,7 +20,7 @@ import skfem
 
 import torchsmc
 from benchmarks.common import parser, run, table
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 HEADS = '[heads]\nfile = "heads.csv"\n'
 _SECONDS, _BYTES = 120, 8 * 2**30
@@ -41,7 +41,7 @@ def _site(folder: Path, text: str = HEADS, **files: str) -> Callable[[], object]
     for name, content in {"heads": _rows(20), **files}.items():
         (folder / f"{name}.csv").write_text(content)
     (folder / "site.toml").write_text(text)
-    return partial(load_site, folder / "site.toml")
+    return partial(load_problem, folder / "site.toml")
 
 
 def _workbook(folder: Path, cells: str) -> Callable[[], object]:

@@ -18,11 +18,11 @@ import torch
 
 from benchmarks import common
 from torchsmc.flow.layered.readout import Readout
-from torchsmc.problem import Problem
-from torchsmc.site.loading import load_site
-from torchsmc.site.modflow.blocks import InputFile, block
-from torchsmc.site.modflow.export import parameter_names
-from torchsmc.site.modflow.models import Modflow
+from torchsmc.modflow.blocks import InputFile, block
+from torchsmc.modflow.export import parameter_names
+from torchsmc.modflow.models import Modflow
+from torchsmc.problem.base import Problem
+from torchsmc.problems.loading import load_problem
 
 EXAMPLE = Path(__file__).parents[1] / "examples/modflow/site.toml"
 
@@ -184,7 +184,7 @@ def main() -> None:
     vars(options).update({"particles": 60, "rerun": 4} if options.quick else {})
     print(common.machine())
     began = time.perf_counter()
-    problem = load_site(options.problem)
+    problem = load_problem(options.problem)
     loading, trial = time.perf_counter() - began, Trial(problem, options.made_up, options.seed)
     for _ in range(5):
         trial.heads({"u": trial.truth})

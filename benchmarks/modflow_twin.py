@@ -26,8 +26,8 @@ from torchsmc import SolveError
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
-from torchsmc.site.modflow.program import Program
-from torchsmc.site.modflow.reading import Files, Source
+from torchsmc.modflow.program import Program
+from torchsmc.modflow.reading import Files, Source
 
 
 def random(options: Any) -> None:

@@ -99,7 +99,7 @@ def grids(options: Any) -> None:
                 posterior = run(
                     problem, kernel=kernel, particles=particles, steps=steps, seed=options.seed
                 )
-                layers = posterior.layers
+                layers = posterior.stages
                 axes.semilogy(
                     range(1, len(layers) + 1), posterior.temperatures[1:], ".-", label=f"{cells}²"
                 )

@@ -3,9 +3,9 @@
     python -m benchmarks.pinned --checkout OLD --out before
     python -m benchmarks.pinned --out after --against before
 
-Each run goes through that checkout's `sample.py`, with one thread. Two runs are *identical* if their
-samples agree to the last bit. Otherwise the *gap* is the root mean square difference of their mean
-fields in posterior standard deviations, and `effective_samples` says what to expect of it.
+Each run goes through that checkout's `sample.py`, with one thread. Two runs are *identical* if
+their samples agree to the last bit. Otherwise the *gap* is the root mean square difference of their
+mean fields in posterior standard deviations, and `effective_samples` says what to expect of it.
 """
 
 import math
@@ -20,7 +20,7 @@ import torch
 
 from benchmarks.common import machine, parser, table
 from torchsmc import Posterior
-from torchsmc.tensors import field_of
+from torchsmc._core.tensors import field_of
 
 ROOT = Path(__file__).parents[1]
 RUNS = {

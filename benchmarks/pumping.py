@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from benchmarks.common import machine, parser, run, table
-from torchsmc.problem import Problem
+from torchsmc.problem.base import Problem
+from torchsmc.problems.loading import load_problem
 from torchsmc.site.defaults import Defaults
-from torchsmc.site.loading import load_site
 from torchsmc.site.testing import first_guess
 
 
@@ -26,7 +26,7 @@ def _problem(given: Path, folder: Path, held: str | None, cells: int | None) -> 
     paths = "".join(f"{name} = '{given.resolve() / name}.csv'\n" for name in ("wells", "tests"))
     asked = '[predict]\nfile = "held.csv"' * (held is not None)
     (folder / "site.toml").write_text(f'[pumping_tests]\n{paths}file = "known.csv"\n{asked}')
-    return load_site(folder / "site.toml", cells)
+    return load_problem(folder / "site.toml", cells)
 
 
 def main() -> None:

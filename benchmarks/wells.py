@@ -12,10 +12,10 @@ import numpy as np
 import shapely
 
 from benchmarks.common import parser, run, table
+from torchsmc.inputs.layers import read_layer
+from torchsmc.inputs.tables.observations import HEAD, read_points
+from torchsmc.problems.loading import load_problem
 from torchsmc.site.geometry import strands
-from torchsmc.site.layers import read_layer
-from torchsmc.site.loading import load_site
-from torchsmc.site.tables.observations import HEAD, read_points
 
 
 def _shapes(outline: Path | None, rivers: Path | None) -> str:
@@ -51,7 +51,7 @@ def main() -> None:
             '[heads]\nfile = "known.csv"\n[predict]\nfile = "new.csv"\n'
             + _shapes(options.outline, options.rivers)
         )
-        problem = load_site(folder / "site.toml", 4 if options.quick else None)
+        problem = load_problem(folder / "site.toml", 4 if options.quick else None)
         posterior = run(
             problem,
             seed=options.seed,

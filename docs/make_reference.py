@@ -40,6 +40,9 @@ def _entries(module: Any) -> Iterator[str]:
     yield f"## `{module.__name__}`"
     for name in module.__all__:
         thing = getattr(module, name)
+        if getattr(thing, "__name__", name) != name:
+            yield from (f"### `{name}`", f"An earlier name of `{thing.__name__}`.")
+            continue
         yield from (f"### `{_signature(name, thing)}`", _text(thing))
         for key in vars(thing) if inspect.isclass(thing) else ():
             member = inspect.getattr_static(thing, key)

@@ -3,7 +3,7 @@
 import torch
 
 import torchsmc
-from torchsmc.kernels import Layer, Move, Proposal
+from torchsmc.kernels import Move, Proposal, Stage
 
 
 class Independent(Move):
@@ -27,15 +27,15 @@ class Independent(Move):
 
 
 class IndependentKernel:
-    """Fits q to each layer's weighted particles."""
+    """Fits q to each stage's weighted particles."""
 
     name = "independent"
 
-    def calibrate(self, layer: Layer, generator: torch.Generator) -> Move:
-        """Return the layer's move."""
-        weights = layer.weights.to(layer.coordinates)
-        mean = weights @ layer.coordinates
-        return Independent(mean, 1.3 * (weights @ (layer.coordinates - mean).square()).sqrt())
+    def calibrate(self, stage: Stage, generator: torch.Generator) -> Move:
+        """Return the stage's move."""
+        weights = stage.weights.to(stage.coordinates)
+        mean = weights @ stage.coordinates
+        return Independent(mean, 1.3 * (weights @ (stage.coordinates - mean).square()).sqrt())
 
 
 likelihood = torchsmc.GaussianLikelihood(lambda values: values, data=[1.25, -2.5], noise=0.5)

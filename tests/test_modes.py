@@ -6,7 +6,7 @@ import torch
 from scipy.stats import gaussian_kde
 
 import torchsmc
-from torchsmc.modes import mode_labels
+from torchsmc.inference.mixture.modes import mode_labels
 from torchsmc.problems.four_modes import closed_form, four_modes
 
 WEIGHTS, WIDTHS = [0.6, 0.32, 0.08], [0.2, 0.05, 0.1]

@@ -12,8 +12,8 @@ import surrogates
 import torchsmc
 from tests.helpers import LinearGaussian, small_darcy
 from torchsmc import Darcy, FieldPrior, Flux, Grid, Head, InputError, NumpyModel, PointValues
-from torchsmc.darcy.fem import FiniteElementDarcy
-from torchsmc.devices import check_memory
+from torchsmc._core.devices import check_memory
+from torchsmc.flow.confined.fem import FiniteElementDarcy
 
 GRID, WIDE = Grid((4, 4)), Grid((4, 4), ((0, 3), (0, 1)))
 MESH = skfem.MeshTri().refined(2)
@@ -159,8 +159,8 @@ def test_products_rounded_as_tf32_does_cost_the_solver_nothing(either_path, monk
 def test_a_copy_of_a_used_pool_leaves_it_working():
     with NumpyModel(np.square, workers=1) as model:
         model(torch.ones(2, 1))
-        with copy.deepcopy(model) as twin:
-            assert twin(torch.tensor([[3.0]])) == 9
+        with copy.deepcopy(model) as duplicate:
+            assert duplicate(torch.tensor([[3.0]])) == 9
         assert model(torch.tensor([[2.0]])) == 4
 
 

@@ -14,8 +14,8 @@ from torchsmc import (
     JointPrior,
     LogNormalPrior,
     MeshPrior,
-    draws,
 )
+from torchsmc._core import draws
 
 
 def basis(prior):

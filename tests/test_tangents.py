@@ -2,9 +2,10 @@ import pytest
 import torch
 
 from tests.helpers import ROOT
-from torchsmc import Darcy, FieldPrior, Grid, PointValues, tangents
+from torchsmc import Darcy, FieldPrior, Grid, PointValues
+from torchsmc._core import tangents
 from torchsmc.problems import rough
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 GRID = Grid((6, 5))
 
@@ -31,7 +32,7 @@ def own_model():
 MODELS = {
     "aquifer": lambda: of_problem(rough.aquifer(6, noise=1e-6)),
     "tomography": lambda: of_problem(rough.tomography(6, noise=1e-6)),
-    "site": lambda: of_problem(load_site(ROOT / "examples/site/site.toml", 6)),
+    "site": lambda: of_problem(load_problem(ROOT / "examples/site/site.toml", 6)),
     "own": own_model,
 }
 
@@ -41,7 +42,7 @@ MODELS = {
 def test_tangents_are_autograds(name, batch, either_path, generator):
     dim, model = MODELS[name]()
     points, directions = torch.randn(batch + 3, dim, generator=generator).double().split([batch, 3])
-    (values,), ours = tangents.push(lambda z: (model(z),), points, directions)
+    (values,), ours = tangents.jvp(lambda z: (model(z),), points, directions)
     jacobian = torch.autograd.functional.jacobian(lambda z: model(z).sum(0), points)
     expected = (jacobian @ directions.T).permute(2, 1, 0)
     assert (ours - expected).abs().max() < 1e-4 * expected.abs().max()

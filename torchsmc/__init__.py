@@ -1,16 +1,21 @@
 """Bayesian inversion of PDEs by tempered sequential Monte Carlo in function space."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from torchsmc._core import moved as _moved
+
 if TYPE_CHECKING:
-    from torchsmc.darcy import Darcy, Flux, Head, Well
-    from torchsmc.distance import marginal_distance
-    from torchsmc.errors import InputError, SamplingError, SamplingWarning, SolveError
-    from torchsmc.grid import Grid, PointValues
+    from torchsmc._core.errors import InputError, SamplingError, SamplingWarning, SolveError
+    from torchsmc._core.grid import Grid, PointValues
+    from torchsmc.analysis.distance import marginal_distance
+    from torchsmc.flow.confined import Darcy, Flux, Head, Well
+    from torchsmc.inference.posterior import Posterior
+    from torchsmc.inference.sampling import sample
+    from torchsmc.inference.surrogates.surrogate import Surrogate
     from torchsmc.likelihoods import GaussianLikelihood
     from torchsmc.models import NumpyModel, UMBridgeModel
-    from torchsmc.posterior import Posterior
     from torchsmc.priors import (
         FieldPrior,
         GaussianPrior,
@@ -20,8 +25,6 @@ if TYPE_CHECKING:
         Prior,
     )
     from torchsmc.report.panels import plot_marginals
-    from torchsmc.sampling import sample
-    from torchsmc.smc.surrogate import Surrogate
 
 __version__ = "0.1.0"
 
@@ -54,23 +57,24 @@ __all__ = [
 
 # Names are loaded on first use, so that `--help` answers without waiting for torch.
 _HOMES = {
-    "darcy": ("Darcy", "Flux", "Head", "Well"),
-    "distance": ("marginal_distance",),
-    "errors": ("InputError", "SamplingError", "SamplingWarning", "SolveError"),
-    "grid": ("Grid", "PointValues"),
+    "flow.confined": ("Darcy", "Flux", "Head", "Well"),
+    "analysis.distance": ("marginal_distance",),
+    "_core.errors": ("InputError", "SamplingError", "SamplingWarning", "SolveError"),
+    "_core.grid": ("Grid", "PointValues"),
     "likelihoods": ("GaussianLikelihood",),
     "models": ("NumpyModel", "UMBridgeModel"),
-    "posterior": ("Posterior",),
+    "inference.posterior": ("Posterior",),
     "priors": ("FieldPrior", "GaussianPrior", "JointPrior", "LogNormalPrior", "MeshPrior", "Prior"),
     "report.panels": ("plot_marginals",),
-    "sampling": ("sample",),
-    "smc.surrogate": ("Surrogate",),
+    "inference.sampling": ("sample",),
+    "inference.surrogates.surrogate": ("Surrogate",),
 }
+sys.meta_path.append(_moved.MovedModules())
 
 
 def __getattr__(name: str) -> Any:
-    if name == "kernels":
-        return importlib.import_module(f"{__name__}.kernels")
+    if name == "kernels" or name in _moved.MOVED:
+        return importlib.import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -24,8 +24,8 @@ from matplotlib.figure import Figure
 
 import torchsmc
 from benchmarks.common import Reference, machine, paper_problem, parser, run, save, table
-from torchsmc.modes import mode_labels
-from torchsmc.problem import Problem
+from torchsmc.inference.mixture.modes import mode_labels
+from torchsmc.problem.base import Problem
 from torchsmc.problems.four_modes import closed_form, four_modes
 
 DISTANCE, EVIDENCE = 0.045, 0.3

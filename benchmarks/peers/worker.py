@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import paper_problem, run
-from torchsmc.problem import Problem
+from torchsmc.problem.base import Problem
 from torchsmc.problems import unit_square
 from torchsmc.problems.four_modes import four_modes
 

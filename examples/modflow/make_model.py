@@ -11,7 +11,7 @@ import flopy
 import numpy as np
 import torch
 
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 ROWS, COLUMNS, CELL = 14, 10, 200.0
 HEAD_NOISE, FLOW_NOISE = 0.05, 40.0
@@ -63,7 +63,7 @@ def make_data(folder: Path) -> None:
         (folder / "flows.csv").write_text(f"package,gain (m3/d)\nriver,{-values[-1]:.0f}\n")
 
     write(np.arange(len(wells) + 1.0))
-    problem = load_site(folder / "site.toml")
+    problem = load_problem(folder / "site.toml")
     truth = problem.likelihood.predict(problem.prior.sample(1, torch.Generator().manual_seed(1)))
     write(truth[0].numpy() + random.normal(0, [*[HEAD_NOISE] * len(wells), FLOW_NOISE]))
 

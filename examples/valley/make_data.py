@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 import torch
 
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 folder, random = Path(sys.argv[1]), np.random.default_rng(0)
 if not (folder / "site.toml").exists():
@@ -42,7 +42,7 @@ def write(heads: np.ndarray) -> None:
 
 
 write(62 - (points[:30, 0] - 512_000) / 550)
-problem = load_site(folder / "site.toml", 110)
+problem = load_problem(folder / "site.toml", 110)
 coordinates = torch.from_numpy(random.normal(size=(1, problem.prior.dim)))
 coordinates[:, : len(problem.prior.parts) - 1] = 0
 write(

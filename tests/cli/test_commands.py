@@ -13,7 +13,7 @@ import torchsmc
 from tests.helpers import ENVIRONMENT, ROOT, command, observation_file, python, start
 from torchsmc.cli import train
 from torchsmc.problems import unit_square
-from torchsmc.report import sheet
+from torchsmc.report import figure
 
 
 @pytest.fixture
@@ -141,7 +141,7 @@ def test_a_finished_result_is_never_overwritten_unasked(small, tmp_path):
 
 
 def test_a_failure_while_plotting_keeps_the_result(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(sheet, "write_report", lambda *_: 1 / 0)
+    monkeypatch.setattr(figure, "write_report", lambda *_: 1 / 0)
     assert "could not be drawn" in command(*small).stderr
     assert len(torchsmc.Posterior.load(tmp_path / "out").samples) == 200
 

@@ -4,7 +4,7 @@ import torch
 from skfem.helpers import dot, grad
 from skfem.models.poisson import unit_load
 
-from torchsmc.darcy.blocks import BlockDarcy
+from torchsmc.flow.confined.blocks import BlockDarcy
 from torchsmc.problems.aristoff_bangerth import BlockPrior
 
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torchsmc import Darcy, FieldPrior, Flux, Grid, Head, InputError, PointValues, Well
-from torchsmc.darcy.fem import FiniteElementDarcy
-from torchsmc.darcy.responses import Responses
+from torchsmc.flow.confined.fem import FiniteElementDarcy
+from torchsmc.flow.confined.responses import Responses
 
 pytestmark = pytest.mark.usefixtures("either_path")
 

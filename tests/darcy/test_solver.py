@@ -8,7 +8,7 @@ from scipy.sparse import lil_array
 from scipy.sparse.linalg import splu
 
 from torchsmc import Darcy, FieldPrior, Grid, Head
-from torchsmc.darcy.fem import FiniteElementDarcy
+from torchsmc.flow.confined.fem import FiniteElementDarcy
 from torchsmc.flow.mesh import Mesh
 from torchsmc.linear.matrix import Pattern
 from torchsmc.linear.rectangle import laplacian

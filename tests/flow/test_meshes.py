@@ -6,8 +6,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
 from torchsmc import Grid
+from torchsmc.flow.confined.steady import SteadyFlow, Stresses
 from torchsmc.flow.mesh import Mesh
-from torchsmc.flow.steady import SteadyFlow, Stresses
 from torchsmc.linear.solver import Accuracy
 
 pytestmark = pytest.mark.usefixtures("either_path")

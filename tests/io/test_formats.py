@@ -11,7 +11,7 @@ import surrogates
 import torchsmc
 from tests.helpers import ROOT
 from torchsmc import Posterior
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 FORMATS = ROOT / "tests" / "formats"
 
@@ -41,7 +41,7 @@ def test_version_1_surrogate():
 
 
 def test_version_1_problem_file():
-    problem = load_site(FORMATS / "problem-1" / "site.toml")
+    problem = load_problem(FORMATS / "problem-1" / "site.toml")
     assert (
         problem.prior.parts.keys() == {"u", "noise", "east_head"}
         and len(problem.likelihood.data) == 32
@@ -51,7 +51,7 @@ def test_version_1_problem_file():
 
 def test_version_1_saved_run_of_a_site(tmp_path):
     shutil.copytree(FORMATS / "saved-run-1-site", tmp_path, dirs_exist_ok=True)
-    problem = load_site(FORMATS / "problem-1" / "site.toml", 6)
+    problem = load_problem(FORMATS / "problem-1" / "site.toml", 6)
     resumed = torchsmc.sample(problem.prior, problem.likelihood, particles=100, checkpoint=tmp_path)
     assert resumed.seed == 7 and resumed.start == "prior"
     assert resumed.mean["east_head"] == pytest.approx(54.2, abs=1)

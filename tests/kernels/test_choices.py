@@ -16,7 +16,7 @@ def test_the_default_uses_a_gradient_that_pays_and_says_so():
     ]
     for run in runs:
         problem.check(run)
-    assert "gradients" in runs[0].layers[-1].move and runs[1].layers[-1].move == "mixture-pcn"
+    assert "gradients" in runs[0].stages[-1].move and runs[1].stages[-1].move == "mixture-pcn"
     assert runs[0].exact_evaluations < runs[1].exact_evaluations / 2
 
 
@@ -28,7 +28,7 @@ def test_a_wrong_gradient_is_found_out():
 
     posterior = torchsmc.sample(problem.prior, misleading, seed=0)
     problem.check(posterior)
-    assert posterior.layers[-1].move == "mixture-pcn"
+    assert posterior.stages[-1].move == "mixture-pcn"
 
 
 def test_a_curved_ridge_gets_hamiltonian_moves_and_its_moments():
@@ -40,7 +40,7 @@ def test_a_curved_ridge_gets_hamiltonian_moves_and_its_moments():
     posterior = torchsmc.sample(
         torchsmc.GaussianPrior(torch.zeros(20), 1), ridge, particles=600, seed=0
     )
-    moves = [layer.move for layer in posterior.layers]
+    moves = [stage.move for stage in posterior.stages]
     assert moves[-1].startswith("hmc")
     assert all("gradients" in b for a, b in itertools.pairwise(moves) if a.startswith("hmc"))
     assert posterior.samples[:, :10].square().mean() == pytest.approx(1, abs=0.1)
@@ -78,8 +78,8 @@ def test_a_funnel_from_an_unknown_noise_gets_paths_and_its_closed_form(generator
     joint = normal(0, spreads).log_prob(data).sum(1) + normal(0, 1).log_prob(logs)
     mean = float(joint.softmax(0) @ logs)
     spread = float(joint.softmax(0) @ (logs - mean).square()) ** 0.5
-    late = [layer for layer in posterior.layers if layer.temperature > 0.3]
-    assert sum(layer.move.startswith("hmc") for layer in late) >= 2
+    late = [stage for stage in posterior.stages if stage.temperature > 0.3]
+    assert sum(stage.move.startswith("hmc") for stage in late) >= 2
     assert posterior.mean[0] == pytest.approx(mean, abs=0.15 * spread)
     assert posterior.std[0] == pytest.approx(spread, rel=0.12)
     assert posterior.log_evidence == pytest.approx(math.log(0.01 * joint.exp().sum()), abs=0.15)

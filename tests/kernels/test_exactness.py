@@ -7,10 +7,10 @@ import torch
 
 import torchsmc
 from tests.helpers import LinearGaussian
-from torchsmc.kernels import Layer, MixturePCN
-from torchsmc.kernels.names import resolve
-from torchsmc.smc.metropolis import step
-from torchsmc.smc.state import Particles
+from torchsmc.inference.kernels.metropolis import step
+from torchsmc.inference.kernels.names import resolve
+from torchsmc.inference.particles import Particles
+from torchsmc.kernels import MixturePCN, Stage
 
 EXACT = ["mixture-pcn", "hmc", "pcn", "pcn-gm", "rw"]
 
@@ -56,8 +56,8 @@ def drift(name, generator, broken):
     # The fit is to other, distorted particles: exactness must not depend on it.
     others = 1.2 * z.flip(0)[:1000] + 0.1
     weights = torch.full((1000,), 1e-3, dtype=torch.float64)
-    layer = Layer(others, weights, 1.0, {}, lambda points: gradient(points.clone()))
-    move, particles = resolve(name).calibrate(layer, generator), evaluate(z.clone())
+    stage = Stage(others, weights, 1.0, {}, lambda points: gradient(points.clone()))
+    move, particles = resolve(name).calibrate(stage, generator), evaluate(z.clone())
     if broken:
         honest = move.propose
         move.propose = lambda *given: dataclasses.replace(
@@ -106,7 +106,7 @@ def test_approximate_kernels_say_so_and_are_close_where_they_fit(kernel, widenin
 
 
 def test_the_papers_step_size_rule():
-    layer = Layer(torch.zeros(4, 1), torch.ones(4), 1.0)
+    stage = Stage(torch.zeros(4, 1), torch.ones(4), 1.0)
     for acceptance, expected in ((0.31, 0.4), (0.2, 0.4), (0.9, 0.8), (0.9, 1.0), (0.14, 0.5)):
-        resolve("pcn").calibrate(layer, None).finish(acceptance)
-        assert layer.learnt.step_size == expected
+        resolve("pcn").calibrate(stage, None).finish(acceptance)
+        assert stage.learnt.step_size == expected

@@ -1,4 +1,4 @@
-"""Every build of the compiled solver, and its twin, against dense algebra on random patterns.
+"""Every build of the compiled solver, and the torch one, against dense algebra on random patterns.
 
 `make sanitise` runs this file on builds that check every address and operation.
 """
@@ -12,21 +12,21 @@ import pytest
 import torch
 
 from torchsmc import InputError
+from torchsmc._core.tangents import Probes
 from torchsmc.linear import build, library
 from torchsmc.linear.directed import Directed, NativeLU, TorchLU
 from torchsmc.linear.matrix import Matrix, Pattern
 from torchsmc.linear.native import NativeFactors
-from torchsmc.linear.twin import TorchFactors
-from torchsmc.tangents import Probes
+from torchsmc.linear.torch_backend import TorchFactors
 
 SANITISED = os.environ.get("SANITISED_BUILDS")
-KINDS = ["twin", *(f"{real}-{width}" for real in build.REALS for width in build.WIDTHS)]
+KINDS = ["torch", *(f"{real}-{width}" for real in build.REALS for width in build.WIDTHS)]
 
 
 @pytest.fixture(params=KINDS[bool(SANITISED) :])
 def method(request):
     """A kind of factors, and its relative error."""
-    if request.param == "twin":
+    if request.param == "torch":
         return TorchFactors, 1e-11
     real, width = request.param.split("-")
     if library.installed() is None or int(width) > library.installed().widest:
@@ -84,10 +84,10 @@ def test_random_patterns(method, threads, monkeypatch):
         probes = Probes(torch.tensor(nodes), torch.tensor(random.random((2, 3))))
         last = changes[:, -1].expand_as(matrix.exponents).contiguous()
         moved = torch.func.jvp(by_exponents, (matrix.exponents,), (last,))[1]
-        close(factors.push(solved, changes, probes)[:, -1], probes.read(moved), error)
+        close(factors.jvp(solved, changes, probes)[:, -1], probes.read(moved), error)
         (gradient,) = torch.func.vjp(by_exponents, matrix.exponents)[1](solved)
-        pulled, adjoint = factors.pull(solved, solved, adjoint=True)
-        close(pulled, gradient, error)
+        product, adjoint = factors.vjp(solved, solved, adjoint=True)
+        close(product, gradient, error)
         close(adjoint, solved @ full.inverse(), error)
 
 

@@ -3,12 +3,12 @@ import pytest
 import torch
 from sklearn.mixture import GaussianMixture as Oracle
 
-from torchsmc.mixture import em, splits
-from torchsmc.mixture.fitting import diagonal_fit
-from torchsmc.mixture.gradients import fit_gradients
-from torchsmc.mixture.informed import informed_coordinates
-from torchsmc.mixture.positions import cleaned_covariance
-from torchsmc.mixture.weighted import distinct, thinned
+from torchsmc.inference.mixture import em, splits
+from torchsmc.inference.mixture.fitting import diagonal_fit
+from torchsmc.inference.mixture.gradients import fit_gradients
+from torchsmc.inference.mixture.informed import informed_coordinates
+from torchsmc.inference.mixture.positions import cleaned_covariance
+from torchsmc.inference.mixture.weighted import distinct, thinned
 
 
 def normal(generator, *shape):

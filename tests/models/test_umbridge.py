@@ -13,13 +13,13 @@ from torchsmc import (
     SamplingError,
     UMBridgeModel,
 )
+from torchsmc._core.tensors import CPU
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.target import Target
+from torchsmc.inference.settings import Settings
+from torchsmc.inference.smc.choice import Opening
+from torchsmc.inference.state import Ledger
 from torchsmc.kernels import PCN
-from torchsmc.smc.choice import Opening
-from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.settings import Settings
-from torchsmc.smc.state import Ledger
-from torchsmc.smc.target import Target
-from torchsmc.tensors import CPU
 
 SERVER = """if True:
     import functools, sys, umbridge

@@ -10,13 +10,13 @@ import pytest
 import torch
 from scipy.spatial import Delaunay
 
-from torchsmc import tangents
+from torchsmc._core import tangents
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Gauge, Readout
 from torchsmc.flow.layered.simulation import Simulation
-from torchsmc.site.modflow.packages import COLUMNS
-from torchsmc.site.modflow.program import Program, find_program
-from torchsmc.site.modflow.reading import Files, Source
+from torchsmc.modflow.packages import COLUMNS
+from torchsmc.modflow.program import Program, find_program
+from torchsmc.modflow.reading import Files, Source
 
 MODFLOW = find_program(None, Path())
 needs_modflow = pytest.mark.skipif(MODFLOW is None, reason="MODFLOW 6 (mf6) is not installed")
@@ -272,7 +272,7 @@ class Pair:
         directions = torch.randn(5, self.point.shape[1], dtype=torch.float64, generator=generator)
         nearby = self.twin(self.point + 1e-6 * torch.cat([directions, -directions]))
         expected = (torch.sub(*nearby.chunk(2)) / 2e-6).nan_to_num()
-        pushed = tangents.push(lambda x: (self.twin(x),), self.point, directions)[1][:, 0]
+        pushed = tangents.jvp(lambda x: (self.twin(x),), self.point, directions)[1][:, 0]
         weights = torch.randn(expected.shape[1], dtype=torch.float64, generator=generator)
         weights = weights * nearby[0].isfinite() / expected.abs().amax(0).clamp(min=0.1)
         leaf = self.point.clone().requires_grad_()

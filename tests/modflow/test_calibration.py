@@ -17,7 +17,7 @@ import torchsmc
 from tests.helpers import ROOT, command
 from tests.modflow.made import MODFLOW, mf6, needs_modflow, simulation
 from torchsmc import InputError, Posterior
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 EXAMPLE = ROOT / "examples/modflow"
 
@@ -103,7 +103,7 @@ def strip(folder, stream=True):
 @needs_modflow
 def test_with_a_stream_modflow_sets_the_weights(tmp_path):
     """The field is all but uniform, so quadrature through MODFLOW gives the posterior."""
-    problem = load_site(strip(tmp_path))
+    problem = load_problem(strip(tmp_path))
     assert "lacks SFR" in " ".join(problem.notes)
     z = torch.zeros(41, problem.prior.dim, dtype=torch.float64)
     z[:, 0] = torch.linspace(-4, 4, 41)
@@ -128,15 +128,15 @@ def test_a_missing_program_is_an_error_only_where_it_is_needed(tmp_path):
     with pytest.raises(
         InputError, match=r"lacks SFR.*'no-such-program' was not found.*conda-forge"
     ):
-        load_site(tmp_path / "True/site.toml")
-    assert "not checked" in load_site(path).warnings[0]
+        load_problem(tmp_path / "True/site.toml")
+    assert "not checked" in load_problem(path).warnings[0]
 
 
 @needs_modflow
 def test_runs_that_fail_or_hang_are_failed_solves(tmp_path):
     with (path := strip(tmp_path, False)).open("a") as file:
         file.write('exact = "modflow"\n')
-    problem = load_site(path)
+    problem = load_problem(path)
     program, model = problem.modflow.pairing.program, problem.likelihood.model.parts[0]
     values = problem.prior.sample(2, torch.Generator().manual_seed(0))
     values["u"][0, 2] = torch.inf
@@ -149,7 +149,7 @@ def test_runs_that_fail_or_hang_are_failed_solves(tmp_path):
     name_file = tmp_path / "model/mfsim.nam"
     name_file.write_text(name_file.read_text().replace("BEGIN options", "BEGIN options\nCONTINUE"))
     with pytest.raises(InputError, match="convergence failure"):
-        load_site(path)
+        load_problem(path)
 
 
 @needs_modflow
@@ -158,7 +158,7 @@ def test_a_twin_that_is_off_is_found_out(tmp_path, monkeypatch):
 
     prepared = Series.prepared
     monkeypatch.setattr(Series, "prepared", lambda law, k: prepared(law, (1.1 * k[0], k[1])))
-    problem = load_site(path := strip(tmp_path, False))
+    problem = load_problem(path := strip(tmp_path, False))
     assert problem.surrogate is not None and "heads differ from MODFLOW's" in problem.notes[-1]
     with path.open("a") as file:
         file.write('exact = "twin"\n')

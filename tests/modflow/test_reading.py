@@ -11,8 +11,8 @@ import torch
 from tests.helpers import ROOT, command
 from tests.modflow.made import hillside, mf6, needs_modflow, random_model, simulation
 from torchsmc import InputError, Posterior
-from torchsmc.site.loading import load_site
-from torchsmc.site.modflow import field
+from torchsmc.modflow import field
+from torchsmc.problems.loading import load_problem
 
 EXAMPLE = ROOT / "examples/modflow"
 HEADS = "layer,row,column,head\n1,5,5,52\n2,9,3,51\n"
@@ -24,7 +24,7 @@ def problem(folder, heads=HEADS, more="", keys="", model=EXAMPLE / "model", chec
     text = f"[modflow]\nsimulation = '{model}'\n{program}{keys}\n"
     text += '[heads]\nfile = "heads.csv"\nnoise = 0.1\n'
     (folder / "site.toml").write_text(text + more)
-    return load_site(folder / "site.toml")
+    return load_problem(folder / "site.toml")
 
 
 def at_the_mean(made):

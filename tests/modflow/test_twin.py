@@ -8,7 +8,7 @@ from tests.modflow.made import Pair, hillside, mf6, needs_modflow, random_model,
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
-from torchsmc.site.modflow.reading import Files, Source
+from torchsmc.modflow.reading import Files, Source
 
 
 @needs_modflow

@@ -7,7 +7,7 @@ import pyogrio
 import shapely
 import torch
 
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 UTM, ORIGIN = "EPSG:32611", np.array([720_000.0, 4_810_000.0])
 VALLEY = shapely.Polygon(
@@ -41,7 +41,7 @@ def geojson(path, shape):
 
 def site(folder, text):
     (folder / "site.toml").write_text(text, encoding="utf-8")
-    return load_site(folder / "site.toml")
+    return load_problem(folder / "site.toml")
 
 
 def valley(folder, more="", outline="valley.gpkg", points=POINTS, domain="cell = 100"):
@@ -59,7 +59,7 @@ def at_the_mean(problem):
 
 def check_derivatives(problem):
     """The tangents and the gradient that the sampler uses, against central differences."""
-    from torchsmc import tangents
+    from torchsmc._core import tangents
 
     def forward(z):
         return (problem.likelihood.predict(problem.prior(z)),)
@@ -70,6 +70,6 @@ def check_derivatives(problem):
         [(forward(z + 1e-5 * d)[0] - forward(z - 1e-5 * d)[0]) / 2e-5 for d in along]
     )
     slack = 1e-4 * differences.abs().max()
-    assert (tangents.push(forward, z, along, 0.0)[1] - differences).abs().max() < slack
+    assert (tangents.jvp(forward, z, along, 0.0)[1] - differences).abs().max() < slack
     (gradient,) = torch.autograd.grad(forward(z.requires_grad_())[0].sum(), z)
     assert (along @ gradient.T - differences.sum(2)).abs().max() < 10 * slack

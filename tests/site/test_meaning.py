@@ -10,9 +10,9 @@ import torch
 import torchsmc
 from tests.helpers import command
 from torchsmc import InputError
-from torchsmc.problems import checks
-from torchsmc.site.loading import load_site
-from torchsmc.site.tables.units import in_si, parse_unit
+from torchsmc.analysis import checks
+from torchsmc.inputs.tables.units import in_si, parse_unit
+from torchsmc.problems.loading import load_problem
 
 RANDOM = np.random.default_rng(5)
 X, Y = 640_000 + np.linspace(90, 2900, 12), 4_400_000 + RANDOM.uniform(100, 1400, 12).round()
@@ -45,7 +45,7 @@ def site(folder, columns=None, text=None, **others):
     for name, table in {"heads": columns or {**WELLS, "head (m)": HEAD}, **others}.items():
         write(folder / f"{name}.csv", table)
     (folder / "site.toml").write_text(text or toml(), encoding="utf-8")
-    return load_site(folder / "site.toml")
+    return load_problem(folder / "site.toml")
 
 
 def misfits(problem):

@@ -25,7 +25,7 @@ from tests.site.made import (
     valley,
 )
 from torchsmc import InputError
-from torchsmc.site.coordinates import projected
+from torchsmc.inputs.coordinates import projected
 from torchsmc.site.fields import MaternField
 from torchsmc.site.lattice import Lattice, default_cell
 

@@ -8,7 +8,7 @@ import torch
 import torchsmc
 from tests.helpers import command
 from torchsmc import InputError
-from torchsmc.site.loading import load_site
+from torchsmc.problems.loading import load_problem
 
 HEADS = '[heads]\nfile = "heads.csv"\n'
 
@@ -34,7 +34,7 @@ def site(folder, text=HEADS, unit=1.0, shift=0.0, bowl=0.0):
 def test_feet_and_a_far_datum_give_the_same_likelihood(bowl, tmp_path, generator):
     feet = 1 / 0.3048
     metric, imperial = (
-        load_site(site(tmp_path / str(u), unit=u, shift=s, bowl=bowl), 8)
+        load_problem(site(tmp_path / str(u), unit=u, shift=s, bowl=bowl), 8)
         for u, s in ((1, 0), (feet, 5e6))
     )
     coordinates = torch.randn(20, metric.prior.dim, generator=generator, dtype=torch.float64)
@@ -53,7 +53,7 @@ def test_a_uniform_aquifer_gives_the_closed_form_of_its_unknowns(tmp_path):
         east = { head = { mean = 42, std = 3 } }
         north = { flux = 0 }
         south = { flux = 0 }"""
-    problem = load_site(site(tmp_path, text))
+    problem = load_problem(site(tmp_path, text))
     posterior = torchsmc.sample(problem.prior, problem.likelihood, seed=0)
     x, data = problem.scene.points[:, 0], problem.likelihood.data.numpy()
     design = np.column_stack([x / 1000, x * (1000 - x) / (2 * np.exp(2))])
@@ -104,7 +104,7 @@ def test_measured_transmissivities_fix_the_level(tmp_path):
     (tmp_path / "t.csv").write_text(
         "X_m,Y_m,T_m2/s\n200,300,1.0E-03\n700,600,1.2E-03\n500,100,0.9E-03\n"
     )
-    problem = load_site(
+    problem = load_problem(
         site(tmp_path, HEADS + 'noise = 0.3\n[transmissivities]\nfile = "t.csv"\nnoise = 0.1'), 6
     )
     posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=300, seed=0)
@@ -145,11 +145,11 @@ def test_measured_transmissivities_fix_the_level(tmp_path):
 )
 def test_mistakes_in_the_problem_file_are_named(text, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
-        load_site(site(tmp_path, text))
+        load_problem(site(tmp_path, text))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_problem_file_from_windows(encoding, tmp_path):
     file = site(tmp_path)
     file.write_bytes(("# Süd\n" + HEADS).replace("\n", "\r\n").encode(encoding))
-    assert len(load_site(file).likelihood.data) == 20
+    assert len(load_problem(file).likelihood.data) == 20

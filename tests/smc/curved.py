@@ -51,7 +51,7 @@ TRAPS = {
 }
 
 
-def sheet_of(x, y):
+def manifold_of(x, y):
     return x + 0.4 * y.square() + 0.2 * x**3
 
 

@@ -30,13 +30,13 @@ def test_a_wrong_surrogate_leaves_the_posterior_exact(kernel):
     points = torch.cat(solved)
     assert len(points.unique(dim=0)) == len(points) == posterior.exact_evaluations
     assert posterior.surrogate_evaluations > posterior.exact_evaluations
-    assert all(0.1 < layer.second_acceptance < 1 for layer in posterior.layers)
+    assert all(0.1 < stage.second_acceptance < 1 for stage in posterior.stages)
     # The weights are made from these values, and the first ones can be rebuilt from the record.
     torch.testing.assert_close(posterior.log_likelihood, problem.likelihood(posterior.samples))
     first = (posterior.temperatures[1] * problem.likelihood(points[:2000])).logsumexp(0) - math.log(
         2000
     )
-    assert posterior.layers[0].log_increment == pytest.approx(float(first))
+    assert posterior.stages[0].log_increment == pytest.approx(float(first))
 
 
 def test_the_surrogate_alone_would_be_wrong():
@@ -52,7 +52,7 @@ def test_a_mean_error_is_corrected(shown):
     posterior = sample(
         problem.prior, problem.likelihood, surrogate=biased if shown else biased.forward, seed=0
     )
-    assert posterior.layers[-1].second_acceptance > 0.95
+    assert posterior.stages[-1].second_acceptance > 0.95
 
 
 @pytest.mark.parametrize("kernel", ["mixture-pcn", "pcn"])
@@ -95,7 +95,7 @@ def test_a_useless_surrogate_is_dropped_with_a_warning():
             problem.prior, problem.likelihood, surrogate=lambda x: 0 * x[:, 0], kernel="pcn", seed=0
         )
     problem.check(posterior)
-    assert math.isnan(posterior.layers[-1].second_acceptance)
+    assert math.isnan(posterior.stages[-1].second_acceptance)
 
 
 @pytest.mark.parametrize("kernel", ["gm", "kde"])
@@ -115,6 +115,6 @@ def test_a_coarse_solver_gives_the_same_darcy_posterior():
     coarse = torchsmc.Surrogate(
         GaussianLikelihood(forward, likelihood.data, 1e-3), prior.restricted(grid)
     )
-    screened, plain = (sample(prior, likelihood, surrogate=s, seed=0) for s in (coarse, None))
-    assert torchsmc.marginal_distance(screened, plain) < 0.06
-    assert screened.log_evidence == pytest.approx(plain.log_evidence, abs=0.15)
+    delayed, plain = (sample(prior, likelihood, surrogate=s, seed=0) for s in (coarse, None))
+    assert torchsmc.marginal_distance(delayed, plain) < 0.06
+    assert delayed.log_evidence == pytest.approx(plain.log_evidence, abs=0.15)

@@ -28,7 +28,7 @@ def darcy_run(kernel, cheap=False, **settings):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("kernel", ["mixture-pcn", "hmc", "pcn", "pcn-gm", "gm", "rw", "kde"])
-def test_no_tensor_strays_to_the_default_device(kernel, dtype, tmp_path):
+def test_no_tensor_goes_to_the_default_device(kernel, dtype, tmp_path):
     cheap = kernel in ("hmc", "pcn")
     expected = darcy_run(kernel, cheap, dtype=dtype)
     with torch.device("meta"):
@@ -141,7 +141,7 @@ def test_cuda_gives_the_closed_form(kernel, dtype):
 
 
 @needs_cuda
-def test_cuda_solves_and_screens_like_the_cpu(generator):
+def test_cuda_solves_and_delays_acceptance_like_the_cpu(generator):
     prior, likelihood, _ = small_darcy()
     fields = prior.sample(50, generator)
     torch.testing.assert_close(likelihood.predict(fields.cuda()).cpu(), likelihood.predict(fields))

@@ -3,18 +3,18 @@
 import pytest
 import torch
 
-from tests.smc.curved import DIM, TRAPS, Hidden, hidden, sheet_of
+from tests.smc.curved import DIM, TRAPS, Hidden, hidden, manifold_of
 from torchsmc import GaussianLikelihood, SamplingWarning, sample
-from torchsmc.smc.linearised.differences import Differences
-from torchsmc.smc.linearised.sheet import Sheet
-from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.target import Target
+from torchsmc.inference.references.constrained_hmc import ConstrainedHMC
+from torchsmc.inference.references.differences import Differences
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.target import Target
 
-PROBLEM = Hidden(sheet_of, 1.0, 0.02)
+PROBLEM = Hidden(manifold_of, 1.0, 0.02)
 
 
 @pytest.mark.parametrize("digits", [15, 6])
-def test_a_curved_sheet_is_straightened_even_from_printed_numbers(digits):
+def test_the_rto_map_samples_a_curved_manifold_even_from_printed_numbers(digits):
     exact, rows = PROBLEM.likelihood, []
 
     def simulator(z):
@@ -55,7 +55,9 @@ def test_moves_within_a_few_directions_keep_the_posterior(generator):
     model.choose_step(generator)
     particles, nobody = target.evaluate(exact.coordinates.clone()), unit[:0].long()
     informed = model.spectrum(exact.coordinates[:1], nobody, generator).right
-    moves = Sheet(model, unit[:4].diag(), 0 * unit, unit, 0.1 * torch.ones(DIM + 4).double())
+    moves = ConstrainedHMC(
+        model, unit[:4].diag(), 0 * unit, unit, 0.1 * torch.ones(DIM + 4).double()
+    )
     for _ in range(4):
         model.focus(informed, nobody, generator)
         before = particles.coordinates.clone()

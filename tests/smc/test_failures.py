@@ -8,11 +8,11 @@ from scipy.stats import norm, truncnorm
 import torchsmc
 from tests.helpers import LinearGaussian
 from torchsmc import GaussianPrior, InputError, SamplingError, SamplingWarning, sample
-from torchsmc.kernels.base import Pace
+from torchsmc.inference.kernels.base import Pace
+from torchsmc.inference.smc import sampler
+from torchsmc.inference.smc.evidence import bridge
+from torchsmc.inference.smc.tempering import next_temperature
 from torchsmc.problems import unit_square
-from torchsmc.smc import sampler
-from torchsmc.smc.evidence import bridge
-from torchsmc.smc.tempering import next_temperature
 
 PRIOR = GaussianPrior([0.0, 0.0, 0.0], 1.0)
 

@@ -6,12 +6,12 @@ import pytest
 import torch
 
 from torchsmc import GaussianLikelihood, GaussianPrior
-from torchsmc.smc.linearised import survey
-from torchsmc.smc.linearised.path import LinearisedPath
-from torchsmc.smc.linearised.residuals import Residuals
-from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.shards import Shards
-from torchsmc.smc.target import Target
+from torchsmc.inference.references import rto_fit
+from torchsmc.inference.references.linearised import LinearisedPath
+from torchsmc.inference.references.residuals import Residuals
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.shards import Shards
+from torchsmc.inference.runtime.target import Target
 
 DIM, COUNT = 12, 1000
 
@@ -25,14 +25,14 @@ def path_for(last_residual):
     likelihood = GaussianLikelihood(forward, torch.zeros(11), [0.1] * 10 + [1.0])
     prior = GaussianPrior(torch.zeros(DIM), 1)
     model = Residuals(Target(prior, likelihood, COUNT, Ranks(), lambda *_: None), torch.float64)
-    chart = survey.plain_map(model, torch.Generator().manual_seed(0))
-    chart.scale[-1] = 0.8
+    rto = rto_fit.laplace_map(model, torch.Generator().manual_seed(0))
+    rto.scale[-1] = 0.8
     none = torch.zeros(0)
-    return LinearisedPath(model, survey.Survey(replace(chart, curved=True), none, none))
+    return LinearisedPath(model, rto_fit.FittedMap(replace(rto, curved=True), none, none))
 
 
 @pytest.mark.parametrize("second_mode", [False, True])
-def test_a_fluke_is_replaced_and_a_mode_is_kept(second_mode, generator):
+def test_a_heavy_draw_is_replaced_and_a_mode_is_kept(second_mode, generator):
     # Beyond 4 the misfit of 6 vanishes, which leaves e¹⁸ × 3e-5 times the mass that is elsewhere.
     path = path_for(lambda y: 6 * (10 * (4 - y)).sigmoid() if second_mode else 0 * y)
     coordinates = torch.randn(COUNT, DIM, generator=generator, dtype=torch.float64)
@@ -40,7 +40,9 @@ def test_a_fluke_is_replaced_and_a_mode_is_kept(second_mode, generator):
     particles = path.evaluate(coordinates)
     before = particles.log_likelihood.clone()
     share = float(before.softmax(0)[7])
-    replaced = path.replace_flukes(particles, Shards.of(Ranks(), COUNT, COUNT), COUNT, generator)
+    replaced = path.replace_heavy_draws(
+        particles, Shards.of(Ranks(), COUNT, COUNT), COUNT, generator
+    )
     assert share > 0.5 and replaced == (0 if second_mode else share)
     assert (particles.log_likelihood != before).nonzero().tolist() == ([] if second_mode else [[7]])
     again = path.evaluate(particles.coordinates).log_likelihood

@@ -6,14 +6,15 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.smc.curved import DIM, TURN, Hidden, hidden, sheet_of
+from tests.smc.curved import DIM, TURN, Hidden, hidden, manifold_of
 from torchsmc import GaussianLikelihood, GaussianPrior, SamplingWarning, Surrogate, sample
-from torchsmc.smc.linearised import guided, path, shear, survey
-from torchsmc.smc.linearised.differences import Differences
-from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.target import Target
+from torchsmc.inference.references import linearised, rto_fit
+from torchsmc.inference.references.differences import Differences
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.target import Target
+from torchsmc.inference.surrogates import guided, shear
 
-PROBLEM = Hidden(sheet_of, 1.0, 0.02)
+PROBLEM = Hidden(manifold_of, 1.0, 0.02)
 EXACT = hidden(PROBLEM.likelihood)
 
 
@@ -50,13 +51,13 @@ def test_without_the_shears_factor_it_would_be_wrong(monkeypatch):
 
 def test_thinned_draws_make_up_for_those_that_were_not_solved(monkeypatch):
     """The foresight is spoilt on purpose, which may cost solves but no accuracy."""
-    foreseen, thinned = guided.GuidedPath.foreseen, []
+    predicted_weights, thinned = guided.GuidedPath.predicted_weights, []
 
     def spoilt(own, coordinates):
         thinned.append(len(coordinates))
-        return foreseen(own, coordinates) - 3 * (coordinates @ TURN[:, 1] > 0)
+        return predicted_weights(own, coordinates) - 3 * (coordinates @ TURN[:, 1] > 0)
 
-    monkeypatch.setattr(guided.GuidedPath, "foreseen", spoilt)
+    monkeypatch.setattr(guided.GuidedPath, "predicted", spoilt)
     monkeypatch.setattr(guided.GuidedPath, "first_draws", lambda *_: 200)
     PROBLEM.check(
         sample(
@@ -73,20 +74,20 @@ def test_a_shear_can_be_undone_and_keeps_volumes(twice, generator):
         Target(PROBLEM.prior, likelihood, 999, Ranks(), lambda *_: None), torch.float64
     )
     model.choose_step(generator)
-    chart = survey.plain_map(model, generator)
+    rto = rto_fit.laplace_map(model, generator)
 
     def shift(x, shifted=False):
-        return shear.Shear.at(model, chart, x, lambda z, _: z[:, :4].sin(), twice, shifted).shift
+        return shear.Shear.at(model, rto, x, lambda z, _: z[:, :4].sin(), twice, shifted).shift
 
     x, unit = torch.randn(1, DIM, generator=generator).double(), torch.eye(DIM).double()
     torch.testing.assert_close(shift(x + shift(x), True), shift(x))
     assert (unit + (shift(x + 1e-7 * unit) - shift(x)) / 1e-7).det() == pytest.approx(1, abs=1e-3)
 
 
-def test_moves_along_the_surrogates_sheet_stay_exact(monkeypatch):
-    monkeypatch.setattr(path, "_SLOW", 0.0)
+def test_moves_along_the_surrogates_manifold_stay_exact(monkeypatch):
+    monkeypatch.setattr(linearised, "_SLOW", 0.0)
     posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(lambda x, y: 0.05 * y), seed=0)
-    assert "along the sheet" in posterior.layers[-1].move
+    assert "along the manifold" in posterior.stages[-1].move
     PROBLEM.check(posterior)
 
 
@@ -109,7 +110,7 @@ def test_coordinates_that_it_does_not_read():
     [
         lambda x, y: x * math.nan,
         lambda x, y: (1.2 - y).sqrt() * 0,
-        lambda x, y: -0.9 * sheet_of(x, y) + (9 * x).sin(),
+        lambda x, y: -0.9 * manifold_of(x, y) + (9 * x).sin(),
     ],
     ids=["never a value", "a hole", "wrong"],
 )

@@ -12,8 +12,8 @@ from tests.helpers import ROOT, command, small_darcy
 from tests.smc.curved import hidden
 from torchsmc import GaussianLikelihood, InputError, Posterior, Surrogate, sample
 from torchsmc.cli import train
-from torchsmc.smc.linearised.guided import GuidedPath
-from torchsmc.smc.paths import Goal
+from torchsmc.inference.references.paths import Goal
+from torchsmc.inference.surrogates.guided import GuidedPath
 
 PRIOR, LIKELIHOOD, POINTS = small_darcy(cells=12, noise=5e-4)
 COARSE = torchsmc.Grid((6, 6))
@@ -28,7 +28,7 @@ CHEAP = Surrogate(
 
 
 @pytest.fixture(autouse=True)
-def short_lessons(monkeypatch):
+def short_training(monkeypatch):
     monkeypatch.setattr(correction, "_STEPS", (30, 60))
 
 

@@ -11,10 +11,10 @@ import torchsmc
 from tests.helpers import LinearGaussian
 from tests.smc.curved import DIM, TRAPS, TURN, Hidden
 from torchsmc import GaussianLikelihood, GaussianPrior, InputError, SamplingWarning, sample
-from torchsmc.smc.linearised import guards, path, sheet, survey
-from torchsmc.smc.linearised.residuals import Residuals
-from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.target import Target
+from torchsmc.inference.references import constrained_hmc, guards, linearised, rto_fit
+from torchsmc.inference.references.residuals import Residuals
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.target import Target
 
 
 @pytest.mark.parametrize("name", TRAPS)
@@ -30,14 +30,14 @@ def test_without_the_guards_it_would(name, monkeypatch):
     for module, check in (
         (guards, "unreached"),
         (guards, "check_folds"),
-        (survey, "check_folds"),
+        (rto_fit, "check_folds"),
     ):
         monkeypatch.setattr(module, check, lambda *_, **__: False)
-    monkeypatch.setattr(survey, "levels_off", lambda *_: math.inf)
+    monkeypatch.setattr(rto_fit, "levels_off", lambda *_: math.inf)
     monkeypatch.setattr(guards, "MISSED", 1)
-    monkeypatch.setattr(path, "_SLOW", math.inf)
-    monkeypatch.setattr(survey, "_MOST_MISSED", 0.9)
-    monkeypatch.setattr(survey, "_MOST_SCATTER", math.inf)
+    monkeypatch.setattr(linearised, "_SLOW", math.inf)
+    monkeypatch.setattr(rto_fit, "_MOST_MISSED", 0.9)
+    monkeypatch.setattr(rto_fit, "_MOST_SCATTER", math.inf)
     problem = TRAPS[name]()
     posterior = sample(problem.prior, problem.likelihood, seed=0)
     assert posterior.start == "linearised"
@@ -46,7 +46,7 @@ def test_without_the_guards_it_would(name, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_curved_sheet_is_straightened(dtype):
+def test_the_rto_map_samples_a_curved_manifold(dtype):
     problem = Hidden(lambda x, y: x + 0.4 * y.square() + 0.2 * x**3, 1.0, 0.02)
     posterior = sample(problem.prior, problem.likelihood, seed=0, dtype=dtype)
     assert posterior.start == "linearised" and posterior.effective_samples > 500
@@ -73,7 +73,7 @@ def test_a_linear_model_needs_only_the_plain_gaussian(dim, data):
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("known", [0, 10])
 def test_an_unknown_noise_has_its_closed_form(curved, known, generator, monkeypatch):
-    monkeypatch.setattr(survey, "_PLAIN_ENOUGH", 2 if curved else 0)
+    monkeypatch.setattr(rto_fit, "_PLAIN_ENOUGH", 2 if curved else 0)
     # Thirty data each measure one coordinate, so given σ each is N(0, gain² + σ²).
     gains, is_known = 20 * 0.8 ** torch.arange(30.0).double(), torch.arange(30) < known
     data = (gains.square() + 1).sqrt() * torch.randn(30, generator=generator)
@@ -93,7 +93,7 @@ def test_an_unknown_noise_has_its_closed_form(curved, known, generator, monkeypa
 
 
 @pytest.mark.parametrize("broken", [False, True])
-def test_moves_along_the_sheet_keep_a_folded_posterior(broken, generator, monkeypatch):
+def test_moves_by_constrained_hmc_keep_a_folded_posterior(broken, generator, monkeypatch):
     problem = TRAPS["fold"]()
     target = Target(problem.prior, problem.likelihood, 4000, Ranks(), lambda *_: None)
     turned = torch.randn(4000, DIM, generator=generator).double()
@@ -101,10 +101,12 @@ def test_moves_along_the_sheet_keep_a_folded_posterior(broken, generator, monkey
     turned[:, 2:5] = (torch.tensor([0.5, 0, -1]) + 0.1 * 1.01**0.5 * turned[:, 2:5]) / 1.01
     particles, unit = target.evaluate(turned @ TURN.T), torch.ones(DIM).double()
     centre = 0.1 * torch.ones(DIM + 4).double()  # Exactness must not depend on it.
-    moves = sheet.Sheet(Residuals(target, torch.float64), unit[:4].diag(), 0 * unit, unit, centre)
+    moves = constrained_hmc.ConstrainedHMC(
+        Residuals(target, torch.float64), unit[:4].diag(), 0 * unit, unit, centre
+    )
     if broken:
         without_volume = lambda at: at.answers.log_likelihood - at.points.square().sum(1) / 2  # noqa: E731
-        monkeypatch.setattr(sheet._Place, "log_density", without_volume)
+        monkeypatch.setattr(constrained_hmc._Place, "log_density", without_volume)
     for _ in range(6):
         moves.adapt(acceptance := float(moves.path(particles, generator).mean()))
         assert acceptance > 0.2

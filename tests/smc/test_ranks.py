@@ -16,8 +16,7 @@ from tests.helpers import (
     python,
     start,
 )
-from tests.smc.curved import Hidden, hidden, sheet_of
-from torchsmc.smc.linearised import path
+from tests.smc.curved import Hidden, hidden, manifold_of
 
 SCRIPT = """if True:
     import json, os, sys, torch.distributed as dist, torchsmc
@@ -45,7 +44,7 @@ EVERY_PATH = """if True:
 
 def every_path():
     """Each run's samples and counts."""
-    curved, linear = Hidden(sheet_of, 1.0, 0.05), LinearGaussian()
+    curved, linear = Hidden(manifold_of, 1.0, 0.05), LinearGaussian()
     cheap = torchsmc.GaussianLikelihood(
         lambda z: curved.likelihood.model(z) + 0.2 * z[:, :4],
         curved.likelihood.data,
@@ -60,8 +59,8 @@ def every_path():
         (linear.prior, linear.black_box, {"surrogate": lambda x: 0.9 * linear.likelihood(x)}),
         (linear.prior, linear.likelihood, {"kernel": own_kernel, "steps": 5}),
     ]
-    along_the_sheet = mock.patch.multiple(path, _SLOW=0.0, _EFFORT=1)
-    with along_the_sheet, warnings.catch_warnings(action="ignore"):
+    by_constrained_hmc = mock.patch.multiple(linearised, _SLOW=0.0, _EFFORT=1)
+    with by_constrained_hmc, warnings.catch_warnings(action="ignore"):
         results = [torchsmc.sample(*models, particles=202, seed=0, **own) for *models, own in runs]
     return [[r.samples.tolist(), r.log_evidence, r.exact_evaluations] for r in results]
 

@@ -9,7 +9,7 @@ import torch
 import torchsmc
 from tests.helpers import LinearGaussian, start
 from torchsmc import InputError, SamplingWarning
-from torchsmc.io import saved_runs
+from torchsmc.inference.runtime import saved_run
 
 PROBLEM = LinearGaussian(noise=0.6)
 
@@ -84,7 +84,7 @@ def test_killed_again_and_again(tmp_path):
             process.stdout.readline()
             time.sleep(delay)
             process.kill()
-    assert saved_runs.has_saved_run(tmp_path)
+    assert saved_run.has_saved_run(tmp_path)
     assert same(run(Counting(), tmp_path), run(Counting()))
 
 
@@ -129,7 +129,7 @@ def test_a_damaged_state_falls_back_to_the_one_before(damage, tmp_path):
 
 
 def test_a_full_disk_keeps_the_last_good_state(tmp_path, monkeypatch):
-    honest = saved_runs.safetensors.torch.save_file
+    honest = saved_run.safetensors.torch.save_file
 
     def filling(tensors, path):
         if "0003" in path.name or int(path.name.split("-")[1][:4]) > 3:
@@ -138,7 +138,7 @@ def test_a_full_disk_keeps_the_last_good_state(tmp_path, monkeypatch):
         honest(tensors, path)
 
     with monkeypatch.context() as patch:
-        patch.setattr(saved_runs.safetensors.torch, "save_file", filling)
+        patch.setattr(saved_run.safetensors.torch, "save_file", filling)
         with pytest.warns(SamplingWarning, match="No space left"):
             expected = run(Counting(), tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == [

@@ -4,14 +4,14 @@ import pytest
 import torch
 
 import torchsmc
-from torchsmc.mixture.gaussians import GaussianMixture
-from torchsmc.mixture.reference import CrossFit, Reference
-from torchsmc.smc import sampler
-from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.shards import Shards
-from torchsmc.smc.start import first_particles
-from torchsmc.smc.strays import move_strays
-from torchsmc.smc.target import Target
+from torchsmc.inference.mixture.gaussians import GaussianMixture
+from torchsmc.inference.mixture.reference import CrossFit, Reference
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.shards import Shards
+from torchsmc.inference.runtime.target import Target
+from torchsmc.inference.smc import sampler
+from torchsmc.inference.smc.outliers import move_outliers
+from torchsmc.inference.smc.start import first_particles
 
 
 def two_modes(share, centres, widths):
@@ -28,7 +28,7 @@ def two_modes(share, centres, widths):
     return likelihood
 
 
-def test_strays_move_and_keep_their_distribution(generator):
+def test_outliers_move_and_keep_their_distribution(generator):
     prior = torchsmc.GaussianPrior(torch.zeros(4), 1)
     likelihood = two_modes(0.1, [[2.0] * 4, [0.0] * 4], [0.1, 0.5])
     target = Target(prior, likelihood, 10_000, Ranks(), lambda *_: None)
@@ -38,7 +38,7 @@ def test_strays_move_and_keep_their_distribution(generator):
     wide = GaussianMixture.of(unit[0, :1], 0 * unit[:1], unit[None] / 4)
     fit = CrossFit((Reference(torch.arange(4), None, wide),) * 2, 10_000)
     particles = target.evaluate(start.clone())
-    assert move_strays(
+    assert move_outliers(
         particles, Shards.of(Ranks(), 20_000, 4000), fit, 1.0, target, generator
     ) == (2000, 2000)
     moved = (particles.coordinates != start).any(1)

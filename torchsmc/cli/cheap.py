@@ -10,12 +10,12 @@ import numpy as np
 from torch import Tensor, nn
 
 import surrogates
-from torchsmc.darcy.responses import Responses
-from torchsmc.errors import InputError
-from torchsmc.grid import Grid, PointValues
-from torchsmc.problem import Flow, Problem
-from torchsmc.smc.surrogate import Surrogate
-from torchsmc.tensors import Values
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import Grid, PointValues
+from torchsmc._core.tensors import Values
+from torchsmc.flow.confined.responses import Responses
+from torchsmc.inference.surrogates.surrogate import Surrogate
+from torchsmc.problem.base import Flow, Problem
 
 COARSE, LEARN = "coarse", "learn"
 _COARSE_CELLS = 16
@@ -26,8 +26,7 @@ def flow_of(problem: Problem) -> Flow:
     if problem.flow is None:
         raise InputError(
             f"The problem {problem.scene.title!r} has no surrogate of that kind; only Darcy's "
-            "have, "
-            "on a rectangle with a known prior, and without lines or pumping tests."
+            "have, on a rectangle with a known prior, and without lines or pumping tests."
             + " Use --surrogate coarse or learn."
             * (problem.coarse is not None)
         )
@@ -107,10 +106,10 @@ def cheap_likelihood(
     """The surrogate of that name or path, and any warnings about it."""
     if name in (COARSE, LEARN):
         return replace(_coarse(problem, coarse_grid), learn=name == LEARN), []
-    network, doubts = load(name, problem)
+    network, cautions = load(name, problem)
     if isinstance(network, surrogates.NeuralOperator):
-        return with_operator(network, flow_of(problem)), doubts
+        return with_operator(network, flow_of(problem)), cautions
     if network.description.get("alone"):
-        return Surrogate(correction=network, points=problem.scene.points), doubts
+        return Surrogate(correction=network, points=problem.scene.points), cautions
     own = network.description.get("coarse_grid", coarse_grid)
-    return replace(_coarse(problem, own), correction=network), doubts
+    return replace(_coarse(problem, own), correction=network), cautions

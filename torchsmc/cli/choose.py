@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
+from torchsmc._core.errors import InputError, positive, suggestion
 from torchsmc.cli.options import ProblemOptions
-from torchsmc.errors import InputError, positive, suggestion
-from torchsmc.problem import Problem
+from torchsmc.inputs.schema import MAX_CELLS
+from torchsmc.problem.base import Problem
 from torchsmc.problems import rough, unit_square
 from torchsmc.problems.aristoff_bangerth import NOISE, aristoff_bangerth
 from torchsmc.problems.four_modes import four_modes
-from torchsmc.site.loading import load_site
-from torchsmc.site.schema import MAX_CELLS
+from torchsmc.problems.loading import load_problem
 
 _EXAMPLES: dict[str, Callable[..., Problem]] = {
     "darcy": unit_square.darcy,
@@ -38,7 +38,7 @@ def choose(options: ProblemOptions) -> Problem:
         _refuse(
             options, ("example", "observations", "noise", "alpha"), "--problem, whose file says it"
         )
-        return load_site(options.problem, options.grid)
+        return load_problem(options.problem, options.grid)
     example = options.example or "darcy"
     if example == _BENCHMARK:
         _refuse(options, ("grid", "alpha"), "a benchmark that fixes it")

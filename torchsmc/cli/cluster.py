@@ -8,7 +8,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from torchsmc.devices import resolve_device
+from torchsmc._core.devices import resolve_device
 
 #: A rank whose machine vanishes closes no connection; the others wait this long for it.
 _PATIENCE = timedelta(minutes=30)

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from torchsmc.errors import InputError, SamplingError
+from torchsmc._core.errors import InputError, SamplingError
 from torchsmc.report.text import printable
 
 ProblemOption = Annotated[

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from torchsmc._core.errors import InputError
 from torchsmc.cli.options import RunOptions
-from torchsmc.errors import InputError
+from torchsmc.inference.runtime.saved_run import has_saved_run
 from torchsmc.io.atomic import writable_folder
-from torchsmc.io.saved_runs import has_saved_run
 
 CHECKPOINT = "checkpoint"
 OUTPUTS = (

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
+from torchsmc._core.errors import InputError
 from torchsmc.cli.common import say
-from torchsmc.errors import InputError
-from torchsmc.posterior import Posterior
-from torchsmc.report.scene import Scene
+from torchsmc.inference.posterior import Posterior
+from torchsmc.modflow.export import export
+from torchsmc.modflow.results import ModelResults
+from torchsmc.problem.scene import Scene
+from torchsmc.report.tables import write_predictions, write_residuals
 from torchsmc.site import maps
-from torchsmc.site.modflow.export import export
-from torchsmc.site.modflow.results import ModelResults
-from torchsmc.site.tables.writing import write_predictions, write_residuals
 
 FOLDER = "modflow"
 #: The report shows the maps of so many layers.
@@ -33,7 +33,7 @@ def write(
 ) -> tuple[Posterior, Scene]:
     """Check the twin, and write everything but the report; return what that shows."""
     layout, described, fits = model.layout, model.described(), model.fits(posterior)
-    doubts, outcome = model.check(posterior), model.outcome(posterior)
+    cautions, outcome = model.check(posterior), model.outcome(posterior)
     whole = replace(
         posterior,
         samples=posterior.samples | {"u": model.on_the_grid(posterior.samples["u"].cpu())},
@@ -41,7 +41,7 @@ def write(
         grids={"u": scene.grid} if model.raster else {},
         observed=posterior.observed | described,
         maps=model.maps(posterior, outcome),
-        warnings=[*posterior.warnings, *model.data.misfits(fits), *doubts],
+        warnings=[*posterior.warnings, *model.data.misfits(fits), *cautions],
         settings=posterior.settings | model.record(outcome),
     )
     whole.save(folder, overwrite=True)

@@ -41,7 +41,7 @@ def sample(
     chains: Annotated[
         int, Option(help="Independent runs that share the particles out.", min=1)
     ] = 1,
-    steps: Annotated[int | None, Option(help="Moves in each layer.  [default: as needed]")] = None,
+    steps: Annotated[int | None, Option(help="Moves in each stage.  [default: as needed]")] = None,
     seed: common.SeedOption = 0,
     device: common.DeviceOption = "auto",
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",

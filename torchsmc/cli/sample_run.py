@@ -9,25 +9,25 @@ from pathlib import Path
 
 import torch
 
-from torchsmc.chains import share_out
+from torchsmc._core.devices import check_memory
+from torchsmc._core.errors import InputError, SamplingWarning, whole
+from torchsmc.analysis import checks
 from torchsmc.cli import folders, modflow_files, site_files
 from torchsmc.cli.cheap import COARSE, LEARN, cheap_likelihood, describe
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
 from torchsmc.cli.common import say
 from torchsmc.cli.options import ProblemOptions, RunOptions
-from torchsmc.devices import check_memory
-from torchsmc.errors import InputError, SamplingWarning, whole
-from torchsmc.kernels.names import resolve
+from torchsmc.inference.chains import share_out
+from torchsmc.inference.kernels.names import resolve
+from torchsmc.inference.posterior import Posterior
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.sampling import Run
+from torchsmc.inference.settings import Settings, check_start
+from torchsmc.inference.smc.resuming import terminable
 from torchsmc.linear import library
-from torchsmc.posterior import Posterior
-from torchsmc.problem import Problem
-from torchsmc.problems import checks
+from torchsmc.problem.base import Problem
 from torchsmc.report.words import summary
-from torchsmc.resuming import terminable
-from torchsmc.sampling import Run
-from torchsmc.smc.ranks import Ranks
-from torchsmc.smc.settings import Settings, check_start
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -52,7 +52,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         particles = how.particles or -(-problem.particles // how.chains) * how.chains
         share_out(particles, how.chains)
         check_memory(particles, problem.prior.dim, device, _DTYPES[how.dtype])
-        cheap, doubts = (
+        cheap, cautions = (
             cheap_likelihood(how.surrogate, problem, how.coarse_grid)
             if how.surrogate
             else (problem.surrogate, [])
@@ -85,7 +85,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             )
             for line in problem.notes:
                 say(line)
-            for line in [*problem.warnings, *doubts]:
+            for line in [*problem.warnings, *cautions]:
                 say(f"Warning: {line}", error=True)
         with warnings.catch_warnings():
             # The summary prints them all; only a failure to save cannot wait for it.
@@ -109,11 +109,11 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
             _write(
-                folder, problem, replace(posterior, settings=posterior.settings | record), doubts
+                folder, problem, replace(posterior, settings=posterior.settings | record), cautions
             )
 
 
-def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[str]) -> None:
+def _write(folder: Path, problem: Problem, posterior: Posterior, cautions: list[str]) -> None:
     """The result first, so that nothing after it can cost it."""
     fit, scene = checks.data_fit(problem, posterior), problem.scene
     found = [*checks.misfit_warnings(problem, fit), *checks.untold(problem, posterior)]
@@ -124,7 +124,7 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
         found += problem.site.data.misfits(problem.site.fits(posterior))
     posterior = replace(
         posterior,
-        warnings=[*problem.warnings, *doubts, *posterior.warnings, *found],
+        warnings=[*problem.warnings, *cautions, *posterior.warnings, *found],
         grids={"u": scene.grid},
         observed=observed,
     )
@@ -140,7 +140,7 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, doubts: list[st
         scene = site_files.write(folder, problem.site, posterior, scene)
     modes = []
     try:
-        from torchsmc.report.sheet import write_report
+        from torchsmc.report.figure import write_report
 
         modes = posterior.modes()
         write_report(folder / "report.png", posterior, scene, modes, fit)

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchsmc._core.errors import InputError
 from torchsmc.cli.common import say
-from torchsmc.errors import InputError
-from torchsmc.posterior import Posterior
-from torchsmc.report.scene import Scene
+from torchsmc.inference.posterior import Posterior
+from torchsmc.problem.scene import Scene
+from torchsmc.report.tables import write_predictions, write_residuals
 from torchsmc.site import maps
 from torchsmc.site.results import SiteResults
-from torchsmc.site.tables.writing import write_predictions, write_residuals
 
 
 def completed(site: SiteResults, posterior: Posterior) -> Posterior:

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 import surrogates
-from torchsmc import draws
+from torchsmc._core import draws
+from torchsmc._core.errors import InputError, SamplingWarning
 from torchsmc.cli.cheap import COARSE, cheap_likelihood, describe
 from torchsmc.cli.common import say
 from torchsmc.cli.options import TrainOptions
-from torchsmc.errors import InputError, SamplingWarning
+from torchsmc.inference.posterior import Posterior
+from torchsmc.inference.sampling import sample
+from torchsmc.inference.surrogates.learner import FEWEST, Learner
+from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.likelihoods import GaussianLikelihood
-from torchsmc.posterior import Posterior
-from torchsmc.problem import Problem
-from torchsmc.sampling import sample
-from torchsmc.smc.learner import FEWEST, Learner
-from torchsmc.smc.surrogate import Surrogate
+from torchsmc.problem.base import Problem
 
 #: The examples are the coarse solver's own posterior, each moved by a pCN step of this size: other
 #: data will have their posterior nearby, and not there.

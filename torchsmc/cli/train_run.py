@@ -11,21 +11,21 @@ import torch
 from torch import Tensor
 
 import surrogates
+from torchsmc._core.devices import check_memory, resolve_device
+from torchsmc._core.errors import InputError
+from torchsmc._core.tensors import field_of
 from torchsmc.cli import train_correction
 from torchsmc.cli.cheap import COARSE, LEARN, flow_of, heads_by, load, with_operator
 from torchsmc.cli.choose import choose
 from torchsmc.cli.common import say
 from torchsmc.cli.options import ProblemOptions, TrainOptions
-from torchsmc.darcy.responses import Responses
-from torchsmc.devices import check_memory, resolve_device
-from torchsmc.errors import InputError
+from torchsmc.flow.confined.responses import Responses
+from torchsmc.inference.posterior import Posterior
+from torchsmc.inference.smc.resuming import terminable
 from torchsmc.io.atomic import writable_folder
-from torchsmc.posterior import Posterior
-from torchsmc.problem import Flow, Problem
-from torchsmc.problems.judging import evaluation_seconds, point_errors
+from torchsmc.problem.base import Flow, Problem
+from torchsmc.problems.surrogate_errors import evaluation_seconds, point_errors
 from torchsmc.report.training import write_loss_plot, write_training_plot
-from torchsmc.resuming import terminable
-from torchsmc.tensors import field_of
 
 _CELLS = 64
 
@@ -43,7 +43,7 @@ def _problem(what: ProblemOptions, posterior: Posterior | None) -> Problem:
 def _refining_fields(
     posterior: Posterior, flow: Flow, problem: Problem, how: TrainOptions
 ) -> Tensor:
-    """The posterior's samples, and as many from the prior: the first layers need those."""
+    """The posterior's samples, and as many from the prior: the first stages need those."""
     fields = field_of(posterior.samples)[: how.samples // 2].double()
     if fields.shape[1:] != flow.grid.shape or posterior.grids.get("u", flow.grid) != flow.grid:
         raise InputError(

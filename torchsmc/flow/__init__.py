@@ -1,1 +1,1 @@
-"""Groundwater flow on a mesh of cells and faces, for batches of log-transmissivities."""
+"""Groundwater flow on cells and faces, for batches of samples."""

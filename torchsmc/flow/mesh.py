@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from torchsmc.errors import InputError
-from torchsmc.grid import Grid
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Files: observation tables, results and saved runs. Nothing is pickled."""
+"""Results and saved runs as files. Nothing is pickled."""

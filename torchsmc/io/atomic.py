@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
 
 
 @contextmanager

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray
 
-from torchsmc.errors import InputError
-from torchsmc.grid import Grid
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import Grid
 from torchsmc.io.atomic import replacing
 
 VERSION = 3

@@ -1,13 +1,19 @@
 """Kernels, which move the particles, and the protocol for writing another."""
 
-from torchsmc.kernels.base import Kernel, Layer, Move, Proposal
-from torchsmc.kernels.gm import GM
-from torchsmc.kernels.hmc import HMC
-from torchsmc.kernels.kde import KDE
-from torchsmc.kernels.mixture_pcn import MixturePCN
-from torchsmc.kernels.pcn import PCN
-from torchsmc.kernels.pcn_gm import PCNGM
-from torchsmc.kernels.rw import RandomWalk
+from torchsmc.inference.kernels import (
+    GM,
+    HMC,
+    KDE,
+    PCN,
+    PCNGM,
+    Kernel,
+    MixturePCN,
+    Move,
+    Proposal,
+    RandomWalk,
+    Stage,
+)
+from torchsmc.inference.kernels.base import Layer
 
 __all__ = [
     "GM",
@@ -21,4 +27,5 @@ __all__ = [
     "Move",
     "Proposal",
     "RandomWalk",
+    "Stage",
 ]

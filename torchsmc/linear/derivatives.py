@@ -114,7 +114,7 @@ class _Solve(torch.autograd.Function):
         last = not (torch.is_grad_enabled() or _transformed() or _is_vectorised(gradient))
         results: list[Tensor | None] = [None] * 4
         if last and for_exponents and not (for_weights or ctx.transposed):
-            results[1], results[3] = ctx.shared.factors.pull(x, gradient, for_loads or for_leaks)
+            results[1], results[3] = ctx.shared.factors.vjp(x, gradient, for_loads or for_leaks)
             results[2] = -pattern.freed((x * results[3]).sum(1)) if for_leaks else None
         else:
             results[3] = other = _again(matrix, gradient, ctx.shared, not ctx.transposed)

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import pages
-from torchsmc.linear import library, native, twin
+from torchsmc._core import allocation
+from torchsmc._core.tensors import CPU
+from torchsmc.linear import library, native, torch_backend
 from torchsmc.linear.matrix import Pattern
-from torchsmc.tensors import CPU
 
 
 class Directed(NamedTuple):
@@ -77,7 +77,7 @@ class NativeLU:
         )
         if self._keep and not job.factorised:
             size = 2 * groups * plan.factor_size * code.width
-            self._memory = pages.empty((size,), torch.uint8, CPU)
+            self._memory = allocation.empty((size,), torch.uint8, CPU)
         job.factors = self._memory.data_ptr() or None
         threads = min(torch.get_num_threads(), groups)
         size = threads * code.scratch_bytes(job, "directed_")
@@ -87,30 +87,35 @@ class NativeLU:
 
 
 class TorchLU:
-    """Its twin in plain torch, on any device."""
+    """The same in plain torch, on any device."""
 
     def __init__(self, pattern: Pattern, matrix: Directed) -> None:
-        self._plan = plan = pattern.once(twin.Plan, matrix.leaks.device)
+        self._plan = plan = pattern.once(torch_backend.Plan, matrix.leaks.device)
         flipped = torch.as_tensor(pattern.once(_flipped), device=matrix.leaks.device)
         forth, back = (part.T[:, plan.link_number] for part in matrix[:2])
         # Side 0 has the weights out of each pivot, and side 1 those into it.
         fronts = forth.new_zeros(2, len(forth), plan.entries)
         both = torch.cat([back.where(flipped, forth), forth.where(flipped, back)])
-        twin.add_at(fronts.flatten(0, 1), plan.link_entries, both)
+        torch_backend.add_at(fronts.flatten(0, 1), plan.link_entries, both)
         fronts[0][:, plan.leak_entries] += matrix.leaks.T[:, plan.free_nodes]
         self._panels = []
         for batch in plan.batches:
             fronts[..., -1] = 0
-            count, entries = batch.pivots.shape[1], twin.pairs(batch.start, batch.slots)
+            count, entries = batch.pivots.shape[1], torch_backend.pairs(batch.start, batch.slots)
             columns, pivots = fronts[:, :, entries[..., :count].mT], []
             for k in range(count):
                 column, across = columns[..., k, k + 1 :], columns[..., :k, k].flip(0)
                 column += (across[..., None, :] @ columns[..., :k, k + 1 :])[..., 0, :]
                 pivots.append(column[0].sum(2) + (batch.pivots[:, k] < 0))
                 column[0] /= pivots[-1][..., None]
-            rim, targets = columns[..., count:], twin.pairs(batch.parent_start, batch.parent_slots)
+            rim, targets = (
+                columns[..., count:],
+                torch_backend.pairs(batch.parent_start, batch.parent_slots),
+            )
             handed = (rim.mT @ rim.flip(0)).add_(fronts[:, :, entries[:, count:, count:]])
-            twin.add_at(fronts.flatten(0, 1), targets.flatten(), handed.flatten(0, 1).flatten(1))
+            torch_backend.add_at(
+                fronts.flatten(0, 1), targets.flatten(), handed.flatten(0, 1).flatten(1)
+            )
             diagonal = torch.stack(pivots, 2)
             diagonals = torch.stack([torch.ones_like(diagonal), diagonal]).diag_embed()
             self._panels.append((diagonals - columns[..., :count].mT, rim[..., :-1].contiguous()))
@@ -119,7 +124,7 @@ class TorchLU:
         """See `NativeLU`."""
         plan, sides = self._plan, (1, 0) if transposed else (0, 1)
         forth, back = ([(lower[side], rim[side]) for lower, rim in self._panels] for side in sides)
-        x = twin.substituted(plan, forth, back, loads.permute(2, 0, 1)[:, plan.free_nodes])
+        x = torch_backend.substituted(plan, forth, back, loads.permute(2, 0, 1)[:, plan.free_nodes])
         return torch.empty_like(loads).index_copy_(0, plan.free_nodes, x.permute(1, 2, 0))
 
 

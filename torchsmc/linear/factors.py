@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from torchsmc._core.tangents import Probes
 from torchsmc.linear.matrix import Matrix, Pattern
-from torchsmc.tangents import Probes
 
 #: The bytes that one batch's kept factors may take. Samples beyond are factorised for each solve.
 BUDGET = 2**31
@@ -40,7 +40,7 @@ class Factors(ABC):
         lowered[..., pinned] -= datum
         return self.solve(lowered).add_(datum)
 
-    def push(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
+    def jvp(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
         """Tangents: how the solutions `base` `[batch, cases, nodes]` move with the exponents.
 
         For `changes` `[batch, directions, nodes]` it returns `[batch, directions, cases, probes]`.
@@ -50,7 +50,7 @@ class Factors(ABC):
         loads = -pattern.freed(pattern.spread(change, -1))
         return probes.read(self.solve(loads.flatten(1, 2))).unflatten(1, loads.shape[1:3])
 
-    def pull(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
+    def vjp(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
         """The gradient of Σ cotangents × base by the exponents; and, if `adjoint`, by the loads."""
         pattern, solved = self.pattern, self.solve(cotangents, transposed=True)
         on_links = (self._flows(base) * pattern.drops(pattern.freed(solved))).sum(1)

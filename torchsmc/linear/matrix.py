@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
 from torchsmc.linear.tree import Tree
 
 Made = TypeVar("Made")

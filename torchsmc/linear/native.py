@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import pages
+from torchsmc._core import allocation
+from torchsmc._core.tangents import Probes
+from torchsmc._core.tensors import CPU
 from torchsmc.linear.factors import BUDGET, Factors
 from torchsmc.linear.library import Library
 from torchsmc.linear.matrix import Matrix, Pattern
 from torchsmc.linear.tree import Tree, below
 from torchsmc.linear.workspace import Workspace
-from torchsmc.tangents import Probes
-from torchsmc.tensors import CPU
 
 _SOLVE, _TRANSPOSED, _PUSH, _PULL = range(4)
 
@@ -101,7 +101,7 @@ class Plan:
             memory = None
         if memory is None or len(memory) < size:
             with torch.inference_mode(False):
-                memory = pages.empty((size,), torch.uint8, CPU)
+                memory = allocation.empty((size,), torch.uint8, CPU)
         weakref.finalize(borrower, self._spare.__setitem__, slice(None), [memory])
         return memory
 
@@ -132,14 +132,14 @@ class NativeFactors(Factors):
         self._run(_TRANSPOSED if transposed else _SOLVE, loads, output=out)
         return out
 
-    def push(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
+    def jvp(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
         """See `Factors`. Only the part of the tree above the probes is substituted back."""
         shape = (changes.shape[1], base.shape[1])
         out = self._new(shape[0] * shape[1], probes.nodes.shape[1])
         self._run(_PUSH, changes, base, probes, output=out)
         return out.unflatten(1, shape)
 
-    def pull(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
+    def vjp(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
         """See `Factors`."""
         cases, nodes = base.shape[1:]
         gradient, solved = self._new(1, nodes), self._new(cases, nodes) if adjoint else None
@@ -147,7 +147,7 @@ class NativeFactors(Factors):
         return gradient[:, 0], solved
 
     def _new(self, *shape: int) -> Tensor:
-        return pages.empty((self.matrix.samples, *shape), torch.float64, CPU)
+        return allocation.empty((self.matrix.samples, *shape), torch.float64, CPU)
 
     def _readable(self, tensor: Tensor | None, *shape: int) -> Tensor | None:
         """C trusts its pointers, so what it is given is checked here."""

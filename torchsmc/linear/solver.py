@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.grid import Grid
+from torchsmc._core.grid import Grid
+from torchsmc._core.tangents import Probes
 from torchsmc.linear import library
 from torchsmc.linear.factors import BUDGET, Factors
 from torchsmc.linear.matrix import Matrix, Pattern, rows_of
 from torchsmc.linear.native import NativeFactors
 from torchsmc.linear.rectangle.factors import Iterated, pinned_sides, products_are_single
 from torchsmc.linear.rectangle.iterative import EASY_CONTRAST
-from torchsmc.linear.twin import TorchFactors
-from torchsmc.tangents import Probes
+from torchsmc.linear.torch_backend import TorchFactors
 
 #: Single precision is wrong by about 1e-6 at any contrast, because nothing is subtracted.
 SINGLE_FROM = 5e-6
@@ -45,11 +45,11 @@ class _Divided(Factors):
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
         return self._joined([f.solve(rows_of(loads, rows), transposed) for rows, f in self._parts])
 
-    def push(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
-        return self._joined([f.push(base[r], rows_of(changes, r), probes) for r, f in self._parts])
+    def jvp(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
+        return self._joined([f.jvp(base[r], rows_of(changes, r), probes) for r, f in self._parts])
 
-    def pull(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
-        pairs = [f.pull(base[r], rows_of(cotangents, r), adjoint) for r, f in self._parts]
+    def vjp(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
+        pairs = [f.vjp(base[r], rows_of(cotangents, r), adjoint) for r, f in self._parts]
         gradients, adjoints = map(list, zip(*pairs, strict=True))
         return self._joined(gradients), self._joined(adjoints) if adjoint else None
 
@@ -84,7 +84,7 @@ class Solver:
                 faster = partial(self._direct, "float")
                 suits = exponents.amax(1).maximum(-exponents.amin(1)) < _SINGLE_RANGE
         elif self.grid is not None and matrix.leaks is None:
-            # They beat the twin on smooth fields, but not the compiled solver on any.
+            # They beat the torch back end on smooth fields, but not the compiled solver on any.
             faster = partial(self._iterated, accuracy)
             suits = exponents.amax(1) - exponents.amin(1) <= EASY_CONTRAST
             suits &= products_are_single(device)

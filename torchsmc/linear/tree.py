@@ -17,7 +17,7 @@ def below(row: np.ndarray) -> np.ndarray:
 
 
 class Tree:
-    """What the compiled solver and its twin share.
+    """What the compiled solver and its torch back end share.
 
     Args:
         links: `[links, 2]`, pairs of different nodes. A pair may be repeated.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsmc import pages
+from torchsmc._core import allocation
 
 
 class Workspace(threading.local):
@@ -24,5 +24,5 @@ class Workspace(threading.local):
         size = math.prod(shape)
         if name not in self._buffers or len(self._buffers[name]) < size:
             with torch.inference_mode(False):
-                self._buffers[name] = pages.empty((size,), dtype, self.device)
+                self._buffers[name] = allocation.empty((size,), dtype, self.device)
         return self._buffers[name][:size].view(tuple(shape))

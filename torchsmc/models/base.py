@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc.errors import BatchSolveError, InputError, SolveError
-from torchsmc.tensors import Values, as_floats, map_values
+from torchsmc._core.errors import BatchSolveError, InputError, SolveError
+from torchsmc._core.tensors import Values, as_floats, map_values
 
 
 class SampleBySample(nn.Module):

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-from torchsmc.errors import InputError, SamplingError, SolveError, whole
+from torchsmc._core.errors import InputError, SamplingError, SolveError, whole
+from torchsmc._core.tensors import unmasked
 from torchsmc.models.base import SampleBySample
-from torchsmc.tensors import unmasked
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 

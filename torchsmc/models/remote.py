@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import tangents
-from torchsmc.errors import InputError, SamplingError, SolveError, positive, suggestion, whole
+from torchsmc._core import tangents
+from torchsmc._core.errors import InputError, SamplingError, SolveError, positive, suggestion, whole
+from torchsmc._core.tensors import Values, as_floats, map_values
 from torchsmc.models.base import SampleBySample
 from torchsmc.models.derivatives import Product, tracked
-from torchsmc.tensors import Values, as_floats, map_values
 
 #: Statuses of a busy server or of a proxy without one; they are worth another try.
 _PASSING = (408, 429, 502, 503, 504)
@@ -217,14 +217,14 @@ class UMBridgeModel(SampleBySample):
         listed = list(parts.values()) if isinstance(parts, dict) else [parts]
         if not (torch.is_grad_enabled() and any(part.requires_grad for part in listed)):
             return super().forward(map_values(Tensor.detach, parts))
-        pull, push = self._product("Gradient"), self._product("ApplyJacobian")
-        if (push if tangents.active() else pull) is None:
+        vjp, jvp = self._product("Gradient"), self._product("ApplyJacobian")
+        if (jvp if tangents.active() else vjp) is None:
             raise RuntimeError("The UM-Bridge server has no gradient; detach its input.")
         order = self._order(map_values(lambda part: np.empty(part.shape[1:]), parts))
         flat = torch.cat(
             [p.reshape(len(p), -1) for p in ([parts[n] for n in order] if order else listed)], 1
         )
-        return tracked(flat, super().forward(flat.detach()), pull, push)
+        return tracked(flat, super().forward(flat.detach()), vjp, jvp)
 
 
 def _cut(flat: np.ndarray, sizes: list[int]) -> list[list[float]]:

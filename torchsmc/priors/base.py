@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.errors import InputError, whole
-from torchsmc.tensors import CPU, ArrayLike, Follower, Values, as_floats
+from torchsmc._core.errors import InputError, whole
+from torchsmc._core.tensors import CPU, ArrayLike, Follower, Values, as_floats
 
 
 class Spread(NamedTuple):

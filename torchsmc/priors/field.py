@@ -6,11 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsmc.errors import InputError, positive
-from torchsmc.grid import Grid, PointValues
+from torchsmc._core.errors import InputError, positive
+from torchsmc._core.grid import Grid, PointValues
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import CPU, ArrayLike, as_constant, packed, unpacked
 from torchsmc.priors.base import Prior
-from torchsmc.tangents import affine
-from torchsmc.tensors import CPU, ArrayLike, as_constant, packed, unpacked
 
 
 def _cosines(nodes: int, modes: int, length: float) -> Tensor:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsmc.errors import InputError, positive
+from torchsmc._core.errors import InputError, positive
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import ArrayLike, as_constant
 from torchsmc.priors.base import Prior
-from torchsmc.tangents import affine
-from torchsmc.tensors import ArrayLike, as_constant
 
 
 class GaussianPrior(Prior):

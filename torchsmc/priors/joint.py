@@ -5,10 +5,10 @@ from operator import itemgetter
 
 from torch import Tensor, nn
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import ArrayLike
 from torchsmc.priors.base import Prior
-from torchsmc.tangents import affine
-from torchsmc.tensors import ArrayLike
 
 
 class JointPrior(Prior):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsmc.errors import InputError, positive, whole
+from torchsmc._core.errors import InputError, positive, whole
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import ArrayLike, as_constant
 from torchsmc.priors.base import Prior
-from torchsmc.tangents import affine
-from torchsmc.tensors import ArrayLike, as_constant
 
 _DEFAULT_MODES = 300
 #: Finding the modes takes about nodes × modes² operations; this many take minutes.

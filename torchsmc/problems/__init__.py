@@ -1,1 +1,1 @@
-"""Ready problems: the paper's examples, a community benchmark, and users' files."""
+"""Ready problems: the paper's examples, a community benchmark, and users' problem files."""

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc.darcy.blocks import BLOCKS, BlockDarcy
-from torchsmc.grid import Grid, PointValues
+from torchsmc._core.grid import Grid, PointValues
+from torchsmc._core.tensors import CPU, ArrayLike
+from torchsmc.flow.confined.blocks import BLOCKS, BlockDarcy
+from torchsmc.inputs.tables.observations import HEAD, read_points
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import Prior
-from torchsmc.problem import Problem, data_checksum
-from torchsmc.report.scene import Scene
-from torchsmc.site.tables.observations import HEAD, read_points
-from torchsmc.tensors import CPU, ArrayLike
+from torchsmc.problem.base import Problem, data_checksum
+from torchsmc.problem.scene import Scene
 
 NOISE = 0.05
 PARTICLES = 1200

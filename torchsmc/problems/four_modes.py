@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.errors import positive
-from torchsmc.grid import Grid
+from torchsmc._core.errors import positive
+from torchsmc._core.grid import Grid
+from torchsmc._core.tensors import Follower
 from torchsmc.priors import FieldPrior
-from torchsmc.problem import Problem
-from torchsmc.report.scene import Scene
-from torchsmc.tensors import Follower
+from torchsmc.problem.base import Problem
+from torchsmc.problem.scene import Scene
 
 NOISE = 0.01 / math.sqrt(2)
 

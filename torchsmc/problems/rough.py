@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc.darcy import Darcy, Flux, Head, Well
-from torchsmc.grid import Grid, PointValues
+from torchsmc._core.grid import Grid, PointValues
+from torchsmc._core.tensors import CPU
+from torchsmc.flow.confined import Darcy, Flux, Head, Well
+from torchsmc.inference.surrogates.surrogate import Surrogate
+from torchsmc.inputs.tables.headers import Column
+from torchsmc.inputs.tables.observations import HEAD, Observations, read_points
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FieldPrior
-from torchsmc.problem import Flow, Problem, data_checksum, tolerance_for
+from torchsmc.problem.base import Flow, Problem, data_checksum, tolerance_for
+from torchsmc.problem.scene import Scene
 from torchsmc.problems import unit_square
-from torchsmc.report.scene import Scene
-from torchsmc.site.tables.headers import Column
-from torchsmc.site.tables.observations import HEAD, Observations, read_points
-from torchsmc.smc.surrogate import Surrogate
-from torchsmc.tensors import CPU
 
 CELLS, ALPHA, SCALE = 32, 0.01, 0.45
 _RECHARGE, _PUMP = 8.0, Well(0.6, 0.4, rate=-3)

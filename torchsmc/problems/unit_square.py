@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc.errors import positive
-from torchsmc.grid import Grid, PointValues
+from torchsmc._core.errors import positive
+from torchsmc._core.grid import Grid, PointValues
+from torchsmc._core.tensors import CPU
+from torchsmc.inputs.tables.observations import HEAD, read_points
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FieldPrior
-from torchsmc.problem import Flow, Problem, data_checksum, tolerance_for
-from torchsmc.report.scene import Scene
-from torchsmc.site.tables.observations import HEAD, read_points
-from torchsmc.tensors import CPU
+from torchsmc.problem.base import Flow, Problem, data_checksum, tolerance_for
+from torchsmc.problem.scene import Scene
 
 #: The examples' data come from finite elements on this mesh, and from this seed whatever the run's.
 DATA_CELLS, DATA_SEED = 200, 0
@@ -65,7 +65,7 @@ def synthetic(
     title: str, points: np.ndarray, cells: int, alpha: float, noise: float | None = None
 ) -> Problem:
     """A truth from the prior, and its pressures with noise: by default 2 % of the largest."""
-    from torchsmc.darcy.fem import FiniteElementDarcy
+    from torchsmc.flow.confined.fem import FiniteElementDarcy
 
     fine = Grid((DATA_CELLS, DATA_CELLS))
     generator = torch.Generator(CPU).manual_seed(DATA_SEED)

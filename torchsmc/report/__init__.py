@@ -1,1 +1,1 @@
-"""What a person sees: progress, the summary and the report sheet."""
+"""What a person reads: the summary, tables, maps and pictures."""

@@ -9,10 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchsmc.distance import marginal_distance, marginals
-from torchsmc.modes import Mode
-from torchsmc.posterior import Posterior
-from torchsmc.report.scene import DataFit, Scene
+from torchsmc.analysis.distance import marginal_distance, marginals
+from torchsmc.inference.mixture.modes import Mode
+from torchsmc.inference.posterior import Posterior
+from torchsmc.problem.scene import DataFit, Scene
 from torchsmc.report.text import printable
 
 BLUE, RED = "#1f6fb2", "#c8372d"
@@ -167,31 +167,31 @@ def fit_plot(axes: Axes, scene: Scene, fit: DataFit) -> None:
 
 
 def temperature_plot(axes: Axes, posterior: Posterior) -> None:
-    """The temperature of each layer."""
-    layers = range(1, len(posterior.layers) + 1)
-    axes.semilogy(layers, posterior.temperatures[1:], "o-", ms=4, color=BLUE)
+    """The temperature of each stage."""
+    stages = range(1, len(posterior.stages) + 1)
+    axes.semilogy(stages, posterior.temperatures[1:], "o-", ms=4, color=BLUE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    label(axes, "Tempering", "layer", "temperature")
+    label(axes, "Tempering", "stage", "temperature")
 
 
 def acceptance_plot(axes: Axes, posterior: Posterior) -> None:
-    """Acceptance, effective share and remaining correlation of each layer."""
-    layers = posterior.layers
+    """Acceptance, effective share and remaining correlation of each stage."""
+    stages = posterior.stages
     curves = {
-        "acceptance": [layer.acceptance for layer in layers],
+        "acceptance": [stage.acceptance for stage in stages],
         "effective share": [
-            layer.ess * posterior.chains / len(posterior.coordinates) for layer in layers
+            stage.ess * posterior.chains / len(posterior.coordinates) for stage in stages
         ],
-        "correlation left": [layer.correlation for layer in layers],
-        "second stage": [layer.second_acceptance for layer in layers],
+        "correlation left": [stage.correlation for stage in stages],
+        "second stage": [stage.second_acceptance for stage in stages],
     }
     for (name, values), style in zip(curves.items(), ("o-", "s--", "^:", "d-."), strict=True):
         if np.isfinite(values).any():
-            axes.plot(range(1, len(layers) + 1), values, style, ms=4, label=name)
+            axes.plot(range(1, len(stages) + 1), values, style, ms=4, label=name)
     axes.set(ylim=(0, 1.25), yticks=np.linspace(0, 1, 6))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False, fontsize=9, ncols=2, loc="upper center")
-    label(axes, "Moves", "layer", "share")
+    label(axes, "Moves", "stage", "share")
 
 
 def curves_plot(

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from torchsmc.problem.scene import Scene
 from torchsmc.report import panels
-from torchsmc.report.scene import Scene
-from torchsmc.report.sheet import save_figure
+from torchsmc.report.figure import save_figure
 
 
 def _losses(axes: Axes, losses: np.ndarray, unit: str) -> None:

@@ -4,8 +4,8 @@ import itertools
 import math
 from typing import Any
 
-from torchsmc.modes import Mode
-from torchsmc.posterior import Posterior
+from torchsmc.inference.mixture.modes import Mode
+from torchsmc.inference.posterior import Posterior
 
 
 def _evidence(posterior: Posterior) -> str:
@@ -34,7 +34,7 @@ def _modflow(record: dict[str, Any]) -> str:
 
 def summary(posterior: Posterior, modes: list[Mode]) -> str:
     """The run in a few lines, warnings last."""
-    moves = itertools.groupby(sorted(layer.move for layer in posterior.layers))
+    moves = itertools.groupby(sorted(stage.move for stage in posterior.stages))
     exactness = "exact" if posterior.exact else "approximate: posterior and evidence are biased"
     evaluations = f"{posterior.exact_evaluations:,} exact"
     if posterior.surrogate_evaluations:
@@ -44,7 +44,7 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         "kernel": f"{posterior.kernel} ({exactness})",
         "start": posterior.start + (f" (not linearised, because {unfit})" if unfit else ""),
         "particles": f"{len(posterior.coordinates):,}, worth {posterior.effective_samples:,.0f}",
-        "layers": "; ".join(f"{len(list(group))} of {move}" for move, group in moves),
+        "stages": "; ".join(f"{len(list(group))} of {move}" for move, group in moves),
         "evaluations": f"{evaluations}, in {posterior.seconds:.1f} s",
         "log evidence": _evidence(posterior),
     }

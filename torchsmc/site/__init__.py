@@ -1,1 +1,1 @@
-"""From a problem file to a problem: its keys, tables, units, geometry, defaults and checks."""
+"""The front end for a site that is described by tables and GIS layers."""

@@ -6,23 +6,23 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor, nn
 
-from torchsmc.darcy import Well
-from torchsmc.flow.aquifer import Aquifer
-from torchsmc.grid import Grid, PointValues
+from torchsmc._core.grid import Grid, PointValues
+from torchsmc._core.tensors import Values
+from torchsmc.flow.confined import Well
+from torchsmc.flow.confined.aquifer import Aquifer
+from torchsmc.inputs.readings import Readings
+from torchsmc.inputs.schema import Measurements, PumpingTests
 from torchsmc.likelihoods import Likelihood
 from torchsmc.linear.solver import Accuracy
 from torchsmc.priors import FieldPrior, Prior
-from torchsmc.problem import Flow, tolerance_for
+from torchsmc.problem.base import Flow, tolerance_for
 from torchsmc.site import curves, lines, testing
-from torchsmc.site.data import Readings
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.drawdowns import Drawdowns, Setting
 from torchsmc.site.fields import MaternField
 from torchsmc.site.model import AtPoints, FieldAt, NaturalFlow, SiteData, SitePrior
 from torchsmc.site.pumping import Pumping
-from torchsmc.site.schema import Measurements, PumpingTests
 from torchsmc.site.stresses import SiteStresses
-from torchsmc.tensors import Values
 
 Model = Callable[[Values], Tensor]
 

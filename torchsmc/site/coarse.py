@@ -3,12 +3,12 @@
 import numpy as np
 from torch import Tensor
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc._core.tangents import Probes, affine
+from torchsmc._core.tensors import Values
+from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.site.assembly import Assembly, Model
 from torchsmc.site.defaults import Defaults
-from torchsmc.smc.surrogate import Surrogate
-from torchsmc.tangents import Probes, affine
-from torchsmc.tensors import Values
 
 
 def coarse_site(fine: Assembly, cells: int) -> Surrogate:

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from torchsmc.darcy import Flux, Head
-from torchsmc.darcy.conditions import SIDES, complete
+from torchsmc.flow.confined import Flux, Head
+from torchsmc.flow.confined.conditions import SIDES, complete
+from torchsmc.inputs.schema import Unknown
 from torchsmc.site.domain import lattice_of
 from torchsmc.site.model import LEVEL
 from torchsmc.site.records import Records
-from torchsmc.site.schema import Unknown
 from torchsmc.site.unknowns import Unknowns
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from torchsmc.errors import InputError
-from torchsmc.grid import Grid
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import Grid
+from torchsmc.inputs.layers import gis
+from torchsmc.inputs.schema import MAX_CELLS
 from torchsmc.site.lattice import Lattice, default_cell
-from torchsmc.site.layers import gis
 from torchsmc.site.records import Records
-from torchsmc.site.schema import MAX_CELLS
 from torchsmc.site.sense import likely_slip
 
 #: A rectangle's margin, as a share of the wells' extent. Pumping tests alone feel much more of
@@ -52,13 +52,15 @@ def _move_in(records: Records, cell: float) -> None:
         )
         if (far := distances > _JUST_OUTSIDE * cell).any():
             first = far.argmax()
-            mend = likely_slip(points[first], low, high) or "Correct it, or leave it out."
+            advice = likely_slip(points[first], low, high) or "Correct it, or leave it out."
             if far.all() and len(far) > 2:
-                mend = "So are all the others: their CRS is not the outline's. State it, with crs."
+                advice = (
+                    "So are all the others: their CRS is not the outline's. State it, with crs."
+                )
             elif far.sum() > 1:
-                mend += f" So are {', '.join(names[i] for i in np.flatnonzero(far)[1:8])}."
+                advice += f" So are {', '.join(names[i] for i in np.flatnonzero(far)[1:8])}."
             raise InputError(
-                f"{source}: {names[first]} is {distances[first]:.4g} outside the outline. {mend}"
+                f"{source}: {names[first]} is {distances[first]:.4g} outside the outline. {advice}"
             )
         if (near := np.flatnonzero(distances > 1e-6 * cell)).size:
             inner = outline.buffer(-1e-3 * cell)
@@ -68,7 +70,7 @@ def _move_in(records: Records, cell: float) -> None:
             moved = ", ".join(f"{names[i]} by {distances[i]:.3g}" for i in near[:8]) + ", …" * (
                 len(near) > 8
             )
-            records.doubts.append(f"{source}: just outside the outline, and moved in: {moved}.")
+            records.cautions.append(f"{source}: just outside the outline, and moved in: {moved}.")
 
 
 def _rectangle(records: Records, cells: int | None, notes: list[str]) -> Grid:

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.flow import transient
-from torchsmc.flow.steady import SteadyFlow
+from torchsmc._core.tangents import Probes, affine
+from torchsmc._core.tensors import Follower, Values
+from torchsmc.flow.confined import transient
+from torchsmc.flow.confined.steady import SteadyFlow
 from torchsmc.linear.solver import Accuracy
 from torchsmc.site.pumping import Pumping, Questions
 from torchsmc.site.rings import Rings
-from torchsmc.tangents import Probes, affine
-from torchsmc.tensors import Follower, Values
 
 STORAGE, INFLUENCE = "storage", "radius_of_influence"
 

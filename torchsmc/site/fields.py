@@ -7,12 +7,12 @@ from scipy.sparse import coo_array, csgraph, diags_array
 from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import ArrayLike, Follower
 from torchsmc.flow.mesh import Mesh
 from torchsmc.priors import FieldPrior, Prior
 from torchsmc.site.lattice import Lattice
-from torchsmc.tangents import affine
-from torchsmc.tensors import ArrayLike, Follower
 
 #: Inside an outline the field is a sum of so many patterns for each square of a correlation length,
 #: within these bounds. The finest then have a wavelength of about a quarter of that length.

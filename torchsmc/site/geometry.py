@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsmc.darcy.conditions import SIDES
-from torchsmc.errors import InputError
-from torchsmc.site.coordinates import Plane, possible_degrees, projected
-from torchsmc.site.layers import Layer, gis
-from torchsmc.site.schema import Line
+from torchsmc._core.errors import InputError
+from torchsmc.flow.confined.conditions import SIDES
+from torchsmc.inputs.coordinates import Plane, possible_degrees, projected
+from torchsmc.inputs.layers import Layer, gis
+from torchsmc.inputs.schema import Line
 
 
 def in_plane(layer: Layer, plane: Plane) -> Layer:
@@ -33,7 +33,7 @@ def in_plane(layer: Layer, plane: Plane) -> Layer:
 
 def outline_of(layer: Layer) -> tuple[Any, list[str]]:
     """One area, with its holes and parts; and any warnings."""
-    shapely, doubts = gis("shapely"), []
+    shapely, cautions = gis("shapely"), []
     parts = list(shapely.get_parts(shapely.get_parts(layer.shapes)))
     areas = [part for part in parts if part.geom_type == "Polygon"]
     lines = [part for part in parts if part.geom_type == "LineString"] if not areas else []
@@ -41,7 +41,7 @@ def outline_of(layer: Layer) -> tuple[Any, list[str]]:
     rings = [shapely.Polygon(line.coords) for line in merged if len(line.coords) > 2]
     for area in [*areas, *rings]:
         if not area.is_valid:
-            doubts.append(
+            cautions.append(
                 f"{layer.path}: the outline is not a valid shape "
                 f"({shapely.is_valid_reason(area)}), and was mended. Check it on the map."
             )
@@ -54,7 +54,7 @@ def outline_of(layer: Layer) -> tuple[Any, list[str]]:
             f"{layer.path} encloses no area. An outline is a polygon, or a closed line."
         )
     shapely.prepare(whole)
-    return whole, doubts[:1]
+    return whole, cautions[:1]
 
 
 def named_lines(

@@ -11,12 +11,12 @@ from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import Grid, PointValues
+from torchsmc._core.tangents import Probes
 from torchsmc.flow.mesh import Mesh
-from torchsmc.grid import Grid, PointValues
-from torchsmc.site.layers import gis
-from torchsmc.site.schema import MAX_CELLS
-from torchsmc.tangents import Probes
+from torchsmc.inputs.layers import gis
+from torchsmc.inputs.schema import MAX_CELLS
 
 #: By default there are so many cells across the outline's typical width, and between these in all.
 _ACROSS, _FEWEST, _MOST = 4, 600, 5000

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import ArrayLike, Values
 from torchsmc.likelihoods import GaussianLikelihood
-from torchsmc.tensors import ArrayLike, Values
 
 #: With two degrees of freedom even a small site can disown a well; with more, a typing error among
 #: eight wells still lifts the noise.
@@ -62,13 +62,13 @@ class SiteLikelihood(GaussianLikelihood):
         softened = plain * ((_FREEDOM + 1) / _FREEDOM * squares.log1p() / squares).sqrt()
         return softened.where(self.constant("heavy", plain), plain)
 
-    def _log_peaks(self, noise: Tensor) -> Tensor:
+    def _log_normalisers(self, noise: Tensor) -> Tensor:
         heavy = self.constant("heavy", noise).to(noise)
-        return super()._log_peaks(noise) + heavy * math.log(math.sqrt(math.pi) / 2)
+        return super()._log_normalisers(noise) + heavy * math.log(math.sqrt(math.pi) / 2)
 
-    def _noise_pull(self, residuals: Tensor) -> Tensor:
-        pull = -(_FREEDOM + 1) * (-residuals.square() / (_FREEDOM + 1)).expm1()
-        return pull.where(self.constant("heavy", residuals), residuals.square())
+    def _noise_sensitivity(self, residuals: Tensor) -> Tensor:
+        sensitivity = -(_FREEDOM + 1) * (-residuals.square() / (_FREEDOM + 1)).expm1()
+        return sensitivity.where(self.constant("heavy", residuals), residuals.square())
 
     def _errors(self, normal: Tensor, noise: Tensor) -> Tensor:
         level = torch.special.erf(normal / math.sqrt(2))

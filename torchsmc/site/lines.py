@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc.inputs.layers import Layer
+from torchsmc.inputs.schema import Levels, Line, Unknown
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.geometry import Pieces
-from torchsmc.site.layers import Layer
-from torchsmc.site.schema import Levels, Line, Unknown
 
 #: An amount for each of some places: the known part under "", and one unit of each unknown.
 Linear = dict[str, np.ndarray]

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.grid import Grid
+from torchsmc._core.grid import Grid
+from torchsmc.inputs.layers import gis
 from torchsmc.io.atomic import replacing
 from torchsmc.site.lattice import Lattice
-from torchsmc.site.layers import gis
 
 #: A cell is cut into up to so many pixels a side, so that the pixel at a well has that well's head
 #: and the outline is sharp; but a map has about this many pixels at most.

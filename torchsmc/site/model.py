@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc.flow.aquifer import Aquifer
-from torchsmc.flow.heads import Heads
-from torchsmc.grid import PointValues
+from torchsmc._core.grid import PointValues
+from torchsmc._core.tangents import Probes, affine
+from torchsmc._core.tensors import ArrayLike, Follower, Values, as_constant
+from torchsmc.flow.confined.aquifer import Aquifer
+from torchsmc.flow.confined.heads import Heads
+from torchsmc.inference.posterior import Posterior
+from torchsmc.inputs.readings import Readings
 from torchsmc.likelihoods import GaussianLikelihood
-from torchsmc.posterior import Posterior
 from torchsmc.priors import JointPrior, Prior
 from torchsmc.priors.base import Spread
-from torchsmc.report.scene import DataFit
-from torchsmc.site.data import Readings
+from torchsmc.problem.scene import DataFit
 from torchsmc.site.likelihood import SiteLikelihood
-from torchsmc.tangents import Probes, affine
-from torchsmc.tensors import ArrayLike, Follower, Values, as_constant
 
 LEVEL = "mean_log_transmissivity"
 _OF_THE_FIELD = ("std", "length")

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchsmc.errors import InputError, suggestion
-from torchsmc.site import columns
-from torchsmc.site.data import MAX_DATA, Readings
-from torchsmc.site.problem_file import Document
-from torchsmc.site.schema import PumpingTests, Sites
-from torchsmc.site.tables.headers import NAME, Column
-from torchsmc.site.tables.joining import well_key
-from torchsmc.site.tables.observations import Observations, coordinates, usable_rows
-from torchsmc.site.tables.reading import read_table
-from torchsmc.site.units import Units
+from torchsmc._core.errors import InputError, suggestion
+from torchsmc.inputs import columns
+from torchsmc.inputs.problem_file import Document
+from torchsmc.inputs.readings import MAX_DATA, Readings
+from torchsmc.inputs.schema import PumpingTests, Sites
+from torchsmc.inputs.tables.headers import NAME, Column
+from torchsmc.inputs.tables.joining import well_key
+from torchsmc.inputs.tables.observations import Observations, coordinates, usable_rows
+from torchsmc.inputs.tables.reading import read_table
+from torchsmc.inputs.units import Units
 
 #: A logger's readings are averaged into so many bins of the time's logarithm, for each curve.
 _BINS = 40

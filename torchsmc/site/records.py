@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsmc.errors import InputError
-from torchsmc.site import columns
-from torchsmc.site.coordinates import in_degrees, look_like_degrees
-from torchsmc.site.data import Readings, by_well
+from torchsmc._core.errors import InputError
+from torchsmc.inputs import columns
+from torchsmc.inputs.coordinates import in_degrees, look_like_degrees
+from torchsmc.inputs.layers import gis, read_layer
+from torchsmc.inputs.plane import plane_of
+from torchsmc.inputs.problem_file import Document
+from torchsmc.inputs.readings import Readings, by_well
+from torchsmc.inputs.schema import UnitNames
+from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.units import Units
 from torchsmc.site.geometry import in_plane, named_lines, outline_of
-from torchsmc.site.layers import gis, read_layer
 from torchsmc.site.outliers import outliers
-from torchsmc.site.placing import plane_of
-from torchsmc.site.problem_file import Document
 from torchsmc.site.pumping import Pumping, PumpingTables, read_questions
-from torchsmc.site.schema import UnitNames
-from torchsmc.site.tables.observations import Observations
-from torchsmc.site.units import Units
 
 #: A pump's cone of depression may be steep within this share of the site.
 _CONE = 0.1
@@ -40,7 +40,7 @@ class Records:
 
     def __init__(self, document: Document) -> None:
         self.document, path = document, document.path
-        draft, self.doubts = document.draft, list[str]()
+        draft, self.cautions = document.draft, list[str]()
         heads = columns.read_heads(document, draft.heads) if draft.heads else None
         probes, tests = None, None
         if draft.transmissivities:
@@ -93,7 +93,7 @@ class Records:
         self._layers = [layer and in_plane(layer, self.plane) for layer in layers]
         self.outline = None
         if self._layers[0] is not None:
-            self.outline, self.doubts = outline_of(self._layers[0])
+            self.outline, self.cautions = outline_of(self._layers[0])
         self.lines = named_lines(file.lines or (), self._layers[1:], self.plane, path)
 
         self.outliers: dict[int, float] = {}
@@ -190,7 +190,7 @@ class Records:
     def warnings(self) -> list[str]:
         """What may have been misread."""
         own = [warning for found in self._read() for warning in found.table.warnings]
-        return [*own, *self.plane.warnings, *self.units.warnings, *self.doubts]
+        return [*own, *self.plane.warnings, *self.units.warnings, *self.cautions]
 
     def scatter(self, *, bowl: bool = False) -> float:
         """The heads' scatter about a plane, or about a plane and a bowl that fits the outline."""

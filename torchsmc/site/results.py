@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.posterior import Posterior
-from torchsmc.report.scene import Curve, DataFit
+from torchsmc._core.tensors import Values, map_values
+from torchsmc.inference.posterior import Posterior
+from torchsmc.problem.scene import Curve, DataFit
 from torchsmc.site.assembly import Assembly
 from torchsmc.site.curves import CURVE, PUMPED
 from torchsmc.site.drawdowns import Drawdowns
 from torchsmc.site.intervals import STATISTICS, summarised, tabulated
 from torchsmc.site.model import LEVEL
 from torchsmc.site.pumping import Questions
-from torchsmc.tensors import Values, map_values
 
 _CHUNK = 250
 #: Predictions and maps are made from at most so many samples.

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
 from torchsmc.flow.mesh import Mesh
+from torchsmc.inputs.layers import gis
 from torchsmc.site.geometry import strands
-from torchsmc.site.layers import gis
 
 #: The cells in a ring. With rings staggered so that the triangles are equilateral, the errors of
 #: their first order cancel.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsmc.report.scene import Scene
+from torchsmc.problem.scene import Scene
 from torchsmc.site.geometry import strands
 from torchsmc.site.lattice import Lattice
 from torchsmc.site.records import Records

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc.inputs.schema import Side, Unknown
+from torchsmc.inputs.tables.meanings import Meaning, meaning_of
+from torchsmc.inputs.tables.numbers import to_number
+from torchsmc.inputs.tables.observations import Observations
 from torchsmc.site.records import Records
-from torchsmc.site.schema import Side, Unknown
-from torchsmc.site.tables.meanings import Meaning, meaning_of
-from torchsmc.site.tables.numbers import to_number
-from torchsmc.site.tables.observations import Observations
 
 #: A place is far if it is this many times as distant from the middle as all the nearer ones. One
 #: that is farther still, or whose mistake can be seen, is refused: the map would be empty.
@@ -89,14 +89,14 @@ def check_prior(records: Records, extent: float, cell: float) -> Iterator[str]:
     prior, units, path = records.file.prior, records.units, records.document.path
     mean = prior.mean.mean if isinstance(prior.mean, Unknown) else prior.mean
     if mean is not None:
-        mend = (
+        advice = (
             f" If T is {mean:g}, write {math.log(mean):.3g}, or T with its unit."
             if mean > 0
             else ""
         )
         said = f"prior.mean is the mean of ln T, and no aquifer has T = e^{mean:g}"
         if not _ANY_UNITS[0] < mean < _ANY_UNITS[1]:
-            raise InputError(f"{path}: {said} in any unit.{mend}")
+            raise InputError(f"{path}: {said} in any unit.{advice}")
         if units.length is not None:
             # Without a unit of time, any from a second to a year may be meant.
             sizes = [units.size("transmissivity")] if units.time else [1.0, 1 / 3.2e7]
@@ -104,7 +104,7 @@ def check_prior(records: Records, extent: float, cell: float) -> Iterator[str]:
                 math.exp(mean) * min(sizes) > _AQUIFERS[1]
                 or math.exp(mean) * max(sizes) < _AQUIFERS[0]
             ):
-                yield f"{said}{units.label('transmissivity')}.{mend}"
+                yield f"{said}{units.label('transmissivity')}.{advice}"
     std, length = (v.mean if isinstance(v, Unknown) else v for v in (prior.std, prior.length))
     if isinstance(std, float) and std > _LARGE_STD:
         said = f"prior.std is that of ln T, for which 1 to 2.5 is usual, and {std:g} is far beyond"

@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchsmc.darcy import Flux, Head
-from torchsmc.darcy.conditions import fixed_nodes, forcing, most_fields
-from torchsmc.errors import InputError
-from torchsmc.flow.aquifer import Terms
-from torchsmc.flow.steady import SteadyFlow, Stresses
+from torchsmc._core.errors import InputError
+from torchsmc.flow.confined import Flux, Head
+from torchsmc.flow.confined.aquifer import Terms
+from torchsmc.flow.confined.conditions import fixed_nodes, forcing, most_fields
+from torchsmc.flow.confined.steady import SteadyFlow, Stresses
+from torchsmc.inputs.layers import Layer
+from torchsmc.inputs.schema import Levels, Line
 from torchsmc.linear.solver import Accuracy
 from torchsmc.site import lines
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.edge import edge_heads
 from torchsmc.site.geometry import Pieces, pieces_of
-from torchsmc.site.layers import Layer
 from torchsmc.site.lines import Linear, times
-from torchsmc.site.schema import Levels, Line
 
 #: A line is cut into pieces this long, in cells. A piece belongs to the nearest cell, if that is
 #: within the second number: a river that is drawn along the outline must not fall off it.
@@ -87,8 +87,8 @@ class SiteStresses:
         if len(unknown) > (most := most_fields(len(self.fixed))):
             raise InputError(
                 f"Each unknown rate needs a field of its own, and {len(unknown):,} are too many "
-                "for "
-                f"these cells; the limit is {most:,}. Use larger cells, or state more of the rates."
+                f"for these cells; the limit is {most:,}. Use larger cells, or state more of the "
+                "rates."
             )
         cells, shares = (part.numpy() for part in self.lattice.probes(places))
         known = np.array([0.0 if isinstance(rate, str) else rate for rate in rates])

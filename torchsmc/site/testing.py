@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exp1
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc.inputs.layers import gis
 from torchsmc.linear.solver import SINGLE_FROM
 from torchsmc.priors import LogNormalPrior
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.drawdowns import INFLUENCE, STORAGE, Setting
 from torchsmc.site.geometry import Pieces
-from torchsmc.site.layers import gis
 from torchsmc.site.lines import conductance
 from torchsmc.site.pumping import Pumping, Questions
 from torchsmc.site.rings import ringed

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from torchsmc.errors import InputError
+from torchsmc._core.errors import InputError
+from torchsmc.inputs.readings import Readings
+from torchsmc.inputs.schema import Unknown
 from torchsmc.priors import GaussianPrior, LogNormalPrior
-from torchsmc.site.data import Readings
-from torchsmc.site.schema import Unknown
 
 
 class Unknowns:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchsmc import tangents
+from torchsmc._core import tangents
+from torchsmc._core.tensors import without_autocast
 from torchsmc.flow.layered.network import Medium
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.sensitivity import Change
 from torchsmc.flow.layered.simulation import Run, Schedule, Simulation
 from torchsmc.linear.factors import BUDGET
-from torchsmc.tensors import without_autocast
 
 #: So many samples are solved together that their faces have about this many numbers, for each
 #: thread. Those then stay in the cache.
@@ -54,7 +54,7 @@ class Forward:
             of_factors = of_k.new_zeros(len(of_k), 1, log_factors.shape[1])
 
         def tangent() -> Tensor:
-            parts, first, pushed = (
+            parts, first, products = (
                 [p.detach().double().permute(2, 0, 1) for p in (of_k, of_factors)],
                 0,
                 [],
@@ -64,8 +64,8 @@ class Forward:
                 change = Change(
                     *((p if p.shape[2] == 1 else p[..., own]).contiguous() for p in parts)
                 )
-                pushed.append(run.push(change))
-            return torch.cat(pushed, 2).permute(1, 2, 0)
+                products.append(run.jvp(change))
+            return torch.cat(products, 2).permute(1, 2, 0)
 
         return trace.source(_joined(runs), tangent)
 
@@ -92,6 +92,6 @@ class _Adjoint(torch.autograd.Function):
             numbers = 2 * pattern.tree.panels.sum() + 6 * len(pattern.links) + 8 * pattern.nodes
             room -= 8 * numbers * own.shape[1] * len(run.schedule.steps)
             run.remembers = room > 0
-            found.append(run.pull(own))
+            found.append(run.vjp(own))
         by_k, by_factors = (torch.cat(part, 1).T for part in zip(*found, strict=True))
         return by_k, by_factors, None

@@ -106,7 +106,7 @@ class Solved:
     def _factors(self) -> NativeLU | TorchLU:
         return factorised(self.network.pattern, self.balance.at(self.head)[1], keep=True)
 
-    def push(self, change: Change, sides: tuple[Tensor, Tensor], old: Tensor | None) -> Tensor:
+    def jvp(self, change: Change, sides: tuple[Tensor, Tensor], old: Tensor | None) -> Tensor:
         """The change of the `answers`, given those of ln K at the faces and of the old heads."""
         size, (first, second) = self.network.size, self._by_k
         loads = self.network.into_cells(
@@ -123,7 +123,7 @@ class Solved:
         flows = torch.add(*(torch.einsum("ngb,ndb->gdb", *pair) for pair in pairs))
         return torch.cat([heads, flows if scaled is None else flows + scaled[size:]])
 
-    def pull(self, weights: Tensor) -> tuple[Change, Tensor | None]:
+    def vjp(self, weights: Tensor) -> tuple[Change, Tensor | None]:
         """The gradient of Σ `weights` × `answers`; also by the old heads, if they have a part."""
         on_heads, on_gauges = weights.split([self.network.size, len(self.gauges)])
         direct = [(by * on_gauges).sum(1) for by in self._gauges_by] if self.gauges else [0, 0]

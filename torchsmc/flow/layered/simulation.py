@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import CPU
 from torchsmc.flow.layered import newton
 from torchsmc.flow.layered.balance import Balance, Period, Setting
 from torchsmc.flow.layered.model import Model
 from torchsmc.flow.layered.network import Medium, Network
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.sensitivity import Change, Solved
-from torchsmc.tensors import CPU
 
 #: Tangents are taken for so many directions at once that their flows are about this many numbers.
 _TANGENT_NUMBERS = 2**21
@@ -142,7 +142,7 @@ class Run:
             self._solved[number] = solved
         return solved
 
-    def push(self, change: Change) -> Tensor:
+    def jvp(self, change: Change) -> Tensor:
         """The answers' tangents, `[m, directions, batch]`."""
         count, batch = change.log_k.shape[1], self.answers.shape[1]
         size = max(_TANGENT_NUMBERS // (1 + len(self.network.pattern.links) * batch) // 4 * 4, 4)
@@ -153,12 +153,12 @@ class Run:
         for number, (rows, places, shares) in enumerate(self.schedule.steps):
             solved = self._step(number)
             for index, own in enumerate(total.split(size, 1)):
-                moved = solved.push(pieces[index], sides[index], old[index])
+                moved = solved.jvp(pieces[index], sides[index], old[index])
                 own[rows] += shares[..., None] * moved[places]
                 old[index] = moved[: self.network.size]
         return total
 
-    def pull(self, weights: Tensor) -> Change:
+    def vjp(self, weights: Tensor) -> Change:
         """The gradient of Σ `weights` × `answers`."""
         k, size, later = self.medium.k, self.network.size, None
         total = Change(torch.zeros_like(k), torch.zeros_like(self.medium.factors[:-1]))
@@ -167,6 +167,6 @@ class Run:
             own.index_add_(0, places, shares * weights[rows])
             if later is not None:
                 own[:size] += later
-            found, later = self._step(number).pull(own)
+            found, later = self._step(number).vjp(own)
             total = Change(*map(torch.add, total, found))
         return total

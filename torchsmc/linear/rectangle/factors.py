@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsmc import pages
-from torchsmc.grid import Grid
+from torchsmc._core import allocation
+from torchsmc._core.grid import Grid
 from torchsmc.linear.factors import Factors
 from torchsmc.linear.matrix import Matrix, Pattern, rows_of
 from torchsmc.linear.rectangle.iterative import ConjugateGradients
@@ -82,7 +82,7 @@ class Iterated(Factors):
         fields, nodal = (x.reshape(-1, *stencil.grid.shape) for x in (self.matrix.exponents, loads))
         source, heads = nodal / stencil.areas, nodal.where(~stencil.is_free, 0)
         given = bool(heads.any())
-        out = pages.empty(fields.shape, fields.dtype, fields.device)
+        out = allocation.empty(fields.shape, fields.dtype, fields.device)
         most = _CHUNK_NODES["cuda"] // self.pattern.nodes
         wanted = _CHUNK_NODES.get(fields.device.type, _CHUNK_NODES["cuda"]) // self.pattern.nodes
         size = math.ceil(count / math.ceil(count / max(1, min(max(wanted, _LEAST_CHUNK), most))))

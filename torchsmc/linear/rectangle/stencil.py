@@ -2,7 +2,7 @@
 
 import torch
 
-from torchsmc.grid import Grid
+from torchsmc._core.grid import Grid
 
 
 class Stencil:

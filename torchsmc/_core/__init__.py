@@ -1,0 +1,1 @@
+"""What every other package uses: errors, tensors, devices, random numbers, grids and tangents."""

@@ -1,0 +1,1 @@
+"""What is made of samples: residuals, predictions, maps and distances."""

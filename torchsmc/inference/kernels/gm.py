@@ -1,0 +1,31 @@
+"""The paper's SMC-GM: every particle is replaced by a draw from the fitted mixture."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsmc.inference.kernels.base import Move, Proposal, Stage, noise_like
+from torchsmc.inference.mixture.fitting import diagonal_fit
+from torchsmc.inference.mixture.reference import Reference
+
+
+@dataclass(frozen=True)
+class GM:
+    """`"gm"`: always accepted, so **approximate**. It is as wrong as the diagonal mixture is."""
+
+    name: ClassVar[str] = "gm"
+    exact: ClassVar[bool] = False
+
+    def calibrate(self, layer: Stage, generator: torch.Generator) -> Move:
+        """Fit the diagonal mixture."""
+        return _Redraw(diagonal_fit(layer.coordinates, layer.weights, generator))
+
+
+class _Redraw(Move):
+    def __init__(self, reference: Reference) -> None:
+        self.reference = reference
+
+    def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
+        return Proposal(self.reference.draw(noise_like(coordinates, generator), generator))

@@ -1,0 +1,50 @@
+"""The Metropolis test, and one step of a move under it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsmc._core import draws
+from torchsmc._core.errors import InputError
+from torchsmc.inference.kernels import Move, Proposal
+from torchsmc.inference.particles import Particles, tempered
+
+
+def metropolis(log_ratio: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Which proposals are accepted, and with what probability. NaN is never accepted."""
+    probability = log_ratio.clamp(max=0).exp().nan_to_num(0)
+    return draws.uniform(len(log_ratio), generator) < probability, probability
+
+
+def adopt(particles: Particles, proposed: Particles, accepted: Tensor) -> None:
+    """Overwrite the `accepted` rows of `particles`."""
+    for old, new in zip(particles.tensors(), proposed.tensors(), strict=True):
+        torch.where(accepted.view(-1, *[1] * (old.ndim - 1)), new, old, out=old)
+
+
+def step(
+    particles: Particles,
+    first: int,
+    move: Move,
+    evaluate: Callable[[Tensor], Particles],
+    temperature: float,
+    generator: torch.Generator,
+    exact: bool = True,
+) -> tuple[Proposal, Tensor, Tensor]:
+    """Move `particles`, numbered from `first`, in place.
+
+    An approximate kernel skips the test, and is refused only where the likelihood is zero.
+    Returns the proposal, which were accepted, and their probabilities.
+    """
+    proposal = move.propose(particles.coordinates, first, generator)
+    shape = particles.coordinates.shape
+    if not isinstance(proposal, Proposal) or proposal.coordinates.shape != shape:
+        raise InputError(f"A move's propose must return a Proposal with coordinates {list(shape)}.")
+    proposed = evaluate(proposal.coordinates)
+    change = proposed.log_likelihood - particles.log_likelihood
+    log_ratio = tempered(change, temperature) + proposal.log_ratio if exact else change + torch.inf
+    accepted, probability = metropolis(log_ratio, generator)
+    move.observe(particles.coordinates, proposal, probability)
+    adopt(particles, proposed, accepted)
+    return proposal, accepted, probability

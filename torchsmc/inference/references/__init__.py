@@ -1,0 +1,1 @@
+"""Where the particles start: the prior, a Laplace approximation, or the RTO map."""

@@ -1,0 +1,280 @@
+"""The RTO map x = T(z), which makes the posterior nearly N(0, I), and the weights that make it
+exact.
+
+Let A be the residuals' typical derivative along the informed directions V, a = Vz, and L Lᵀ =
+I + AᵀA. Then T leaves z alone outside those directions, and inside them is L⁻¹(a + Aᵀr(z)). For a
+linear model that carries the posterior to N(0, I). This is *randomize-then-optimize*, of Bardsley,
+Solonen, Haario and Laine. An unknown noise rescales A's rows, so each point has its own L.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.inference.mixture.gaussians import cholesky, identity
+from torchsmc.inference.references.residuals import Answers, Residuals
+from torchsmc.inference.references.roots import find_roots
+
+#: How far T(z) may be from the x that was asked for, in the posterior's standard deviations.
+TOLERANCE = 0.05
+#: The same for a point that need only be near the manifold.
+_ROUGHLY = 1.0
+#: Chord steps before the true Jacobian is taken; and how often that may start them afresh.
+_CHORDS, _ROUNDS = 20, 3
+#: A model whose linearisation is off by less than this share is as good as linear on the way.
+_NEARLY_LINEAR = 0.25
+#: The error allowed in the weakest direction's derivative, and so about that of a log weight.
+_VOLUME_ERROR = 0.01
+#: The per-point matrices of a group of points have this many numbers.
+_NUMBERS = 2**23
+
+
+@dataclass(frozen=True)
+class RTOMap:
+    """T, followed by a shift and a scaling that the posterior has been seen to need.
+
+    Attributes:
+        directions: V, `[k, dim]`.
+        slopes: A, `[m, k]`, at the `centre`'s noise.
+        centre: `[dim]`, a typical point.
+        residuals: `[m]`, the residuals there.
+        noisy: The coordinates of an unknown noise; V has no part in them.
+        shift, scale: `[dim]`. T(z) is shift + scale × the sampler's coordinates, once those have
+            been stretched.
+        axes, stretches: `[rank, dim]`, orthonormal, and the stretch along each.
+        curved: If false, the linear model takes the place of r, and T is the Laplace
+            approximation's.
+    """
+
+    directions: Tensor
+    slopes: Tensor
+    centre: Tensor
+    residuals: Tensor
+    noisy: Tensor
+    shift: Tensor
+    scale: Tensor
+    axes: Tensor
+    stretches: Tensor
+    curved: bool
+
+    def __post_init__(self) -> None:
+        # A product's last digits depend on its operands' layout, which a resumed run must share.
+        for name, part in vars(self).items():
+            if isinstance(part, Tensor):
+                object.__setattr__(self, name, part.clone(memory_format=torch.contiguous_format))
+
+    @property
+    def precision(self) -> Tensor:
+        """The diagonal of I + AᵀA, which has no other entries."""
+        return 1 + self.slopes.square().sum(0)
+
+    def spread(self, coordinates: Tensor) -> Tensor:
+        """The sampler's coordinates → T(z)."""
+        stretched = coordinates.addmm(coordinates @ self.axes.T * (self.stretches - 1), self.axes)
+        return stretched.mul_(self.scale).add_(self.shift)
+
+    def gathered(self, x: Tensor) -> Tensor:
+        """T(z) → the sampler's coordinates."""
+        stretched = (x - self.shift) / self.scale
+        return stretched.addmm_(stretched @ self.axes.T * (1 / self.stretches - 1), self.axes)
+
+    def log_factor(self, coordinates: Tensor, x: Tensor) -> Tensor:
+        """The part of a log weight that comes from drawing x so, and not from N(0, I)."""
+        volume = self.scale.log().sum() + self.stretches.log().sum()
+        return (coordinates.square().sum(1) - x.square().sum(1)) / 2 + volume
+
+    def point(self, coordinates: Tensor, informed: Tensor) -> Tensor:
+        """The z that has the sampler's `coordinates`, given its informed part a."""
+        x = self.spread(coordinates)
+        return x.addmm_(informed - x @ self.directions.T, self.directions)
+
+    def leading(self, coordinates: Tensor, informed: Tensor, count: int) -> Tensor:
+        """The first `count` of that z's coordinates, without the rest."""
+        across = self.directions[:, :count]
+        outside = (
+            torch.eye(len(self.shift), count, dtype=across.dtype, device=across.device)
+            - self.directions.T @ across
+        )
+        scaled = self.scale[:, None] * outside
+        matrix = scaled.addmm(self.axes.T * (self.stretches - 1), self.axes @ scaled)
+        return (self.shift @ outside).addmm(coordinates, matrix).addmm_(informed, across)
+
+    def explains(self, points: Tensor, residuals: Tensor) -> Tensor:
+        """Whether the linear model gives the `residuals` at `points`, with no fold between."""
+        linear = (points - self.centre) @ self.directions.T @ self.slopes.T
+        error = (residuals - self.residuals - linear).norm(dim=1)
+        return error < _NEARLY_LINEAR * linear.norm(dim=1)
+
+
+class Mapped(NamedTuple):
+    """Points under the map. A weight is prior × likelihood over the density that the map implies.
+
+    `log_weights` is −inf where no z was found. `log_volumes` is the log of |det T′|: its sign does
+    not matter, for each x gives at most one z.
+    """
+
+    coordinates: Tensor
+    informed: Tensor
+    log_weights: Tensor
+    log_volumes: Tensor
+    log_likelihood: Tensor
+    predictions: Tensor
+
+
+class _Group:
+    """The map at some points, with their own noise."""
+
+    def __init__(self, model: Residuals, rto: RTOMap, points: Tensor) -> None:
+        self.model, self.rto = model, rto
+        self.every = torch.arange(len(points), device=points.device)
+        self.inside = points @ rto.directions.T
+        self.outside = points.addmm(self.inside, rto.directions, alpha=-1)
+        self.gains = points.new_ones(1, model.count)
+        if len(rto.noisy):
+            self.gains = (model.log_noise(rto.centre[None]) - model.log_noise(points)).exp()
+        # A wider field steepens the residuals as a smaller noise does.
+        self.widths = (model.log_spread(points) - model.log_spread(rto.centre[None])).exp()
+        self.gains = self.gains * self.widths if model.spread else self.gains
+        slopes, unit = rto.slopes, identity(len(rto.directions), points)
+        if self.gains.std(1, correction=0).max() <= 1e-12 * self.gains.min():
+            # One factor on all the noise keeps AᵀA diagonal.
+            self.root = (1 + self.gains[:, :1].square() * slopes.square().sum(0)).sqrt()
+        else:
+            self.root = cholesky(unit + (slopes.T * self.gains[:, None].square()) @ slopes)
+
+    def _own(self, part: Tensor, rows: Tensor) -> Tensor:
+        return part if len(part) == 1 else part[rows]
+
+    def _divided(self, vectors: Tensor, rows: Tensor, transposed: bool = False) -> Tensor:
+        """L⁻¹ or L⁻ᵀ times each of `vectors`."""
+        root = self._own(self.root, rows)
+        if root.ndim == 2:
+            return vectors / root
+        root = root.mT if transposed else root
+        return torch.linalg.solve_triangular(root, vectors[..., None], upper=transposed)[..., 0]
+
+    def points(self, rows: Tensor, informed: Tensor) -> Tensor:
+        return self.outside[rows].addmm_(informed, self.rto.directions)
+
+    def image(self, rows: Tensor, informed: Tensor, residuals: Tensor | None) -> Tensor:
+        """T in the informed directions; without `residuals`, by the linear model."""
+        rto, gains = self.rto, self._own(self.gains, rows)
+        if residuals is None or not rto.curved:
+            origin = rto.residuals - rto.slopes @ (rto.directions @ rto.centre)
+            residuals = gains * (origin / self.widths[rows] + informed @ rto.slopes.T)
+        return self._divided(informed + (gains * residuals) @ rto.slopes, rows)
+
+    def weighed(self, rows: Tensor, informed: Tensor) -> tuple[Answers, Tensor]:
+        """The model's answers, and the derivative `[n, k, k]` of `image`."""
+        rto, count = self.rto, len(self.rto.directions)
+
+        def derivative(numbers: Tensor, slopes: Tensor) -> Tensor:
+            own = rows[numbers]
+            scaled = rto.slopes.T * self._own(self.gains, own)[:, None]
+            whole, root = scaled @ slopes + identity(count, slopes), self._own(self.root, own)
+            if root.ndim == 2:
+                return (whole / root[..., None]).flatten(1)
+            return torch.linalg.solve_triangular(root, whole, upper=False).flatten(1)
+
+        points, tolerance = (
+            self.points(rows, informed),
+            _VOLUME_ERROR / float(rto.precision.max()) ** 0.5,
+        )
+        answers, flat = self.model.along(points, rto.directions, derivative, count**2, tolerance)
+        return answers, flat.unflatten(1, (count, count))
+
+    def mapped(self, rows: Tensor, informed: Tensor) -> tuple[Mapped, Tensor, Tensor | None]:
+        """The points under the map; their `image`; and its derivative, if the map is curved."""
+        rto, derivative = self.rto, None
+        if rto.curved:
+            answers, derivative = self.weighed(rows, informed)
+            volume = torch.linalg.slogdet(derivative.nan_to_num()).logabsdet
+        else:
+            answers, root = self.model.at(self.points(rows, informed)), self._own(self.root, rows)
+            volume = (root if root.ndim == 2 else root.diagonal(dim1=1, dim2=2)).log().sum(1)
+        image = self.image(rows, informed, answers.residuals)
+        x = self.points(rows, image)
+        coordinates, squares = rto.gathered(x), image.square().sum(1) - informed.square().sum(1)
+        weights = answers.log_likelihood + squares / 2 - volume + rto.log_factor(coordinates, x)
+        weights = weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+        parts = (coordinates, informed, weights, volume.expand_as(weights).clone(), *answers[:2])
+        return Mapped(*parts), image, derivative
+
+    def linear_guess(self) -> Tensor:
+        """Take the group's points for x, and find z's informed part by the linear model."""
+        origin = self.image(self.every, torch.zeros_like(self.inside), None)
+        return self._divided(self.inside - origin, self.every, transposed=True)
+
+    def inverted(self) -> Mapped:
+        """The same by the model itself."""
+        rows, informed, result, inverse = self.every, self.linear_guess(), None, None
+        for _ in range(_ROUNDS):
+            if self.rto.curved:
+                informed = self._chords(rows, informed, inverse)
+            found, image, derivative = self.mapped(rows, informed)
+            missed = ~((image - self.inside[rows]).norm(dim=1) < 2 * TOLERANCE)
+            found.log_weights[missed] = -math.inf
+            result = result or found
+            for whole, part in zip(result, found, strict=True) if result is not found else ():
+                whole[rows] = part
+            again = missed & found.log_likelihood.isfinite()
+            if derivative is None or not again.any():
+                break
+            rows, informed = rows[again], informed[again]
+            inverse = torch.linalg.inv_ex(derivative[again]).inverse
+        assert result is not None
+        return result
+
+    def _chords(
+        self, rows: Tensor, start: Tensor, inverse: Tensor | None, tolerance: float = 2 * TOLERANCE
+    ) -> Tensor:
+        def step(some: Tensor, informed: Tensor) -> tuple[Tensor, Tensor]:
+            own = rows[some]
+            residuals = self.model.at(self.points(own, informed)).residuals
+            gap = self.inside[own] - self.image(own, informed, residuals)
+            if inverse is None:
+                return self._divided(gap, own, transposed=True), gap.norm(dim=1)
+            return (inverse[some] @ gap[..., None])[..., 0], gap.norm(dim=1)
+
+        return find_roots(step, start, tolerance, _CHORDS, 1 + math.sqrt(start.shape[1]) / 2)[0]
+
+
+def _grouped(
+    model: Residuals, rto: RTOMap, points: Tensor, work: Callable[[_Group], Sequence[Tensor]]
+) -> list[Tensor]:
+    most = max(16, _NUMBERS // max(len(rto.directions) ** 2, model.dim, model.count))
+    return model.target.ranks.dealt(lambda some: work(_Group(model, rto, some)), most, points)
+
+
+def to_prior(model: Residuals, rto: RTOMap, coordinates: Tensor) -> Mapped:
+    """From the sampler's `coordinates` `[n, dim]` to the prior's."""
+    found = _grouped(model, rto, rto.spread(coordinates), lambda group: group.inverted()[1:])
+    return Mapped(coordinates, *found)
+
+
+def from_prior(model: Residuals, rto: RTOMap, points: Tensor) -> Mapped:
+    """From the prior's coordinates `[n, dim]` to the sampler's."""
+    return Mapped(
+        *_grouped(model, rto, points, lambda group: group.mapped(group.every, group.inside)[0])
+    )
+
+
+def on_the_manifold(model: Residuals, rto: RTOMap, x: Tensor) -> Tensor:
+    """Roughly the z with T(z) = x, without its weight."""
+
+    def work(group: _Group) -> list[Tensor]:
+        start = group.linear_guess()
+        return [group._chords(group.every, start, None, _ROUGHLY) if rto.curved else start]
+
+    (informed,) = _grouped(model, rto, x, work)
+    return x.addmm(informed - x @ rto.directions.T, rto.directions)
+
+
+def displacement(model: Residuals, rto: RTOMap, points: Tensor, change: Tensor) -> Tensor:
+    """How far a `change` of the residuals at `points` moves T in the informed directions."""
+    group = _Group(model, rto, points)
+    return group._divided((group.gains * change) @ rto.slopes, group.every)

@@ -1,0 +1,128 @@
+"""From a finished sampler to its `Posterior`."""
+
+import math
+import platform
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc import __version__
+from torchsmc._core import draws
+from torchsmc._core.grid import PointValues
+from torchsmc._core.tensors import Values, map_values
+from torchsmc.inference.kernels.names import is_exact, name_of
+from torchsmc.inference.particles import Particles
+from torchsmc.inference.posterior import Posterior
+from torchsmc.inference.smc.sampler import Sampler
+from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
+from torchsmc.priors import FieldPrior, JointPrior, Prior
+
+
+def _values(prior: Prior, coordinates: Tensor, rows: int) -> Values:
+    """`prior(coordinates)`, without a second copy of the result in memory."""
+    count = len(coordinates)
+    values = map_values(lambda part: part.new_empty(count, *part.shape[1:]), prior(coordinates[:1]))
+    for first in range(0, count, rows):
+        piece = prior(coordinates[first : first + rows])
+        pairs = (
+            [(values[k], piece[k]) for k in values]
+            if isinstance(values, dict)
+            else [(values, piece)]
+        )
+        for whole_part, part in pairs:
+            whole_part[first : first + rows] = part
+    return values
+
+
+def _observed(likelihood: Likelihood) -> dict[str, np.ndarray]:
+    if not isinstance(likelihood, GaussianLikelihood):
+        return {}
+    columns = {"value": likelihood.data}
+    if isinstance(likelihood.noise, Tensor):
+        columns["noise"] = likelihood.noise
+    last = list(likelihood.modules())[-1]
+    if isinstance(last, PointValues) and len(last.points) == len(likelihood.data):
+        columns |= dict(zip("xy", last.points.T, strict=False))
+    return {name: column.cpu().numpy() for name, column in columns.items()}
+
+
+def _pointwise(
+    likelihood: Likelihood, samples: Values, particles: Particles, seed: int
+) -> dict[str, Any]:
+    """Each datum's log-likelihood, and a new measurement of it, for each sample."""
+    if not shows_predictions(likelihood):
+        return {}
+    predictions = particles.predictions.double()
+    noise = likelihood.noise_levels(samples, predictions)
+    logs = (
+        likelihood._log_normalisers(noise)
+        - likelihood._standardised(predictions, noise).square() / 2
+    )
+    if not torch.allclose(logs.sum(1), particles.log_likelihood, rtol=1e-2, atol=0.5):
+        return {}  # A subclass has a density of its own.
+    normal = draws.normal(
+        predictions.shape, draws.seeded(torch.Generator(logs.device), seed + 1), logs.dtype
+    )
+    replicates = predictions + likelihood._errors(normal, noise)
+    return {
+        "pointwise": logs.to(particles.predictions),
+        "replicates": replicates.to(particles.predictions),
+    }
+
+
+def posterior_of(
+    sampler: Sampler, particles: Particles, seed: int, found_warnings: list[str], began: float
+) -> Posterior:
+    """Given all of its `particles`."""
+    state, settings, learner = sampler.state, sampler.settings, sampler.surrogate.learner
+    assert state.log_evidence is not None and state.log_evidence_error is not None
+    prior = sampler.target.prior
+    parts = prior.parts if isinstance(prior, JointPrior) else {"u": prior}
+    samples = _values(prior, particles.coordinates, sampler.target.rows)
+    return Posterior(
+        samples=samples,
+        **_pointwise(sampler.target.likelihood, samples, particles, seed),
+        coordinates=particles.coordinates,
+        log_likelihood=particles.log_likelihood,
+        predictions=particles.predictions,
+        log_evidence=state.log_evidence,
+        log_evidence_error=state.log_evidence_error,
+        kernel=name_of(settings.kernel),
+        exact=is_exact(settings.kernel),
+        start=state.start,
+        effective_samples=len(particles) / max(state.inflation) if state.inflation else math.nan,
+        seed=seed,
+        exact_evaluations=state.exact_evaluations,
+        surrogate_evaluations=state.surrogate_evaluations,
+        failed_evaluations=state.failed_evaluations,
+        solves_saved=state.solves_saved,
+        surrogate_scatter=math.nan if state.surrogate_scatter is None else state.surrogate_scatter,
+        correction=learner.network
+        if learner and learner.learns and not state.surrogate_failed
+        else None,
+        warnings=found_warnings,
+        layers=tuple(state.stages),
+        seconds=time.perf_counter() - began,
+        settings={
+            "steps": settings.steps,
+            "start": settings.start,
+            "why_not_linearised": state.unfit,
+            "surrogate_role": "was dropped" if state.surrogate_failed else state.surrogate_role,
+            "device": settings.device.type,
+            "dtype": str(settings.dtype).removeprefix("torch."),
+            "batch_size": settings.batch_size,
+            "threads": torch.get_num_threads(),
+            "ranks": sampler.target.ranks.size,
+            "versions": {
+                "torchsmc": __version__,
+                "torch": str(torch.__version__),
+                "numpy": np.__version__,
+                "python": platform.python_version(),
+            },
+        },
+        grids={name: part.grid for name, part in parts.items() if isinstance(part, FieldPrior)},
+        observed=_observed(sampler.target.likelihood),
+    )

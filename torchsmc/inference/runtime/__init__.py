@@ -1,0 +1,1 @@
+"""How the model is evaluated: in blocks, over ranks, journalled, and saved for resuming."""

@@ -1,0 +1,68 @@
+"""What a saved run must share with the run that resumes it."""
+
+import math
+import zlib
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsmc._core.tensors import CPU
+from torchsmc.inference.runtime.target import Target
+
+
+def fingerprint(
+    name: str, target: Target, device: torch.device, dtype: torch.dtype
+) -> dict[str, Any]:
+    """Checksums of a model's tensors, and its values at two points, which no closure hides."""
+    marks: dict[str, Any] = {}
+    for role, part in ((f"{name}'s prior", target.prior), (name, target.likelihood)):
+        modules = part.named_modules(remove_duplicate=False) if isinstance(part, nn.Module) else ()
+        derived = {
+            f"{path}.{own}".lstrip(".")
+            for path, each in modules
+            for own in getattr(each, "_optional", ())
+        }
+        for key, tensor in part.state_dict().items() if isinstance(part, nn.Module) else ():
+            if (
+                isinstance(tensor, torch.Tensor)
+                and tensor.layout == torch.strided
+                and key not in derived
+            ):
+                label = f"{role}'s {key.rsplit('.', 1)[-1].strip('_')}"
+                label = label.removeprefix("likelihood's ") if "prior" in role else label
+                # Single precision forgives another machine's last digits.
+                content = tensor.detach().to(
+                    CPU, torch.complex64 if tensor.is_complex() else torch.float32
+                )
+                marks.setdefault(label, {"checksum": 0})
+                marks[label]["checksum"] = zlib.crc32(
+                    content.numpy().tobytes(), marks[label]["checksum"]
+                )
+    steps = torch.arange(1, 2 * target.prior.dim + 1, dtype=torch.float64, device=CPU)
+    probes = (steps.square().sin().view(2, -1) / 2).to(device, dtype)
+    quiet = Target(target.prior, target.likelihood, 2, target.ranks, lambda *_: None, exact=False)
+    marks[f"{name}'s values"] = {"values": quiet.evaluate(probes).log_likelihood.tolist()}
+    return marks
+
+
+def differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    """A phrase for each entry that differs."""
+    phrases = []
+    for key in dict.fromkeys([*saved, *given]):
+        old, new = saved.get(key), given.get(key)
+        if key == "start" and old is None:  # Such a run began from the prior.
+            old = "prior" if new == "linearised" else new
+        if isinstance(old, dict) and isinstance(new, dict):
+            if "values" in old:
+                pairs = zip(old["values"], new["values"], strict=True)
+                # A surrogate may compute in float32, and its last digits cannot bias a run.
+                # A run from before there was a choice of start had another solver, too.
+                slack = 1e-3 if key.startswith("surrogate") or "start" not in saved else 1e-5
+                same = all(math.isclose(*pair, rel_tol=slack, abs_tol=slack) for pair in pairs)
+            else:
+                same = old == new
+            phrases += [] if same else [f"the {key} changed"]
+        elif old != new and not isinstance(old, dict) and not isinstance(new, dict):
+            phrases.append(f"{key} was {old!r} and is now {new!r}")
+    return phrases

@@ -1,0 +1,193 @@
+"""`sample`: from a prior and a likelihood to a posterior."""
+
+import inspect
+import secrets
+import time
+import warnings
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchsmc._core import draws
+from torchsmc._core.devices import check_memory, resolve_device
+from torchsmc._core.errors import InputError, SamplingWarning, whole
+from torchsmc._core.tensors import plain_modes
+from torchsmc.inference import chains as independent
+from torchsmc.inference.kernels import Kernel
+from torchsmc.inference.kernels.names import is_exact, name_of, resolve
+from torchsmc.inference.posterior import Posterior
+from torchsmc.inference.progress import display
+from torchsmc.inference.result import posterior_of
+from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.saved_run import SavedRun
+from torchsmc.inference.settings import Settings
+from torchsmc.inference.smc.resuming import run_saved
+from torchsmc.inference.smc.sampler import Sampler
+from torchsmc.inference.surrogates.surrogate import Surrogate
+from torchsmc.likelihoods import GaussianLikelihood, Likelihood
+from torchsmc.priors import Prior
+
+
+def sample(
+    prior: Prior,
+    likelihood: Likelihood,
+    *,
+    particles: int = 1000,
+    kernel: str | Kernel = "mixture-pcn",
+    steps: int | None = None,
+    seed: int | None = None,
+    surrogate: Likelihood | Surrogate | None = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    batch_size: int | None = None,
+    distributed: bool = True,
+    start: str = "auto",
+    chains: int = 1,
+) -> Posterior:
+    """Sample the posterior by tempered sequential Monte Carlo, and estimate the evidence.
+
+    Args:
+        prior: Maps standard normal coordinates `[batch, prior.dim]` to values.
+        likelihood: Values `[batch, ...]` → log-likelihoods `[batch]`. NaN and −inf mean zero.
+        particles: How many samples.
+        kernel: `"mixture-pcn"`, `"hmc"`, `"pcn"`, `"pcn-gm"` or `"rw"`, which are exact; `"gm"` or
+            `"kde"`, which are approximate; or a kernel object.
+        steps: Moves in each stage. None moves until the particles have forgotten their start.
+        seed: The source of all randomness. None draws one, which the result records.
+        surrogate: A cheaper log-likelihood, or a `Surrogate`. The posterior stays exact.
+        device: `"cpu"` (the default), `"cuda"`, or `"auto"` for CUDA if there is one.
+        dtype: `torch.float64` (the default) or `torch.float32`. Weights are always float64.
+        progress: Whether to show progress on standard error.
+        checkpoint: A folder to save the run to, and to resume it from.
+        batch_size: The most samples that the likelihood gets at once. None suits the device.
+        distributed: Whether to share the particles among the ranks of a process group, if one
+            has been set up. Every rank must then make the same call.
+        start: `"prior"` tempers from the prior. `"linearised"` starts near the posterior, which
+            needs a `GaussianLikelihood`, and falls back to the prior if a guard
+            fails. `"auto"` tries that with the default kernel.
+        chains: So many independent runs share the particles out. If they disagree, it warns.
+
+    Raises:
+        InputError: For arguments that cannot be used.
+        SamplingError: If the run cannot reach temperature 1.
+
+    Warns:
+        SamplingWarning: For each entry of the result's `warnings`.
+    """
+    precision = torch.float64 if dtype is None else dtype
+    each = independent.share_out(particles, chains)
+    settings = Settings(
+        each, resolve(kernel), steps, resolve_device(device), precision, batch_size, start, chains
+    )
+    folder = None if checkpoint is None else Path(checkpoint)
+    posterior = Run(prior, likelihood, surrogate, settings, Ranks(distributed), progress).all(
+        seed, folder
+    )
+    assert posterior is not None
+    return posterior
+
+
+@dataclass
+class Run:
+    """What `sample` does. Unless the result is wanted `everywhere`, only the leader gets it."""
+
+    prior: Prior
+    likelihood: Likelihood
+    surrogate: Likelihood | Surrogate | None
+    settings: Settings
+    ranks: Ranks
+    progress: bool
+    everywhere: bool = True
+
+    def all(self, seed: int | None, folder: Path | None) -> Posterior | None:
+        """Every chain. The first is saved in `folder`, and the others below it."""
+        settings, ranks, likelihood = self.settings, self.ranks, self.likelihood
+        cheap = _checked_models(self.prior, likelihood, self.surrogate)
+        data = len(likelihood.data) if isinstance(likelihood, GaussianLikelihood) else 0
+        numbers = self.prior.dim + 2 * data
+        check_memory(settings.particles * settings.chains, numbers, settings.device, settings.dtype)
+        drawn = (
+            int(ranks.from_leader(lambda: b"%d" % secrets.randbits(32))) if seed is None else seed
+        )
+        if whole("seed", drawn, 0) >= 2**63:
+            raise InputError(f"seed must be below 2**63, not {seed}.")
+        drawn, first = self._one(cheap, int(drawn), seed is not None, folder, 1)
+        runs = [first]
+        for chain in range(2, settings.chains + 1):
+            own = folder and folder / f"chain-{chain}"
+            runs.append(self._one(cheap, independent.seed_of(drawn, chain), True, own, chain)[1])
+        if first is None or len(runs) == 1:
+            return first
+        with plain_modes():
+            posterior, found_warnings = independent.combined(
+                [run for run in runs if run is not None]
+            )
+        for message in found_warnings:
+            self._warn(message)
+        return posterior
+
+    def _warn(self, message: str) -> None:
+        """As from the first caller outside the package."""
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").startswith("torchsmc."):
+            level, frame = level + 1, frame.f_back
+        if self.ranks.leads:
+            warnings.warn(message, SamplingWarning, stacklevel=level)
+
+    def _one(
+        self, cheap: Surrogate | None, seed: int, seed_given: bool, folder: Path | None, chain: int
+    ) -> tuple[int, Posterior | None]:
+        began, earlier, raised, settings = time.perf_counter(), 0.0, [], self.settings
+
+        def warn(message: str) -> None:
+            raised.append(message)
+            self._warn(f"Chain {chain}: {message}" if settings.chains > 1 else message)
+
+        if cheap is not None and not is_exact(kernel := settings.kernel):
+            warn(
+                f"The kernel {name_of(kernel)!r} makes no moves for delayed acceptance: the "
+                "surrogate is not used."
+            )
+        store = None if folder is None else SavedRun(folder, self.ranks, warn)
+        journal = store.journal if store else None
+        sampler = Sampler(self.prior, self.likelihood, cheap, settings, self.ranks, journal)
+        draws.seeded(sampler.generator, seed)
+        with display(sampler, self.progress and self.ranks.leads) as observer, plain_modes():
+            if store is None:
+                sampler.run(observer)
+            else:
+                seed, earlier = run_saved(sampler, store, seed, seed_given, observer)
+            for message in sampler.state.warnings:
+                warn(message)
+            assert sampler.particles is not None
+            gather = sampler.shards.particles if self.everywhere else sampler.shards.on_the_leader
+            particles, sampler.particles = gather(sampler.particles), None
+            if not (self.everywhere or self.ranks.leads):
+                return seed, None
+            return seed, posterior_of(sampler, particles, seed, raised, began - earlier)
+
+
+def _checked_models(prior: Any, likelihood: Any, surrogate: Any) -> Surrogate | None:
+    if not callable(prior) or not isinstance(getattr(prior, "dim", None), int):
+        raise InputError(
+            f"prior must be a Prior, such as a FieldPrior, not a {type(prior).__name__}."
+        )
+    if not callable(likelihood):
+        raise InputError(f"likelihood must be callable, not a {type(likelihood).__name__}.")
+    if surrogate is None:
+        return None
+    cheap = surrogate if isinstance(surrogate, Surrogate) else Surrogate(surrogate)
+    learnt = cheap.likelihood is None and (cheap.learn or cheap.correction is not None)
+    if not (callable(cheap.likelihood) or learnt):
+        raise InputError(f"surrogate must be a callable log-likelihood, not {cheap.likelihood!r}.")
+    if cheap.prior is not None and cheap.prior.dim > prior.dim:
+        raise InputError(
+            f"The surrogate's prior has {cheap.prior.dim} coordinates, more than the run's "
+            f"{prior.dim}; it must read the leading ones."
+        )
+    return cheap

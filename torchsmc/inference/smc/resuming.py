@@ -1,0 +1,118 @@
+"""Running a sampler so that it can be stopped at any moment and resumed."""
+
+import dataclasses
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torchsmc._core.errors import InputError
+from torchsmc.inference.kernels.names import name_of
+from torchsmc.inference.runtime.fingerprints import differences, fingerprint
+from torchsmc.inference.runtime.saved_run import SavedRun
+from torchsmc.inference.smc.sampler import Sampler
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM arrived."""
+
+    status = 128 + signal.SIGTERM
+
+
+@contextmanager
+def terminable() -> Iterator[None]:
+    """Within this block SIGTERM acts like Ctrl-C, unless the program handles it itself."""
+
+    def stop(*_: object) -> None:
+        raise Terminated
+
+    free = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    ours = free and threading.current_thread() is threading.main_thread()
+    if ours:
+        signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
+    settings = sampler.settings
+    kernel: Any = settings.kernel
+    options = vars(kernel) if dataclasses.is_dataclass(kernel) else {}
+    plain = {key: value for key, value in options.items() if isinstance(value, int | float | str)}
+    description: dict[str, Any] = {
+        "particles": settings.particles,
+        "kernel": name_of(kernel),
+        **{f"the kernel's {key}": value for key, value in plain.items()},
+        "steps": settings.steps,
+        "start": settings.start,
+        "seed": seed,
+        "device": settings.device.type,
+        "dtype": str(settings.dtype),
+        "the prior's dimension": sampler.target.prior.dim,
+        "the use of a surrogate": sampler.surrogate.cheap is not None,
+    }
+    learner = sampler.surrogate.learner
+    if learner is not None:
+        description["learning"] = learner.learns
+        description["the correction given"] = {
+            "errors": learner.network and learner.network.description.get("errors")
+        }
+    if settings.chains > 1:
+        description["chains"] = settings.chains
+    for name, target in (("likelihood", sampler.target), ("surrogate", sampler.surrogate.given)):
+        if target is not None:
+            description |= fingerprint(name, target, settings.device, settings.dtype)
+    return description
+
+
+def run_saved(
+    sampler: Sampler, store: SavedRun, seed: int, seed_given: bool, observer: Callable[[], None]
+) -> tuple[int, float]:
+    """Take up the saved run if there is one, and finish it; return its seed and earlier seconds."""
+    saved = store.load(sampler.settings.device)
+    if saved and not seed_given:
+        seed = saved.description["seed"]
+    description = _describe(sampler, seed)
+    if saved and (changes := differences(saved.description, description)):
+        raise InputError(
+            f"The run saved in {store.folder} is another run: {'; '.join(changes)}. Give the same "
+            "data and settings to resume it, or another folder to start afresh."
+        )
+    earlier, start = saved.seconds if saved else 0.0, time.perf_counter()
+
+    def save() -> None:
+        seconds = earlier + time.perf_counter() - start
+        store.save(
+            description,
+            sampler.state,
+            None if sampler.particles is None else sampler.shards.on_the_leader(sampler.particles),
+            sampler.generator,
+            seconds,
+            sampler.path.tensors(),
+        )
+
+    def save_and_observe() -> None:
+        save()
+        observer()
+
+    with terminable():
+        try:
+            if saved:
+                sampler.restore(saved.state, saved.particles, saved.path)
+                sampler.generator.set_state(saved.generator)
+                store.journal.restart(saved.answers)
+                del saved
+            else:
+                save()
+            sampler.run(save_and_observe)
+        except BaseException as error:
+            error.add_note(f"The run is saved in {store.folder}. Repeat the call to resume it.")
+            raise
+        finally:
+            store.close()
+    return seed, earlier

@@ -1,0 +1,1 @@
+"""Cheap models in a run. They make maps and moves; exact solves set the weights."""

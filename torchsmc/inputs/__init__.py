@@ -1,0 +1,1 @@
+"""What users write: the problem file, tables, units, dates and GIS layers."""

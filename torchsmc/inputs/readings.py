@@ -1,0 +1,70 @@
+"""Measurements that know what they are, and where and when they were made."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchsmc._core.errors import InputError
+from torchsmc.inputs.tables.joining import well_key
+from torchsmc.inputs.tables.observations import Observations
+
+#: The most data of one kind, once repeated readings are averaged.
+MAX_DATA = 20_000
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Data of one kind, in the site's units.
+
+    Attributes:
+        kind: `"head"`, `"ln T"` or `"drawdown"`.
+        source: The row that each came from; of repeated readings, the first.
+        points: `[m, 2]`.
+        noise: `[m]`, if the table gives it.
+        scatter: `[m]`, the standard error of a mean of repeated readings. It adds to the noise.
+    """
+
+    kind: str
+    source: Observations
+    points: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray | None
+    scatter: np.ndarray
+
+    @property
+    def wells(self) -> list[str]:
+        """Each one's well."""
+        return self.source.texts("well") if self.kind == "drawdown" else self.source.names
+
+
+def by_well(
+    kind: str, found: Observations, points: np.ndarray, values: np.ndarray, noise: np.ndarray | None
+) -> Readings:
+    """One datum for each well: its readings share that well's error, so more of them add little."""
+    table = found.table
+    _, place = np.unique(points @ [1, 1j], return_inverse=True)
+    if place.max() >= MAX_DATA:
+        raise InputError(
+            f"{table.source} has {place.max() + 1:,} places, and the limit is {MAX_DATA:,}. Keep "
+            "only the site's, or average them over the model's cells."
+        )
+    if "name" in table.places:
+        names = np.unique([well_key(name) for name in found.texts("name")], return_inverse=True)[1]
+        place = place + names * len(points)
+    _, first, well, counts = np.unique(place, True, True, True)
+    if len(first) == len(points):
+        return Readings(kind, found, points, values, noise, np.zeros(len(points)))
+    weights = np.ones(len(values)) if noise is None else noise**-2
+    means = np.bincount(well, weights * values) / np.bincount(well, weights)
+    spread = np.sqrt(np.square(values - means[well]).sum() / (len(values) - len(first)))
+    dated = " To use one survey alone, set date." * ("date" in table.places)
+    table.notes.append(
+        f"{table.source} has repeated readings: {len(values):,} in {len(first):,} wells. A well's "
+        f"readings share one error, so their mean is used; they scatter by {spread:.2g}.{dated}"
+    )
+    order = first.argsort()
+    shared = None if noise is None else np.sqrt(counts / np.bincount(well, weights))[order]
+    scatter = spread / np.sqrt(counts[order])
+    return Readings(
+        kind, found.only(first[order]), points[first[order]], means[order], shared, scatter
+    )

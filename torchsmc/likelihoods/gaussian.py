@@ -1,0 +1,111 @@
+"""Independent Gaussian noise on a model's predictions."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeGuard
+
+from torch import Tensor
+
+from torchsmc._core.errors import InputError
+from torchsmc._core.tensors import ArrayLike, Follower, Values, as_constant, as_floats
+
+Likelihood: TypeAlias = Callable[[Values], ArrayLike]
+
+
+class GaussianLikelihood(Follower):
+    """Independent Gaussian noise on a model's predictions, normalising constant included.
+
+    log L = −½ Σ ((data − forward(values)) / noise)² − Σ log noise − (m/2) log 2π
+
+    Args:
+        forward: Values → predictions `[batch, m]`. A prediction that is not finite marks a
+            failed solve.
+        data: The `m` measurements.
+        noise: One standard deviation, or one for each datum. If it is unknown, a callable from
+            the values to standard deviations `[batch]` or `[batch, m]`.
+    """
+
+    data: Tensor
+    noise: Any
+
+    def __init__(
+        self, forward: Callable[[Values], ArrayLike], data: ArrayLike, noise: ArrayLike
+    ) -> None:
+        super().__init__()
+        if not callable(forward):
+            raise InputError(f"forward must be callable, not a {type(forward).__name__}.")
+        self.model = forward
+        self.register_buffer("data", as_constant(data, "data").flatten())
+        if not len(self.data):
+            raise InputError("data is empty; give at least one measurement.")
+        if callable(noise):
+            self.noise = noise
+            return
+        deviations = as_constant(noise, "noise").flatten()
+        if len(deviations) not in (1, len(self.data)):
+            raise InputError(
+                f"noise has {len(deviations)} values for {len(self.data)} data; "
+                "give one, or one for each datum."
+            )
+        if deviations.min() <= 0:
+            raise InputError(
+                f"noise is a standard deviation and must be positive, not {deviations.min():g}."
+            )
+        self.register_buffer("noise", deviations.expand_as(self.data).clone())
+
+    def forward(self, values: Values) -> Tensor:
+        """The log-likelihoods, `[batch]`."""
+        if not isinstance(values, dict):
+            values = as_floats(values)
+        predictions = self.predict(values)
+        return self.log_density(predictions, values).to(predictions.dtype)
+
+    def predict(self, values: Values) -> Tensor:
+        """The model's predictions, `[batch, m]`."""
+        predictions = as_floats(self.model(values), "The forward model's result")
+        if predictions.ndim == 0 or predictions.shape[1:].numel() != len(self.data):
+            raise InputError(
+                f"The forward model returned shape {list(predictions.shape)}, but there are "
+                f"{len(self.data)} data: it must return [batch, {len(self.data)}]."
+            )
+        return predictions.reshape(len(predictions), len(self.data))
+
+    def noise_levels(self, values: Values, like: Tensor) -> Tensor:
+        """The standard deviations, `[m]` or `[batch, m]`, beside the predictions `like`."""
+        if isinstance(self.noise, Tensor):
+            return self.constant("noise", like)
+        return as_floats(self.noise(values)).to(like).reshape(len(like), -1).expand_as(like)
+
+    def _standardised(self, predictions: Tensor, noise: Tensor) -> Tensor:
+        """The residuals `[batch, m]` whose squares sum to the misfit."""
+        return (predictions - self.constant("data", predictions)) / noise
+
+    def _log_normalisers(self, noise: Tensor) -> Tensor:
+        """Each datum's log density at a residual of zero."""
+        return -noise.log() - math.log(2 * math.pi) / 2
+
+    def _noise_sensitivity(self, residuals: Tensor) -> Tensor:
+        """How fast half of each squared residual falls as the log of its noise rises."""
+        return residuals.square()
+
+    def _errors(self, normal: Tensor, noise: Tensor) -> Tensor:
+        """Draws of each datum's error, from standard normal ones."""
+        return noise * normal
+
+    def log_density(self, predictions: Tensor, values: Values) -> Tensor:
+        """The log-likelihoods of `predictions`, summed in float64; NaN where a solve failed."""
+        predictions = predictions.double()
+        noise = self.noise_levels(values, predictions)
+        misfit = self._standardised(predictions, noise).square().sum(-1)
+        density = self._log_normalisers(noise).sum(-1) - misfit / 2
+        return density.where(predictions.sum(-1).isfinite(), math.nan)
+
+
+def shows_predictions(likelihood: Likelihood) -> TypeGuard[GaussianLikelihood]:
+    """Whether `predict` followed by `log_density` is all that calling `likelihood` does."""
+    return (
+        isinstance(likelihood, GaussianLikelihood)
+        and getattr(likelihood.forward, "__func__", None) is GaussianLikelihood.forward
+        and type(likelihood).__call__ is GaussianLikelihood.__call__
+        and not (likelihood._forward_hooks or likelihood._forward_pre_hooks)
+    )

@@ -1,0 +1,116 @@
+"""Where a model lies: its units, its origin and rotation, and which column is under a point."""
+
+import math
+
+import numpy as np
+
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import Grid
+from torchsmc.inputs.coordinates import Plane, crs_named
+from torchsmc.inputs.layers import gis
+from torchsmc.inputs.schema import ProblemFile, UnitNames
+from torchsmc.inputs.units import Units, named_unit
+from torchsmc.modflow.reading import Source
+
+_LENGTHS = {"FEET": "foot", "METERS": "meter", "CENTIMETERS": "centimeter"}
+_TIMES = {f"{name.upper()}S": name for name in ("second", "minute", "hour", "day", "year")}
+#: A map has about this many pixels at most, and this many across its smallest cell.
+_PIXELS, _ACROSS = 250_000, 4
+
+
+class ModelUnits(Units):
+    """A model's prior is that of K, where a plain site's is that of T."""
+
+    def factor(self, text: str, kind: str) -> float:
+        """See `Units`."""
+        return super().factor(text, "recharge" if kind == "transmissivity" else kind)
+
+
+def units_of(source: Source, stated: UnitNames | None) -> ModelUnits:
+    """The model's own; where it has none, those of `[units]`."""
+    assert source.grid is not None
+    stated, found = stated or UnitNames(), []
+    kinds = (
+        ("length", (1, 0), source.grid.options, _LENGTHS),
+        ("time", (0, 1), source.timing.options(), _TIMES),
+    )
+    for kind, powers, options, names in kinds:
+        own = names.get("".join(options.get(f"{kind.upper()}_UNITS", [])[:1]).upper())
+        given = named_unit(getattr(stated, kind), kind, powers)
+        if own and given and own != given:
+            raise InputError(f"units.{kind} is {given}, but the model's is {own}. Leave it out.")
+        found.append(own or given)
+    return ModelUnits(found[0], found[0], found[0], found[1])
+
+
+class Placing:
+    """A model's plan in the world's coordinates.
+
+    Attributes:
+        centres: Of its columns, `[columns, 2]`; None for a DISU without vertices.
+    """
+
+    def __init__(self, source: Source, file: ProblemFile, units: Units) -> None:
+        assert source.grid is not None
+        options, self.plan = source.grid.options, source.layout.plan
+        x, y, degrees = (
+            float(options.get(name, ["0"])[0].lower().replace("d", "e"))
+            for name in ("XORIGIN", "YORIGIN", "ANGROT")
+        )
+        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        self._origin, self._turn, self._turned = (
+            np.array([x, y]),
+            np.array([[cos, sin], [-sin, cos]]),
+            bool(degrees),
+        )
+        self._smallest = float(np.quantile(source.layout.area, 0.05)) ** 0.5
+        self.centres = None if self.plan.centres is None else self.in_world(self.plan.centres)
+        named = file.domain.crs or " ".join(options.get("CRS", ()))
+        crs = crs_named(f"EPSG:{named}" if named.isdigit() else named) if named else None
+        if crs is not None and crs.is_geographic:
+            raise InputError(f"The model's CRS, {crs.name}, is in degrees; it must be in lengths.")
+        self.plane = Plane(crs, crs and crs.geodetic_crs)
+        own = (self.plane.unit or "").removeprefix("survey_")
+        if crs and own and units.length and own != units.length:
+            self.plane.warnings.append(
+                f"The model's unit is the {units.length}, and that of {crs.name} the {own}, so the "
+                "maps are out of scale in a GIS."
+            )
+
+    def in_world(self, points: np.ndarray) -> np.ndarray:
+        """From the grid's own coordinates."""
+        return points @ self._turn + self._origin
+
+    def columns_at(self, points: np.ndarray) -> np.ndarray:
+        """For the world's `points` `[n, 2]`; −1 outside the grid."""
+        own = (points - self._origin) @ self._turn.T
+        if self.plan.edges is not None:
+            x, y = self.plan.edges
+            inside = ((own >= -1e-9 * x[-1]) & (own <= np.array([x[-1], y[0]]) * (1 + 1e-9))).all(1)
+            row, column = (-y[1:-1]).searchsorted(-own[:, 1]), x[1:-1].searchsorted(own[:, 0])
+            return np.where(inside, row * (len(x) - 1) + column, -1)
+        shapely, found = gis("shapely"), np.full(len(points), -1)
+        tree = shapely.STRtree([shapely.Polygon(ring) for ring in self.plan.rings or ()])
+        which, columns = tree.query(shapely.points(own), "intersects")
+        found[which] = columns
+        return found
+
+    def raster(self) -> tuple[Grid, np.ndarray]:
+        """A grid whose nodes are a map's pixels, north up; and the column under each, `[x, y]`."""
+        if self.plan.edges is None:
+            corners, steps = np.concatenate(self.plan.rings or []), None
+        else:
+            x, y = self.plan.edges
+            corners, steps = (
+                np.stack(np.meshgrid(x[[0, -1]], y[[0, -1]]), -1).reshape(-1, 2),
+                (np.diff(x), np.diff(y)),
+            )
+        corners = self.in_world(corners)
+        low, span = corners.min(0), np.ptp(corners, axis=0)
+        counts = np.ceil(span / max(self._smallest / _ACROSS, (span.prod() / _PIXELS) ** 0.5))
+        if steps and not self._turned and all(np.allclose(own, own[0]) for own in steps):
+            counts = np.array([len(own) * (1 + (len(own) < 2)) for own in steps])
+        counts = counts.astype(int).clip(2, 4096)
+        half = span / counts / 2
+        grid = Grid((counts - 1).tolist(), np.column_stack([low + half, low + span - half]))
+        return grid, self.columns_at(grid.nodes.numpy().reshape(-1, 2)).reshape(grid.shape)

@@ -1,0 +1,93 @@
+"""When a reading was taken, on the model's clock."""
+
+import datetime
+from collections.abc import Callable
+
+import numpy as np
+from dateutil.parser import ParserError, parse
+
+from torchsmc._core.errors import InputError
+from torchsmc.inputs.schema import Sites
+from torchsmc.inputs.tables import dates
+from torchsmc.inputs.tables.headers import Column
+from torchsmc.inputs.tables.numbers import as_text, is_missing, is_number
+from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.units import Units
+from torchsmc.modflow.reading import Source
+
+_USUAL = ("totim", "modeltime", "elapsed", "elapsedtime", "days", "date", "datetime")
+
+
+def reread(read: Callable[[list[Column]], Observations], section: Sites) -> Observations:
+    """`read` with the column of times: as text, and again as numbers if that is what it holds."""
+    if isinstance(section.time, float):
+        return read([])
+    own = {"given": section.time, "usual": _USUAL, "optional": section.time is None}
+    found = read([Column("time", **own, text=True)])  # type: ignore[arg-type]
+    table = found.table
+    if "time" not in table.places or "date" in table.title("time").casefold():
+        return found
+    cells = [table.cell(table.rows[index], "time") for index in found.kept]
+    if not all(is_number(cell) or is_missing(cell) for cell in cells):
+        return found
+    return read([Column("time", table.places["time"] + 1)])
+
+
+def of(found: Observations, section: Sites, source: Source, units: Units) -> np.ndarray:
+    """`[m]`. A model with one time step needs none."""
+    table, steps = found.table, source.model.steps
+    end, unit = steps[-1].end, units.label("time")
+    if isinstance(section.time, float):
+        if not 0 <= section.time <= end * (1 + 1e-9):
+            raise InputError(
+                f"time is {section.time:g}, and the model runs from 0 to {end:g}{unit}."
+            )
+        return np.full(len(found.kept), section.time)
+    if len(steps) == 1 and (steps[0].steady or "time" not in table.places):
+        return np.full(len(found.kept), end)
+    if "time" not in table.places:
+        raise InputError(
+            f"{table.source} has no column of times, and the model has {len(steps)} time steps. "
+            f"Add one, or give one time for all rows, such as time = {end:g} for the end."
+        )
+    if "time" in table.numbers:
+        times = found.column("time") * units.of_column(table, "time", "time")
+    else:
+        times = _dated(found, source, units)
+    outside = ~((times >= 0) & (times <= end * (1 + 1e-9)))
+    found.refuse(
+        outside, "time", f"is not within the simulation, which runs from 0 to {end:g}{unit}."
+    )
+    return times
+
+
+def _dated(found: Observations, source: Source, units: Units) -> np.ndarray:
+    """A date without an hour counts as that day's beginning."""
+    try:
+        start = parse(" ".join(source.timing.options().get("START_DATE_TIME", ())), ignoretz=True)
+    except (ParserError, OverflowError):
+        start = None
+    if start is None or units.time is None:
+        raise InputError(
+            f"{found.table.source} has dates, but the model's TDIS lacks START_DATE_TIME or "
+            "TIME_UNITS. Add them, or give times since the simulation's start."
+        )
+
+    def seconds(text: str, day_first: bool) -> float:
+        if (span := dates.span_of(text, day_first)) is None:
+            return np.nan
+        try:
+            hour = parse(text, ignoretz=True).time() if ":" in text else datetime.time()
+        except (ParserError, OverflowError):
+            return np.nan
+        return (datetime.datetime.combine(span[0], hour) - start).total_seconds()
+
+    texts = [as_text(text) for text in found.texts("time")]
+    ways = [np.array([seconds(text, first) for text in texts]) for first in (True, False)]
+    one, other = sorted(ways, key=lambda way: np.isnan(way).sum())
+    found.refuse(np.isnan(one), "time", "is neither a time nor a date. Write dates as 2006-10-31.")
+    if not np.isnan(other).any():
+        found.refuse(
+            one != other, "time", "may have the day or the month first. Write it as 2006-10-31."
+        )
+    return one / units.size("time")

@@ -1,0 +1,1 @@
+"""What both front ends build: a problem, with its parameters, observations and noise."""

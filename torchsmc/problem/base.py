@@ -1,0 +1,120 @@
+"""A problem: what to sample, and what is needed to report on it and to train for it."""
+
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from torchsmc._core.grid import Grid
+from torchsmc._core.tensors import Values
+from torchsmc.flow.confined import Darcy, Flux, Head, Well
+from torchsmc.flow.confined.conditions import complete
+from torchsmc.inference.surrogates.surrogate import Surrogate
+from torchsmc.likelihoods import Likelihood
+from torchsmc.priors import Prior
+from torchsmc.problem.scene import Scene
+
+if TYPE_CHECKING:
+    from torchsmc.modflow.results import ModelResults
+    from torchsmc.site.results import SiteResults
+
+#: The solver's error may move a log-likelihood by about this much.
+_LOG_LIKELIHOOD_ERROR = 0.01
+
+
+def tolerance_for(noise: float, variation: float, count: int) -> float:
+    """The solver's tolerance that `count` data with this noise cannot tell from an exact solve."""
+    wanted = _LOG_LIKELIHOOD_ERROR * noise / (math.sqrt(count) * max(variation, noise))
+    return min(max(wanted, 1e-10), 1e-4)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Darcy flow apart from its grid, and how its heads meet the data.
+
+    Attributes:
+        points: Where heads are observed, `[m, 2]`.
+        noise: Their typical noise.
+        likelihood: From a grid, and a map from values on it to the heads at `points`.
+        prior_on: The prior on a coarser grid, from the leading coordinates.
+        prior_settings: What a surrogate records of the field's prior.
+        scales: A factor on each unknown source, from its own unit to the model's.
+    """
+
+    grid: Grid
+    points: np.ndarray
+    noise: float
+    tolerance: float
+    likelihood: Callable[[Grid, Callable[[Values], Tensor]], Likelihood]
+    prior_on: Callable[[Grid], Prior]
+    prior_settings: dict[str, Any]
+    source: float | str = 1.0
+    boundary: Mapping[str, Head | Flux] | None = None
+    wells: tuple[Well, ...] = ()
+    scales: Mapping[str, float] = field(default_factory=dict)
+
+    def solver(self, grid: Grid) -> Darcy:
+        """The solver on `grid`."""
+        darcy = Darcy(
+            grid, self.source, boundary=self.boundary, wells=self.wells, tolerance=self.tolerance
+        )
+        for row, name in enumerate(darcy.unknowns, start=1):
+            darcy._loads[row] *= self.scales.get(name, 1.0)
+        return darcy
+
+    def description(self) -> dict[str, Any]:
+        """What a surrogate must have been trained for."""
+
+        def side(condition: Head | Flux) -> dict[str, Any]:
+            if isinstance(condition, Flux):
+                return {"flux": condition.value}
+            return {"head": condition.value} | (
+                {"slope": list(condition.slope)} if any(condition.slope) else {}
+            )
+
+        return {
+            "domain": [list(pair) for pair in self.grid.bounds],
+            "source": self.source,
+            **{f"{name} boundary": side(c) for name, c in complete(self.boundary).items()},
+            "wells": [[well.x, well.y, well.rate] for well in self.wells],
+        }
+
+
+@dataclass(frozen=True)
+class Problem:
+    """See the module.
+
+    Attributes:
+        settings: What defines the problem, for the summary.
+        particles: How many it needs by default.
+        site: For a problem file, what turns its posterior into heads, flows and residuals.
+        modflow: The same for a MODFLOW model.
+        surrogate: One that comes with the problem.
+        coarse: Where there is no `flow`: the same problem on so many cells a side, as a surrogate.
+        notes: What was assumed.
+        has_sources: Whether sources and the level of T are both given, so that their units matter.
+    """
+
+    prior: Prior
+    likelihood: Likelihood
+    scene: Scene
+    settings: dict[str, Any]
+    flow: Flow | None = None
+    particles: int = 1000
+    site: "SiteResults | None" = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    has_sources: bool = False
+    modflow: "ModelResults | None" = None
+    surrogate: Surrogate | None = None
+    coarse: Callable[[int], Surrogate] | None = None
+
+
+def data_checksum(*columns: np.ndarray) -> str:
+    """Eight digits by which a summary knows its data again."""
+    content = b"".join(np.ascontiguousarray(column, dtype=float).tobytes() for column in columns)
+    return f"{zlib.crc32(content):08x}"

@@ -1,0 +1,32 @@
+"""From a problem file to a problem, by the front end that it needs."""
+
+from os import PathLike
+from pathlib import Path
+
+from torchsmc._core.errors import InputError
+from torchsmc.inputs.problem_file import Document
+from torchsmc.modflow.building import modflow_problem
+from torchsmc.problem.base import Problem
+from torchsmc.site.building import site_problem
+
+
+def load_problem(path: str | PathLike[str], cells: int | None = None) -> Problem:
+    """Read a problem file, with its tables and any MODFLOW model.
+
+    The problem has a `prior`, a `likelihood` and a `surrogate` (often None) for `sample`. Its
+    `notes` say what was assumed, and its `warnings` what may be wrong.
+
+    Args:
+        path: The problem file.
+        cells: For a site, the cells along its longer side, in place of the file's.
+    """
+    document = Document(Path(path))
+    if not document.draft.modflow:
+        return site_problem(document, cells)
+    if cells is not None:
+        raise InputError("--grid does not go with a MODFLOW model, which has its own cells.")
+    return modflow_problem(document)
+
+
+#: An earlier name of `load_problem`.
+load_site = load_problem

@@ -1,0 +1,126 @@
+"""`report.png`: one picture to judge a run by."""
+
+import math
+import textwrap
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchsmc._core.tensors import Values, field_of
+from torchsmc.inference.mixture.modes import Mode
+from torchsmc.inference.posterior import Posterior
+from torchsmc.io.atomic import replacing
+from torchsmc.problem.scene import DataFit, Scene
+from torchsmc.report import panels
+from torchsmc.report.text import printable
+from torchsmc.report.words import headline
+
+Panel = Callable[[Axes], None]
+_MOST_MODES = _MOST_TESTS = 6
+
+
+def _field(values: Values) -> np.ndarray:
+    return field_of(values).cpu().numpy()
+
+
+def _maps(posterior: Posterior, scene: Scene, modes: list[Mode]) -> list[Panel]:
+    fields = {} if scene.truth is None else {"Truth": scene.truth}
+    if len(modes) > 1:
+        for number, mode in enumerate(modes[:_MOST_MODES], start=1):
+            fields[f"Mode {number} of {len(modes)}: weight {mode.weight:.2f}"] = _field(mode.mean)
+    fields["Posterior mean" + (" over all modes" if len(modes) > 1 else "")] = _field(
+        posterior.mean
+    )
+    limits = {
+        "vmin": min(map(np.nanmin, fields.values())),
+        "vmax": max(map(np.nanmax, fields.values())),
+    }
+    draw = partial(panels.field_map, scene=scene)
+    maps: list[Panel] = [
+        partial(draw, values=values, title=title, bar=scene.field_label, **limits)
+        for title, values in fields.items()
+    ]
+    title, bar = "Posterior standard deviation", f"sd of {scene.field_label}"
+    return [*maps, partial(draw, values=_field(posterior.std), title=title, bar=bar, cmap="magma")]
+
+
+def _panels(
+    posterior: Posterior, scene: Scene, modes: list[Mode], fit: DataFit | None
+) -> list[Panel]:
+    chosen: list[Panel]
+    if scene.fields is not None:
+        draw = partial(panels.field_map, scene=scene)
+        chosen = [
+            partial(
+                draw,
+                values=values,
+                title=title,
+                bar=bar,
+                cmap="magma" if "sd" in bar else "viridis",
+            )
+            for title, bar, values in scene.fields
+        ]
+    elif scene.grid.ndim == 1:
+        samples = _field(posterior.samples)
+        title = f"Samples and means of {len(modes)} modes" if len(modes) > 1 else "Samples and mean"
+        chosen = [
+            partial(panels.curves_plot, scene=scene, samples=samples, modes=modes, title=title),
+            partial(panels.spread_plot, scene=scene, samples=samples, modes=modes),
+        ]
+    else:
+        chosen = _maps(posterior, scene, modes)
+    if np.isfinite(heads := posterior.maps.get("mean head", np.array(np.nan))).any():
+        chosen.append(partial(panels.head_map, scene=scene, heads=heads))
+    tests = list(dict.fromkeys(curve.test for curve in scene.curves))
+    chosen += [
+        partial(panels.drawdown_plot, scene=scene, test=test) for test in tests[:_MOST_TESTS]
+    ]
+    if scene.steady_tests is not None:
+        named = replace(scene, data_label=scene.curve_labels[1])
+        chosen.append(partial(panels.fit_plot, scene=named, fit=scene.steady_tests))
+    if fit is not None:
+        if (scene.truth is None or fit.flagged.any()) and np.isfinite(scene.points).all():
+            chosen.append(partial(panels.residual_map, scene=scene, fit=fit))
+        chosen.append(partial(panels.fit_plot, scene=scene, fit=fit))
+    curves = (panels.temperature_plot, panels.acceptance_plot)
+    if len(posterior.stages) == 1:  # Each would be a single point.
+        return chosen
+    return [*chosen, *(partial(curve, posterior=posterior) for curve in curves)]
+
+
+def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
+    """Write a PNG, whole or not at all."""
+    with replacing(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script the font lacks.
+        figure.savefig(temporary, format="png", dpi=dpi)
+
+
+def write_report(
+    path: Path, posterior: Posterior, scene: Scene, modes: list[Mode], fit: DataFit | None
+) -> None:
+    """Draw the picture."""
+    chosen = _panels(posterior, scene, modes, fit)
+    columns = 2 if len(chosen) in (2, 4) else 4 if len(chosen) in (7, 8) else 3
+    rows = math.ceil(len(chosen) / columns)
+    texts = [printable(f"Warning: {text}") for text in posterior.warnings]
+    lines = [line for text in texts for line in textwrap.wrap(text, 62 * columns, max_lines=3)]
+    tall = 1.4 if scene.grid.lengths[-1] > 1.4 * scene.grid.lengths[0] else 1
+    size = (4.9 * columns, 3.8 * tall * rows + 0.7 + 0.18 * len(lines))
+    figure = Figure(figsize=size, layout="constrained")
+    for place, panel in enumerate(chosen, start=1):
+        panel(figure.add_subplot(rows, columns, place))
+    if (len(scene.probes) or len(scene.pumps) or scene.lines) and scene.fields != []:
+        figure.axes[0].legend(fontsize=8, loc="best")
+    title = f"{panels.literal(scene.title)['text']}\n{headline(posterior)}"
+    figure.suptitle(title, fontsize=12, parse_math=False)
+    if lines:
+        figure.supxlabel(
+            "\n".join(lines), x=0.01, ha="left", fontsize=9, color=panels.RED, parse_math=False
+        )
+    save_figure(figure, path)
