@@ -14,10 +14,10 @@ import torch
 
 import torchsmc
 from benchmarks.common import banded_seconds, machine, parser, run, table
+from torchsmc import load_problem
 from torchsmc._core.tensors import field_of
 from torchsmc.problem.base import Problem
 from torchsmc.problem.scene import Scene
-from torchsmc.problems.loading import load_problem
 
 #: Wells, the standard deviation of ln T, the noise, and the cells along a side.
 AQUIFERS = [

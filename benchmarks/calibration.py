@@ -11,9 +11,9 @@ import torch
 from scipy.stats import kstest
 
 from benchmarks.common import parser, run, table
+from torchsmc import load_problem
 from torchsmc._core.tensors import Values
 from torchsmc.problem.base import Problem
-from torchsmc.problems.loading import load_problem
 
 RECTANGLE = """
 recharge = { mean = 2e-4, std = 1e-4 }
@@ -43,8 +43,8 @@ PLACES = np.array([[500.0, 400], [0, 0], [750, 133]])
 
 
 def _watched(problem: Problem, values: Values) -> dict[str, torch.Tensor]:
-    probes = problem.site.lattice.probes(PLACES)
-    field, heads = probes.read(values["u"].flatten(1)), problem.site.natural(values).at(probes)
+    probes = problem.model.lattice.probes(PLACES)
+    field, heads = probes.read(values["u"].flatten(1)), problem.model.natural(values).at(probes)
     return {name: part for name, part in values.items() if name != "u"} | {
         "ln T at the centre": field[:, 0],
         "ln T in a corner": field[:, 1],

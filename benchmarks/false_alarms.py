@@ -13,8 +13,8 @@ import torch
 
 import torchsmc
 from benchmarks.common import parser, run, table
-from torchsmc.analysis import checks
-from torchsmc.problems.loading import load_problem
+from torchsmc import load_problem
+from torchsmc.analysis import residuals
 
 
 def made_up(folder: Path, seed: int) -> Path:
@@ -73,7 +73,7 @@ def main() -> None:
         for seed in range(options.seed, options.seed + count):
             problem = load_problem(made_up(Path(folder), seed))
             posterior = run(problem, seed=seed, particles=100)
-            later = checks.misfit_warnings(problem, checks.data_fit(problem, posterior))
+            later = residuals.misfit_warnings(problem, residuals.data_fits(problem, posterior))
             for seeds, texts in ((before, problem.warnings), (after, later)):
                 seeds.update([seed] if texts else [])
                 print(*(f"site {seed}: {text}\n" for text in texts), end="", flush=True)

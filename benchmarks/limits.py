@@ -20,7 +20,8 @@ import skfem
 
 import torchsmc
 from benchmarks.common import parser, run, table
-from torchsmc.problems.loading import load_problem
+from torchsmc import load_problem
+from torchsmc.analysis.predictions import predict
 
 HEADS = '[heads]\nfile = "heads.csv"\n'
 _SECONDS, _BYTES = 120, 8 * 2**30
@@ -66,7 +67,9 @@ def _predicting(folder: Path, count: int) -> Callable[[], object]:
     small = _site(folder)()
     posterior = run(small, seed=0)
     load = _site(folder, HEADS + '[predict]\nfile = "new.csv"', new=_rows(count, 2))
-    return lambda: small.site.heads_at(posterior, load().site.records.site_points.clip(100, 900))
+    return lambda: predict(
+        small, posterior, small.model.heads_at(load().model.records.site_points.clip(100, 900))
+    )
 
 
 CASES: dict[str, Callable[[Path], Callable[[], object]]] = {

@@ -17,12 +17,12 @@ import pandas
 import torch
 
 from benchmarks import common
+from torchsmc import load_problem
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.modflow.blocks import InputFile, block
 from torchsmc.modflow.export import parameter_names
-from torchsmc.modflow.models import Modflow
+from torchsmc.modflow.solvers import Modflow
 from torchsmc.problem.base import Problem
-from torchsmc.problems.loading import load_problem
 
 EXAMPLE = Path(__file__).parents[1] / "examples/modflow/site.toml"
 
@@ -31,16 +31,16 @@ class Trial:
     """A problem, its truth, and MODFLOW's heads for any field: at the data, then in every cell."""
 
     def __init__(self, problem: Problem, made_up: bool, seed: int) -> None:
-        assert problem.modflow and problem.modflow.pairing.program
+        assert problem.model and problem.model.pairing.program
         self.problem, self.model, self.program = (
             problem,
-            problem.modflow,
-            problem.modflow.pairing.program,
+            problem.model,
+            problem.model.pairing.program,
         )
         source, generator = self.model.source, torch.Generator().manual_seed(seed + 1000)
         self.likelihood: Any = problem.likelihood
         self.asked, cells = (
-            self.model.questions.readout(*self.model.asked),
+            self.likelihood.model.solve.readout,
             np.arange(len(source.layout.nodes)),
         )
         times = np.append(self.asked.times, np.full(len(cells), source.model.steps[-1].end))

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 from benchmarks.common import machine, parser, run, table
+from torchsmc import load_problem
+from torchsmc.analysis.predictions import predict
 from torchsmc.problem.base import Problem
-from torchsmc.problems.loading import load_problem
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.testing import first_guess
 
@@ -44,13 +45,13 @@ def main() -> None:
     print(machine())
     with tempfile.TemporaryDirectory() as name:
         whole = _problem(options.folder, Path(name), None, cells)
-        pumping, gaps, covered = whole.site.records.pumping, [], []
+        pumping, gaps, covered = whole.model.records.pumping, [], []
         tests = np.array(pumping.readings.source.texts("test"))
 
         def fit() -> list[list[object]]:
             posterior = run(whole, seed=options.seed, **settings)
             theis, drawn = (
-                first_guess(Defaults(whole.site.records, cells), pumping),
+                first_guess(Defaults(whole.model.records, cells), pumping),
                 posterior.samples,
             )
             rows = {
@@ -72,7 +73,7 @@ def main() -> None:
             problem = _problem(options.folder, Path(name), test, cells)
             posterior = run(problem, seed=options.seed, **settings)
             guess, truth = (
-                problem.site.predictions(posterior),
+                predict(problem, posterior, problem.request.observation),
                 pumping.readings.values[tests == test],
             )
             seen = (pumping.asked.wells != pumping.pumped[pumping.asked.tests])[tests == test]

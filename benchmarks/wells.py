@@ -12,9 +12,10 @@ import numpy as np
 import shapely
 
 from benchmarks.common import parser, run, table
+from torchsmc import load_problem
+from torchsmc.analysis.predictions import predict
 from torchsmc.inputs.layers import read_layer
-from torchsmc.inputs.tables.observations import HEAD, read_points
-from torchsmc.problems.loading import load_problem
+from torchsmc.inputs.tables.usable import HEAD, read_points
 from torchsmc.site.geometry import strands
 
 
@@ -59,7 +60,10 @@ def main() -> None:
                 {"particles": 60, "steps": 1} if options.quick else {"particles": options.particles}
             ),
         )
-        guess, truth = problem.site.heads_at(posterior, rows[held, :2]), rows[held, 2]
+        guess, truth = (
+            predict(problem, posterior, problem.model.heads_at(rows[held, :2])),
+            rows[held, 2],
+        )
         design = np.column_stack([np.ones(len(rows)), rows[:, :2] - rows[:, :2].mean(0)])
         plane = design[held] @ np.linalg.lstsq(design[~held], rows[~held, 2])[0]
         gaps.append(np.stack([guess["mean"] - truth, plane - truth]))

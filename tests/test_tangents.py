@@ -2,10 +2,9 @@ import pytest
 import torch
 
 from tests.helpers import ROOT
-from torchsmc import Darcy, FieldPrior, Grid, PointValues
+from torchsmc import Darcy, FieldPrior, Grid, PointValues, load_problem
 from torchsmc._core import tangents
 from torchsmc.problems import rough
-from torchsmc.problems.loading import load_problem
 
 GRID = Grid((6, 5))
 

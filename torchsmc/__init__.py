@@ -5,6 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from torchsmc._core import moved as _moved
+from torchsmc._core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchsmc._core.errors import InputError, SamplingError, SamplingWarning, SolveError
@@ -24,9 +25,9 @@ if TYPE_CHECKING:
         MeshPrior,
         Prior,
     )
+    from torchsmc.problems.loading import load_problem
+    from torchsmc.report.files import write_results
     from torchsmc.report.panels import plot_marginals
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Darcy",
@@ -50,9 +51,11 @@ __all__ = [
     "Surrogate",
     "UMBridgeModel",
     "Well",
+    "load_problem",
     "marginal_distance",
     "plot_marginals",
     "sample",
+    "write_results",
 ]
 
 # Names are loaded on first use, so that `--help` answers without waiting for torch.
@@ -65,6 +68,8 @@ _HOMES = {
     "models": ("NumpyModel", "UMBridgeModel"),
     "inference.posterior": ("Posterior",),
     "priors": ("FieldPrior", "GaussianPrior", "JointPrior", "LogNormalPrior", "MeshPrior", "Prior"),
+    "problems.loading": ("load_problem",),
+    "report.files": ("write_results",),
     "report.panels": ("plot_marginals",),
     "inference.sampling": ("sample",),
     "inference.surrogates.surrogate": ("Surrogate",),

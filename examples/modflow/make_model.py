@@ -11,7 +11,7 @@ import flopy
 import numpy as np
 import torch
 
-from torchsmc.problems.loading import load_problem
+from torchsmc import load_problem
 
 ROWS, COLUMNS, CELL = 14, 10, 200.0
 HEAD_NOISE, FLOW_NOISE = 0.05, 40.0

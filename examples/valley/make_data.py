@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 import torch
 
-from torchsmc.problems.loading import load_problem
+from torchsmc import load_problem
 
 folder, random = Path(sys.argv[1]), np.random.default_rng(0)
 if not (folder / "site.toml").exists():

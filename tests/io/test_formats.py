@@ -10,8 +10,7 @@ import torch
 import surrogates
 import torchsmc
 from tests.helpers import ROOT
-from torchsmc import Posterior
-from torchsmc.problems.loading import load_problem
+from torchsmc import Posterior, load_problem
 
 FORMATS = ROOT / "tests" / "formats"
 

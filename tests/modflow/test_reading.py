@@ -10,9 +10,8 @@ import torch
 
 from tests.helpers import ROOT, command
 from tests.modflow.made import hillside, mf6, needs_modflow, random_model, simulation
-from torchsmc import InputError, Posterior
+from torchsmc import InputError, Posterior, load_problem
 from torchsmc.modflow import field
-from torchsmc.problems.loading import load_problem
 
 EXAMPLE = ROOT / "examples/modflow"
 HEADS = "layer,row,column,head\n1,5,5,52\n2,9,3,51\n"
@@ -53,8 +52,8 @@ def test_external_files_from_windows(tmp_path, binary):
         )
     made = problem(tmp_path, model="my model\\mfsim.nam", check=True)
     torch.testing.assert_close(at_the_mean(made), expected)
-    assert made.modflow.pairing.differences["before"] < 1e-4
-    assert "escaped" in (copy := made.modflow.source.files.stage.file("PLAIN.OC").text)
+    assert made.model.pairing.differences["before"] < 1e-4
+    assert "escaped" in (copy := made.model.source.files.stage.file("PLAIN.OC").text)
     assert str(tmp_path) not in copy
 
 
@@ -132,7 +131,7 @@ def test_what_the_twin_lacks_is_named_and_made_up_for(tmp_path):
     made = problem(
         tmp_path, more='[flows]\nfile = "flows.csv"\nnoise = 1', model="model", check=True
     )
-    assert made.modflow.source.lacking == ["XT3D in NPF", "MAW", "TS in GHB"]
+    assert made.model.source.lacking == ["XT3D in NPF", "MAW", "TS in GHB"]
     centre = made.prior(torch.zeros(1, made.prior.dim).double())
     torch.testing.assert_close(
         made.surrogate.likelihood.predict(centre)[0, :2], at_the_mean(made)[:2]
@@ -181,7 +180,7 @@ def test_the_priors_correlations(tmp_path, monkeypatch, most):
     keys += "\nsmoothness = 0.5\nlayer_correlation = 0.7"
     made = problem(tmp_path, more=keys)
     centre, *unit = made.prior(torch.eye(made.prior.dim + 1).double()[:, 1:])["u"]
-    root = made.modflow.on_the_grid(torch.stack(unit) - centre)
+    root = made.model.placement.as_arrays(torch.stack(unit) - centre)
     covariance = (root * root[:, :1, 6:7, 4:5]).sum(0) / 0.25
     assert centre[0] == pytest.approx(np.log(8.64))
     assert covariance[:, 6, 4].tolist() == pytest.approx([1, 0.7])
@@ -205,7 +204,7 @@ def test_unstructured_grids_run(tmp_path, seed):
     assert result.exit_code == 0 and "could not be drawn" not in result.output, result.output
     posterior = Posterior.load(tmp_path / "out")
     assert posterior.dimensions["u"] == (("layer", "cell") if seed == 1 else ("node",))
-    assert (tmp_path / "out/maps.tif").exists() == (made.modflow.placing.centres is not None)
+    assert (tmp_path / "out/maps.tif").exists() == (made.model.layout.plan.centres is not None)
 
 
 def test_grid_arrays_are_lists(tmp_path):

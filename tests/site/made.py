@@ -7,7 +7,7 @@ import pyogrio
 import shapely
 import torch
 
-from torchsmc.problems.loading import load_problem
+from torchsmc import load_problem
 
 UTM, ORIGIN = "EPSG:32611", np.array([720_000.0, 4_810_000.0])
 VALLEY = shapely.Polygon(

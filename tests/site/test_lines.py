@@ -21,6 +21,8 @@ from tests.site.made import (
     valley,
 )
 from torchsmc import InputError
+from torchsmc.analysis.intervals import tabulated
+from torchsmc.analysis.predictions import Solutions
 
 MODFLOW = shutil.which("mf6", path=ROOT / ".venv/modflow/bin") or shutil.which("mf6")
 
@@ -56,6 +58,12 @@ flux = FLUX
 """
 
 
+def water_balance(problem, posterior):
+    flows = problem.model.balance
+    samples = Solutions(problem, posterior, [flows]).read(flows)
+    return tabulated(dict(zip(flows.names, samples.T, strict=True)))
+
+
 def busy(folder, **numbers):
     layer(folder / "creek.gpkg", [CREEK])
     text = BUSY
@@ -72,7 +80,11 @@ def test_against_modflow_on_the_same_cells(tmp_path):
 
     problem = busy(tmp_path)
     values = problem.prior.sample(1, torch.Generator().manual_seed(3))
-    natural, lattice, stresses = problem.site.natural, problem.site.lattice, problem.site.stresses
+    natural, lattice, stresses = (
+        problem.model.natural,
+        problem.model.lattice,
+        problem.model.stresses,
+    )
     terms = natural.aquifer.terms
     simulation = flopy.mf6.MFSimulation(sim_ws=tmp_path / "mf", exe_name=MODFLOW)
     simulation.simulation_data.float_precision, simulation.simulation_data.float_characters = 14, 22
@@ -154,8 +166,8 @@ def test_a_river_and_recharge_give_the_parabola_and_the_balance(tmp_path):
     torch.testing.assert_close(
         problem.likelihood.predict(at_the_mean(problem))[0], exact, rtol=1e-4, atol=0
     )
-    balance = problem.site.balance(
-        torchsmc.sample(problem.prior, problem.likelihood, particles=100, seed=0)
+    balance = water_balance(
+        problem, torchsmc.sample(problem.prior, problem.likelihood, particles=100, seed=0)
     )
     assert {name: flow["mean"] for name, flow in balance.items()} == pytest.approx(
         {"recharge": 200, "Big_Wood": -200}
@@ -174,7 +186,9 @@ def test_every_number_may_be_unknown_and_the_balance_closes(tmp_path):
     } < problem.prior.parts.keys()
     check_derivatives(problem)
     draws = problem.prior.sample(20, torch.Generator().manual_seed(0))
-    balance = problem.site.balance(type("Draws", (), {"samples": draws, "coordinates": range(20)}))
+    balance = water_balance(
+        problem, type("Draws", (), {"samples": draws, "coordinates": range(20)})
+    )
     assert balance["wells"]["mean"] == pytest.approx(-900) and balance["drain_2"]["upper"] <= 0
     assert (
         abs(sum(flow["mean"] for flow in balance.values())) < 1e-6 and balance["creek"]["std"] > 1
@@ -189,8 +203,8 @@ def test_a_stage_runs_along_joined_reaches_or_comes_from_an_attribute(tmp_path):
         problem = valley(
             tmp_path, f'[[lines]]\nkind = "head"\nfile = "creek.gpkg"\nstage = {stage}'
         )
-        heads = problem.site.natural(at_the_mean(problem)).at(
-            problem.site.lattice.probes(points[[3, 0]])
+        heads = problem.model.natural(at_the_mean(problem)).at(
+            problem.model.lattice.probes(points[[3, 0]])
         )
         assert heads.flatten().tolist() == pytest.approx(ends, abs=0.3)
 

@@ -9,10 +9,9 @@ import torch
 
 import torchsmc
 from tests.helpers import command
-from torchsmc import InputError
-from torchsmc.analysis import checks
+from torchsmc import InputError, load_problem
+from torchsmc.analysis import residuals
 from torchsmc.inputs.tables.units import in_si, parse_unit
-from torchsmc.problems.loading import load_problem
 
 RANDOM = np.random.default_rng(5)
 X, Y = 640_000 + np.linspace(90, 2900, 12), 4_400_000 + RANDOM.uniform(100, 1400, 12).round()
@@ -248,7 +247,7 @@ def test_outliers_that_hide_each_other_are_named_and_robust_noise_ignores_them(t
     posterior = sampled(problem)
     assert np.abs(posterior.predictions.mean(0).numpy() - EXACT).max() < 0.25
     assert posterior.mean["noise"] < sampled(site(tmp_path, typed, toml())).mean["noise"] / 10
-    assert checks.data_fit(problem, posterior).flagged.nonzero()[0].tolist() == [4, 5]
+    assert residuals.data_fits(problem, posterior)[0].flagged.nonzero()[0].tolist() == [4, 5]
 
 
 def test_robust_noise_is_students(tmp_path):
@@ -272,7 +271,7 @@ def test_repeated_readings_share_their_wells_error(tmp_path):
 
 def test_a_source_in_the_wrong_unit_does_not_fit_and_says_so(tmp_path):
     problem = site(tmp_path, text=toml(recharge=0.3, more="prior = { mean = 5, std = 0.3 }"))
-    said = checks.misfit_warnings(problem, checks.data_fit(problem, sampled(problem)))
+    said = residuals.misfit_warnings(problem, residuals.data_fits(problem, sampled(problem)))
     assert any("does not fit" in text and "units of recharge" in text for text in said)
 
 

@@ -26,7 +26,7 @@ from tests.site.made import (
 )
 from torchsmc import InputError
 from torchsmc.inputs.coordinates import projected
-from torchsmc.site.fields import MaternField
+from torchsmc.priors.matern import CosineBasis, MaternField, MeshBasis
 from torchsmc.site.lattice import Lattice, default_cell
 
 FEET = "EPSG:2242"
@@ -63,8 +63,8 @@ SAVED = {
 def test_an_outline_however_it_was_saved(name, tmp_path):
     SAVED[name](tmp_path / name)
     problem = valley(tmp_path, outline=name)
-    assert problem.site.records.outline.symmetric_difference(VALLEY).area < 1
-    assert problem.site.lattice.mesh.areas.sum() == pytest.approx(VALLEY.area, rel=0.02)
+    assert problem.model.records.outline.symmetric_difference(VALLEY).area < 1
+    assert problem.model.lattice.mesh.areas.sum() == pytest.approx(VALLEY.area, rel=0.02)
 
 
 def test_metres_feet_and_degrees_give_one_likelihood(tmp_path):
@@ -103,7 +103,7 @@ def test_the_field_in_an_outline_is_materns(smoothness):
     from scipy.special import gamma, kv
 
     lattice = Lattice.inside(shapely.Point(0, 0).buffer(1), 0.06)
-    field = MaternField(lattice, 1.5, 0.5, smoothness, 0.0)
+    field = MaternField(MeshBasis(lattice.mesh, 628), 0.0, 1.5, 0.5, smoothness)
     patterns = field(torch.eye(field.dim).double())
     torch.testing.assert_close(patterns.square().sum(0).sqrt(), torch.full_like(patterns[0], 1.5))
     cells = lattice.nearest(np.array([[-0.12, 0], [0.12, 0]]))[1]
@@ -115,7 +115,7 @@ def test_the_field_in_an_outline_is_materns(smoothness):
 def test_an_unknown_length_and_std_give_the_field_of_those_values():
     grid = torchsmc.Grid((9, 6), ((0, 3), (0, 2)))
     field, known = (
-        MaternField(Lattice(grid), 1, 1, 0.5, 2.0),
+        MaternField(CosineBasis(grid), 2.0, 1, 1, 0.5),
         torchsmc.FieldPrior.from_correlation(grid, 1.7, 0.6, 2.0, 0.5),
     )
     z = torch.randn(1, field.dim, generator=torch.Generator().manual_seed(0)).double()

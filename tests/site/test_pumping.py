@@ -123,7 +123,7 @@ def test_field_units(tmp_path):
         *(p.likelihood.predict(at_the_mean(p)) for p in (plain, other)), rtol=1e-4, atol=1e-5
     )
     torch.testing.assert_close(plain.likelihood.data, other.likelihood.data)
-    assert [other.site.records.units.label(kind) for kind in ("time", "rate")] == [
+    assert [other.model.records.units.label(kind) for kind in ("time", "rate")] == [
         " (s)",
         " (m³/s)",
     ]

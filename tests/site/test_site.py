@@ -7,8 +7,8 @@ import torch
 
 import torchsmc
 from tests.helpers import command
-from torchsmc import InputError
-from torchsmc.problems.loading import load_problem
+from torchsmc import InputError, load_problem
+from torchsmc.analysis.predictions import predict
 
 HEADS = '[heads]\nfile = "heads.csv"\n'
 
@@ -64,7 +64,7 @@ def test_a_uniform_aquifer_gives_the_closed_form_of_its_unknowns(tmp_path):
     ):
         assert posterior.mean[name] == pytest.approx(centre, abs=0.15 * spread)
         assert posterior.std[name] == pytest.approx(spread, rel=0.1)
-    guess = problem.site.heads_at(posterior, np.array([[1000.0, 300.0]]))
+    guess = predict(problem, posterior, problem.model.heads_at(np.array([[1000.0, 300.0]])))
     half = 1.645 * np.sqrt(covariance[0, 0] + 0.09)
     assert [guess["lower"][0], guess["upper"][0]] == pytest.approx(
         [mean[0] - half, mean[0] + half], abs=0.05

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torchsmc import InputError
 from torchsmc.inputs.tables import rows, text
 from torchsmc.inputs.tables.numbers import to_angle
-from torchsmc.inputs.tables.observations import HEAD, read_points
+from torchsmc.inputs.tables.usable import HEAD, read_points
 
 ROWS = [[0.25, 1500.5, 12.125], [0.5, 2500.0, -0.001], [0.5, 2500.0, 14.0]]
 CLEAN = "x,y,value\n0.25,1500.5,12.125\n0.5,2500,-0.001\n0.5,2500,14\n"

@@ -17,6 +17,7 @@ from tests.helpers import (
     start,
 )
 from tests.smc.curved import Hidden, hidden, manifold_of
+from torchsmc.inference.references import linearised
 
 SCRIPT = """if True:
     import json, os, sys, torch.distributed as dist, torchsmc

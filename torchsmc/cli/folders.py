@@ -10,17 +10,9 @@ from torchsmc._core.errors import InputError
 from torchsmc.cli.options import RunOptions
 from torchsmc.inference.runtime.saved_run import has_saved_run
 from torchsmc.io.atomic import writable_folder
+from torchsmc.report.files import OUTPUTS
 
 CHECKPOINT = "checkpoint"
-OUTPUTS = (
-    "posterior.nc",
-    "summary.json",
-    "report.png",
-    "predictions.csv",
-    "residuals.csv",
-    "maps.tif",
-    "surrogate.safetensors",
-)
 _CHECKSUMS = {"data_checksum": "the data"}
 
 

@@ -11,9 +11,7 @@ import torch
 
 from torchsmc._core.devices import check_memory
 from torchsmc._core.errors import InputError, SamplingWarning, whole
-from torchsmc.analysis import checks
-from torchsmc.cli import folders, modflow_files, site_files
-from torchsmc.cli.cheap import COARSE, LEARN, cheap_likelihood, describe
+from torchsmc.cli import folders
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
 from torchsmc.cli.common import say
@@ -27,7 +25,8 @@ from torchsmc.inference.settings import Settings, check_start
 from torchsmc.inference.smc.resuming import terminable
 from torchsmc.linear import library
 from torchsmc.problem.base import Problem
-from torchsmc.report.words import summary
+from torchsmc.problems.cheap import COARSE, LEARN, cheap_likelihood, describe
+from torchsmc.report import files
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -57,6 +56,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             if how.surrogate
             else (problem.surrogate, [])
         )
+        problem.warnings.extend(cautions)
         request = {
             name: getattr(how, name) for name in ("kernel", "steps", "seed", "dtype", "surrogate")
         }
@@ -67,13 +67,12 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
 
         def claimed() -> bytes:
             folder = how.out or folders.default_folder(what.name, how)
-            if problem.modflow:
-                modflow_files.check_apart(folder, problem.modflow)
+            if problem.model:
+                problem.model.check_folder(folder)
             if folders.claim(folder, how, request):
                 return os.fsencode(folder)
             say(f"The run in {folder} has finished already.")
-            if problem.site:  # An earlier release did not note which table it predicted.
-                site_files.predict(folder, problem.site, Posterior.load(folder))
+            files.rewrite_predictions(problem, folder)
             return b""
 
         if not (path := ranks.from_leader(claimed)):
@@ -85,7 +84,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             )
             for line in problem.notes:
                 say(line)
-            for line in [*problem.warnings, *cautions]:
+            for line in problem.warnings:
                 say(f"Warning: {line}", error=True)
         with warnings.catch_warnings():
             # The summary prints them all; only a failure to save cannot wait for it.
@@ -108,46 +107,14 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             if posterior.correction is not None:
                 describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
-            _write(
-                folder, problem, replace(posterior, settings=posterior.settings | record), cautions
-            )
+            _write(folder, problem, replace(posterior, settings=posterior.settings | record))
 
 
-def _write(folder: Path, problem: Problem, posterior: Posterior, cautions: list[str]) -> None:
-    """The result first, so that nothing after it can cost it."""
-    fit, scene = checks.data_fit(problem, posterior), problem.scene
-    found = [*checks.misfit_warnings(problem, fit), *checks.untold(problem, posterior)]
-    observed = dict(posterior.observed)
-    if fit is not None:
-        observed |= dict(zip("xy", scene.points.T, strict=True))
-    if problem.site:
-        found += problem.site.data.misfits(problem.site.fits(posterior))
-    posterior = replace(
-        posterior,
-        warnings=[*problem.warnings, *cautions, *posterior.warnings, *found],
-        grids={"u": scene.grid},
-        observed=observed,
-    )
-    if problem.site:
-        posterior = site_files.completed(problem.site, posterior)
-    for name in folders.OUTPUTS[2:-1]:
-        (folder / name).unlink(missing_ok=True)
-    if problem.modflow:
-        posterior, scene = modflow_files.write(folder, problem.modflow, posterior, scene)
-    else:
-        posterior.save(folder, overwrite=True)
-    if problem.site:
-        scene = site_files.write(folder, problem.site, posterior, scene)
-    modes = []
-    try:
-        from torchsmc.report.figure import write_report
-
-        modes = posterior.modes()
-        write_report(folder / "report.png", posterior, scene, modes, fit)
-    except Exception as error:
-        say(f"Warning: report.png could not be drawn ({error!r}). The result is saved.", error=True)
+def _write(folder: Path, problem: Problem, posterior: Posterior) -> None:
+    summary = files.write_results(problem, posterior, folder, overwrite=True)
     folders.clear_checkpoint(folder)
-    say(summary(posterior, modes))
-    written = [name for name in folders.OUTPUTS if (folder / name).exists()]
-    written += [f"{modflow_files.FOLDER}/"] * bool(problem.modflow)
+    say(summary)
+    written = [name for name in files.OUTPUTS if (folder / name).exists()]
+    if problem.model and problem.model.exports:
+        written.append(f"{problem.model.exports}/")
     say(f"Wrote {', '.join(written)} to {folder}")

@@ -11,7 +11,6 @@ from torch import Tensor
 import surrogates
 from torchsmc._core import draws
 from torchsmc._core.errors import InputError, SamplingWarning
-from torchsmc.cli.cheap import COARSE, cheap_likelihood, describe
 from torchsmc.cli.common import say
 from torchsmc.cli.options import TrainOptions
 from torchsmc.inference.posterior import Posterior
@@ -20,6 +19,7 @@ from torchsmc.inference.surrogates.learner import FEWEST, Learner
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.problem.base import Problem
+from torchsmc.problems.cheap import COARSE, cheap_likelihood, describe
 
 #: The examples are the coarse solver's own posterior, each moved by a pCN step of this size: other
 #: data will have their posterior nearby, and not there.

@@ -15,7 +15,6 @@ from torchsmc._core.devices import check_memory, resolve_device
 from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import field_of
 from torchsmc.cli import train_correction
-from torchsmc.cli.cheap import COARSE, LEARN, flow_of, heads_by, load, with_operator
 from torchsmc.cli.choose import choose
 from torchsmc.cli.common import say
 from torchsmc.cli.options import ProblemOptions, TrainOptions
@@ -24,6 +23,7 @@ from torchsmc.inference.posterior import Posterior
 from torchsmc.inference.smc.resuming import terminable
 from torchsmc.io.atomic import writable_folder
 from torchsmc.problem.base import Flow, Problem
+from torchsmc.problems.cheap import COARSE, LEARN, flow_of, heads_by, load, with_operator
 from torchsmc.problems.surrogate_errors import evaluation_seconds, point_errors
 from torchsmc.report.training import write_loss_plot, write_training_plot
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import __version__
 from torchsmc._core import draws
 from torchsmc._core.grid import PointValues
 from torchsmc._core.tensors import Values, map_values
+from torchsmc._core.version import __version__
 from torchsmc.inference.kernels.names import is_exact, name_of
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.posterior import Posterior

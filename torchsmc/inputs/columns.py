@@ -11,8 +11,8 @@ from torchsmc.inputs.tables import dates
 from torchsmc.inputs.tables.headers import NAME, Column
 from torchsmc.inputs.tables.layout import LayoutError, Table, listed
 from torchsmc.inputs.tables.meanings import Meaning, logarithm_in, meaning_of
-from torchsmc.inputs.tables.observations import HEAD, Observations, coordinates, usable_rows
 from torchsmc.inputs.tables.reading import Source, read_table
+from torchsmc.inputs.tables.usable import HEAD, TableRows, coordinates, usable_rows
 from torchsmc.inputs.units import Units
 
 _DATES = (
@@ -96,7 +96,7 @@ def _read(
 
 def read_heads(
     document: Document, section: Heads, places: list[list[Column]] | None = None
-) -> Observations:
+) -> TableRows:
     """With `value`, or `depth` and `ground`; and with the first of `places` that fits."""
     levels = [replace(HEAD, given=section.value)]
     depths = [
@@ -121,7 +121,7 @@ def read_heads(
     return chosen(usable_rows(table, ("value", "depth", "ground", "x", "y")), section)
 
 
-def head_values(found: Observations, units: Units) -> tuple[np.ndarray, np.ndarray | None]:
+def head_values(found: TableRows, units: Units) -> tuple[np.ndarray, np.ndarray | None]:
     """The heads in `units`, and their noise if the table gives it."""
     table, noise = found.table, None
     level = "value" if "value" in table.places else "ground"
@@ -152,7 +152,7 @@ def head_values(found: Observations, units: Units) -> tuple[np.ndarray, np.ndarr
     return values, noise
 
 
-def read_transmissivities(document: Document, section: Measurements) -> Observations:
+def read_transmissivities(document: Document, section: Measurements) -> TableRows:
     """The values as they are written; `in_logarithms` says what they are."""
     readings = [[replace(_TRANSMISSIVITY, given=section.value)]]
     wrong = {Meaning.CONDUCTIVITY: _A_CONDUCTIVITY}
@@ -161,7 +161,7 @@ def read_transmissivities(document: Document, section: Measurements) -> Observat
     )
 
 
-def in_logarithms(found: Observations, said_to_be: bool) -> np.ndarray:
+def in_logarithms(found: TableRows, said_to_be: bool) -> np.ndarray:
     """ln T, in the column's own unit. The title counts for more than the key `log`."""
     table, values = found.table, found.column("value")
     base, title = logarithm_in(table.title("value")), table.title("value")
@@ -190,9 +190,7 @@ def in_logarithms(found: Observations, said_to_be: bool) -> np.ndarray:
     return np.log(values)
 
 
-def read_sites(
-    document: Document, section: Sites, like: Sites | None, *more: Column
-) -> Observations:
+def read_sites(document: Document, section: Sites, like: Sites | None, *more: Column) -> TableRows:
     """Where to predict. The columns are named as in `like`, if they can be found so."""
     source = source_of(document, section, Meaning.HEAD, Meaning.WATER_DEPTH, Meaning.TRANSMISSIVITY)
     names = [(section.x or own.x, section.y or own.y) for own in (like or section, section)]
@@ -201,7 +199,7 @@ def read_sites(
     )
 
 
-def chosen(found: Observations, section: Measurements) -> Observations:
+def chosen(found: TableRows, section: Measurements) -> TableRows:
     """The readings of the wanted dates, which have a weight."""
     table = found.table
     if section.date is not None:
@@ -239,7 +237,7 @@ def chosen(found: Observations, section: Measurements) -> Observations:
     return found
 
 
-def _check_noise(found: Observations) -> None:
+def _check_noise(found: TableRows) -> None:
     table, noise = found.table, found.column("noise")
     if (bad := ~(noise > 0)).any():
         raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.inputs.tables.headers import DEGREES, stem_of
-from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
 
 
@@ -52,7 +52,7 @@ def look_like_degrees(points: np.ndarray) -> bool:
     return possible_degrees(points) and bool(0 < span < min(10, centre / 4))
 
 
-def in_degrees(found: Observations, declared: bool) -> np.ndarray | None:
+def in_degrees(found: TableRows, declared: bool) -> np.ndarray | None:
     """Longitudes and latitudes `[m, 2]`, if that is what the table holds.
 
     `declared` says that the problem file names a system of degrees.
@@ -128,7 +128,7 @@ class Plane:
         names = {"metre": "meter", "foot": "foot", "US survey foot": "survey_foot"}
         return names.get(self.crs.axis_info[0].unit_name) if self.crs is not None else None
 
-    def places(self, found: Observations, degrees: np.ndarray | None, units: Units) -> np.ndarray:
+    def places(self, found: TableRows, degrees: np.ndarray | None, units: Units) -> np.ndarray:
         """A table's places `[m, 2]`."""
         table = found.table
         if degrees is None:

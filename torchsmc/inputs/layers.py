@@ -14,9 +14,9 @@ import numpy as np
 from torchsmc._core.errors import InputError, suggestion
 from torchsmc.inputs.coordinates import crs_named, in_degrees, possible_degrees
 from torchsmc.inputs.tables.headers import NAME, Column
-from torchsmc.inputs.tables.observations import coordinates, usable_rows
 from torchsmc.inputs.tables.reading import Source, read_table
 from torchsmc.inputs.tables.text import decode, read_bytes
+from torchsmc.inputs.tables.usable import coordinates, usable_rows
 from torchsmc.inputs.tables.workbooks import MAX_UNPACKED_BYTES
 
 _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")

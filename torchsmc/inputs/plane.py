@@ -15,11 +15,11 @@ from torchsmc.inputs.coordinates import (
     utm_zone,
 )
 from torchsmc.inputs.layers import Layer
-from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.tables.usable import TableRows
 
 
 def plane_of(
-    stated: str | None, wells: Observations, layers: list[Layer]
+    stated: str | None, wells: TableRows, layers: list[Layer]
 ) -> tuple[Plane, np.ndarray | None]:
     """Also the wells' degrees, if they are in such. The first layer that has a CRS leads."""
     crs = crs_named(stated) if stated else None

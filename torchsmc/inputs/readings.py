@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.inputs.tables.joining import well_key
-from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.tables.usable import TableRows
 
 #: The most data of one kind, once repeated readings are averaged.
 MAX_DATA = 20_000
@@ -25,7 +25,7 @@ class Readings:
     """
 
     kind: str
-    source: Observations
+    source: TableRows
     points: np.ndarray
     values: np.ndarray
     noise: np.ndarray | None
@@ -34,11 +34,11 @@ class Readings:
     @property
     def wells(self) -> list[str]:
         """Each one's well."""
-        return self.source.texts("well") if self.kind == "drawdown" else self.source.names
+        return self.source.names
 
 
 def by_well(
-    kind: str, found: Observations, points: np.ndarray, values: np.ndarray, noise: np.ndarray | None
+    kind: str, found: TableRows, points: np.ndarray, values: np.ndarray, noise: np.ndarray | None
 ) -> Readings:
     """One datum for each well: its readings share that well's error, so more of them add little."""
     table = found.table

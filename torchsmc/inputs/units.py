@@ -156,6 +156,10 @@ class Units:
             return 1.0
         return (_si(self.place) / _si(self.length)) ** places * _si(self.length) / _si(self.head)
 
+    def symbol(self, kind: str) -> str:
+        """Such as `m²/d`; nothing if it is not known."""
+        return self.label(kind).strip(" ()")
+
     def label(self, kind: str) -> str:
         """Such as ` (m²/d)`; nothing if it is not known."""
         length, time, _ = KINDS[kind]

@@ -8,8 +8,8 @@ import numpy as np
 
 from torchsmc._core.tensors import Values
 from torchsmc.modflow.inputs import write_sample
-from torchsmc.modflow.models import logarithms
 from torchsmc.modflow.pairing import Pairing
+from torchsmc.modflow.solvers import logarithms
 
 #: An ensemble of more numbers than this is written only in PEST's dense binary format.
 _MOST_AS_TEXT = 5 * 10**6

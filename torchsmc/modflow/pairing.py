@@ -1,5 +1,6 @@
 """The twin and the program side by side: which of them is exact, and how far apart they are."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,10 @@ from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.inputs import schema
-from torchsmc.modflow import models
+from torchsmc.modflow import solvers
+from torchsmc.modflow.parameters import Factor
 from torchsmc.modflow.program import Program
-from torchsmc.modflow.unknowns import ModelUnknowns
+from torchsmc.modflow.reading import Source
 
 #: The twin is exact if no head differs from MODFLOW's by this share of the noise.
 _ALIKE = 0.02
@@ -38,20 +40,24 @@ class Pairing:
 
     def __init__(
         self,
-        unknowns: ModelUnknowns,
+        source: Source,
+        factors: list[Factor],
         keys: schema.Modflow,
         executable: Path | None,
         noise: float,
         samples: Values,
     ) -> None:
-        self.source, self.factors, self.keys = unknowns.source, unknowns.factors, keys
+        self.source, self.factors, self.keys = source, [each.name for each in factors], keys
+        numbers = {target: n for n, factor in enumerate(factors) for target in factor.targets}
+        on = tuple(numbers.get(target, -1) for target in range(len(source.packages) + 2))
+        model = replace(source.model, factors=on[:-2], storage_factors=(on[-2], on[-1]))
         self.allowed, self.differences = _ALIKE * noise, dict[str, float]()
-        self.simulation = Simulation(unknowns.model, _LAST_STEP * noise)
+        self.simulation = Simulation(model, _LAST_STEP * noise)
         self.program = None
         if executable is not None:
-            self.program = Program(executable, self.source, unknowns.model, keys.timeout)
+            self.program = Program(executable, self.source, model, keys.timeout)
         self.notes, self.warnings = list[str](), list[str]()
-        log_k, log_factors = models.logarithms(samples, self.factors)
+        log_k, log_factors = solvers.logarithms(samples, self.factors)
         centre = (log_k[:1].T, log_factors[:1].T)
         self.why_modflow = (
             f"the twin lacks {', '.join(self.source.lacking)}" if self.source.lacking else None
@@ -116,7 +122,7 @@ class Pairing:
         MODFLOW is asked again with a tight closure if the model's own may be to blame.
         """
         assert self.program is not None
-        readout, pairs = self._everywhere(_TIMES), models.logarithms(samples, self.factors)
+        readout, pairs = self._everywhere(_TIMES), solvers.logarithms(samples, self.factors)
         worst = []
         for ours, log_k, log_factors in zip(
             Forward(self.simulation, readout)(*pairs).numpy(), *pairs, strict=True
@@ -149,19 +155,18 @@ class Pairing:
             return []
         return [
             f"The twin is not MODFLOW here: on some samples its heads {_apart(worst)}. For "
-            "MODFLOW's "
-            'own posterior, set exact = "modflow" under [modflow].'
+            'MODFLOW\'s own posterior, set exact = "modflow" under [modflow].'
         ]
 
     def twin(self, readout: Readout) -> nn.Module:
         """As a forward model."""
-        return models.Twin(self.simulation, readout, self.factors)
+        return solvers.Twin(self.simulation, readout, self.factors)
 
     def exact(self, readout: Readout) -> nn.Module:
         """The forward model that sets the weights."""
         if self.program is None or not self.why_modflow:
             return self.twin(readout)
-        return models.Modflow(self.program, readout, self.factors, self.keys.workers)
+        return solvers.Modflow(self.program, readout, self.factors, self.keys.workers)
 
 
 def _apart(difference: float) -> str:

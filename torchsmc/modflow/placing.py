@@ -11,6 +11,7 @@ from torchsmc.inputs.layers import gis
 from torchsmc.inputs.schema import ProblemFile, UnitNames
 from torchsmc.inputs.units import Units, named_unit
 from torchsmc.modflow.reading import Source
+from torchsmc.problem.model import Placement
 
 _LENGTHS = {"FEET": "foot", "METERS": "meter", "CENTIMETERS": "centimeter"}
 _TIMES = {f"{name.upper()}S": name for name in ("second", "minute", "hour", "day", "year")}
@@ -22,7 +23,7 @@ class ModelUnits(Units):
     """A model's prior is that of K, where a plain site's is that of T."""
 
     def factor(self, text: str, kind: str) -> float:
-        """See `Units`."""
+        """From the unit `text` to the model's, with K in place of T."""
         return super().factor(text, "recharge" if kind == "transmissivity" else kind)
 
 
@@ -52,7 +53,7 @@ class Placing:
 
     def __init__(self, source: Source, file: ProblemFile, units: Units) -> None:
         assert source.grid is not None
-        options, self.plan = source.grid.options, source.layout.plan
+        options, self._layout, self.plan = source.grid.options, source.layout, source.layout.plan
         x, y, degrees = (
             float(options.get(name, ["0"])[0].lower().replace("d", "e"))
             for name in ("XORIGIN", "YORIGIN", "ANGROT")
@@ -95,7 +96,14 @@ class Placing:
         found[which] = columns
         return found
 
-    def raster(self) -> tuple[Grid, np.ndarray]:
+    def placement(self) -> Placement:
+        """The model's cells in its arrays and on a map."""
+        layout = self._layout
+        active = np.isin(np.arange(math.prod(layout.shape)), layout.nodes).reshape(layout.shape)
+        grid, columns = (None, np.empty(0, int)) if self.centres is None else self._raster()
+        return Placement(active, grid, columns, self.plane.crs, layout.dimensions)
+
+    def _raster(self) -> tuple[Grid, np.ndarray]:
         """A grid whose nodes are a map's pixels, north up; and the column under each, `[x, y]`."""
         if self.plan.edges is None:
             corners, steps = np.concatenate(self.plan.rings or []), None

@@ -11,14 +11,14 @@ from torchsmc.inputs.schema import Sites
 from torchsmc.inputs.tables import dates
 from torchsmc.inputs.tables.headers import Column
 from torchsmc.inputs.tables.numbers import as_text, is_missing, is_number
-from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
 from torchsmc.modflow.reading import Source
 
 _USUAL = ("totim", "modeltime", "elapsed", "elapsedtime", "days", "date", "datetime")
 
 
-def reread(read: Callable[[list[Column]], Observations], section: Sites) -> Observations:
+def reread(read: Callable[[list[Column]], TableRows], section: Sites) -> TableRows:
     """`read` with the column of times: as text, and again as numbers if that is what it holds."""
     if isinstance(section.time, float):
         return read([])
@@ -33,7 +33,7 @@ def reread(read: Callable[[list[Column]], Observations], section: Sites) -> Obse
     return read([Column("time", table.places["time"] + 1)])
 
 
-def of(found: Observations, section: Sites, source: Source, units: Units) -> np.ndarray:
+def of(found: TableRows, section: Sites, source: Source, units: Units) -> np.ndarray:
     """`[m]`. A model with one time step needs none."""
     table, steps = found.table, source.model.steps
     end, unit = steps[-1].end, units.label("time")
@@ -61,7 +61,7 @@ def of(found: Observations, section: Sites, source: Source, units: Units) -> np.
     return times
 
 
-def _dated(found: Observations, source: Source, units: Units) -> np.ndarray:
+def _dated(found: TableRows, source: Source, units: Units) -> np.ndarray:
     """A date without an hour counts as that day's beginning."""
     try:
         start = parse(" ".join(source.timing.options().get("START_DATE_TIME", ())), ignoretz=True)

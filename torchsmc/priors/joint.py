@@ -1,6 +1,7 @@
 """Independent priors, joined under names."""
 
 from collections.abc import Mapping
+from itertools import accumulate, pairwise, starmap
 from operator import itemgetter
 
 from torch import Tensor, nn
@@ -34,13 +35,15 @@ class JointPrior(Prior):
         self._registered = nn.ModuleList(self.parts.values())
         self.dim = sum(part.dim for part in self.parts.values())
 
+    def _slices(self) -> dict[str, slice]:
+        """Where each part's coordinates lie."""
+        ends = accumulate((part.dim for part in self.parts.values()), initial=0)
+        return dict(zip(self.parts, starmap(slice, pairwise(ends)), strict=True))
+
     def _shares(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Each part's coordinates."""
-        whitened, shares, first = self._checked(coordinates), {}, 0
-        for name, part in self.parts.items():
-            shares[name] = affine(itemgetter((..., slice(first, first + part.dim))), whitened)
-            first += part.dim
-        return shares
+        whitened = self._checked(coordinates)
+        return {n: affine(itemgetter((..., at)), whitened) for n, at in self._slices().items()}
 
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Coordinates `[batch, dim]` → each part's values."""

@@ -2,9 +2,9 @@
 
 import math
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -16,11 +16,10 @@ from torchsmc.flow.confined.conditions import complete
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.likelihoods import Likelihood
 from torchsmc.priors import Prior
+from torchsmc.problem.model import Model
+from torchsmc.problem.noise import Data
+from torchsmc.problem.observations import Request
 from torchsmc.problem.scene import Scene
-
-if TYPE_CHECKING:
-    from torchsmc.modflow.results import ModelResults
-    from torchsmc.site.results import SiteResults
 
 #: The solver's error may move a log-likelihood by about this much.
 _LOG_LIKELIHOOD_ERROR = 0.01
@@ -86,16 +85,18 @@ class Flow:
 
 @dataclass(frozen=True)
 class Problem:
-    """See the module.
+    """A prior and a likelihood, with what is needed to report on their posterior.
 
     Attributes:
+        prior, likelihood, surrogate: For `sample`. Few problems come with a surrogate.
+        notes: What was read, and what was assumed.
+        warnings: What may be wrong.
         settings: What defines the problem, for the summary.
         particles: How many it needs by default.
-        site: For a problem file, what turns its posterior into heads, flows and residuals.
-        modflow: The same for a MODFLOW model.
-        surrogate: One that comes with the problem.
+        flow: The problem as Darcy flow on a rectangle, if it is no more than that.
         coarse: Where there is no `flow`: the same problem on so many cells a side, as a surrogate.
-        notes: What was assumed.
+        model, data, request: From a problem file: the aquifer, the tables of measurements in the
+            likelihood's order, and what is to be predicted.
         has_sources: Whether sources and the level of T are both given, so that their units matter.
     """
 
@@ -105,13 +106,14 @@ class Problem:
     settings: dict[str, Any]
     flow: Flow | None = None
     particles: int = 1000
-    site: "SiteResults | None" = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    has_sources: bool = False
-    modflow: "ModelResults | None" = None
     surrogate: Surrogate | None = None
     coarse: Callable[[int], Surrogate] | None = None
+    model: Model | None = None
+    data: Sequence[Data] = ()
+    request: Request | None = None
+    has_sources: bool = False
 
 
 def data_checksum(*columns: np.ndarray) -> str:

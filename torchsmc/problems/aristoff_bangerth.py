@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import CPU, ArrayLike
 from torchsmc.flow.confined.blocks import BLOCKS, BlockDarcy
-from torchsmc.inputs.tables.observations import HEAD, read_points
+from torchsmc.inputs.tables.usable import HEAD, read_points
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import Prior
 from torchsmc.problem.base import Problem, data_checksum

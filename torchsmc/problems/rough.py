@@ -12,7 +12,7 @@ from torchsmc._core.tensors import CPU
 from torchsmc.flow.confined import Darcy, Flux, Head, Well
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.inputs.tables.headers import Column
-from torchsmc.inputs.tables.observations import HEAD, Observations, read_points
+from torchsmc.inputs.tables.usable import HEAD, TableRows, read_points
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FieldPrior
 from torchsmc.problem.base import Flow, Problem, data_checksum, tolerance_for
@@ -53,7 +53,7 @@ def _made_up(
     return truth[0].numpy(), data.numpy(), [note]
 
 
-def _read(path: Path, *more: str) -> Observations:
+def _read(path: Path, *more: str) -> TableRows:
     columns = [HEAD, *(Column(name, name) for name in more)]
     table = read_points(path, *columns)
     table.check_inside(((0, 1), (0, 1)), "For map coordinates, use --problem.")

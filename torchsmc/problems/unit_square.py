@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchsmc._core.errors import positive
 from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import CPU
-from torchsmc.inputs.tables.observations import HEAD, read_points
+from torchsmc.inputs.tables.usable import HEAD, read_points
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FieldPrior
 from torchsmc.problem.base import Flow, Problem, data_checksum, tolerance_for

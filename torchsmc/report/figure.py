@@ -3,7 +3,7 @@
 import math
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,16 +13,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchsmc._core.tensors import Values, field_of
+from torchsmc.analysis.residuals import DataFit
 from torchsmc.inference.mixture.modes import Mode
 from torchsmc.inference.posterior import Posterior
 from torchsmc.io.atomic import replacing
-from torchsmc.problem.scene import DataFit, Scene
+from torchsmc.problem.observations import HEAD
+from torchsmc.problem.scene import Scene
 from torchsmc.report import panels
 from torchsmc.report.text import printable
 from torchsmc.report.words import headline
 
 Panel = Callable[[Axes], None]
-_MOST_MODES = _MOST_TESTS = 6
+_MOST_MODES, _MOST_TESTS, _MOST_MAPS = 6, 6, 8
 
 
 def _field(values: Values) -> np.ndarray:
@@ -50,22 +52,36 @@ def _maps(posterior: Posterior, scene: Scene, modes: list[Mode]) -> list[Panel]:
     return [*maps, partial(draw, values=_field(posterior.std), title=title, bar=bar, cmap="magma")]
 
 
+def _named_maps(posterior: Posterior, scene: Scene, quantity: str) -> Iterator[Panel]:
+    for name, values in [each for each in posterior.maps.items() if quantity in each[0]][
+        :_MOST_MAPS
+    ]:
+        is_std, title = name.startswith("std"), name[0].upper() + name[1:]
+        bar, colours = "sd of " * is_std + scene.field_label, "magma" if is_std else "viridis"
+        yield partial(
+            panels.field_map, scene=scene, values=values, title=title, bar=bar, cmap=colours
+        )
+
+
+def _fit_panels(scene: Scene, fit: DataFit) -> Iterator[Panel]:
+    observation = fit.observation
+    label = observation.kind + f" ({observation.unit})" * bool(observation.unit)
+    scene = scene if observation.kind == HEAD else replace(scene, data_label=label)
+    if "test" in observation.columns and observation.times is not None:
+        for test in list(dict.fromkeys(observation.columns["test"]))[:_MOST_TESTS]:
+            yield partial(panels.drawdown_plot, scene=scene, fit=fit, test=test)
+        return
+    placed = observation.kind == HEAD and np.isfinite(scene.points).all()
+    if placed and (scene.truth is None or fit.flagged.any()):
+        yield partial(panels.residual_map, scene=scene, fit=fit)
+    yield partial(panels.fit_plot, scene=scene, fit=fit)
+
+
 def _panels(
-    posterior: Posterior, scene: Scene, modes: list[Mode], fit: DataFit | None
+    posterior: Posterior, scene: Scene, modes: list[Mode], fits: list[DataFit]
 ) -> list[Panel]:
-    chosen: list[Panel]
-    if scene.fields is not None:
-        draw = partial(panels.field_map, scene=scene)
-        chosen = [
-            partial(
-                draw,
-                values=values,
-                title=title,
-                bar=bar,
-                cmap="magma" if "sd" in bar else "viridis",
-            )
-            for title, bar, values in scene.fields
-        ]
+    if scene.mapped:
+        chosen = list(_named_maps(posterior, scene, scene.mapped))
     elif scene.grid.ndim == 1:
         samples = _field(posterior.samples)
         title = f"Samples and means of {len(modes)} modes" if len(modes) > 1 else "Samples and mean"
@@ -77,17 +93,7 @@ def _panels(
         chosen = _maps(posterior, scene, modes)
     if np.isfinite(heads := posterior.maps.get("mean head", np.array(np.nan))).any():
         chosen.append(partial(panels.head_map, scene=scene, heads=heads))
-    tests = list(dict.fromkeys(curve.test for curve in scene.curves))
-    chosen += [
-        partial(panels.drawdown_plot, scene=scene, test=test) for test in tests[:_MOST_TESTS]
-    ]
-    if scene.steady_tests is not None:
-        named = replace(scene, data_label=scene.curve_labels[1])
-        chosen.append(partial(panels.fit_plot, scene=named, fit=scene.steady_tests))
-    if fit is not None:
-        if (scene.truth is None or fit.flagged.any()) and np.isfinite(scene.points).all():
-            chosen.append(partial(panels.residual_map, scene=scene, fit=fit))
-        chosen.append(partial(panels.fit_plot, scene=scene, fit=fit))
+    chosen += [panel for fit in fits for panel in _fit_panels(scene, fit)]
     curves = (panels.temperature_plot, panels.acceptance_plot)
     if len(posterior.stages) == 1:  # Each would be a single point.
         return chosen
@@ -102,10 +108,10 @@ def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
 
 
 def write_report(
-    path: Path, posterior: Posterior, scene: Scene, modes: list[Mode], fit: DataFit | None
+    path: Path, posterior: Posterior, scene: Scene, modes: list[Mode], fits: list[DataFit]
 ) -> None:
     """Draw the picture."""
-    chosen = _panels(posterior, scene, modes, fit)
+    chosen = _panels(posterior, scene, modes, fits)
     columns = 2 if len(chosen) in (2, 4) else 4 if len(chosen) in (7, 8) else 3
     rows = math.ceil(len(chosen) / columns)
     texts = [printable(f"Warning: {text}") for text in posterior.warnings]
@@ -115,7 +121,9 @@ def write_report(
     figure = Figure(figsize=size, layout="constrained")
     for place, panel in enumerate(chosen, start=1):
         panel(figure.add_subplot(rows, columns, place))
-    if (len(scene.probes) or len(scene.pumps) or scene.lines) and scene.fields != []:
+    if (len(scene.probes) or len(scene.pumps) or scene.lines) and (
+        posterior.maps or not scene.mapped
+    ):
         figure.axes[0].legend(fontsize=8, loc="best")
     title = f"{panels.literal(scene.title)['text']}\n{headline(posterior)}"
     figure.suptitle(title, fontsize=12, parse_math=False)

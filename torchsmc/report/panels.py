@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchsmc.analysis.distance import marginal_distance, marginals
+from torchsmc.analysis.residuals import DataFit
 from torchsmc.inference.mixture.modes import Mode
 from torchsmc.inference.posterior import Posterior
-from torchsmc.problem.scene import DataFit, Scene
+from torchsmc.problem.scene import Scene
 from torchsmc.report.text import printable
 
 BLUE, RED = "#1f6fb2", "#c8372d"
@@ -105,18 +106,21 @@ def head_map(axes: Axes, scene: Scene, heads: np.ndarray) -> None:
         axes.clabel(contours, list(contours.levels)[::2], fontsize=7)
 
 
-def drawdown_plot(axes: Axes, scene: Scene, test: str) -> None:
+def drawdown_plot(axes: Axes, scene: Scene, fit: DataFit, test: str) -> None:
     """One test's readings, and the mean fit to each well's."""
-    own = [curve for curve in scene.curves if curve.test == test]
-    for number, curve in enumerate(own):
-        axes.semilogx(curve.times, curve.predicted, color=f"C{number % 10}", lw=1)
-        axes.semilogx(curve.times, curve.observed, ".", color=f"C{number % 10}", ms=4)
-    legend = axes.legend(
-        axes.lines[:20:2], ["·"] * len(own[:10]), frameon=False, fontsize=8, ncols=2
-    )
-    for text, curve in zip(legend.get_texts(), own, strict=False):
-        text.set(**literal(curve.well, 16))
-    label(axes, f"Test {test}", *scene.curve_labels)
+    times, names = fit.observation.times, np.array(fit.observation.names)
+    assert times is not None
+    order = times.argsort()[fit.observation.columns["test"][times.argsort()] == test]
+    wells = list(dict.fromkeys(names[np.sort(order)].tolist()))
+    for number, well in enumerate(wells):
+        rows, colour = order[names[order] == well], f"C{number % 10}"
+        axes.semilogx(times[rows], fit.predicted[rows], color=colour, lw=1)
+        axes.semilogx(times[rows], fit.observed[rows], ".", color=colour, ms=4)
+    blanks = ["·"] * len(wells[:10])
+    legend = axes.legend(axes.lines[:20:2], blanks, frameon=False, fontsize=8, ncols=2)
+    for text, well in zip(legend.get_texts(), wells, strict=False):
+        text.set(**literal(well, 16))
+    label(axes, f"Test {test}", scene.time_label, scene.data_label)
 
 
 def residual_map(axes: Axes, scene: Scene, fit: DataFit) -> None:

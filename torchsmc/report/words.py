@@ -64,7 +64,8 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         rows["modes"] = f"{len(modes)}, of weights {weights}; the overall mean misleads"
     for name, part in posterior.samples.items() if isinstance(posterior.samples, dict) else ():
         if part.ndim == 1:
-            rows[name] = f"{part.mean():.6g} ± {part.std():.2g}"
+            unit = posterior.settings.get("units", {}).get(name, "")
+            rows[name] = f"{part.mean():.6g} ± {part.std():.2g} {unit}".rstrip()
     if record := posterior.settings.get("modflow"):
         rows["exact model"] = _modflow(record)
     unit = posterior.settings.get("unit_of_flow", "")

@@ -6,10 +6,13 @@ of its own, in proportion to its size, which drifts slowly with the logarithm of
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchsmc.site.defaults import Defaults
-from torchsmc.site.model import SiteData
-from torchsmc.site.pumping import Pumping
+from torchsmc._core.tensors import Values
+from torchsmc.inputs.unknowns import Unknowns
+from torchsmc.problem.noise import Noise
+from torchsmc.problem.observations import Observation
+from torchsmc.site.drawdowns import Drawdowns
 
 #: The unknown relative errors: of an observation well's curve, and of a pumped well's.
 CURVE, PUMPED = "curve_error", "pumped_well_error"
@@ -19,39 +22,91 @@ _DECADES = 0.7
 _JITTER = 0.1
 
 
-def share_errors(site: Defaults, pumping: Pumping, data: SiteData) -> None:
-    """Add them to `data`. Of steady readings, only a pumped well's has one."""
-    asked, sizes = pumping.asked, np.abs(pumping.readings.values)
-    pumped = asked.wells == pumping.pumped[asked.tests]
-    groups = [(PUMPED, pumped, 0.2)]
-    if asked.times is not None:
-        members, turns, sizes = _independent_sums(pumping)
-        data.curves = (members, turns)
-        groups.append((CURVE, ~pumped, 0.05))
-    for name, own, typical in groups:
-        if own.any():
-            site.positive(name, None, typical, 1.0)
-            data.shared[name] = torch.from_numpy(sizes * own)
+class CurveNoise(Noise):
+    """The noise of each reading, and the error of its curve. Its unknowns are added to `unknowns`.
+
+    Of steady readings, only those in a pumped well have such an error.
+    """
+
+    def __init__(
+        self, noise: Noise, drawdowns: Drawdowns, values: np.ndarray, unknowns: Unknowns
+    ) -> None:
+        super().__init__(noise.std, noise.scatter, noise.robust)
+        self.independent, sizes = drawdowns.times is None, np.abs(values)
+        groups = [(PUMPED, drawdowns.in_pumped_well, 0.2)]
+        if drawdowns.times is not None:
+            members, axes, sizes = _eigenvectors(drawdowns.asked.curves, drawdowns.times, values)
+            order = np.flatnonzero(members >= 0)[members[members >= 0].argsort()]
+            self._members, self._axes, self._order = map(torch.from_numpy, (members, axes, order))
+            groups.append((CURVE, ~drawdowns.in_pumped_well, 0.05))
+        self._shared = {}
+        for name, chosen, typical in groups:
+            if chosen.any():
+                unknowns.positive(name, None, typical, 1.0)
+                self._shared[name] = torch.from_numpy(sizes * chosen)
+
+    @property
+    def fixed(self) -> np.ndarray | None:
+        """None if any curve has an error, for its size is unknown."""
+        return None if self._shared else super().fixed
+
+    def levels(self, values: Values) -> Tensor:
+        """The standard deviations along the eigenvectors of each curve's covariance."""
+        levels = super().levels(values)
+        for name, sizes in self._shared.items():
+            levels = levels.hypot(values[name][:, None] * sizes.to(levels))
+        return levels
+
+    def _times(self, columns: Tensor, matrices: Tensor) -> Tensor:
+        """Each curve's columns times its matrix."""
+        curves = columns[:, self._members.to(columns.device)].transpose(0, 1)
+        products = (curves @ matrices.to(columns)).transpose(0, 1).flatten(1)
+        return products[:, self._order.to(columns.device)]
+
+    def decorrelated(self, errors: Tensor, inverse: bool = False) -> Tensor:
+        """The components along those eigenvectors."""
+        if self.independent:
+            return errors
+        return self._times(errors, self._axes.mT if inverse else self._axes)
+
+    def of_each(self, values: Values) -> Tensor:
+        """The standard deviation of each reading, `[batch, m]`."""
+        levels = self.levels(values)
+        if self.independent:
+            return levels
+        return self._times(levels.square(), self._axes.square().mT).sqrt()
+
+    def of_new(self, values: Values, observation: Observation, readings: Tensor) -> Tensor:
+        """A new curve has an error of its own, as the measured ones do."""
+        assert isinstance(observation, Drawdowns)
+        noise = self._stated(values).square().mean(1, keepdim=True).sqrt()
+        if not self._shared:
+            return noise
+        curves = observation.asked.curves
+        squares = np.bincount(curves, readings.mean(0).square()) / np.bincount(curves)
+        stand_in = values[PUMPED] * (not self.independent) if PUMPED in values else values[CURVE]
+        other, pumped = (values.get(name, stand_in)[:, None] for name in (CURVE, PUMPED))
+        relative = pumped.where(torch.from_numpy(observation.in_pumped_well), other)
+        return noise.hypot(relative * torch.from_numpy(np.sqrt(squares)[curves]))
 
 
-def _independent_sums(pumping: Pumping) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _eigenvectors(
+    curves: np.ndarray, times: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The error that a curve's readings share, as independent sums of them.
 
-    Returns those sums' padded readings `[curves, n]`, with −1 for none; their weights
+    Returns each curve's readings `[curves, n]`, padded with −1; their weights in those sums
     `[curves, n, n]`; and the shared error of each sum `[m]`, for each unit of relative error.
     """
-    asked, values = pumping.asked, pumping.readings.values
-    assert asked.times is not None
-    curves = asked.curves
     longest = np.bincount(curves).max()
     members, sizes = np.full((curves.max() + 1, longest), -1), np.zeros(len(values))
-    turns = np.zeros((len(members), longest, longest))
+    weights = np.zeros((len(members), longest, longest))
     for curve in range(len(members)):
-        own = np.flatnonzero(curves == curve)
-        logs = np.log10(asked.times[own])
+        rows = np.flatnonzero(curves == curve)
+        logs, count = np.log10(times[rows]), len(rows)
         # Half of its variance is an offset, and half drifts.
         drift = np.exp(-0.5 * ((logs[:, None] - logs) / _DECADES) ** 2)
-        variances, axes = np.linalg.eigh((1 + drift) / 2 + _JITTER**2 * np.eye(len(own)))
-        members[curve, : len(own)], turns[curve, : len(own), : len(own)] = own, axes
-        sizes[own] = np.sqrt(variances.clip(min=0) * np.mean(values[own] ** 2))
-    return members, turns, sizes
+        variances, axes = np.linalg.eigh((1 + drift) / 2 + _JITTER**2 * np.eye(count))
+        members[curve, :count], weights[curve, :count, :count] = rows, axes
+        sizes[rows] = np.sqrt(variances.clip(min=0) * np.mean(values[rows] ** 2))
+    return members, weights, sizes

@@ -3,14 +3,39 @@
 import math
 
 import numpy as np
+from torch import Tensor
 
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import Values
 from torchsmc.flow.confined import Flux, Head
 from torchsmc.flow.confined.conditions import SIDES, complete
 from torchsmc.inputs.schema import Unknown
+from torchsmc.inputs.unknowns import Unknowns
+from torchsmc.priors import FieldPrior, Prior
+from torchsmc.priors.matern import CosineBasis, MaternField, MeshBasis
+from torchsmc.problem.parameters import FIELD, Parameter
 from torchsmc.site.domain import lattice_of
-from torchsmc.site.model import LEVEL
 from torchsmc.site.records import Records
-from torchsmc.site.unknowns import Unknowns
+
+LEVEL = "mean_log_transmissivity"
+#: Inside an outline the field has so many modes for each square of a correlation length, within
+#: these bounds. The finest then have a wavelength of about a quarter of that length.
+_PER_SQUARE, _FEWEST, _MOST = 50, 300, 1200
+#: The kind of unit of a source that is spread over 0, 1 or 2 dimensions.
+_SOURCES = ("rate", "transmissivity", "recharge")
+
+
+class RelativeRecharge(Parameter):
+    """A recharge whose prior is that of its ratio to the geometric mean of T.
+
+    That ratio is all that heads can tell of it.
+    """
+
+    needs = (FIELD,)
+
+    def value(self, coordinates: Tensor, values: Values) -> Tensor:
+        """The ratio, times that mean."""
+        return self.prior(coordinates) * affine(lambda u: u.flatten(1).mean(1), values[FIELD]).exp()
 
 
 class Defaults(Unknowns):
@@ -29,7 +54,7 @@ class Defaults(Unknowns):
     ) -> None:
         self.finer = finer
         self.file, self.records = records.file, records
-        super().__init__()
+        super().__init__(records.units)
         self.scales: dict[str, float] = {}
         self.warnings: list[str] = []
         self.lattice = lattice_of(records, cells, self.notes)
@@ -48,7 +73,8 @@ class Defaults(Unknowns):
 
     def source(self, name: str, given: float | Unknown, dimensions: int) -> float | str:
         """`quantity` for a rate, a flux or a recharge: over 0, 1 or 2 dimensions."""
-        factor, value = self.records.units.forcing(dimensions), self.quantity(name, given)
+        factor = self.units.forcing(dimensions)
+        value = self.quantity(name, given, _SOURCES[dimensions])
         if isinstance(value, str):
             self.scales[name] = factor
         return value if isinstance(value, str) else factor * value
@@ -59,8 +85,9 @@ class Defaults(Unknowns):
         slope = Unknown(mean=0, std=5 * self.records.spread / max(self.grid.lengths))
         level = Unknown(mean=float(self.records.heads.values.mean()), std=2 * self.records.spread)
         slopes = ("boundary_slope_x", "boundary_slope_y")
-        for name, given in zip((*slopes, "boundary_head"), (slope, slope, level), strict=True):
-            self.quantity(name, given)
+        for name in slopes:
+            self.quantity(name, slope)
+        self.quantity("boundary_head", level, "head")
         return "boundary_head", slopes
 
     def boundary(self) -> dict[str, Head | Flux]:
@@ -69,7 +96,7 @@ class Defaults(Unknowns):
         for name in SIDES:
             side = getattr(self.file.boundary, name)
             if side is not None and side.head is not None:
-                conditions[name] = Head(self.quantity(f"{name}_head", side.head))
+                conditions[name] = Head(self.quantity(f"{name}_head", side.head, "head"))
             elif side is not None:
                 conditions[name] = Flux(self.source(f"{name}_flux", side.flux, 1))
         if open_sides := [name for name in SIDES if name not in conditions]:
@@ -116,23 +143,23 @@ class Defaults(Unknowns):
             f"an unknown uniform recharge, 0 ± {curvature:.3g} times the typical T, "
             "because the heads form a mound or a trough"
         )
-        return self.source("recharge", Unknown(mean=0, std=curvature), 2)
+        self.source("recharge", Unknown(mean=0, std=curvature), 2)
+        ratio = self.parameters["recharge"]
+        self.parameters["recharge"] = RelativeRecharge(ratio.name, ratio.prior, ratio.unit)
+        return ratio.name
 
-    def correlation(self) -> dict[str, float]:
-        """The field's `std` and `length`, or an unknown one's median; and its smoothness."""
-        given, found = self.file.prior, {}
-        usual = math.sqrt(math.prod(self.grid.lengths) if self.lattice.whole else self.area) / 3
+    def field(self, mean: float) -> tuple[Prior, dict[str, float]]:
+        """The prior of ln T, and the settings of its correlation."""
+        lattice = self.lattice
+        usual = math.sqrt(math.prod(self.grid.lengths) if lattice.whole else self.area) / 3
         if not (self.records.heads or self.records.outline or self.file.domain.x):
             usual /= 2  # The domain of pumping tests is mostly margin.
-        for name, own, default, doubt in (
-            ("std", given.std, 1.0, 0.5),
-            ("length", given.length, usual, 0.7),
-        ):
-            value = default if own is None else self.positive(name, own, default, doubt)
-            found[name] = math.exp(self.unknowns[name].mean) if isinstance(value, str) else value
-        if given.std is None:
-            self.assume("a standard deviation of 1 for the log-transmissivity")
-        if given.length is None:
-            self.assume(f"a correlation length of {usual:.4g}")
-        self.length = found["length"]
-        return found | ({} if given.smoothness is None else {"smoothness": given.smoothness})
+        matern = self.correlation(self.file.prior, usual, "the log-transmissivity")
+        self.length = matern["length"]
+        if lattice.whole and not {"std", "length"} & self.parameters.keys():
+            return FieldPrior.from_correlation(self.grid, **matern, mean=mean), matern
+        modes = int(np.clip(_PER_SQUARE * self.area / self.length**2, _FEWEST, _MOST))
+        basis = CosineBasis(self.grid) if lattice.whole else MeshBasis(lattice.mesh, modes)
+        field = MaternField(basis, mean, **matern)
+        field.grid, field.on_grid = self.grid, lattice.placement(None).as_arrays
+        return field, matern

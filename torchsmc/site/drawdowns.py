@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tangents import Probes, affine
-from torchsmc._core.tensors import Follower, Values
 from torchsmc.flow.confined import transient
 from torchsmc.flow.confined.steady import SteadyFlow
 from torchsmc.linear.solver import Accuracy
+from torchsmc.problem.observations import Observation
 from torchsmc.site.pumping import Pumping, Questions
 from torchsmc.site.rings import Rings
+from torchsmc.site.solution import Solution
 
 STORAGE, INFLUENCE = "storage", "radius_of_influence"
 
@@ -85,11 +86,14 @@ def _in_the_well(pumping: Pumping, asked: Questions, setting: Setting) -> np.nda
     )
 
 
-class Drawdowns(Follower):
-    """A site's values → the drawdowns that are `asked` for, `[batch, m]`."""
+class Drawdowns(Observation):
+    """The drawdowns that are `asked` for, each in one well during one test."""
 
     def __init__(self, pumping: Pumping, asked: Questions, setting: Setting) -> None:
-        super().__init__()
+        names, tests = (np.array(asked.rows.texts(role)) for role in ("well", "test"))
+        where, unit = pumping.points[asked.wells], pumping.units.symbol("head")
+        super().__init__("drawdown", names.tolist(), where, unit, asked.times, test=tests)
+        self.asked, self.in_pumped_well = asked, asked.wells == pumping.pumped[asked.tests]
         self.setting, mesh, cell = setting, setting.rings.mesh, setting.wells[asked.wells]
         self.flow = SteadyFlow(mesh, setting.fixed)
         (tests, test), (seen, well) = (np.unique(x, False, True) for x in (asked.tests, cell))
@@ -114,7 +118,7 @@ class Drawdowns(Follower):
             "blocks": blocks,
             "slots": slots,
             "cell": cell,
-            "own": _in_the_well(pumping, asked, setting) * rates[asked.tests],
+            "in_the_well": _in_the_well(pumping, asked, setting) * rates[asked.tests],
             "rates": rates[asked.tests],
         }
         for name, array in arrays.items():
@@ -122,11 +126,12 @@ class Drawdowns(Follower):
                 name, torch.from_numpy(np.ascontiguousarray(array)), persistent=False
             )
 
-    def forward(self, values: Values) -> Tensor:
-        """Solve."""
+    def read(self, solution: Solution) -> Tensor:
+        """`[batch, m]`. They need only the solution's values, and are solved for here."""
+        values = solution.values
         setting, one = self.setting, values["u"].new_ones(len(values["u"]), dtype=torch.float64)
 
-        def own(name: str) -> Tensor:
+        def constant(name: str) -> Tensor:
             return self.constant(name, one)
 
         def number(given: float | str) -> Tensor:
@@ -135,29 +140,35 @@ class Drawdowns(Follower):
         def on_mesh(field: Tensor, *unknown: Tensor) -> Tensor:
             mean = unknown[0][:, None] if unknown else float(setting.level)
             return (
-                Probes(own("corners"), own("shares")).read(field.flatten(1).double()) - mean
-            ) * own("kept") + mean
+                Probes(constant("corners"), constant("shares")).read(field.flatten(1).double())
+                - mean
+            ) * constant("kept") + mean
 
         unknown_level = [values[setting.level]] if isinstance(setting.level, str) else []
         field = affine(on_mesh, values["u"], *unknown_level)
         numbers = torch.stack([number(setting.storage), *map(number, self.leak_names)], 1)
-        wells, terms = Probes(own("seen"), one.new_ones(own("seen").shape)), []
+        wells, terms = Probes(constant("seen"), one.new_ones(constant("seen").shape)), []
         for shift in self.shifts:
-            leaks = torch.cat([shift * own("stores")[None], own("leaks")[1:]])
+            leaks = torch.cat([shift * constant("stores")[None], constant("leaks")[1:]])
             heads = self.flow.solved(
                 field,
-                torch.addmm(own("leaks")[0], numbers, leaks),
-                own("loads"),
+                torch.addmm(constant("leaks")[0], numbers, leaks),
+                constant("loads"),
                 numbers,
                 partial(_leaking, leaks),
                 Accuracy(setting.tolerance, setting.tolerance),
             )
-            terms.append(heads.at(wells).flatten(1)[:, own("pairs")].T)
+            terms.append(heads.at(wells).flatten(1)[:, constant("pairs")].T)
         drawdowns = (
-            (torch.stack(terms, 2) @ own("blocks")).transpose(0, 1).flatten(1)[:, own("slots")]
+            (torch.stack(terms, 2) @ constant("blocks"))
+            .transpose(0, 1)
+            .flatten(1)[:, constant("slots")]
         )
-        drawdowns = drawdowns + own("own") * affine(lambda u: -u[:, own("cell")], field).exp()
+        drawdowns = (
+            drawdowns
+            + constant("in_the_well") * affine(lambda u: -u[:, constant("cell")], field).exp()
+        )
         if setting.edge is not None:
             beyond = (values[INFLUENCE] / setting.edge).log() * (-number(setting.level)).exp()
-            drawdowns = drawdowns + beyond[:, None] * own("rates") / (2 * math.pi)
+            drawdowns = drawdowns + beyond[:, None] * constant("rates") / (2 * math.pi)
         return drawdowns.to(values["u"].dtype)

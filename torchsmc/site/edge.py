@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from torchsmc.priors import GaussianPrior
+from torchsmc.priors.matern import smooth_correlation
 from torchsmc.site.defaults import Defaults
 
 PREFIX = "outline_heads"
@@ -31,8 +32,7 @@ Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _matern(smoothness: float, length: float, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    reach = cdist(one, other) / length
-    return (1 + reach + (smoothness > 2) * reach**2 / 3) * np.exp(-reach)
+    return smooth_correlation(cdist(one, other) / length, smoothness)
 
 
 def _fitted(points: np.ndarray, values: np.ndarray) -> tuple[Kernel, float, float]:
@@ -78,7 +78,7 @@ def edge_heads(site: Defaults, rim: np.ndarray) -> dict[str, np.ndarray]:
     departures = size * (kernel(offsets / extent, some) @ axes / spectrum[:count] ** 0.5).T
 
     level, slopes = site.plane()
-    site.unknowns[PREFIX] = GaussianPrior(np.zeros(count), 1.0)
+    site.add(PREFIX, GaussianPrior(np.zeros(count), 1.0))
     site.assume(
         "unknown heads all along the outline: a plane, and smooth departures from it of about "
         f"{size:.3g}"

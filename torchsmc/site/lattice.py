@@ -9,7 +9,6 @@ import torch
 from scipy import ndimage
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
-from torch import Tensor
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid, PointValues
@@ -17,6 +16,7 @@ from torchsmc._core.tangents import Probes
 from torchsmc.flow.mesh import Mesh
 from torchsmc.inputs.layers import gis
 from torchsmc.inputs.schema import MAX_CELLS
+from torchsmc.problem.model import Placement
 
 #: By default there are so many cells across the outline's typical width, and between these in all.
 _ACROSS, _FEWEST, _MOST = 4, 600, 5000
@@ -85,15 +85,10 @@ class Lattice:
         """`[cells]`: the number of each one's connected part."""
         return ndimage.label(self.active)[0][self.active] - 1
 
-    def on_grid(self, values: Tensor) -> Tensor:
-        """`[n, cells]` → `[n, *grid.shape]`, with NaN outside."""
-        fields = values.new_full((len(values), *self.grid.shape), torch.nan)
-        fields[:, torch.from_numpy(self.active).to(values.device)] = values.flatten(1)
-        return fields
-
-    def in_cells(self, fields: Tensor) -> Tensor:
-        """The reverse."""
-        return fields[:, torch.from_numpy(self.active)]
+    def placement(self, crs: Any) -> Placement:
+        """Its cells on a map in that coordinate system."""
+        numbers = np.where(self.active, self.active.cumsum().reshape(self.active.shape) - 1, -1)
+        return Placement(self.active, self.grid, numbers, crs)
 
 
 def default_cell(outline: Any) -> float:

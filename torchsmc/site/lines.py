@@ -24,6 +24,7 @@ def times(amount: float | str, unit: np.ndarray) -> Linear:
 def along(site: Defaults, name: str, given: Levels | None, pieces: Pieces, layer: Layer) -> Linear:
     """A level or a flux in each of `pieces`. `name` is what an unknown one is called."""
     assert given is not None
+    kind = "transmissivity" if name.endswith("_flux") else "head"
     if isinstance(given, str) and given.casefold() != "unknown":
         return {"": layer.attribute(given)[pieces.shape]}
     if isinstance(given, str):
@@ -31,9 +32,9 @@ def along(site: Defaults, name: str, given: Levels | None, pieces: Pieces, layer
             _near(site, name, pieces.middles[pick(pieces.along)]) for pick in (np.argmin, np.argmax)
         )
     if not isinstance(given, tuple):
-        return times(site.quantity(name, given), np.ones(len(pieces.lengths)))
+        return times(site.quantity(name, given, kind), np.ones(len(pieces.lengths)))
     start, end = (
-        site.quantity(f"{name}_{which}", one)
+        site.quantity(f"{name}_{which}", one, kind)
         for which, one in zip(("start", "end"), given, strict=True)
     )
     first, second = times(start, 1 - pieces.along), times(end, pieces.along)
@@ -65,7 +66,7 @@ def conductance(site: Defaults, name: str, line: Line, pieces: Pieces, layer: La
             raise InputError(f"{layer.path}: the conductance {given!r} cannot be negative.")
         return {"": values[pieces.shape] * lengths}
     typical = math.exp(site.typical_level) / _resistance(site)
-    return times(site.positive(f"{name}_conductance", given, typical, 2.0), lengths)
+    return times(site.positive(f"{name}_conductance", given, typical, 2.0, "recharge"), lengths)
 
 
 def _resistance(site: Defaults) -> float:

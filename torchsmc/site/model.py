@@ -1,199 +1,179 @@
-"""A site's prior and forward model, as modules."""
+"""A site's prior, flow and data, put together from what is given and what is assumed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsmc._core.grid import PointValues
-from torchsmc._core.tangents import Probes, affine
-from torchsmc._core.tensors import ArrayLike, Follower, Values, as_constant
+from torchsmc._core.grid import Grid
+from torchsmc._core.tensors import Values
+from torchsmc.flow.confined import Well
 from torchsmc.flow.confined.aquifer import Aquifer
-from torchsmc.flow.confined.heads import Heads
-from torchsmc.inference.posterior import Posterior
+from torchsmc.inputs.layers import gis
 from torchsmc.inputs.readings import Readings
-from torchsmc.likelihoods import GaussianLikelihood
-from torchsmc.priors import JointPrior, Prior
-from torchsmc.priors.base import Spread
-from torchsmc.problem.scene import DataFit
-from torchsmc.site.likelihood import SiteLikelihood
+from torchsmc.inputs.schema import Measurements, PumpingTests
+from torchsmc.likelihoods import Likelihood
+from torchsmc.linear.solver import Accuracy
+from torchsmc.priors import FieldPrior
+from torchsmc.problem.base import Flow, tolerance_for
+from torchsmc.problem.model import Image, Mapped, Model
+from torchsmc.problem.noise import Data, likelihood_of
+from torchsmc.problem.observations import HEAD, Observation
+from torchsmc.site import lines, testing
+from torchsmc.site.curves import CurveNoise
+from torchsmc.site.defaults import LEVEL, Defaults
+from torchsmc.site.drawdowns import Drawdowns
+from torchsmc.site.lattice import Lattice
+from torchsmc.site.pumping import Pumping
+from torchsmc.site.solution import (
+    FieldAt,
+    HeadAt,
+    HeadBy,
+    HeadInCells,
+    Inflows,
+    NaturalFlow,
+    Solution,
+)
+from torchsmc.site.stresses import SiteStresses
 
-LEVEL = "mean_log_transmissivity"
-_OF_THE_FIELD = ("std", "length")
-
-
-class SitePrior(JointPrior):
-    """Joins the field and the unknown numbers, among them the field's own mean, std and length.
-
-    With `relative_recharge`, the part `recharge` is a ratio to the geometric mean of T, which is
-    all that heads can tell of it.
-    """
-
-    def __init__(
-        self, parts: Mapping[str, Prior], relative_recharge: bool, level: str = LEVEL
-    ) -> None:
-        super().__init__(parts)
-        self.level = level
-        self.relative_recharge, self._spread = relative_recharge, None
-        if "std" in self.parts:
-            dims = np.array([part.dim for part in self.parts.values()])
-            ends = dict(zip(self.parts, dims.cumsum().tolist(), strict=True))
-            slope = float(
-                self.parts["std"](torch.tensor([[1.0], [0.0]]).double()).log().diff().neg()
-            )
-            self._spread = Spread(
-                ends["std"] - 1, slope, slice(ends["u"] - self.parts["u"].dim, ends["u"])
-            )
-
-    def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
-        """Each part's values."""
-        shares = self._shares(coordinates)
-        values = {name: part(shares[name]) for name, part in self.parts.items() if name != "u"}
-        field = self.parts["u"](shares["u"], **{n: values[n] for n in _OF_THE_FIELD if n in values})
-        if self.level in values:
-            field = affine(
-                lambda u, level: u + level.view(-1, *[1] * (u.ndim - 1)), field, values[self.level]
-            )
-        if self.relative_recharge:
-            values["recharge"] = (
-                values["recharge"] * affine(lambda u: u.flatten(1).mean(1), field).exp()
-            )
-        return values | {"u": field}
+#: Predictions and maps are made from at most so many samples.
+_MOST_SAMPLES = 4000
+#: A cell is cut into up to so many pixels a side, so that the pixel at a well has that well's head
+#: and the outline is sharp; but a map has about this many pixels at most.
+_FINEST, _PIXELS = 8, 2 * 10**6
 
 
-class NaturalFlow:
-    """A site's values → its heads.
-
-    Args:
-        names: The unknowns of the aquifer's terms; `part.3` is an entry of a vector.
-        scales: Factors on some of those.
-    """
-
-    def __init__(self, aquifer: Aquifer, names: Sequence[str], scales: Mapping[str, float]) -> None:
-        self.aquifer, self.names, self.scales = aquifer, names, scales
-
-    def numbers(self, values: Values) -> Tensor:
-        """`[batch, terms]`."""
-        one = values["u"].new_ones(len(values["u"]), 1, dtype=torch.float64)
-        parts = list(dict.fromkeys(name.partition(".")[0] for name in self.names))
-        columns = [
-            values[part].double().view(len(one), -1) * self.scales.get(part, 1.0) for part in parts
-        ]
-        return torch.cat([one, *columns], 1)
-
-    def __call__(self, values: Values) -> Heads:
-        """Solve."""
-        return self.aquifer.heads(values["u"], self.numbers(values))
-
-
-class AtPoints(Follower):
-    """The heads of `flow` at `probes`; without one, the field itself."""
-
-    def __init__(self, probes: Probes, flow: NaturalFlow | None = None) -> None:
-        super().__init__()
-        self.flow = flow
-        self.register_derived("corners", probes.nodes)
-        self.register_derived("shares", probes.shares)
-
-    def forward(self, values: Values) -> Tensor:
-        """`[batch, points]`."""
-        field = values["u"]
-        like = field.new_empty(0, dtype=torch.float64)
-        probes = Probes(self.constant("corners", like), self.constant("shares", like))
-        if self.flow is not None:
-            return self.flow(values).at(probes)[:, 0].to(field.dtype)
-        return affine(lambda u: probes.read(u.flatten(1)).to(u), field)
-
-
-class FieldAt(PointValues):
-    """The field of a site's values, at points of a whole grid."""
-
-    def forward(self, values: Values) -> Tensor:
-        """`[batch, points]`."""
-        return super().forward(values["u"])
-
-
-class _Measured(nn.Module):
-    """Each kind of datum, in turn."""
-
-    def __init__(self, parts: Sequence[Callable[[Values], Tensor]]) -> None:
-        super().__init__()
-        self.parts = parts
-        self._registered = nn.ModuleList(part for part in parts if isinstance(part, nn.Module))
-
-    def forward(self, values: Values) -> Tensor:
-        return torch.cat([part(values) for part in self.parts], 1)
-
-
-class SiteData:
-    """The measurements of every kind, in order: heads, ln T, drawdowns.
+class SiteModel(Model):
+    """The unknowns are met here in the order of their coordinates, which saved runs rely on.
 
     Attributes:
-        noises: For each of `readings`, its standard deviations or the name of an unknown.
-        robust: For each, whether its noise is Student's.
-        curves: The drawdowns' independent sums, if they are curves.
-        shared: Unknown relative errors, each with what it adds to the drawdowns' noise.
+        data: The heads, the measured ln T and the drawdowns, as far as there are any.
+        requested: What `[predict]` asks for.
+        driven: Whether known sources move the heads.
+        natural: The flow without the pumping tests, if there are heads.
+        flow: The site as a `Darcy`, which a surrogate can stand in for, if it is no more.
     """
 
-    def __init__(self) -> None:
-        self.readings: list[Readings] = []
-        self.noises: list[Tensor | str] = []
-        self.robust: list[bool] = []
-        self.curves: tuple[np.ndarray, np.ndarray] | None = None
-        self.shared: dict[str, Tensor] = {}
+    def __init__(self, site: Defaults) -> None:
+        self.site, records, file = site, site.records, site.file
+        self.records, self.lattice, self.tolerance = records, site.lattice, 0.0
+        self.placement, self.data = site.lattice.placement(records.plane.crs), list[Data]()
+        self.natural: NaturalFlow | None = None
+        self.flow: Flow | None = None
+        self.requested: Observation | None = None
 
-    def add(self, readings: Readings, noise: np.ndarray | str, robust: bool | None) -> None:
-        """One more kind."""
-        self.readings.append(readings)
-        self.noises.append(noise if isinstance(noise, str) else as_constant(noise, "noise"))
-        self.robust.append(bool(robust))
+        guess = testing.first_guess(site, records.pumping) if records.pumping else None
+        measured = None if guess is None else np.array([guess.level])
+        measured = records.probes.values if records.probes else measured
+        site.typical_level = lines.typical_level(site, measured)
+        driven = self._drive() if records.heads else 0.0
+        self.driven, self._level = driven > 0, site.level(measured, driven)
+        self._field, self._matern = site.field(0.0 if isinstance(self._level, str) else self._level)
 
-    def _noise(self, parts: Values) -> Tensor:
-        like, columns = parts["u"], []
-        for noise, data in zip(self.noises, self.readings, strict=True):
-            own = parts[noise][:, None] if isinstance(noise, str) else noise.to(like)
-            columns.append(own.hypot(like.new_tensor(data.scatter)).expand(len(like), -1))
-        for name, sizes in self.shared.items():
-            columns[-1] = columns[-1].hypot(parts[name][:, None] * sizes.to(like))
-        return torch.cat(columns, 1)
+        if records.heads and file.heads:
+            self._add_heads(records.heads, file.heads)
+        if (probes := records.probes) and file.transmissivities:
+            noise = site.noise("transmissivity_noise", probes, file.transmissivities, 0.5)
+            observation = FieldAt(probes.kind, probes.wells, probes.points, "", self.lattice)
+            self.data.append(Data(observation, probes.values, noise))
+        if records.pumping and file.pumping_tests and guess:
+            self._add_tests(records.pumping, file.pumping_tests, guess)
+        if len(records.site_points):
+            self.requested = self.heads_at(records.site_points)
+        self.prior = site.prior(self._field, LEVEL)
 
-    def likelihood(self, models: Sequence[Callable[[Values], Tensor]]) -> GaussianLikelihood:
-        """Given a model for each kind."""
-        values, scatter = (
-            np.concatenate([getattr(r, n) for r in self.readings]) for n in ("values", "scatter")
+    def _drive(self) -> float:
+        """Collect the stresses; return how far their sources move the heads where T = 1."""
+        site, file = self.site, self.site.file
+        self._sides = site.boundary() if site.lattice.whole else {}
+        numbered = enumerate(file.wells, start=1)
+        self._rates = [site.source(f"well_{n}_rate", well.rate, 0) for n, well in numbered]
+        given = site.source("recharge", 0.0 if file.recharge is None else file.recharge, 2)
+        self._recharge = site.recharge_for_a_mound() or given
+        self.stresses = SiteStresses(site, self._recharge, self._rates, self._sides)
+        return self.stresses.driven()
+
+    def heads_at(self, points: np.ndarray, names: Sequence[str] = ()) -> Observation:
+        """The head at `points` `[m, 2]`."""
+        return HeadAt(HEAD, names, points, self.site.units.symbol("head"), self.lattice)
+
+    def _add_heads(self, heads: Readings, section: Measurements) -> None:
+        site, records, units = self.site, self.records, self.site.units
+        noise = site.noise("noise", heads, section, records.scatter() / 4)
+        self.data.append(Data(self.heads_at(heads.points, heads.wells), heads.values, noise))
+        self.tolerance = tolerance_for(noise.least, 2 * records.spread, len(heads.values))
+        (names, terms), accuracy = self.stresses.terms(), Accuracy(self.tolerance, self.tolerance)
+        aquifer = Aquifer(self.lattice.mesh, self.stresses.fixed, terms, accuracy)
+        self.natural = NaturalFlow(aquifer, names, site.scales)
+        self.heads = HeadInCells(HEAD, (), self.lattice.mesh.centres, units.symbol("head"))
+        # Flows are in proportion to T, so they mean nothing where its level is a mere convention.
+        if site.file.prior.mean is not None or LEVEL in site.parameters:
+            self.balance = Inflows(self.stresses.accounts, units.symbol("rate"), units.forcing(0))
+        if isinstance(self._field, FieldPrior) and not (records.lines or records.pumping):
+            self.flow = self._rectangle(self._field, heads.points, noise.typical)
+
+    def _add_tests(self, pumping: Pumping, section: PumpingTests, guess: testing.Guess) -> None:
+        site, measured = self.site, pumping.readings
+        asked = [pumping.asked, *filter(None, [self.records.questions])]
+        setting = testing.setting_for(site, pumping, guess, self._level, asked)
+        noise = site.noise("drawdown_noise", measured, section, guess.scatter / 2)
+        setting = setting._replace(tolerance=testing.tolerance(pumping, noise.typical))
+        drawdowns, *requested = (Drawdowns(pumping, each, setting) for each in asked)
+        noise = CurveNoise(noise, drawdowns, measured.values, site)
+        self.data.append(Data(drawdowns, measured.values, noise))
+        self.requested = next(iter(requested), None)
+
+    def _rectangle(self, field: FieldPrior, points: np.ndarray, noise: float) -> Flow:
+        def likelihood(grid: Grid, heads: Callable[[Values], Tensor]) -> Likelihood:
+            data = [self.data[0]._replace(observation=HeadBy(points, heads))]
+            for table in self.data[1:]:
+                probes = FieldAt("ln T", (), table.observation.points, "", Lattice(grid))
+                data.append(table._replace(observation=probes))
+            return likelihood_of(data, partial(Solution, None))
+
+        pumps = zip(self.records.pumps.tolist(), self._rates, strict=True)
+        return Flow(
+            grid=self.site.grid,
+            points=points,
+            noise=noise,
+            tolerance=self.tolerance,
+            likelihood=likelihood,
+            prior_on=lambda grid: self.site.prior(field.restricted(grid), LEVEL),
+            prior_settings=self._matern,
+            source=self._recharge,
+            boundary=self._sides,
+            wells=tuple(Well(x, y, rate) for (x, y), rate in pumps),
+            scales=self.site.scales,
         )
-        known = [noise.numpy() for noise in self.noises if isinstance(noise, Tensor)]
-        is_known = len(known) == len(self.noises) and not self.shared
-        noise = np.hypot(np.concatenate(known), scatter) if is_known else self._noise
-        if not any(self.robust) and self.curves is None:
-            return GaussianLikelihood(_Measured(models), values, noise)
-        heavy = np.repeat(self.robust, [len(data.values) for data in self.readings])
-        return SiteLikelihood(_Measured(models), values, noise, heavy, self.curves)
 
-    def noise_of_each(self, likelihood: GaussianLikelihood, values: Values) -> Tensor:
-        """`[samples, m]`, of each datum itself."""
-        like = values["u"].new_empty(len(values["u"]), len(likelihood.data), dtype=torch.float64)
-        noise = likelihood.noise_levels(values, like).expand_as(like)
-        return likelihood.of_each(noise) if isinstance(likelihood, SiteLikelihood) else noise
+    def solver(self, observations: Sequence[Observation] = ()) -> Callable[[Values], Solution]:
+        """One solution serves every observation."""
+        return partial(Solution, self.natural)
 
-    def fits(self, likelihood: GaussianLikelihood, posterior: Posterior) -> list[DataFit]:
-        """For each kind of datum."""
-        predictions = posterior.predictions.double().cpu()
-        noise = self.noise_of_each(likelihood, posterior.samples).mean(0).cpu()
-        columns = torch.stack([likelihood.data, predictions.mean(0), predictions.std(0), noise])
-        sizes = [len(data.values) for data in self.readings]
-        return [DataFit(*part.numpy()) for part in columns.split(sizes, 1)]
+    def affordable(self, observations: Sequence[Observation]) -> int:
+        """A site's solves are cheap."""
+        return _MOST_SAMPLES
 
-    def misfits(self, fits: list[DataFit]) -> list[str]:
-        """Warnings of the data, other than heads, that the model cannot fit."""
-        found = []
-        for data, fit in zip(self.readings, fits, strict=True):
-            wells = list(dict.fromkeys(np.array(data.wells)[fit.flagged].tolist()))
-            if wells and data.kind != "head":
-                found.append(
-                    f"The model cannot fit {fit.flagged.sum()} of {len(data.values)} readings of "
-                    f"{data.kind}, in {', '.join(wells[:8])}{', …' * (len(wells) > 8)}. "
-                    "residuals.csv flags them."
-                )
-        return found
+    def mapped(self, fields: Tensor, values: Values, heads: Tensor | None) -> dict[str, Mapped]:
+        """ln T and the head, which is blank for pumping tests alone."""
+        cells = np.arange(fields.shape[1])
+        heads = torch.full_like(fields[:2], torch.nan) if heads is None else heads
+        return {"ln T": Mapped(fields.numpy(), cells), "head": Mapped(heads.numpy(), cells)}
+
+    def image(self, maps: dict[str, np.ndarray]) -> Image:
+        """Interpolated to pixels that are finer than the cells, and cut to the outline."""
+        grid, outline = self.lattice.grid, self.records.outline
+        parts = int(np.clip((_PIXELS / np.prod(grid.cells)) ** 0.5, 1, _FINEST))
+        bounds, steps = np.array(grid.bounds), np.divide(grid.spacing, parts)
+        inside = np.ones(np.multiply(grid.cells, parts), bool)
+        if outline is not None:
+            transform = gis("rasterio").Affine(steps[0], 0, bounds[0, 0], 0, steps[1], bounds[1, 0])
+            mask = gis("rasterio.features").geometry_mask
+            inside = mask([outline], inside.T.shape, transform, all_touched=True, invert=True).T
+        probes = self.lattice.probes(bounds[:, 0] + (np.argwhere(inside) + 0.5) * steps)
+        pixels = np.full((len(maps), *inside.shape), np.nan, np.float32)
+        for band, values in zip(pixels, maps.values(), strict=True):
+            band[inside] = probes.read(torch.from_numpy(values[self.lattice.active])).numpy()
+        return Image(pixels, bounds)

@@ -7,6 +7,8 @@ one another are all out by the end, and are then judged against the wells that a
 import numpy as np
 from scipy.stats import t as student
 
+from torchsmc.priors.matern import smooth_correlation
+
 #: The work grows as the cube of the wells. Among more, a few outliers cannot hide.
 _FEWEST, _MOST = 7, 400
 _MOST_OUTLIERS = 8
@@ -19,7 +21,7 @@ _LENGTHS, _NUGGETS = (0.25, 0.6, 1.5), np.geomspace(1e-5, 10, 13)
 def _kernel(points: np.ndarray, length: float) -> np.ndarray:
     """Matérn's 3/2, on top of a vague plane."""
     reach = np.linalg.norm(points[:, None] - points, axis=2) * 3**0.5 / length
-    return (1 + reach) * np.exp(-reach) + 100 * (1 + points @ points.T)
+    return smooth_correlation(reach, 1.5) + 100 * (1 + points @ points.T)
 
 
 def _fitted(

@@ -11,8 +11,8 @@ from torchsmc.inputs.readings import MAX_DATA, Readings
 from torchsmc.inputs.schema import PumpingTests, Sites
 from torchsmc.inputs.tables.headers import NAME, Column
 from torchsmc.inputs.tables.joining import well_key
-from torchsmc.inputs.tables.observations import Observations, coordinates, usable_rows
 from torchsmc.inputs.tables.reading import read_table
+from torchsmc.inputs.tables.usable import TableRows, coordinates, usable_rows
 from torchsmc.inputs.units import Units
 
 #: A logger's readings are averaged into so many bins of the time's logarithm, for each curve.
@@ -29,9 +29,9 @@ _TIME = Column("time", None, ("t", "elapsed", "elapsedtime"), optional=True)
 class PumpingTables:
     """As they were read."""
 
-    wells: Observations
-    tests: Observations
-    drawdowns: Observations
+    wells: TableRows
+    tests: TableRows
+    drawdowns: TableRows
 
     @classmethod
     def read(cls, document: Document, section: PumpingTests) -> "PumpingTables":
@@ -62,7 +62,7 @@ class PumpingTables:
         )
 
 
-def read_questions(document: Document, section: Sites) -> Observations | None:
+def read_questions(document: Document, section: Sites) -> TableRows | None:
     """The table to predict, if it asks for drawdowns."""
     for number_of in ([replace(_TIME, optional=False)], []):
         try:
@@ -75,11 +75,12 @@ def read_questions(document: Document, section: Sites) -> Observations | None:
 
 @dataclass(frozen=True)
 class Questions:
-    """Drawdowns that are asked for: the number of each one's test and well, and its time if any."""
+    """Drawdowns that are asked for: the number of each one's test and well, its time, its row."""
 
     tests: np.ndarray
     wells: np.ndarray
     times: np.ndarray | None
+    rows: TableRows
 
     @property
     def curves(self) -> np.ndarray:
@@ -116,7 +117,7 @@ class Pumping:
                 raise InputError(f"{found.table.source} has no reading at a positive time.")
             found = found.only(~early)
         values = found.column("drawdown") * units.of_column(found.table, "drawdown", "head")
-        self.asked, found, values = _thinned(self.questions(found), found, values)
+        self.asked, values = _thinned(self.questions(found), values)
         if len(values) > MAX_DATA:
             raise InputError(
                 f"{found.table.source} has {len(values):,} readings; the limit is {MAX_DATA:,}."
@@ -129,16 +130,18 @@ class Pumping:
                     "of one of them."
                 )
         at = points[self.asked.wells]
-        self.readings = Readings("drawdown", found, at, values, None, np.zeros(len(values)))
+        self.readings = Readings(
+            "drawdown", self.asked.rows, at, values, None, np.zeros(len(values))
+        )
 
-    def _optional(self, found: Observations, role: str, kind: str, blank: float) -> np.ndarray:
+    def _optional(self, found: TableRows, role: str, kind: str, blank: float) -> np.ndarray:
         if role not in found.table.numbers:
             return np.full(len(found.kept), blank)
         values = found.column(role) * self.units.of_column(found.table, role, kind)
         return np.where(np.isnan(values), blank, values)
 
     def _lookup(
-        self, found: Observations, role: str, numbers: dict[str, int], listed: Observations
+        self, found: TableRows, role: str, numbers: dict[str, int], listed: TableRows
     ) -> np.ndarray:
         texts = found.texts(role)
         indices = np.array([numbers.get(well_key(text), -1) for text in texts])
@@ -146,7 +149,7 @@ class Pumping:
         found.refuse(indices < 0, role, f"is not in {listed.table.source}. {choices}")
         return indices
 
-    def questions(self, found: Observations) -> Questions:
+    def questions(self, found: TableRows) -> Questions:
         """From a table with the columns test, well and perhaps time."""
         times = (
             self._optional(found, "time", "time", np.nan) if "time" in found.table.numbers else None
@@ -154,10 +157,11 @@ class Pumping:
         if times is not None:
             found.refuse(times <= 0, "time", "is not after the test's start.")
         tests = self._lookup(found, "test", self._tests, self.tables.tests)
-        return Questions(tests, self._lookup(found, "well", self._wells, self.tables.wells), times)
+        wells = self._lookup(found, "well", self._wells, self.tables.wells)
+        return Questions(tests, wells, times, found)
 
 
-def _numbered(found: Observations, what: str) -> dict[str, int]:
+def _numbered(found: TableRows, what: str) -> dict[str, int]:
     keys = [well_key(name) for name in found.texts("name")]
     found.refuse(np.array(keys) == "", "name", f"is blank; each {what} needs a name.")
     numbers = {key: number for number, key in reversed(list(enumerate(keys)))}
@@ -166,9 +170,7 @@ def _numbered(found: Observations, what: str) -> dict[str, int]:
     return numbers
 
 
-def _thinned(
-    asked: Questions, found: Observations, values: np.ndarray
-) -> tuple[Questions, Observations, np.ndarray]:
+def _thinned(asked: Questions, values: np.ndarray) -> tuple[Questions, np.ndarray]:
     """Average a steady test's repeated readings, and the neighbours along a logger's long curve."""
     curves, logs = (
         asked.curves,
@@ -180,10 +182,11 @@ def _thinned(
         bins[curves == curve] = (own - own.min()) / (np.ptp(own) + 1e-9) * _BINS
     _, first, group, counts = np.unique(curves * (bins.max() + 1) + bins, True, True, True)
     if len(first) == len(values):
-        return asked, found, values
+        return asked, values
+    found = asked.rows
     found.table.notes.append(
         f"{found.table.source}: averaged {len(values):,} readings into {len(first):,}."
     )
     times = None if asked.times is None else np.exp(np.bincount(group, logs) / counts)
-    thinned = Questions(asked.tests[first], asked.wells[first], times)
-    return thinned, found.only(first), np.bincount(group, values) / counts
+    thinned = Questions(asked.tests[first], asked.wells[first], times, found.only(first))
+    return thinned, np.bincount(group, values) / counts

@@ -12,7 +12,7 @@ from torchsmc.inputs.plane import plane_of
 from torchsmc.inputs.problem_file import Document
 from torchsmc.inputs.readings import Readings, by_well
 from torchsmc.inputs.schema import UnitNames
-from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
 from torchsmc.site.geometry import in_plane, named_lines, outline_of
 from torchsmc.site.outliers import outliers
@@ -71,7 +71,7 @@ class Records:
         self.units = self._units(leading, probes, tests)
         self.file = file = document.converted(self.units)
 
-        self.tables: list[tuple[Observations, np.ndarray]] = []
+        self.tables: list[tuple[TableRows, np.ndarray]] = []
         points = self._located(leading, degrees)
         self.heads = (
             by_well("head", heads, points, *columns.head_values(heads, self.units))
@@ -107,7 +107,7 @@ class Records:
             self.spread = float(values.std()) or abs(float(values[0])) / 100 or 1.0
 
     def _units(
-        self, leading: Observations, probes: Observations | None, tests: PumpingTables | None
+        self, leading: TableRows, probes: TableRows | None, tests: PumpingTables | None
     ) -> Units:
         stated = self.document.draft.units or UnitNames()
         levels = (leading.table, "value" if "value" in leading.table.places else "ground")
@@ -141,10 +141,10 @@ class Records:
                 found.pop(int(index), None)
         return found
 
-    def _placed(self, found: Observations) -> np.ndarray:
+    def _placed(self, found: TableRows) -> np.ndarray:
         return self._located(found, in_degrees(found, self.plane.degrees is not None))
 
-    def _located(self, found: Observations, degrees: np.ndarray | None) -> np.ndarray:
+    def _located(self, found: TableRows, degrees: np.ndarray | None) -> np.ndarray:
         points, table = self.plane.places(found, degrees, self.units), found.table
         bare = degrees is None and not (table.unit("x") and table.unit("y"))
         if bare and look_like_degrees(points) and not self.tables:
@@ -155,10 +155,10 @@ class Records:
         self.tables.append((found, points))
         return points
 
-    def _column(self, found: Observations, role: str, kind: str) -> np.ndarray:
+    def _column(self, found: TableRows, role: str, kind: str) -> np.ndarray:
         return found.column(role) * self.units.of_column(found.table, role, kind)
 
-    def _probes(self, found: Observations) -> Readings:
+    def _probes(self, found: TableRows) -> Readings:
         assert self.file.transmissivities is not None
         table = found.table
         values = columns.in_logarithms(found, self.file.transmissivities.log)
@@ -172,7 +172,7 @@ class Records:
                 noise = self._column(found, "noise", "transmissivity") / np.exp(values)
         return by_well("ln T", found, self._placed(found), values, noise)
 
-    def _read(self) -> list[Observations]:
+    def _read(self) -> list[TableRows]:
         tests = self.pumping.tables if self.pumping else None
         return [
             *(found for found, _ in self.tables),

@@ -9,7 +9,7 @@ from torchsmc._core.errors import InputError
 from torchsmc.inputs.schema import Side, Unknown
 from torchsmc.inputs.tables.meanings import Meaning, meaning_of
 from torchsmc.inputs.tables.numbers import to_number
-from torchsmc.inputs.tables.observations import Observations
+from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.site.records import Records
 
 #: A place is far if it is this many times as distant from the middle as all the nearer ones. One
@@ -53,7 +53,7 @@ def check_places(records: Records) -> Iterator[str]:
     radius = distances[start + jumps[0]] if len(jumps) else distances[-1]
     core = distinct[np.abs(distinct - middle) <= radius]
     low, high = (np.array([end(core.real), end(core.imag)]) for end in (np.min, np.max))
-    groups: list[tuple[Observations | None, np.ndarray]] = [*records.tables, (None, records.pumps)]
+    groups: list[tuple[TableRows | None, np.ndarray]] = [*records.tables, (None, records.pumps)]
     for found, points in groups:
         away = np.abs(points @ [1, 1j] - middle) / radius
         if not len(far := np.flatnonzero(away > _FAR)) or _inside_the_domain(records, points[far]):

@@ -175,9 +175,7 @@ class SiteStresses:
         site, held = self.site, self.fixed.copy()
         inflow = np.zeros(len(held))
         for name, unit in self._inflow.items():
-            inflow += unit * (
-                float(site.unknowns[name].mean) * site.scales.get(name, 1.0) if name else 1.0
-            )
+            inflow += unit * (site.median(name) * site.scales.get(name, 1.0) if name else 1.0)
         for cells, *_ in self._reaches:
             held[cells] = True
         if not inflow[~held].any():

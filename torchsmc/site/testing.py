@@ -147,7 +147,7 @@ def setting_for(
             "Steady tests need a fixed head or a river somewhere, for the water to come from."
         )
     if not (times or held):
-        site.unknowns[INFLUENCE] = LogNormalPrior(10 * extent, 1.5)
+        site.add(INFLUENCE, LogNormalPrior(10 * extent, 1.5), "place")
         site.assume(
             f"an unknown radius of influence for the steady tests, of about {10 * extent:.3g}"
         )

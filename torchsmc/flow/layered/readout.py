@@ -30,6 +30,15 @@ class Readout(NamedTuple):
     times: np.ndarray
     gauges: tuple[Gauge, ...] = ()
 
+    @classmethod
+    def joined(cls, parts: "list[Readout]", cells: int) -> "Readout":
+        """All that `parts` ask of a model with so many cells, in turn."""
+        places, gauges = [], tuple[Gauge, ...]()
+        for part in parts:
+            places.append(part.places + len(gauges) * (part.places >= cells))
+            gauges += part.gauges
+        return cls(np.concatenate(places), np.concatenate([part.times for part in parts]), gauges)
+
     def shares(self, ends: np.ndarray, steady: np.ndarray, cells: int) -> csr_array:
         """`[1 + steps, m]`: the parts that the start and each step's end have in the answers.
 

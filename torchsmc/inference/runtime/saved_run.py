@@ -79,6 +79,12 @@ def _upgrade(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     state["solves_without_surrogate"] = state.pop("unaided", 0)
     state.pop("stage", None)
     state.pop("has_gradient", None)  # It did not say whose, so that is found out again.
+    # Priors and forward models kept other tensors then. Their values are still compared.
+    marks = record["description"].items()
+    stale = [key for key, mark in marks if isinstance(mark, dict) and "checksum" in mark]
+    for key in stale:
+        if not key.endswith(("'s data", "'s noise")):
+            del record["description"][key]
     if _PATH + "mend" in tensors:
         tensors[_PATH + "correction"] = tensors.pop(_PATH + "mend")
 

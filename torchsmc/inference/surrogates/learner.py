@@ -50,7 +50,7 @@ class Learner:
         self.learns, self.alone, self._on_grid = (
             surrogate.learn,
             cheap is None,
-            getattr(field, "_on_grid", None),
+            getattr(field, "on_grid", None),
         )
         low, high = torch.tensor(grid.bounds, dtype=torch.float64, device=CPU).T
         self.fractions = (_places(surrogate.points, both, len(likelihood.data)) - low) / (

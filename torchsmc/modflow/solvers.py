@@ -33,7 +33,7 @@ class Twin(nn.Module):
         self.first_failure = "the flow equations had no solution, or an observed cell was dry"
 
     def forward(self, values: Values) -> Tensor:
-        """See the module."""
+        """`[batch, m]`, in the dtype of the field."""
         return self.answers(*logarithms(values, self.factors)).to(values["u"].dtype)
 
 

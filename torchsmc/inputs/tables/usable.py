@@ -11,7 +11,7 @@ from torchsmc._core.errors import InputError
 from torchsmc.inputs.tables.headers import NAME, X_NAMES, Y_NAMES, Column
 from torchsmc.inputs.tables.layout import Table, listed
 from torchsmc.inputs.tables.meanings import Meaning
-from torchsmc.inputs.tables.numbers import as_text
+from torchsmc.inputs.tables.numbers import Cell, as_text
 from torchsmc.inputs.tables.reading import Source, read_table
 
 _HEADS = ("head", "heads", "h", "hydraulichead", "waterlevel", "level", "pressure", "w")
@@ -20,7 +20,7 @@ _MARKERS = (999, 999.9, 999.25, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32
 
 
 @dataclass(frozen=True)
-class Observations:
+class TableRows:
     """The usable rows of a table.
 
     Attributes:
@@ -57,9 +57,18 @@ class Observations:
         cells = repr([self.table.header, *(row.cells for row in self.table.rows)])
         return f"{zlib.crc32(cells.encode(errors='replace')):08x}"
 
-    def only(self, chosen: np.ndarray) -> "Observations":
+    def as_given(self) -> tuple[list[str], list[list[Cell]], np.ndarray]:
+        """The header, every row's cells with x and y as they were understood, and `kept`."""
+        table, width = self.table, len(self.table.header)
+        rows = [[*row.cells, *[""] * width][:width] for row in table.rows]
+        for role in {"x", "y"} & table.numbers.keys():
+            for index, number in zip(self.kept, self.column(role).tolist(), strict=True):
+                rows[index][table.places[role]] = number
+        return list(table.header), rows, self.kept
+
+    def only(self, chosen: np.ndarray) -> "TableRows":
         """Some of the rows."""
-        return Observations(self.table, self.kept[chosen])
+        return TableRows(self.table, self.kept[chosen])
 
     def described(self) -> str:
         """Which columns were read, for the user to check."""
@@ -90,12 +99,12 @@ def coordinates(x: str | int | None = None, y: str | int | None = None) -> list[
     return [Column("x", x, X_NAMES), Column("y", y, Y_NAMES)]
 
 
-def read_points(path: Path, *more: Column) -> Observations:
+def read_points(path: Path, *more: Column) -> TableRows:
     """The rows that have x, y, and the `more` columns."""
     return usable_rows(read_table(Source(path), [*coordinates(), *more, NAME]))
 
 
-def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> Observations:
+def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> TableRows:
     """The rows that have a number in each of those columns that the table has."""
     usable, path, said = np.ones(len(table.rows), dtype=bool), table.source, ""
     for role in [role for role in needed if role in table.numbers]:
@@ -118,7 +127,7 @@ def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> Ob
             f"{path} has no row with all its values.{said} If they are formulas, open the workbook "
             "and save it, so that their results are stored."
         )
-    return Observations(table, usable.nonzero()[0])
+    return TableRows(table, usable.nonzero()[0])
 
 
 def _markers(table: Table, role: str, usable: np.ndarray) -> np.ndarray:

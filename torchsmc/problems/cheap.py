@@ -1,4 +1,4 @@
-"""From `--surrogate` to a cheap likelihood."""
+"""A problem's surrogates: its coarse solver, a neural operator, or a learnt correction."""
 
 import warnings
 from collections.abc import Callable
@@ -73,7 +73,7 @@ def _coarse_cells(problem: Problem, given: int | None) -> int:
 def _coarse(problem: Problem, given: int | None) -> Surrogate:
     if problem.flow is None and problem.coarse is not None:
         return problem.coarse(_coarse_cells(problem, given))
-    if problem.modflow:
+    if problem.model and problem.coarse is None:
         raise InputError("A MODFLOW model has no surrogate but its twin. Leave out --surrogate.")
     flow = flow_of(problem)
     cells = max(flow.grid.cells)
@@ -82,11 +82,7 @@ def _coarse(problem: Problem, given: int | None) -> Surrogate:
     solver = flow.solver(grid)
     solver.tolerance = 1e-4  # Far below the coarse grid's own error.
     heads = nn.Sequential(solver, PointValues(grid, flow.points))
-    points = (
-        np.concatenate([r.points for r in problem.site.data.readings])
-        if problem.site
-        else flow.points
-    )
+    points = np.concatenate([table.observation.points for table in problem.data] or [flow.points])
     return Surrogate(flow.likelihood(grid, heads), flow.prior_on(grid), points=points)
 
 

@@ -1,11 +1,14 @@
-"""Tables of heads and flows, as what to read from a run."""
+"""What is read from a run of the model: heads and flows, from the tables that name them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+from torch import Tensor, nn
 
 from torchsmc._core.errors import InputError, suggestion
+from torchsmc._core.tensors import Values
 from torchsmc.flow.layered.readout import Gauge, Readout
 from torchsmc.inputs import columns
 from torchsmc.inputs.coordinates import in_degrees
@@ -13,13 +16,14 @@ from torchsmc.inputs.problem_file import Document
 from torchsmc.inputs.readings import MAX_DATA, Readings
 from torchsmc.inputs.schema import Flows, Heads, Sites
 from torchsmc.inputs.tables.headers import NAME, Column, stem_of
-from torchsmc.inputs.tables.observations import Observations, coordinates, usable_rows
 from torchsmc.inputs.tables.reading import read_table
+from torchsmc.inputs.tables.usable import TableRows, coordinates, usable_rows
 from torchsmc.inputs.units import Units
 from torchsmc.modflow import times
 from torchsmc.modflow.packages import COLUMNS
 from torchsmc.modflow.placing import Placing
 from torchsmc.modflow.reading import Source
+from torchsmc.problem.observations import HEAD, Observation, Request
 
 _USUAL = {
     "row": ("irow",),
@@ -33,47 +37,74 @@ _OUTWARD = ("gain", "discharge", "outflow", "baseflow")
 _WITH_FLOWS = (*COLUMNS, "SFR", "LAK", "MAW", "UZF")
 
 
-class Asked(NamedTuple):
-    """The rows of one table: as `Readout` has them, and as the user knows them."""
+class RunObservation(Observation):
+    """Heads in cells, or flows through packages, which a run gives for their `readout`."""
 
-    found: Observations
-    places: np.ndarray
-    times: np.ndarray
-    points: np.ndarray
+    def __init__(
+        self,
+        kind: str,
+        names: Sequence[str],
+        points: np.ndarray,
+        unit: str,
+        readout: Readout,
+        **columns: np.ndarray,
+    ) -> None:
+        super().__init__(kind, names, points, unit, readout.times, **columns)
+        self.readout = readout
+
+    def read(self, solution: dict[Observation, Tensor]) -> Tensor:
+        """`[batch, m]`."""
+        return solution[self]
 
 
-class Questions:
-    """Reads the tables. `gauges` collects those that they name."""
+class Solver(nn.Module):
+    """The parameters' values → each observation's readings, from one run of each sample.
+
+    Args:
+        run: From a readout to a forward model that gives its answers.
+        cells: How many the model has.
+    """
+
+    def __init__(
+        self, run: Callable[[Readout], nn.Module], observations: Sequence[Any], cells: int
+    ) -> None:
+        super().__init__()
+        self.readout = Readout.joined([each.readout for each in observations], cells)
+        self.run, self.observations = run(self.readout), tuple(observations)
+
+    def forward(self, values: Values) -> dict[Observation, Tensor]:
+        """Solve."""
+        answers = self.run(values).split([each.size for each in self.observations], 1)
+        return dict(zip(self.observations, answers, strict=True))
+
+
+class TableReader:
+    """Makes observations of a problem file's tables, and keeps the `tables` that it has read."""
 
     def __init__(self, document: Document, source: Source, placing: Placing, units: Units) -> None:
         self.document, self.source, self.placing, self.units = document, source, placing, units
-        self.layout, self.gauges = source.layout, dict[str, Gauge]()
-        self.tables: list[Observations] = []
+        self.layout, self.tables = source.layout, list[TableRows]()
 
-    def readout(self, *asked: Asked) -> Readout:
-        """Of all those rows, in turn."""
-        places, when = (np.concatenate([getattr(a, n) for a in asked]) for n in ("places", "times"))
-        return Readout(places, when, tuple(self.gauges.values()))
-
-    def heads(self, section: Heads) -> tuple[Asked, Readings]:
-        """Each row is a datum of its own."""
+    def heads(self, section: Heads) -> tuple[RunObservation, Readings]:
+        """Measured heads. Each row is a datum of its own."""
         found = times.reread(
             lambda time: columns.read_heads(self.document, section, self._choices(section, time)),
             section,
         )
-        asked = self._located(found, section)
-        return asked, _readings("head", asked, *columns.head_values(asked.found, self.units))
+        heads, found = self._located(found, section)
+        return heads, _readings(heads, found, *columns.head_values(found, self.units))
 
-    def sites(self, section: Sites) -> Asked:
+    def request(self, section: Sites) -> Request:
         """Where and when to predict heads."""
         source, name = columns.source_of(self.document, section), replace(NAME, given=section.name)
 
-        def read(time: list[Column]) -> Observations:
+        def read(time: list[Column]) -> TableRows:
             return usable_rows(
                 read_table(source, *([*c, name] for c in self._choices(section, time)))
             )
 
-        return self._located(times.reread(read, section), section)
+        heads, found = self._located(times.reread(read, section), section)
+        return Request(heads, *found.as_given())
 
     def _choices(self, section: Sites, time: list[Column]) -> list[list[Column]]:
         """The ways to say where: by the grid's own numbers, or by x and y."""
@@ -90,7 +121,7 @@ class Questions:
         layer = [] if isinstance(section.layer, int) else [column("layer")]
         return [[*way, *layer, *time] for way in ways]
 
-    def _located(self, found: Observations, section: Sites) -> Asked:
+    def _located(self, found: TableRows, section: Sites) -> tuple[RunObservation, TableRows]:
         table, layout = found.table, self.layout
         if table.header[0] == "column 1" and not (section.x or section.row or section.cell):
             raise InputError(f"{table.source} has no header. Title its columns: row, column, head.")
@@ -131,7 +162,10 @@ class Questions:
         found.refuse(cells < 0, role, advice)
         if role != "x" and self.placing.centres is not None:
             points = self.placing.centres[layout.columns[cells]]
-        return Asked(found, cells, times.of(found, section, self.source, self.units), points)
+        readout = Readout(cells, times.of(found, section, self.source, self.units))
+        indices = np.array(np.unravel_index(layout.nodes[cells], layout.shape), float) + 1
+        named, unit = dict(zip(layout.dimensions, indices, strict=True)), self.units.symbol("head")
+        return RunObservation(HEAD, found.names, points, unit, readout, **named), found
 
     def _outside(self) -> str:
         assert self.placing.centres is not None
@@ -150,7 +184,7 @@ class Questions:
         there = layout.columns[cells] == plan if layers is None else keys[cells] == wanted
         return np.where(there, cells, -1)
 
-    def flows(self, section: Flows) -> tuple[Asked, Readings]:
+    def flows(self, section: Flows) -> tuple[RunObservation, Readings]:
         """Into the aquifer, unless the column's title says that they leave it."""
         value = Column("value", section.value, ("flow", "flux", "q", "rate", "inflow", *_OUTWARD))
         package = (
@@ -160,7 +194,7 @@ class Questions:
         )
         source, others = columns.source_of(self.document, section), columns.beside_readings(section)
 
-        def read(time: list[Column]) -> Observations:
+        def read(time: list[Column]) -> TableRows:
             return usable_rows(read_table(source, columns.distinct([value], package, time, others)))
 
         self.tables.append(found := columns.chosen(times.reread(read, section), section))
@@ -173,22 +207,26 @@ class Questions:
             own = self.units.of_column(table, "noise", "rate") if table.unit("noise") else factor
             noise = own * found.column("noise")
         names = [section.package] * len(found.kept) if section.package else found.texts("package")
-        places = np.array([self._gauge(name.strip().upper()) for name in names])
         when = times.of(found, section, self.source, self.units)
-        asked = Asked(found, places, when, np.full((len(names), 2), np.nan))
-        return asked, _readings("flow", asked, sign * factor * found.column("value"), noise)
+        flows = self.gauged([name.strip().upper() for name in names], when)
+        return flows, _readings(flows, found, sign * factor * found.column("value"), noise)
 
-    def _gauge(self, name: str) -> int:
-        """The place of a package by its name or its kind, or of the rows with that boundname."""
-        if name not in self.gauges:
-            known = self.known_gauges()
-            if name not in known:
-                choices = suggestion(name, map(str.lower, list(known)[:40]))
-                raise InputError(
-                    f"flows: the model has no package or boundname {name[:60]!r}. {choices}"
-                )
-            self.gauges[name] = known[name]
-        return len(self.layout.nodes) + list(self.gauges).index(name)
+    def gauged(self, names: list[str], when: np.ndarray) -> RunObservation:
+        """The flows through packages, by their name or kind, or through rows with a boundname."""
+        known, numbers = (
+            self.known_gauges(),
+            {name: n for n, name in enumerate(dict.fromkeys(names))},
+        )
+        for name in (name for name in numbers if name not in known):
+            choices = suggestion(name, map(str.lower, list(known)[:40]))
+            raise InputError(
+                f"flows: the model has no package or boundname {name[:60]!r}. {choices}"
+            )
+        places = len(self.layout.nodes) + np.array([numbers[name] for name in names], int)
+        readout = Readout(places, when, tuple(known[name] for name in numbers))
+        nowhere, unit = np.full((len(names), 2), np.nan), self.units.symbol("rate")
+        blanks = dict.fromkeys(self.layout.dimensions, nowhere[:, 0])
+        return RunObservation("flow", [n.lower() for n in names], nowhere, unit, readout, **blanks)
 
     def known_gauges(self) -> dict[str, Gauge]:
         """A kind or a boundname counts only if it belongs to one package."""
@@ -210,10 +248,13 @@ class Questions:
         }
 
 
-def _readings(kind: str, asked: Asked, values: np.ndarray, noise: np.ndarray | None) -> Readings:
+def _readings(
+    observation: Observation, found: TableRows, values: np.ndarray, noise: np.ndarray | None
+) -> Readings:
     if len(values) > MAX_DATA:
         raise InputError(
-            f"{asked.found.table.source} has {len(values):,} readings, and the limit is "
-            f"{MAX_DATA:,}. Average them over the model's time steps."
+            f"{found.table.source} has {len(values):,} readings, and the limit is {MAX_DATA:,}. "
+            "Average them over the model's time steps."
         )
-    return Readings(kind, asked.found, asked.points, values, noise, np.zeros(len(values)))
+    scatter = np.zeros(len(values))
+    return Readings(observation.kind, found, observation.points, values, noise, scatter)

@@ -1,0 +1,78 @@
+"""Any observation's values under a posterior, and what they say about a new measurement."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc._core.tensors import Values, map_values
+from torchsmc.analysis.intervals import STATISTICS, summarised
+from torchsmc.inference.posterior import Posterior
+from torchsmc.problem.base import Problem
+from torchsmc.problem.model import Model
+from torchsmc.problem.observations import Columns, Observation
+
+#: So many samples are solved, and so many readings summarised, at a time.
+_CHUNK = 250
+
+
+def thinned(model: Model, posterior: Posterior, most: int) -> Values:
+    """At most so many evenly spaced samples, on the CPU and with the field in the cells."""
+    stride = math.ceil(len(posterior.coordinates) / most)
+    values = map_values(lambda part: part[::stride].cpu().double(), posterior.samples)
+    return values | {"u": model.placement.in_cells(values["u"])}
+
+
+class Solutions:
+    """As many of a posterior's samples as the model affords, solved for some `observations`.
+
+    Attributes:
+        values: Those samples.
+        heads: Their heads in every cell, if the model has heads.
+    """
+
+    def __init__(
+        self, problem: Problem, posterior: Posterior, observations: Sequence[Observation]
+    ) -> None:
+        model, self._data = problem.model, problem.data
+        assert model is not None
+        observations = [*filter(None, [model.heads]), *observations]
+        self.values = thinned(model, posterior, model.affordable(observations))
+        chunks = zip(*(part.split(_CHUNK) for part in self.values.values()), strict=True)
+        solve = model.solver(observations)
+        self._solutions = [solve(dict(zip(self.values, parts, strict=True))) for parts in chunks]
+        self.heads = self.read(model.heads) if model.heads else None
+
+    def read(self, observation: Observation) -> Tensor:
+        """`[samples, m]`, with NaN for a failed solve or a dry cell."""
+        return torch.cat([observation.read(solution) for solution in self._solutions])
+
+    def predict(self, observation: Observation) -> Columns:
+        """Each reading's `mean` and `std`, and a new measurement's 90 % interval.
+
+        That measurement has the noise of the data of its kind, if there are any. The columns are
+        blank where a cell is dry in any sample.
+        """
+        noise = next((t.noise for t in self._data if t.observation.kind == observation.kind), None)
+        solved = slice(None) if self.heads is None else self.heads.isfinite().any(1)
+        # Filled in place, for small pieces kept between large steps would pin the freed memory.
+        table, first = np.empty((len(STATISTICS), observation.size)), 0
+        for piece in observation.pieces(_CHUNK):
+            readings = self.read(piece)
+            errors = (
+                noise.of_new(self.values, piece, readings) if noise else 1e-9 * (1 + readings.abs())
+            )
+            columns = (
+                part[solved].split(_CHUNK, 1) for part in torch.broadcast_tensors(readings, errors)
+            )
+            for some, its_errors in zip(*columns, strict=True):
+                rows = slice(first, first := first + some.shape[1])
+                table[:, rows] = summarised(some, its_errors, bool(noise and noise.robust)).numpy()
+        return dict(zip(STATISTICS, table, strict=True))
+
+
+def predict(problem: Problem, posterior: Posterior, observation: Observation) -> Columns:
+    """`Solutions.predict`, for one observation alone."""
+    return Solutions(problem, posterior, [observation]).predict(observation)

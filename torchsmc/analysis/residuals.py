@@ -1,0 +1,141 @@
+"""How well a posterior fits its data, and what the data cannot tell."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import torch
+
+from torchsmc.inference.posterior import Posterior
+from torchsmc.likelihoods import GaussianLikelihood
+from torchsmc.priors import JointPrior
+from torchsmc.problem.base import Problem
+from torchsmc.problem.observations import HEAD, Columns, Observation
+
+#: A field that fits most wells closely makes their residuals small, but not the noise.
+_LEAST_TYPICAL = 0.4
+
+
+@dataclass(frozen=True)
+class DataFit:
+    """One table's data `[m]`, their predictions' mean and spread, and their noise."""
+
+    observation: Observation
+    observed: np.ndarray
+    predicted: np.ndarray
+    spread: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Observed less predicted, in units of the noise."""
+        return (self.observed - self.predicted) / self.noise
+
+    @property
+    def limit(self) -> float:
+        """The residual that chance alone exceeds somewhere in one run of twenty; at least 3."""
+        return max(3.0, NormalDist().inv_cdf(1 - 0.025 / len(self.observed)))
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """The data that the model cannot fit, even if they have raised an unknown noise."""
+        sizes = np.abs(self.residuals)
+        typical = max(1.5 * float(np.median(sizes)), _LEAST_TYPICAL)
+        return sizes > self.limit * min(1.0, 2 * typical)
+
+
+def data_fits(problem: Problem, posterior: Posterior) -> list[DataFit]:
+    """The fit to each table. An example's data count as one table of heads."""
+    likelihood, predictions = problem.likelihood, posterior.predictions
+    if not isinstance(likelihood, GaussianLikelihood):
+        return []
+    if problem.data:
+        observations = [table.observation for table in problem.data]
+        noise = torch.cat([table.noise.of_each(posterior.samples) for table in problem.data], 1)
+    else:
+        observations = [Observation(HEAD, problem.scene.names, problem.scene.points)]
+        noise = likelihood.noise_levels(posterior.samples, predictions).expand_as(predictions)
+    spread, mean = torch.std_mean(predictions.double(), 0)
+    columns = torch.stack(
+        [c.double().cpu() for c in (likelihood.data, mean, spread, noise.mean(0))]
+    )
+    parts = columns.split([observation.size for observation in observations], 1)
+    return [DataFit(each, *part.numpy()) for each, part in zip(observations, parts, strict=True)]
+
+
+def described(problem: Problem) -> Columns:
+    """The columns that identify each datum, blank for a table that lacks one."""
+    tables = [table.observation.described() for table in problem.data]
+    columns = {name: column for table in tables for name, column in table.items()}
+
+    def filled(table: Columns, name: str) -> np.ndarray:
+        blank = "" if columns[name].dtype.kind == "U" else np.nan
+        return table.get(name, np.full(len(table["kind"]), blank))
+
+    return {name: np.concatenate([filled(table, name) for table in tables]) for name in columns}
+
+
+def misfit_warnings(problem: Problem, fits: list[DataFit]) -> list[str]:
+    """About the data that the model cannot fit."""
+    found = []
+    for fit in fits:
+        if (kind := fit.observation.kind) == HEAD:
+            found += _of_heads(problem, fit)
+        elif wells := list(dict.fromkeys(np.array(fit.observation.names)[fit.flagged].tolist())):
+            found.append(
+                f"The model cannot fit {fit.flagged.sum()} of {len(fit.observed)} readings of "
+                f"{kind}, in {', '.join(wells[:8])}{', …' * (len(wells) > 8)}. "
+                "residuals.csv flags them."
+            )
+    return found
+
+
+def _of_heads(problem: Problem, fit: DataFit) -> list[str]:
+    """About wells that the model cannot fit, and a noise level that the residuals contradict."""
+    found = []
+    worst = [index for index in np.argsort(-np.abs(fit.residuals)) if fit.flagged[index]]
+    if worst:
+        names = problem.scene.names or [f"point {index + 1}" for index in range(len(fit.observed))]
+        listed = ", ".join(f"{names[i]} ({fit.residuals[i]:+.1f})" for i in worst[:8])
+        found.append(
+            f"The model cannot fit {len(worst)} of {len(names)} wells; in units of the noise they "
+            f"are off by: {listed}{', …' if len(worst) > 8 else ''}. Check those readings."
+        )
+    noise, span = float(np.median(fit.noise)), float(np.std(fit.observed))
+    error = (
+        float(np.sqrt(np.mean((fit.observed - fit.predicted)[~fit.flagged] ** 2)))
+        if not fit.flagged.all()
+        else math.inf
+    )
+    if (
+        len(fit.observed) > 4
+        and error > span > 0
+        and (error > 1.3 * span or fit.flagged.mean() > 0.5)
+    ):
+        suspects = "the units of recharge, rates and T, and " * problem.has_sources
+        found.append(
+            f"The model does not fit: it misses the heads by {error:.2g}, though they vary by only "
+            f"{span:.2g}; the noise is {noise:.2g}. Check {suspects}the boundary."
+        )
+    robust = bool(problem.data) and problem.data[0].noise.robust
+    scatter = float(np.sqrt(np.mean(fit.residuals[~(fit.flagged & robust)] ** 2))) / (1 + robust)
+    if scatter > 1.3 + 3 / math.sqrt(len(fit.observed)):
+        found.append(
+            f"The residuals are {scatter:.1f} times the noise, so the error bars are too narrow. "
+            "Raise the noise, refine the grid, or reconsider the boundary and the prior."
+        )
+    return found
+
+
+def untold(problem: Problem, posterior: Posterior) -> list[str]:
+    """About unknown numbers whose posterior is their prior."""
+    if not isinstance(problem.prior, JointPrior):
+        return []
+    # Single numbers lead the whitened coordinates, where the prior is N(0, 1).
+    names = [name for name, part in problem.prior.parts.items() if part.dim == 1]
+    if not names:
+        return []
+    spreads, shifts = torch.std_mean(posterior.coordinates[:, : len(names)], 0)
+    vague = [n for n, s, m in zip(names, spreads, shifts, strict=True) if s > 0.85 and abs(m) < 0.5]
+    return [f"The data cannot tell {name}: its posterior is about its prior." for name in vague]

@@ -1,0 +1,76 @@
+"""All that a run makes of its samples: fits, maps, the water balance and predictions."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsmc.analysis import residuals
+from torchsmc.analysis.intervals import tabulated
+from torchsmc.analysis.predictions import Solutions, thinned
+from torchsmc.inference.posterior import Posterior
+from torchsmc.problem.base import Problem
+from torchsmc.problem.model import Mapped, Placement
+from torchsmc.problem.observations import HEAD, Columns
+from torchsmc.problem.parameters import Parameters
+
+#: So many samples check the model's solver after sampling.
+_CHECKED = 4
+
+
+class Results(NamedTuple):
+    """The `posterior` as it is saved, its `fits`, and the `predictions` that were requested."""
+
+    posterior: Posterior
+    fits: list[residuals.DataFit]
+    predictions: Columns | None = None
+
+
+def analyse(problem: Problem, posterior: Posterior) -> Results:
+    """Complete a posterior with its problem's places, maps and warnings."""
+    fits, scene, model = residuals.data_fits(problem, posterior), problem.scene, problem.model
+    found = [*residuals.misfit_warnings(problem, fits), *residuals.untold(problem, posterior)]
+    warnings = [*problem.warnings, *posterior.warnings, *found]
+    if model is None:
+        observed = posterior.observed | dict(zip("xy" * len(fits), scene.points.T, strict=False))
+        grids = {"u": scene.grid}
+        return Results(replace(posterior, warnings=warnings, grids=grids, observed=observed), fits)
+
+    warnings += model.check(thinned(model, posterior, _CHECKED))
+    placement, requested = model.placement, problem.request and problem.request.observation
+    solutions = Solutions(problem, posterior, list(filter(None, [model.balance, requested])))
+    fields = placement.in_cells(posterior.samples["u"].cpu())
+    mapped = model.mapped(fields, solutions.values, solutions.heads) if placement.grid else {}
+    flows = model.balance and zip(model.balance.names, solutions.read(model.balance).T, strict=True)
+    described = residuals.described(problem)
+    if len(problem.data) > 1:
+        described["is_head"] = (described["kind"] == HEAD).astype(np.int8)
+    assert isinstance(problem.prior, Parameters)
+    settings = {
+        **model.record(len(solutions.values["u"])),
+        "units": {name: each.unit for name, each in problem.prior.named.items() if each.unit},
+        "water_balance": tabulated(dict(flows or ())),
+        "unit_of_flow": model.balance.unit if model.balance else "",
+        "crs": placement.crs and placement.crs.to_wkt(),
+    }
+    posterior = replace(
+        posterior,
+        samples=posterior.samples | {"u": placement.as_arrays(fields)},
+        dimensions={"u": placement.dimensions} if placement.dimensions else {},
+        grids={"u": placement.grid} if placement.grid else {},
+        observed=posterior.observed | described,
+        maps=_maps(placement, mapped),
+        warnings=warnings,
+        settings=posterior.settings | settings,
+    )
+    return Results(posterior, fits, solutions.predict(requested) if requested else None)
+
+
+def _maps(placement: Placement, mapped: dict[str, Mapped]) -> Columns:
+    """Each quantity's mean and standard deviation, over the samples that have a value."""
+    maps = {}
+    for name, (samples, columns) in mapped.items():
+        masked = np.ma.masked_invalid(samples.astype(float, copy=False))
+        for statistic, values in (("mean", masked.mean(0)), ("std", masked.std(0, ddof=1))):
+            maps[f"{statistic} {name}"] = placement.as_map(values.filled(np.nan), columns)
+    return maps

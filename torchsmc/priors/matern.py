@@ -1,0 +1,202 @@
+"""Matérn fields on cells of any shape, in one layer or several.
+
+A field is Σₖ √λₖ zₖ φₖ over a `Basis`, rescaled to the same variance in every cell. With the
+Laplacian's eigenfunctions φ and eigenvalues μ, λ = (1 + αμ)^−(ν + 1) and α = length² / 8ν
+(Lindgren, Rue and Lindström, *An explicit link between Gaussian fields and Gaussian Markov random
+fields*). The correlation has then fallen to about 0.14 at `length`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.linalg import eigh
+from scipy.sparse import coo_array, csgraph, diags_array
+from scipy.sparse.linalg import eigsh
+from scipy.spatial.distance import pdist, squareform
+from scipy.special import gamma, kv
+from torch import Tensor
+
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import Grid
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import ArrayLike, Follower, as_constant
+from torchsmc.flow.mesh import Mesh
+from torchsmc.priors.base import Prior
+from torchsmc.priors.field import FieldPrior
+
+_MOST_NUMBERS = 6 * 10**7
+
+
+def smooth_correlation(reach: np.ndarray, smoothness: float) -> np.ndarray:
+    """Matérn's correlation for ν = 3/2 or 5/2, at `reach` = √(8ν) × distance / length."""
+    return (1 + reach + (smoothness > 2) * reach**2 / 3) * np.exp(-reach)
+
+
+def _probe(size: int) -> np.ndarray:
+    """A fixed vector, which settles the signs of eigenvectors alike on every machine."""
+    return np.random.default_rng(0).standard_normal(size)
+
+
+def _signed(vectors: np.ndarray) -> np.ndarray:
+    return vectors * np.where(_probe(len(vectors)) @ vectors < 0, -1, 1)
+
+
+class Basis(Follower):
+    """Functions φ in the cells, smoothest first, with their `eigenvalues` `[modes]`."""
+
+    eigenvalues: Tensor
+
+    def __init__(self, eigenvalues: ArrayLike, functions: np.ndarray | None = None) -> None:
+        super().__init__()
+        self.register_derived("eigenvalues", as_constant(eigenvalues, "The eigenvalues"))
+        if functions is not None:
+            self.register_derived("functions", as_constant(functions, "The modes").contiguous())
+            self.register_derived("squares", as_constant(functions**2, "The modes").contiguous())
+
+    def forward(self, coefficients: Tensor, squared: bool = False) -> Tensor:
+        """Σₖ coefficientₖ φₖ, or the same with φₖ²: `[..., modes]` → `[..., *cells]`."""
+        return coefficients @ self.constant("squares" if squared else "functions", coefficients)
+
+    def variances(self, length: Tensor, smoothness: float) -> Tensor:
+        """λ `[batch, modes]`, for lengths `[batch]`."""
+        alpha = length[:, None].square() / (8 * smoothness)
+        return (1 + alpha * self.constant("eigenvalues", length)) ** -(smoothness + 1)
+
+
+class CosineBasis(Basis):
+    """The Laplacian's eigenfunctions on a rectangle, one for each node of `grid`."""
+
+    def __init__(self, grid: Grid) -> None:
+        series = [FieldPrior(grid), FieldPrior(grid)]
+        waves = series[0].modes * torch.pi / series[0].mean.new_tensor(grid.lengths)
+        super().__init__(waves.square().sum(1))
+        for power, each in enumerate(series, 1):
+            each._amplitudes.fill_(1), each._basis_x.pow_(power), each._basis_y.pow_(power)
+        self.series, self.squared = series
+
+    def forward(self, coefficients: Tensor, squared: bool = False) -> Tensor:
+        """The sum, by one product along each axis."""
+        return (self.squared if squared else self.series)._series(coefficients)
+
+
+class MeshBasis(Basis):
+    """The Laplacian's lowest `count` eigenfunctions on a mesh.
+
+    They follow its outline, so that two arms of a valley are unrelated across the ridge between.
+    """
+
+    def __init__(self, mesh: Mesh, count: int) -> None:
+        size = len(mesh.areas)
+        if size * (count := min(count, size)) > _MOST_NUMBERS:
+            raise InputError(
+                f"{size:,} cells are too many for the prior; the limit is "
+                f"{_MOST_NUMBERS // count:,}."
+            )
+        links = coo_array((mesh.shapes, tuple(mesh.faces.T)), shape=(size, size))
+        scale = diags_array((mesh.areas / mesh.areas.mean()) ** -0.5)
+        laplacian = scale @ csgraph.laplacian(links + links.T) @ scale
+        if 5 * count > size:
+            values, vectors = eigh(laplacian.toarray(), subset_by_index=(0, count - 1))
+        else:
+            values, vectors = eigsh(laplacian.tocsc(), count, sigma=-1 / size, v0=_probe(size))
+        order = values.argsort()
+        functions = (scale @ _signed(vectors))[:, order].T
+        super().__init__(values[order].clip(min=0) / mesh.areas.mean(), functions)
+
+
+class CovarianceBasis(Basis):
+    """The eigenvectors of Matérn's covariance itself among some `points`, for one `length`."""
+
+    def __init__(self, points: np.ndarray, length: float, smoothness: float) -> None:
+        reach = (pdist(points) * (8 * smoothness) ** 0.5 / length).clip(min=1e-12)
+        distinct, where = np.unique(reach.round(12), return_inverse=True)
+        matern = 2 * (distinct / 2) ** smoothness * kv(smoothness, distinct) / gamma(smoothness)
+        covariance = squareform(np.nan_to_num(matern, nan=1)[where]) + np.eye(len(points))
+        values, vectors = eigh(covariance, driver="evd")
+        super().__init__(values[::-1].clip(min=0), _signed(vectors).T[::-1])
+
+    def variances(self, length: Tensor, smoothness: float) -> Tensor:
+        """Its eigenvalues, which hold only for the length that it was made for."""
+        return self.constant("eigenvalues", length)[None]
+
+
+class MaternField(Prior):
+    """A Matérn field with the standard deviation `std` in every cell.
+
+    Attributes:
+        grid, on_grid: If a neural operator can take the field: the grid that its cells lie on, and
+            the map from the cells to that.
+    """
+
+    grid: Grid | None = None
+    on_grid: Callable[[Tensor], Tensor] | None = None
+
+    def __init__(
+        self, basis: Basis, mean: ArrayLike, std: float, length: float, smoothness: float = 1.0
+    ) -> None:
+        super().__init__()
+        self.basis, self.dim = basis, len(basis.eigenvalues)
+        self.std, self.smoothness = std, smoothness
+        self.register_buffer("mean", as_constant(mean, "mean"))
+        amplitudes, envelope = self._shape(basis.eigenvalues.new_tensor([length]))
+        self.register_buffer("_amplitudes", amplitudes)
+        self.register_buffer("_envelope", envelope)
+
+    def _shape(self, length: Tensor) -> tuple[Tensor, Tensor]:
+        """√λ, and the factor that then gives each cell a variance of 1."""
+        variances = self.basis.variances(length, self.smoothness)
+        return variances.sqrt(), self.basis(variances, squared=True).rsqrt()
+
+    def _unit(self, whitened: Tensor, amplitudes: Tensor, envelope: Tensor) -> Tensor:
+        """The field with a mean of 0 and a variance of 1."""
+        return self.basis(whitened * amplitudes) * envelope
+
+    def forward(
+        self, coordinates: ArrayLike, std: Tensor | None = None, length: Tensor | None = None
+    ) -> Tensor:
+        """The fields, with the `std` and the `length` `[batch]` of each if they are unknown."""
+        whitened = self._checked(coordinates)
+        mean, *shape = (self.constant(n, whitened) for n in ("mean", "_amplitudes", "_envelope"))
+        if length is not None:
+            unit = self._unit(whitened, *self._shape(length))
+        elif std is not None:
+            unit = affine(lambda z: self._unit(z, *shape), whitened)
+        else:
+            return affine(lambda z: mean.add(self._unit(z, *shape), alpha=self.std), whitened)
+        return mean + unit * (self.std if std is None else std.view(-1, *[1] * (unit.ndim - 1)))
+
+
+class LayeredField(MaternField):
+    """Such a field in each layer, as `[batch, cells]`.
+
+    Args:
+        layers, places: Each cell's layer, and its place among the values of the `basis`.
+        correlation: Layers n apart have this correlation, to the power n.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        mean: np.ndarray,
+        layers: np.ndarray,
+        places: np.ndarray,
+        correlation: float,
+        **matern: float,
+    ) -> None:
+        super().__init__(basis, mean, **matern)
+        distinct, layer = np.unique(layers, return_inverse=True)
+        between = correlation ** np.abs(distinct[:, None] - distinct).astype(float)
+        variances, axes = np.linalg.eigh(between)
+        root = axes * np.where(axes[0] < 0, -1, 1) * variances.clip(min=0) ** 0.5
+        mixing, size = root[:, variances > 1e-9][:, ::-1], self.get_buffer("_envelope").numel()
+        self.dim *= mixing.shape[1]
+        self.register_buffer("mixing", torch.from_numpy(mixing.copy()))
+        self.register_buffer("places", torch.from_numpy(layer * size + places))
+
+    def _unit(self, whitened: Tensor, amplitudes: Tensor, envelope: Tensor) -> Tensor:
+        """A mode's coordinates for all the layers lie together, so that the smoothest lead."""
+        by_layer = whitened.unflatten(-1, (amplitudes.shape[1], -1)).mT
+        mixed = self.constant("mixing", whitened) @ by_layer
+        fields = super()._unit(mixed, amplitudes[:, None], envelope[:, None])
+        return fields.flatten(1).index_select(1, self.constant("places", whitened))

@@ -1,0 +1,90 @@
+"""What is read from a model's solution: a datum, or a quantity to predict."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsmc._core.tensors import Follower, Values
+
+HEAD = "head"
+Columns = dict[str, np.ndarray]
+
+
+class Observation(Follower):
+    """One kind of quantity at `m` places and times. It need not have been measured.
+
+    A new kind is a subclass that defines `read`.
+
+    Attributes:
+        kind: Such as `"head"` or `"flow"`.
+        names: Of each one's well or gauge.
+        points: `[m, 2]`, NaN for a quantity that has no place.
+        unit: Of the readings, if it is known.
+        times: `[m]`, or None in a model without time.
+        columns: What else says where each one is, such as its layer or its pumping test.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        names: Sequence[str],
+        points: np.ndarray,
+        unit: str = "",
+        times: np.ndarray | None = None,
+        **columns: np.ndarray,
+    ) -> None:
+        super().__init__()
+        self.kind, self.names, self.points, self.unit = kind, names, points, unit
+        self.times, self.columns = times, columns
+
+    @property
+    def size(self) -> int:
+        """The number of readings, `m`."""
+        return len(self.points)
+
+    def read(self, solution: Any) -> Tensor:
+        """`[batch, m]`, from its model's solution, in operations that torch can differentiate."""
+        raise NotImplementedError
+
+    def pieces(self, size: int) -> Iterator[Self]:
+        """The same readings in groups of about `size`, if reading fewer takes less memory."""
+        yield self
+
+    def described(self) -> Columns:
+        """The columns that identify each reading in a table."""
+        return {
+            "kind": np.full(self.size, self.kind),
+            "well": np.array(self.names),
+            **dict(zip("xy", self.points.T, strict=True)),
+            **self.columns,
+            **({} if self.times is None else {"time": self.times}),
+        }
+
+
+class Predictor(nn.Module):
+    """The forward model: it solves once, and reads the `observations` in turn."""
+
+    def __init__(self, solve: Callable[[Values], Any], observations: Sequence[Observation]) -> None:
+        super().__init__()
+        self.solve, self.observations = solve, nn.ModuleList(observations)
+
+    def forward(self, values: Values) -> Tensor:
+        """The parameters' values → `[batch, m]`."""
+        solution = self.solve(values)
+        observations: Any = self.observations
+        return torch.cat([observation.read(solution) for observation in observations], 1)
+
+
+class Request(NamedTuple):
+    """An `observation` that the user wants predicted, and the table that asks for it.
+
+    `kept` has the place among the table's `rows` of each of the observation's readings.
+    """
+
+    observation: Observation
+    header: list[str]
+    rows: list[list[Any]]
+    kept: np.ndarray

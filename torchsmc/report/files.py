@@ -1,0 +1,96 @@
+"""The folder of results. Its files are described in docs/files.md."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from torchsmc._core.errors import InputError
+from torchsmc.analysis import residuals
+from torchsmc.analysis.predictions import predict
+from torchsmc.analysis.results import analyse
+from torchsmc.inference.posterior import Posterior
+from torchsmc.inputs.layers import gis
+from torchsmc.io.atomic import replacing
+from torchsmc.problem.base import Problem
+from torchsmc.problem.model import Model
+from torchsmc.report import tables
+from torchsmc.report.words import summary
+
+#: The files that are made from a result, and all that a run may write.
+DERIVED = ("report.png", "predictions.csv", "residuals.csv", "maps.tif")
+OUTPUTS = ("posterior.nc", "summary.json", *DERIVED, "surrogate.safetensors")
+
+
+def write_results(
+    problem: Problem, posterior: Posterior, folder: str | PathLike[str], *, overwrite: bool = False
+) -> str:
+    """Write all that `sample.py` does: the result, the tables, the maps and the report.
+
+    Returns the summary that `sample.py` prints, which ends with every warning.
+
+    Args:
+        problem: From `load_problem`.
+        posterior: What `sample` gave for its prior and likelihood.
+        folder: It is made if need be.
+        overwrite: Whether to replace a result that is there.
+    """
+    path, model, failures = Path(folder), problem.model, []
+    if posterior.coordinates.shape[1] != problem.prior.dim:
+        raise InputError(
+            f"The posterior has {posterior.coordinates.shape[1]:,} coordinates and the problem "
+            f"{problem.prior.dim:,}, so it is of another problem."
+        )
+    if model:
+        model.check_folder(path)
+    whole, fits, predictions = analyse(problem, posterior)
+    whole.save(path, overwrite=overwrite)  # First, so that nothing after it can cost the result.
+    for name in DERIVED:
+        (path / name).unlink(missing_ok=True)
+    if model:
+        model.export(path, posterior.samples)
+        tables.write_residuals(path / "residuals.csv", residuals.described(problem), fits)
+    if problem.request and predictions:
+        tables.write_predictions(path / "predictions.csv", problem.request, predictions)
+    try:
+        if model and whole.maps:
+            _write_maps(path / "maps.tif", model, whole.maps)
+    except ImportError as error:
+        failures.append(f"maps.tif was not written. {error}")
+    modes = []
+    try:
+        from torchsmc.report.figure import write_report
+
+        modes = whole.modes()
+        write_report(path / "report.png", whole, problem.scene, modes, fits)
+    except Exception as error:
+        failures.append(f"report.png could not be drawn ({error!r}). The result is saved.")
+    return "\n".join([summary(whole, modes), *(f"Warning: {text}" for text in failures)])
+
+
+def rewrite_predictions(problem: Problem, folder: Path) -> None:
+    """Write `predictions.csv` for a finished result, unless it is known to be for this table."""
+    request, path = problem.request, folder / "predictions.csv"
+    if request is None or problem.model is None:
+        return
+    posterior = Posterior.load(folder)
+    if path.exists() and "checksum of the table to predict" in posterior.settings["request"]:
+        return
+    if posterior.grids.get("u") != problem.model.placement.grid:
+        raise InputError(
+            f"{folder} holds a finished result on another domain, which the places to predict have "
+            "changed. Choose another --out, or add --overwrite."
+        )
+    tables.write_predictions(path, request, predict(problem, posterior, request.observation))
+
+
+def _write_maps(path: Path, model: Model, maps: dict[str, np.ndarray]) -> None:
+    """A GeoTIFF with north up, and a band for each map."""
+    rasterio, crs, (pixels, bounds) = gis("rasterio"), model.placement.crs, model.image(maps)
+    (count, width, height), (across, down) = pixels.shape, np.ptp(bounds, axis=1) / pixels.shape[1:]
+    layout = {"count": count, "width": width, "height": height, "dtype": "float32"}
+    layout |= {"crs": crs and crs.to_wkt(), "nodata": np.nan, "compress": "deflate"}
+    layout["transform"] = rasterio.Affine(across, 0, bounds[0, 0], 0, -down, bounds[1, 1])
+    with replacing(path) as temporary, rasterio.open(temporary, "w", "GTiff", **layout) as file:
+        file.write(pixels.transpose(0, 2, 1)[:, ::-1].astype(np.float32))
+        file.descriptions = tuple(maps)
