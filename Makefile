@@ -1,11 +1,12 @@
 # Each target sets up what it needs in .venv, at the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
+TIER := not long
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 # Few of the installed modules are ever imported; those are compiled once, on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: sample test pytest lint sanitise reference
+.PHONY: sample test test-all pytest lint sanitise reference
 
 sample: .venv/runs
 	$(BIN)/python sample.py $(ARGS)
@@ -14,8 +15,13 @@ sample: .venv/runs
 test: .venv/develops
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
 
+# The same, with the long statistical tests.
+test-all: .venv/develops
+	@$(MAKE) --no-print-directory test TIER=
+
 pytest: .venv/develops
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -rs --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -rs --numprocesses auto --maxprocesses 4 --dist worksteal \
+	  -m "$(TIER)" $(ARGS)
 
 lint: .venv/develops
 	$(BIN)/ruff check .

@@ -49,10 +49,8 @@ class Trial:
         own = torch.tensor(source.layout.active(source.arrays["k"])).log()[None]
         self.truth = problem.prior.sample(1, generator)["u"] if made_up else own
         self.true_heads = self.heads({"u": self.truth})[0]
-        fixed = source.model.stresses[-1]
-        self.held_out = self.count + np.setdiff1d(
-            cells, np.append(self.asked.places, fixed.cells[fixed.fixes])
-        )
+        fixed = self.model.pairing.simulation.setting(-1, torch.device("cpu")).period.fix.cells
+        self.held_out = self.count + np.setdiff1d(cells, np.append(self.asked.places, fixed))
         if made_up:
             noise = torch.randn(self.count, dtype=torch.float64, generator=generator)
             for likelihood in filter(

@@ -108,6 +108,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "peers.__main__",
     ],
 )
+@pytest.mark.long
 def test_a_benchmark_runs_at_its_quick_setting(line, tmp_path, monkeypatch, capsys):
     name, *arguments = line.split()
     if name.startswith("modflow") and MODFLOW is None:

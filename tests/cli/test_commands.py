@@ -44,10 +44,10 @@ def test_the_default_run_finds_its_truth(tmp_path, monkeypatch):
     assert (
         result.exit_code == 0
         and "log evidence" in result.stdout
-        and "layer" not in result.stdout.split("layers")[0]
+        and "stage" not in result.stdout.split("stages")[0]
     )
     assert all(
-        word in result.stderr for word in ("layer 1", "temperature", "ESS", "acceptance", "solves")
+        word in result.stderr for word in ("stage 1", "temperature", "ESS", "acceptance", "solves")
     )
     assert "\r" not in result.stderr and "\x1b" not in result.stderr
     assert sorted(path.name for path in folder.iterdir()) == [
@@ -153,7 +153,7 @@ def test_a_signal_saves_and_says_how_to_resume(stop, small, tmp_path):
         "import signal; signal.signal(2, signal.default_int_handler); from sample import app; app()"
     )
     with start("-c", code, *slow) as process:
-        next(line for line in process.stderr if "layer 2" in line)
+        next(line for line in process.stderr if "stage 2" in line)
         process.send_signal(stop)
         errors = process.stderr.read()
     assert process.returncode == 128 + stop and "--resume" in errors and "Traceback" not in errors

@@ -17,7 +17,7 @@ from torchsmc._core.tensors import CPU
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.settings import Settings
-from torchsmc.inference.smc.choice import Opening
+from torchsmc.inference.smc.choice import ReferenceChoice
 from torchsmc.inference.state import Ledger
 from torchsmc.kernels import PCN
 
@@ -97,7 +97,7 @@ def test_the_servers_own_derivatives_are_used(url, generator):
     def seen(model):
         likelihood = GaussianLikelihood(model, [0.0, 0.0], 0.5)
         target = Target(GaussianPrior(torch.zeros(3), 1), likelihood, 64, Ranks(), lambda *_: None)
-        opening = Opening(
+        opening = ReferenceChoice(
             Settings(50, PCN(), None, CPU, torch.float64, None),
             target,
             None,

@@ -14,7 +14,6 @@ from torchsmc._core import tangents
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Gauge, Readout
 from torchsmc.flow.layered.simulation import Simulation
-from torchsmc.modflow.packages import COLUMNS
 from torchsmc.modflow.program import Program, find_program
 from torchsmc.modflow.reading import Files, Source
 
@@ -235,11 +234,10 @@ class Pair:
     def __init__(self, folder, seed=0):
         self.source = source = Source(Files(folder))
         kinds, count = [package.kind for package in source.packages], len(source.layout.nodes)
-        factors = tuple(
-            n % 3 if kind in COLUMNS and kind != "CHD" else -1 for n, kind in enumerate(kinds)
-        )
-        self.model = replace(source.model, factors=factors, storage_factors=(3, 4))
-        gauges = [Gauge(number) for number, kind in enumerate(kinds) if kind in COLUMNS]
+        inputs = [(n, name) for n, each in enumerate(source.packages) for name in each.twin.groups]
+        factors = {(n, name): {"ss": 3, "sy": 4}.get(name, n % 3) for n, name in inputs}
+        self.model = replace(source.model, factors=factors)
+        gauges = [Gauge(number) for number, each in enumerate(source.packages) if each.twin.columns]
         if "RIV" in kinds:
             gauges.append(Gauge(kinds.index("RIV"), (np.array([0, 2]),) * len(source.periods)))
         times = [

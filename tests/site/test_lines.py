@@ -231,6 +231,7 @@ def test_a_bad_line_is_refused(line, cause, tmp_path):
         valley(tmp_path, f"[[lines]]\n{line}")
 
 
+@pytest.mark.long
 def test_the_linearised_start_agrees_with_the_priors_about_an_unknown_std(tmp_path):
     layer(tmp_path / "creek.gpkg", [CREEK])
     river = '[[lines]]\nkind = "river"\nfile = "creek.gpkg"\nstage = [104, 98]\nconductance = 1'

@@ -111,7 +111,11 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
 
 
 def _write(folder: Path, problem: Problem, posterior: Posterior) -> None:
-    summary = files.write_results(problem, posterior, folder, overwrite=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", files.NotWritten)
+        summary = files.write_results(problem, posterior, folder, overwrite=True)
+    for warning in caught:
+        say(f"Warning: {warning.message}", error=True)
     folders.clear_checkpoint(folder)
     say(summary)
     written = [name for name in files.OUTPUTS if (folder / name).exists()]

@@ -4,27 +4,34 @@ import shlex
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 import surrogates
-from torchsmc._core.devices import check_memory, resolve_device
+from torchsmc._core.devices import resolve_device
 from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import field_of
-from torchsmc.cli import train_correction
 from torchsmc.cli.choose import choose
 from torchsmc.cli.common import say
 from torchsmc.cli.options import ProblemOptions, TrainOptions
-from torchsmc.flow.confined.responses import Responses
 from torchsmc.inference.posterior import Posterior
 from torchsmc.inference.smc.resuming import terminable
 from torchsmc.io.atomic import writable_folder
-from torchsmc.problem.base import Flow, Problem
-from torchsmc.problems.cheap import COARSE, LEARN, flow_of, heads_by, load, with_operator
-from torchsmc.problems.surrogate_errors import evaluation_seconds, point_errors
+from torchsmc.problem.base import Problem
+from torchsmc.problems.cheap import (
+    COARSE,
+    LEARN,
+    cheap_likelihood,
+    describe,
+    flow_of,
+    load,
+    with_operator,
+)
+from torchsmc.problems.surrogate_errors import evaluation_seconds
+from torchsmc.problems.training import Trainer
 from torchsmc.report.training import write_loss_plot, write_training_plot
 
 _CELLS = 64
@@ -38,20 +45,6 @@ def _problem(what: ProblemOptions, posterior: Posterior | None) -> Problem:
             what, grid=cells, alpha=earlier.get("alpha") if what.alpha is None else what.alpha
         )
     return choose(what)
-
-
-def _refining_fields(
-    posterior: Posterior, flow: Flow, problem: Problem, how: TrainOptions
-) -> Tensor:
-    """The posterior's samples, and as many from the prior: the first stages need those."""
-    fields = field_of(posterior.samples)[: how.samples // 2].double()
-    if fields.shape[1:] != flow.grid.shape or posterior.grids.get("u", flow.grid) != flow.grid:
-        raise InputError(
-            f"The result in {how.refine} is not on this problem's grid, {flow.grid}. Give the "
-            "--problem and --grid of that run."
-        )
-    generator = torch.Generator().manual_seed(how.seed)
-    return torch.cat([fields, field_of(problem.prior.sample(len(fields), generator))])
 
 
 def run(what: ProblemOptions, how: TrainOptions) -> None:
@@ -70,67 +63,52 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
     corrects = how.surrogate in (COARSE, LEARN) or (
         problem.flow is None and problem.coarse and not origin
     )
+    log = None if how.quiet else partial(say, error=True)
+    trainer = Trainer(problem, how.samples, how.epochs, how.seed, device, posterior, log)
     if corrects or isinstance(initial, surrogates.Correction):
-        check_memory(how.samples, problem.prior.dim, device, torch.float64)
-        write_loss_plot(plot, train_correction.run(problem, posterior, how, device))
-        say(f"Wrote {how.out} and {plot}")
-        return
-    flow = flow_of(problem)
-    responses = Responses(replace(flow, tolerance=1e-5).solver(flow.grid))
-    if not responses.terms:
-        raise InputError(
-            "Every head and source of this problem is zero, so there is nothing to learn."
-        )
-    check_memory(how.samples, problem.prior.dim * (2 + len(responses.terms)), device, torch.float32)
-    description: dict[str, Any] = {
-        "problem": flow.description(),
-        "prior": flow.prior_settings,
-        "cells": list(flow.grid.cells),
-        "command": shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
-    }
+        _correction(trainer, how, plot, start)
+    else:
+        _operator(trainer, initial, how, plot, start)
 
+
+def _correction(trainer: Trainer, how: TrainOptions, plot: Path, start: float) -> None:
+    cheap, _ = cheap_likelihood(how.surrogate or COARSE, trainer.problem, how.coarse_grid)
+    network, losses = trainer.correction(cheap)
+    describe(network, trainer.problem, how.coarse_grid)
+    surrogates.save(network, how.out)
+    errors = network.description["errors"]
+    say(
+        f"held-out error of the coarse solver, in noise levels  {errors['uncorrected']:.3g}\n"
+        f"with the correction                                   {errors['corrected']:.3g}\n"
+        f"training: {len(losses)} epochs, {time.perf_counter() - start:.0f} s"
+    )
+    write_loss_plot(plot, losses)
+    say(f"Wrote {how.out} and {plot}")
+
+
+def _operator(trainer: Trainer, initial: Any, how: TrainOptions, plot: Path, start: float) -> None:
     def keep(model: surrogates.NeuralOperator) -> None:
-        model.description = description
+        model.description["command"] = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
         surrogates.save(model, how.out)
 
-    def draw(count: int, generator: torch.Generator) -> Tensor:
-        return field_of(problem.prior.sample(count, generator))
-
     with terminable():
-        try:
-            training = surrogates.train(
-                responses,
-                _refining_fields(posterior, flow, problem, how) if posterior else draw,
-                samples=how.samples,
-                epochs=how.epochs,
-                seed=how.seed,
-                device=device,
-                start=initial,
-                log=lambda line: None if how.quiet else say(line, error=True),
-                on_best=keep,
-            )
-        except surrogates.SurrogateError as error:
-            raise InputError(str(error)) from error
-    generator = torch.Generator(device).manual_seed(how.seed)
-    errors = point_errors(problem, heads_by(training.model, flow), training.inputs, generator)
-    description["errors"] = {"field": float(training.errors.mean()), **errors}
-    keep(training.model)
-    models = (with_operator(training.model, flow), problem)
-    cheap, exact = (1e6 * evaluation_seconds(model, generator) for model in models)
+        training = trainer.operator(initial, keep)
+    problem, model, errors = trainer.problem, training.model, training.model.description["errors"]
+    generator = torch.Generator(trainer.device).manual_seed(how.seed)
+    both = (with_operator(model, flow_of(problem)), problem)
+    cheap, exact = (1e6 * evaluation_seconds(each, generator) for each in both)
     say(
-        f"held-out error of the field  {training.errors.mean():.3%}, at worst "
-        f"{training.errors.max():.3%}\nat the observation points    {errors['points']:.3%}, or "
-        f"{errors['points_over_noise']:.3g} × the noise\ntime for one evaluation      {cheap:,.0f} "
-        f"µs; with the exact solver {exact:,.0f} µs\ntraining                     "
-        f"{len(training.losses)} epochs, {time.perf_counter() - start:.0f} s"
+        f"held-out error of the field  {errors['field']:.3%}, at worst "
+        f"{training.errors.max():.3%}\n"
+        f"at the observation points    {errors['points']:.3%}, or "
+        f"{errors['points_over_noise']:.3g} × the noise\n"
+        f"time for one evaluation      {cheap:,.0f} µs; with the exact solver {exact:,.0f} µs\n"
+        f"training                     {len(training.losses)} epochs, "
+        f"{time.perf_counter() - start:.0f} s"
     )
     worst = training.errors.topk(min(3, len(training.errors))).indices
-    cases = (
-        training.inputs[worst],
-        training.outputs[worst],
-        training.model(training.inputs[worst]),
-    )
-    write_training_plot(plot, problem.scene, training.losses, *cases)
+    fields, exact_heads = training.inputs[worst], training.outputs[worst]
+    write_training_plot(plot, problem.scene, training.losses, fields, exact_heads, model(fields))
     say(f"Wrote {how.out} and {plot}")
     if training.interrupted:
         say("Training was interrupted; these are its best weights so far.", error=True)

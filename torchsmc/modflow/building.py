@@ -130,9 +130,14 @@ def _measured(
 
 def _scene(reader: TableReader, grid: Grid | None, heads: Data | None) -> Scene:
     source, units, centres = reader.source, reader.units, reader.placing.centres
-    wells = [number for number, p in enumerate(source.packages) if p.kind == "WEL"]
-    pumped = np.concatenate([s.cells[np.isin(s.packages, wells)] for s in source.model.stresses])
-    pumps, nowhere = np.unique(source.layout.columns[pumped]), np.empty((0, 2))
+    wells = [
+        n for n, each in enumerate(source.packages) if ("pumping",) in each.twin.groups.values()
+    ]
+    pumped = [
+        b.active(b.cells) for period in source.model.stresses for n in wells for b in period[n]
+    ]
+    pumps = np.unique(source.layout.columns[np.concatenate([np.zeros(0, int), *pumped])])
+    nowhere = np.empty((0, 2))
     return Scene(
         title=reader.document.path.name,
         grid=grid or Grid((1, 1)),

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc.flow.layered.model import Model
+from torchsmc.flow.layered.packages.base import Table
 from torchsmc.modflow.blocks import block
-from torchsmc.modflow.packages import COLUMNS, Package, Table
-from torchsmc.modflow.reading import NPF_ARRAYS, STO_ARRAYS, Source
+from torchsmc.modflow.package_files import PackageInput
+from torchsmc.modflow.reading import Source
 
 _PER_LINE = 10
 
@@ -18,26 +19,25 @@ def write_sample(
 ) -> None:
     """Rewrite the packages that it changes. K22 and K33 keep their ratios to K."""
 
-    def write(package: Package, name: str, blocks: list[str]) -> None:
-        path = folder / package.file.path.relative_to(source.files.folder)
-        path.write_text(package.file.with_blocks(name, blocks), encoding="utf-8")
-
-    def grid_data(package: Package, names: tuple[str, ...], scales: dict) -> None:
-        given = {n: source.arrays[n] * scales.get(n, 1) for n in names if n in source.arrays}
-        write(package, "GRIDDATA", [block("GRIDDATA", [_array(*pair) for pair in given.items()])])
-
-    assert source.npf is not None
-    nodes, factors = source.layout.nodes, np.exp(np.append(log_factors, 0))
-    ratio = np.ones(len(source.arrays["k"]))
-    ratio[nodes] = np.exp(log_k) / source.arrays["k"][nodes]
-    absolute = [n for n in ("k", "k22", "k33") if f"{n}overk".upper() not in source.npf.options]
-    grid_data(source.npf, NPF_ARRAYS, dict.fromkeys(absolute, ratio))
-    if source.sto and max(model.storage_factors) >= 0:
-        scales = dict(zip(("ss", "sy"), factors[list(model.storage_factors)], strict=True))
-        grid_data(source.sto, STO_ARRAYS, scales)
-    for package, number in zip(source.packages, model.factors, strict=False):
-        if number >= 0:
-            write(package, "PERIOD", list(_periods(package, factors[number])))
+    nodes, k, npf = source.layout.nodes, source.arrays["k"], source.npf
+    assert npf is not None
+    ratio = np.ones(len(k))
+    ratio[nodes] = np.exp(log_k) / k[nodes]
+    absolute = [name for name in ("k", "k22", "k33") if f"{name}overk".upper() not in npf.options]
+    for number, package in enumerate(source.packages):
+        scales = {
+            name: np.exp(log_factors[n]) for (at, name), n in model.factors.items() if at == number
+        }
+        if package is npf:
+            scales |= dict.fromkeys(absolute, ratio)
+        if not scales:
+            continue
+        if package.twin.columns:
+            text = package.file.with_blocks("PERIOD", list(_periods(package, scales)))
+        else:
+            arrays = [_array(n, array * scales.get(n, 1)) for n, array in package.arrays.items()]
+            text = package.file.with_blocks("GRIDDATA", [block("GRIDDATA", arrays)])
+        (folder / package.file.path.relative_to(source.files.folder)).write_text(text, "utf-8")
 
 
 def _array(name: str, values: np.ndarray) -> str:
@@ -48,15 +48,14 @@ def _array(name: str, values: np.ndarray) -> str:
     return "\n".join([f"  {name}\n    INTERNAL", *lines])
 
 
-def _periods(package: Package, factor: float) -> Iterator[str]:
+def _periods(package: PackageInput, scales: dict[str, float]) -> Iterator[str]:
     for period, table in package.periods.items():
-        scaled = COLUMNS[package.kind][0]
-        own = table and table | {scaled: package.numbers(table[scaled]) * factor}
-        lines = (_arrays if package.as_arrays else _rows)(package, own) if own else []
+        scaled = table and table | {n: package.numbers(table[n]) * s for n, s in scales.items()}
+        lines = (_arrays if package.as_arrays else _rows)(package, scaled) if scaled else []
         yield block(f"PERIOD {period + 1}", lines)
 
 
-def _rows(package: Package, table: Table) -> list[str]:
+def _rows(package: PackageInput, table: Table) -> list[str]:
     cells = np.array(np.unravel_index(table["node"], package.layout.shape)) + 1
     columns = [*cells, *(column for name, column in table.items() if name != "node")]
     rows = zip(*(column.tolist() for column in columns), strict=True)
@@ -65,7 +64,7 @@ def _rows(package: Package, table: Table) -> list[str]:
     ]
 
 
-def _arrays(package: Package, table: Table) -> list[str]:
+def _arrays(package: PackageInput, table: Table) -> list[str]:
     shape, nodes = package.layout.shape, table["node"]
     columns = {name: column for name, column in table.items() if name != "node"}
     if "READASARRAYS" in package.options:

@@ -20,7 +20,6 @@ from torchsmc.inputs.tables.reading import read_table
 from torchsmc.inputs.tables.usable import TableRows, coordinates, usable_rows
 from torchsmc.inputs.units import Units
 from torchsmc.modflow import times
-from torchsmc.modflow.packages import COLUMNS
 from torchsmc.modflow.placing import Placing
 from torchsmc.modflow.reading import Source
 from torchsmc.problem.observations import HEAD, Observation, Request
@@ -34,7 +33,6 @@ _USUAL = {
 _PLACES = ("value", "x", "y", "row", "column", "cell", "layer")
 #: Flows whose title is one of these leave the aquifer, which MODFLOW counts as negative.
 _OUTWARD = ("gain", "discharge", "outflow", "baseflow")
-_WITH_FLOWS = (*COLUMNS, "SFR", "LAK", "MAW", "UZF")
 
 
 class RunObservation(Observation):
@@ -231,15 +229,12 @@ class TableReader:
     def known_gauges(self) -> dict[str, Gauge]:
         """A kind or a boundname counts only if it belongs to one package."""
         source, by_name, others = self.source, {}, dict[str, list[Gauge]]()
-        for number, package in enumerate(source.packages):
-            if package.kind not in _WITH_FLOWS:
+        for number, package in enumerate(source.model.packages):
+            if not package.has_flows:
                 continue
-            by_name[package.name] = Gauge(number)
-            others.setdefault(package.kind, []).append(Gauge(number))
-            tables = source.tables(package) if package.kind in COLUMNS else []
-            if package.kind == "SFR":
-                tables = [package.table(package.parsed.packagedata.array)] * len(source.periods)
-            names = [np.char.upper(np.asarray(table.get("boundname", []), str)) for table in tables]
+            by_name[package.file.name] = Gauge(number)
+            others.setdefault(package.file.kind, []).append(Gauge(number))
+            names = [np.char.upper(package.boundnames(period)) for period in source.periods]
             for name in {str(own) for each in names for own in np.unique(each)} - {"NONE", ""}:
                 rows = tuple(np.flatnonzero(each == name) for each in names)
                 others.setdefault(name, []).append(Gauge(number, rows))

@@ -49,8 +49,7 @@ class Pairing:
     ) -> None:
         self.source, self.factors, self.keys = source, [each.name for each in factors], keys
         numbers = {target: n for n, factor in enumerate(factors) for target in factor.targets}
-        on = tuple(numbers.get(target, -1) for target in range(len(source.packages) + 2))
-        model = replace(source.model, factors=on[:-2], storage_factors=(on[-2], on[-1]))
+        model = replace(source.model, factors=numbers)
         self.allowed, self.differences = _ALIKE * noise, dict[str, float]()
         self.simulation = Simulation(model, _LAST_STEP * noise)
         self.program = None

@@ -1,27 +1,19 @@
-"""The packages NPF, STO and IC, as the twin's cells and faces."""
-
-from typing import Any
+"""The packages NPF and IC, as the twin's cells and faces."""
 
 import numpy as np
 
 from torchsmc._core.errors import InputError
-from torchsmc.flow.layered.model import Averaging, Cells, Faces, Formulation
+from torchsmc.flow.layered.cells import Averaging, Cells, Faces, Formulation
 from torchsmc.modflow.grids import Layout
 
 Options = dict[str, list[str]]
 
 
-def arrays_of(package: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Those of them that flopy's `package` has, for every node."""
-    found = {name: getattr(package, name) for name in names if package is not None}
-    return {name: np.ravel(own.array) for name, own in found.items() if own.has_data()}
-
-
-def formulation_of(newton: bool, npf: Options, sto: Options) -> Formulation:
-    """From the name file's option, and the two packages'."""
+def formulation_of(newton: bool, npf: Options) -> Formulation:
+    """From the name file's option, and those of NPF."""
     averaging = npf.get("ALTERNATIVE_CELL_AVERAGING", ["harmonic"])[0].lower()
     variable = npf.get("VARIABLECV")
-    flags = (variable is not None, bool(variable), "PERCHED" in npf, "SS_CONFINED_ONLY" in sto)
+    flags = (variable is not None, bool(variable), "PERCHED" in npf)
     return Formulation(newton, Averaging(averaging), *flags)
 
 
@@ -34,8 +26,8 @@ def refuse(layout: Layout, bad: np.ndarray, complaint: str) -> None:
         )
 
 
-def cells_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options, sto: Options) -> Cells:
-    """`arrays` are those of all three packages."""
+def cells_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Cells:
+    """`arrays` are those of both packages."""
     own = {name: layout.active(array) for name, array in arrays.items()}
     thickness, zeros = layout.top - layout.bottom, np.zeros(len(layout.top))
     refuse(layout, ~(thickness > 0), "has no thickness. Make it inactive, or mend its bottom.")
@@ -50,11 +42,7 @@ def cells_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options, sto: O
         converts=(kinds != 0) & ~frozen,
         saturation=saturation,
         start=start,
-        elastic=own.get("ss", zeros)
-        * layout.area
-        * (1 if "STORAGECOEFFICIENT" in sto else thickness),
-        drainable=own.get("sy", zeros) * layout.area,
-        drains=own.get("iconvert", zeros) != 0,
+        area=layout.area,
         positions=layout.positions(),
     )
 

@@ -13,15 +13,19 @@ from typing import Any
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
-from torchsmc.flow.layered.model import Model, Step, Stresses
-from torchsmc.modflow import properties, stresses
+from torchsmc.flow.layered.model import Model, Step
+from torchsmc.flow.layered.packages import PACKAGES
+from torchsmc.flow.layered.packages.base import Package, unknown_options
+from torchsmc.modflow import properties
 from torchsmc.modflow.grids import layout_of
-from torchsmc.modflow.packages import COLUMNS, Package
+from torchsmc.modflow.package_files import PackageInput
 from torchsmc.modflow.staging import NAME_FILE, Stage
 
-NPF_ARRAYS = ("icelltype", "k", "k22", "k33", "angle1", "angle2", "angle3", "wetdry")
-STO_ARRAYS = ("iconvert", "ss", "sy")
-_READ = ("dis", "disv", "disu", "npf", "sto", "ic", "sfr", "lak")
+#: The options of the model's name file and of TDIS that the twin has, or that change no head.
+_OPTIONS = {
+    "NAM": "LIST NEWTON NETCDF_MESH2D NETCDF_STRUCTURED",
+    "TDIS": "TIME_UNITS START_DATE_TIME",
+}
 
 
 def flopy() -> Any:
@@ -82,7 +86,8 @@ class Source:
     """What the files say.
 
     Attributes:
-        arrays: Those of NPF, STO and IC, for every node.
+        packages: Their files, in the order of the model's own.
+        arrays: Those of NPF and IC, for every node.
         lacking: The packages and options that the twin does not have.
         periods: Those at which the stresses change.
     """
@@ -102,12 +107,16 @@ class Source:
 
     def _read(self, library: Any) -> None:
         files = self.files
+        others = [
+            kind.lower() for kind, each in PACKAGES.items() if each.parsed and not each.columns
+        ]
         loaded = library.mf6.MFSimulation.load(
-            sim_ws=files.folder, verbosity_level=0, load_only=list(_READ), verify_data=False
+            sim_ws=files.folder, verbosity_level=0, load_only=others, verify_data=False
         )
         model = loaded.get_model(files.name)
         for kind, name, file in files.listed:
-            if kind in COLUMNS:  # flopy does not see by itself that a package has grid arrays.
+            if PACKAGES.get(kind, Package).columns:
+                # flopy does not see by itself that a package has grid arrays.
                 gridded = "READARRAYGRID" in files.stage.file(file).options()
                 model.load_package(kind.lower() + "g" * gridded, file, name.lower(), True, None)
         parsed = {Path(own.get_file_path()).resolve(): own for own in model.packagelist}
@@ -119,7 +128,7 @@ class Source:
             raise InputError(f"The model in {files.source} has no {missing[0]} package.")
         self.layout = layout = layout_of(own[single["DIS"]])
         self.packages = [
-            Package(kind, name, files.stage.file(file), own[name], layout)
+            PackageInput(kind, name, files.stage.file(file), own[name], layout)
             for kind, name, file in files.listed
         ]
         self.grid, self.npf, ic, self.sto = (
@@ -128,44 +137,22 @@ class Source:
         )
         self.timing = files.stage.file(files.simulation.options("TIMING")["TDIS6"][0])
         assert self.npf and ic
-        self.arrays = properties.arrays_of(self.npf.parsed, NPF_ARRAYS)
-        self.arrays |= properties.arrays_of(self.sto and self.sto.parsed, STO_ARRAYS)
-        self.arrays |= properties.arrays_of(ic.parsed, ("strt",))
-        npf, sto, named = (
-            self.npf.options,
-            self.sto.options if self.sto else {},
-            files.model.options(),
-        )
-        kinds = [("NAM", named), ("TDIS", self.timing.options())]
-        kinds += [(package.kind, package.options) for package in self.packages]
-        found = [text for pair in kinds for text in stresses.lacking(*pair)]
-        self.lacking = list(dict.fromkeys(found + ["GWF-GWF exchanges"] * files.coupled))
-
-        cells = properties.cells_of(layout, self.arrays, npf, sto)
-        given = (p.periods for p in self.packages if p.kind in COLUMNS)
-        self.periods = sorted({0, *(period for periods in given for period in periods)})
+        self.arrays, npf = self.npf.arrays | ic.arrays, self.npf.options
+        cells = properties.cells_of(layout, self.arrays, npf)
+        packages = [each.twin(each, cells) for each in self.packages]
+        options = {"NAM": files.model.options(), "TDIS": self.timing.options()}
+        lacks = [unknown_options(kind, options[kind], known) for kind, known in _OPTIONS.items()]
+        lacks += [*(each.lacking() for each in packages), ["GWF-GWF exchanges"] * files.coupled]
+        self.lacking = list(dict.fromkeys(text for texts in lacks for text in texts))
+        self.periods = sorted({0, *(period for each in self.packages for period in each.periods)})
         self.model = Model(
             cells,
             properties.faces_of(layout, self.arrays, npf),
-            properties.formulation_of("NEWTON" in named, npf, sto),
-            [self._stresses(period, cells) for period in self.periods],
+            properties.formulation_of("NEWTON" in options["NAM"], npf),
+            packages,
+            [[each.boundaries(period) for each in packages] for period in self.periods],
             self._steps(loaded.tdis.perioddata.array),
         )
-
-    def tables(self, package: Package) -> list[dict[str, np.ndarray]]:
-        """What holds of it in each of `periods`."""
-        given = package.periods
-        return [given.get(max((p for p in given if p <= n), default=-1), {}) for n in self.periods]
-
-    def _stresses(self, period: int, cells: Any) -> Stresses:
-        parts = []
-        for number, package in enumerate(self.packages):
-            if package.kind in COLUMNS:
-                table = self.tables(package)[self.periods.index(period)]
-                parts += stresses.stresses_of(package, number, table, cells)
-            else:
-                parts += stresses.nearest(package, number, cells)
-        return Stresses.joined(parts)
 
     def _steps(self, periods: Any) -> list[Step]:
         """With STO, periods are transient until one says otherwise."""

@@ -1,5 +1,7 @@
 """The folder of results. Its files are described in docs/files.md."""
 
+import json
+import warnings
 from os import PathLike
 from pathlib import Path
 
@@ -22,6 +24,10 @@ DERIVED = ("report.png", "predictions.csv", "residuals.csv", "maps.tif")
 OUTPUTS = ("posterior.nc", "summary.json", *DERIVED, "surrogate.safetensors")
 
 
+class NotWritten(RuntimeWarning):
+    """A picture or a map could not be made. The result itself is saved."""
+
+
 def write_results(
     problem: Problem, posterior: Posterior, folder: str | PathLike[str], *, overwrite: bool = False
 ) -> str:
@@ -35,7 +41,7 @@ def write_results(
         folder: It is made if need be.
         overwrite: Whether to replace a result that is there.
     """
-    path, model, failures = Path(folder), problem.model, []
+    path, model = Path(folder), problem.model
     if posterior.coordinates.shape[1] != problem.prior.dim:
         raise InputError(
             f"The posterior has {posterior.coordinates.shape[1]:,} coordinates and the problem "
@@ -56,7 +62,7 @@ def write_results(
         if model and whole.maps:
             _write_maps(path / "maps.tif", model, whole.maps)
     except ImportError as error:
-        failures.append(f"maps.tif was not written. {error}")
+        warnings.warn(f"maps.tif was not written. {error}", NotWritten, stacklevel=2)
     modes = []
     try:
         from torchsmc.report.figure import write_report
@@ -64,8 +70,9 @@ def write_results(
         modes = whole.modes()
         write_report(path / "report.png", whole, problem.scene, modes, fits)
     except Exception as error:
-        failures.append(f"report.png could not be drawn ({error!r}). The result is saved.")
-    return "\n".join([summary(whole, modes), *(f"Warning: {text}" for text in failures)])
+        message = f"report.png could not be drawn ({error!r}). The result is saved."
+        warnings.warn(message, NotWritten, stacklevel=2)
+    return summary(whole, modes)
 
 
 def rewrite_predictions(problem: Problem, folder: Path) -> None:
@@ -73,9 +80,10 @@ def rewrite_predictions(problem: Problem, folder: Path) -> None:
     request, path = problem.request, folder / "predictions.csv"
     if request is None or problem.model is None:
         return
-    posterior = Posterior.load(folder)
-    if path.exists() and "checksum of the table to predict" in posterior.settings["request"]:
+    asked = json.loads((folder / "summary.json").read_text("utf-8"))["settings"]["request"]
+    if path.exists() and "checksum of the table to predict" in asked:
         return
+    posterior = Posterior.load(folder)
     if posterior.grids.get("u") != problem.model.placement.grid:
         raise InputError(
             f"{folder} holds a finished result on another domain, which the places to predict have "

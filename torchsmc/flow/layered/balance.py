@@ -1,15 +1,18 @@
 """One time step's equations: what each cell gains from its faces, its stresses and its storage."""
 
+from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.flow.layered.laws import Water
-from torchsmc.flow.layered.model import Step, Stresses
+from torchsmc.flow.layered.model import Step
 from torchsmc.flow.layered.network import Medium, Network
+from torchsmc.flow.layered.terms import Boundary, SpecifiedHead
 from torchsmc.linear.directed import Directed
 
 #: A leak this large holds a cell's head where it is. The solver subtracts nothing, so that is
@@ -18,40 +21,52 @@ _HOLDS = 1e150
 
 
 class Entries:
-    """Some of a period's `Stresses`, as tensors `[entries, 1]`."""
+    """A period's boundaries that have one kind of condition, joined to be worked out at once.
 
-    def __init__(self, network: Network, stresses: Stresses, chosen: np.ndarray) -> None:
-        self.table = own = Stresses(*(column[chosen] for column in stresses))
-        factors = np.array([*network.model.factors, *[-1] * (1 + own.packages.max(initial=0))])
-        self.scaled = bool((factors[own.packages] >= 0).any())
-        self.cells, self.factors = (
-            network.column(a)[:, 0] for a in (own.cells, factors[own.packages])
-        )
-        self.rate, self.conductance, self.level, self.low, self.high = map(network.column, own[3:8])
-        self.taper, self.falls = network.column(own.taper), network.column(own.falls)
-        self.tapers, self.bottom = bool(own.taper.any()), network.bottom[self.cells]
+    Attributes:
+        packages, rows: For each entry, the number of its package and of its row in that one's list.
+        factors: The number of the unknown factor on its flow, or −1.
+    """
 
-    def inflow(self, head: Tensor) -> tuple[Tensor, Tensor]:
-        """For the heads at the entries; and minus its derivative by them."""
-        held = head.clamp(self.low, self.high)
-        rate, leak = self.rate, self.conductance * (held == head)
-        if self.tapers:
-            height = ((head - self.bottom) / self.taper).where(self.taper > 0, 1).clamp(0, 1)
-            leak = leak - (6 * height * (1 - height) * rate / self.taper).nan_to_num(0)
-            rate = rate * height.square() * (3 - 2 * height)
-        return torch.addcmul(rate, self.conductance, self.level - held), leak
+    def __init__(self, network: Network, kind: Any, parts: list[tuple[int, Boundary]]) -> None:
+        def joined(dtype: type, column: Callable[[int, Boundary], Any]) -> np.ndarray:
+            columns = (part.active(column(package, part)) for package, part in parts)
+            return np.concatenate([np.zeros(0, dtype), *columns])
+
+        def factor(package: int, _: Boundary) -> int:
+            scaled = "".join(network.model.packages[package].columns[:1])
+            return network.model.factors.get((package, scaled), -1)
+
+        self.condition = kind.joined([part for _, part in parts], network.device)
+        self.packages = joined(int, lambda package, _: package)
+        self.rows = joined(int, lambda _, part: np.arange(len(part.cells)))
+        self.cells = network.column(joined(int, lambda _, part: part.cells))[:, 0]
+        self.falls = network.column(joined(bool, lambda _, part: part.falls))
+        self.factors = network.column(joined(int, factor))[:, 0]
+        self.scaled = bool((self.factors >= 0).any())
 
 
 class Period:
-    """A period's stresses: those that `follow` the head, are `constant`, or `fix` it."""
+    """A period's boundaries: those that `fix` the head, that `follow` it, and are `constant`."""
 
-    def __init__(self, network: Network, stresses: Stresses) -> None:
-        follows = ((stresses.conductance != 0) | (stresses.taper > 0)) & ~stresses.fixes
-        kinds = (follows, ~(follows | stresses.fixes), stresses.fixes)
-        self.follow, self.constant, self.fix = (Entries(network, stresses, own) for own in kinds)
+    def __init__(self, network: Network, stresses: list[list[Boundary]]) -> None:
+        by_kind = defaultdict(list)
+        for package, boundaries in enumerate(stresses):
+            for boundary in (each for each in boundaries if (each.cells >= 0).any()):
+                by_kind[type(boundary.condition)].append((package, boundary))
+        self.fix = Entries(network, SpecifiedHead, by_kind.pop(SpecifiedHead, []))
+        self.flows = [Entries(network, *pair) for pair in by_kind.items()]
+        self.follow = [entries for entries in self.flows if entries.condition.follows_head]
+        self.constant = [entries for entries in self.flows if entries not in self.follow]
         self.fixed = torch.zeros_like(network.converts).index_fill_(0, self.fix.cells, True)
-        bounded = np.isfinite(stresses.low) | np.isfinite(stresses.high) | (stresses.taper > 0)
-        self.linear = not (bounded.any() or network.model.cells.converts.any())
+        converts = network.model.cells.converts.any()
+        self.linear = not converts and all(entries.condition.linear for entries in self.flows)
+
+    def with_fixed_heads(self, head: Tensor) -> Tensor:
+        """`head` `[cells, batch]`, with the specified ones in their cells."""
+        return head.index_copy(
+            0, self.fix.cells, self.fix.condition.level.expand(-1, head.shape[1])
+        )
 
 
 class Setting(NamedTuple):
@@ -84,68 +99,53 @@ class Balance:
     @property
     def linear(self) -> bool:
         """Whether one of Newton's steps solves them."""
-        return self.period.linear and (
-            self.step.steady or not self.network.model.cells.drains.any()
-        )
+        stores = () if self.step.steady else self.network.stores
+        return self.period.linear and all(store.linear for store, _ in stores)
 
-    def places(self, entries: Entries) -> Tensor:
-        """`[entries, batch]`: the cells that they act on."""
+    def _places(self, entries: Entries) -> Tensor:
         cells = entries.cells[:, None].expand(-1, self.old.shape[1])
         while self.dry is not None:
-            lower = self.network.beneath[cells].where(
-                entries.falls & self.dry.gather(0, cells), cells
-            )
-            if torch.equal(lower, cells):
+            falling = entries.falls & self.dry.gather(0, cells)
+            if torch.equal(lower := self.network.beneath[cells].where(falling, cells), cells):
                 break
             cells = lower
         return cells
 
     @cached_property
-    def _followers(self) -> Tensor:
-        return self.places(self.period.follow)
+    def places(self) -> dict[Entries, Tensor]:
+        """The cells `[entries, batch]` that each kind of boundary acts on."""
+        return {entries: self._places(entries) for entries in self.period.flows}
 
     def stressed(self, entries: Entries, head: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Their `places`, and their `inflow` with its factor."""
-        cells = self._followers if entries is self.period.follow else self.places(entries)
-        inflow, leak = entries.inflow(head.gather(0, cells))
-        factors = self.medium.factors[entries.factors] if entries.scaled else None
-        return (
-            (cells, inflow, leak) if factors is None else (cells, inflow * factors, leak * factors)
-        )
+        """Their `places`; and their inflow and minus its derivative, times their factor."""
+        cells = self.places[entries]
+        inflow, leak = entries.condition.inflow(head.gather(0, cells))
+        if not entries.scaled:
+            return cells, inflow, leak
+        factors = self.medium.factors[entries.factors]
+        return cells, inflow * factors, leak * factors
 
     def stored(self, head: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The elastic and the drainable volume over the step's length, and their derivatives."""
-        network, above = self.network, head - self.network.bottom
-        elastic, drainable = (
-            size / self.step.length * (1 if factor < 0 else self.medium.factors[factor])
-            for size, factor in zip(
-                (network.elastic, network.drainable), network.model.storage_factors, strict=True
-            )
-        )
-        saturation, slope = network.filled((above / network.thickness).where(network.drains, 1))
-        depth = saturation * network.thickness
-        if network.model.formulation.ss_confined_only:
-            pressed, pressure = saturation == 1, above - depth
-            squeezed = (elastic * pressed * pressure, elastic * pressed)
-        else:
-            by_head = saturation.addcmul(slope / network.thickness, above - depth)
-            squeezed = (
-                above.sub_(depth, alpha=0.5).mul_(saturation).mul_(elastic),
-                by_head.mul_(elastic),
-            )
-        return [squeezed, (depth.mul_(drainable), slope.mul_(drainable))]
+        """Every store's volumes over the step's length, and their derivatives by the head."""
+        volumes = []
+        for store, factors in () if self.step.steady else self.network.stores:
+            scales = [(1 if n < 0 else self.medium.factors[n]) / self.step.length for n in factors]
+            volumes += store.volumes(head, scales)
+        return volumes
 
     @cached_property
     def _given(self) -> tuple[Tensor, Tensor]:
         """The inflow and the leak that the heads have no part in."""
-        entries, inflow = self.period.constant, torch.zeros_like(self.old)
-        if self.dry is None and not entries.scaled:
-            inflow += torch.zeros_like(inflow[:, :1]).index_add_(0, entries.cells, entries.rate)
-        else:
-            inflow.scatter_add_(0, *self.stressed(entries, self.old)[:2])
+        inflow = torch.zeros_like(self.old)
+        for entries in self.period.constant:
+            if self.dry is None and not entries.scaled:  # It is the same for every sample.
+                rates = entries.condition.inflow(self.old[entries.cells, :1])[0]
+                inflow += torch.zeros_like(inflow[:, :1]).index_add_(0, entries.cells, rates)
+            else:
+                inflow.scatter_add_(0, *self.stressed(entries, self.old)[:2])
         if self.setting.extra is not None:
             inflow += self.setting.extra
-        for volume, _ in () if self.step.steady else self.stored(self.old):
+        for volume, _ in self.stored(self.old):
             inflow += volume
         return inflow, (self.held.double() * _HOLDS).expand_as(inflow)
 
@@ -161,13 +161,17 @@ class Balance:
         """Each cell's gain `[cells, batch]`, and minus its Jacobian."""
         water = self.network.water(head, self.dry)
         flows, forth, back = self.through_faces(water._replace(slope=None) if picard else water)
-        cells, inflow, leak = self.stressed(self.period.follow, head)
-        gain = self.network.into_cells(flows).add_(self._given[0]).scatter_add_(0, cells, inflow)
-        leaks = self._given[1].scatter_add(0, cells, leak)
-        for volume, capacity in () if self.step.steady else self.stored(head):
+        gain, leaks = (
+            self.network.into_cells(flows).add_(self._given[0]),
+            self._given[1] + self._floor,
+        )
+        for entries in self.period.follow:
+            cells, inflow, leak = self.stressed(entries, head)
+            gain.scatter_add_(0, cells, inflow), leaks.scatter_add_(0, cells, leak)
+        for volume, capacity in self.stored(head):
             gain -= volume
             leaks += capacity
-        return gain, Directed(forth, back, leaks.add_(self._floor))
+        return gain, Directed(forth, back, leaks)
 
     @cached_property
     def _floor(self) -> Tensor:

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.flow.layered.model import Averaging, Faces, Model
+from torchsmc.flow.layered.cells import Averaging, Faces
+from torchsmc.flow.layered.model import Model
 
 Pair = tuple[Tensor, Tensor]
 #: Within this ratio of each other, two numbers' logarithmic mean is their arithmetic one.

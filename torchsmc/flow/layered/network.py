@@ -8,12 +8,10 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torchsmc.flow.layered.cells import saturation_at
 from torchsmc.flow.layered.laws import Water, laws_of
 from torchsmc.flow.layered.model import Model
 from torchsmc.linear.matrix import Pattern
-
-#: NEWTON rounds the corners of the saturation over this share of a cell's thickness.
-_ROUNDED = 1e-6
 
 
 def sparse(matrix: csr_array, device: torch.device) -> Tensor:
@@ -31,6 +29,7 @@ class Network:
 
     Attributes:
         laws: Faces are numbered by these, one law after the other.
+        stores: Each with the numbers of the factors on its volumes, or −1 for none.
         beneath: The cell under each; itself, if there is none.
     """
 
@@ -45,10 +44,16 @@ class Network:
         self._sides = [sparse((signs * s).maximum(0).tocsr(), device) for s in (-1, 1)]
         self.top, self.bottom, self.start = map(self.column, (cells.top, cells.bottom, cells.start))
         self.thickness, self.converts = self.top - self.bottom, self.column(cells.converts)
-        self.given, self.drains = self.column(cells.saturation), self.column(cells.drains)
-        self.elastic, self.drainable = self.column(cells.elastic), self.column(cells.drainable)
+        stores = (package.store(model.formulation.newton, device) for package in model.packages)
+        self.stores = [
+            (store, [model.factors.get((number, name), -1) for name in store.inputs])
+            for number, store in enumerate(stores)
+            if store is not None
+        ]
         self._per_height = self.converts / self.thickness
-        self._at_zero = (-self.bottom / self.thickness).where(self.converts, self.given)
+        self._at_zero = (-self.bottom / self.thickness).where(
+            self.converts, self.column(cells.saturation)
+        )
         beneath, upright = np.arange(self.size), model.faces.ends[model.faces.vertical][::-1]
         beneath[upright[:, 0]] = upright[:, 1]
         self.beneath = torch.as_tensor(beneath, device=device)
@@ -70,20 +75,10 @@ class Network:
         one, other, *_ = self.pattern.tensors(self.device)
         return of_cells.index_select(0, one), of_cells.index_select(0, other)
 
-    def filled(self, height: Tensor) -> tuple[Tensor, Tensor]:
-        """The saturation at a `height` in thicknesses, and its derivative by that."""
-        inside = height.clamp(0, 1)
-        steepness = (inside - 0.5).abs_().neg_().add_(0.5)
-        if not self.model.formulation.newton:
-            return inside, steepness.sign_()
-        steepness.div_(_ROUNDED).clamp_(max=1)
-        corner = (1 - steepness).square_().mul_(_ROUNDED / 2).copysign_(0.5 - inside)
-        rounded = corner.add_(inside).sub_(_ROUNDED / 2).div_(1 - _ROUNDED).clamp_(0, 1)
-        return rounded, steepness.div_(1 - _ROUNDED)
-
     def water(self, head: Tensor, dry: Tensor | None = None) -> Water:
         """For heads `[cells, batch]`. A `dry` cell counts as full, so that all stays finite."""
-        saturation, slope = self.filled(torch.addcmul(self._at_zero, head, self._per_height))
+        height = torch.addcmul(self._at_zero, head, self._per_height)
+        saturation, slope = saturation_at(height, self.model.formulation.newton)
         if dry is not None:
             saturation.masked_fill_(dry, 1)
         return Water(head, saturation, slope.mul_(self._per_height))

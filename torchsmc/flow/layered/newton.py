@@ -120,8 +120,7 @@ def solved(
 
     A `guess` is given only where no cell is expected to fall dry.
     """
-    network, fix = balance.network, balance.period.fix
-    start = balance.old.index_copy(0, fix.cells, fix.level.expand(-1, balance.old.shape[1]))
+    network, start = balance.network, balance.period.with_fixed_heads(balance.old)
     dries = not network.model.formulation.newton and network.model.cells.converts.any()
     near = start if guess is None else _limited(balance, start, start.where(balance.held, guess))
     if not dries:

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from torchsmc.flow.layered.model import Stresses
-
 
 class Gauge(NamedTuple):
     """The flow into the aquifer through a package.
@@ -17,10 +15,10 @@ class Gauge(NamedTuple):
     package: int
     numbers: tuple[np.ndarray, ...] | None = None
 
-    def counts(self, entries: Stresses, which: int) -> np.ndarray:
-        """Whether it counts each of some `entries` of the stresses numbered `which`."""
-        own = entries.packages == self.package
-        return own if self.numbers is None else own & np.isin(entries.numbers, self.numbers[which])
+    def counts(self, packages: np.ndarray, rows: np.ndarray, which: int) -> np.ndarray:
+        """Whether it counts each of those rows of those packages, in the stresses `which`."""
+        ours = packages == self.package
+        return ours if self.numbers is None else ours & np.isin(rows, self.numbers[which])
 
 
 class Readout(NamedTuple):

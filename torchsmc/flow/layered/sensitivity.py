@@ -3,7 +3,7 @@
 A *change* has an axis for the directions before the batch's: `[cells, directions, batch or 1]`.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -31,14 +31,15 @@ class Solved:
 
     def _counted(self, entries: Entries) -> Tensor:
         """`[gauges, entries]`."""
-        rows = [gauge.counts(entries.table, self.balance.step.stresses) for gauge in self.gauges]
+        which = self.balance.step.stresses
+        rows = [gauge.counts(entries.packages, entries.rows, which) for gauge in self.gauges]
         return self.head.new_tensor(np.reshape(rows, (len(rows), len(entries.cells))))
 
     @cached_property
     def _stresses(self) -> list[tuple[Entries, Tensor, Tensor, Tensor]]:
         """`Balance.stressed`, but nothing goes into a cell whose head is held."""
         found, free = [], ~self.balance.held.expand_as(self.head)
-        for entries in (self.period.follow, self.period.constant):
+        for entries in self.period.flows:
             cells, inflow, leak = self.balance.stressed(entries, self.head)
             acts = free.gather(0, cells)
             found.append((entries, cells, inflow * acts, leak * acts))
@@ -82,24 +83,26 @@ class Solved:
                 own.scatter_add_(0, cells, part)[size:] += self._counted(entries) @ part
         if count and not balance.step.steady:
             volumes = zip(balance.stored(balance.old), balance.stored(self.head), strict=True)
-            for number, (old, new) in zip(self.network.model.storage_factors, volumes, strict=True):
+            numbers = (number for _, factors in self.network.stores for number in factors)
+            for number, (old, new) in zip(numbers, volumes, strict=True):
                 if number >= 0:
                     table[number, :size] += old[0] - new[0]
         return table.movedim(0, 1)
 
     @cached_property
     def _by_old(self) -> Tensor:
-        return torch.add(*(capacity for _, capacity in self.balance.stored(self.balance.old)))
+        return reduce(torch.add, (slope for _, slope in self.balance.stored(self.balance.old)))
 
     @cached_property
     def _gauges_by(self) -> list[Tensor]:
         """`[cells, gauges, batch]`: by the heads, and by ln K."""
-        (entries, cells, _, leak), (_, forth, back) = self._stresses[0], self._faces
-        by_head, by_k = [], []
-        for counted, signs in zip(self._counted(entries), self._supplied[..., None], strict=True):
-            at_faces = self.network.summed(signs * forth, -signs * back)
-            by_head.append(at_faces.scatter_add_(0, cells, -counted[:, None] * leak))
-            by_k.append(self.network.summed(*(signs * side for side in self._by_k)))
+        (_, forth, back), supplied = self._faces, self._supplied[..., None]
+        by_head = [self.network.summed(signs * forth, -signs * back) for signs in supplied]
+        for entries, cells, _, leak in self._stresses:
+            for of_gauge, counted in zip(by_head, self._counted(entries), strict=True):
+                if entries.condition.follows_head:
+                    of_gauge.scatter_add_(0, cells, -counted[:, None] * leak)
+        by_k = [self.network.summed(*(signs * side for side in self._by_k)) for signs in supplied]
         return [torch.stack(by_head, 1), torch.stack(by_k, 1)]
 
     @cached_property

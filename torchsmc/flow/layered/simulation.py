@@ -66,8 +66,7 @@ class Simulation:
             dry = head.isnan()
             state = State(network.bottom.where(dry, head), dry if dry.any() else None)
             balance = Balance(self.setting(number, CPU), medium, old, state.dry)
-            fix, old = balance.period.fix, state.head
-            gain = balance.at(state.head.index_copy(0, fix.cells, fix.level))[0]
+            gain, old = balance.at(balance.period.with_fixed_heads(state.head))[0], state.head
             extras.append(-gain.masked_fill(balance.held, 0))
             self._guides.append(state)
         self._extras = extras

@@ -9,7 +9,7 @@ import torch
 
 import torchsmc
 from tests.helpers import LinearGaussian
-from tests.smc.curved import DIM, TRAPS, TURN, Hidden
+from tests.inference.curved import DIM, TRAPS, TURN, Hidden
 from torchsmc import GaussianLikelihood, GaussianPrior, InputError, SamplingWarning, sample
 from torchsmc.inference.references import constrained_hmc, guards, linearised, rto_fit
 from torchsmc.inference.references.residuals import Residuals
@@ -26,6 +26,7 @@ def test_a_trap_loses_no_mass(name, seed):
 
 @pytest.mark.filterwarnings("ignore::torchsmc.errors.SamplingWarning")
 @pytest.mark.parametrize("name", TRAPS)
+@pytest.mark.long
 def test_without_the_guards_it_would(name, monkeypatch):
     for module, check in (
         (guards, "unreached"),
@@ -73,7 +74,7 @@ def test_a_linear_model_needs_only_the_plain_gaussian(dim, data):
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("known", [0, 10])
 def test_an_unknown_noise_has_its_closed_form(curved, known, generator, monkeypatch):
-    monkeypatch.setattr(rto_fit, "_PLAIN_ENOUGH", 2 if curved else 0)
+    monkeypatch.setattr(rto_fit, "_LAPLACE_ENOUGH", 2 if curved else 0)
     # Thirty data each measure one coordinate, so given σ each is N(0, gain² + σ²).
     gains, is_known = 20 * 0.8 ** torch.arange(30.0).double(), torch.arange(30) < known
     data = (gains.square() + 1).sqrt() * torch.randn(30, generator=generator)
@@ -139,6 +140,7 @@ def test_a_model_that_is_differentiable_only_once():
 
 
 @pytest.mark.parametrize("start", ["prior", "linearised"])
+@pytest.mark.long
 def test_effective_samples_and_the_evidences_error_match_the_scatter_between_seeds(start):
     problem = Hidden(lambda x, y: x + 0.2 * y.square() + 0.3 * x**3, 1.0, 0.2)
     settings = {

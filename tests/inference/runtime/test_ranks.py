@@ -16,7 +16,7 @@ from tests.helpers import (
     python,
     start,
 )
-from tests.smc.curved import Hidden, hidden, manifold_of
+from tests.inference.curved import Hidden, hidden, manifold_of
 from torchsmc.inference.references import linearised
 
 SCRIPT = """if True:
@@ -37,7 +37,7 @@ SCRIPT = """if True:
 
 EVERY_PATH = """if True:
     import json, sys, torch.distributed as dist
-    from tests.smc.test_ranks import every_path
+    from tests.inference.runtime.test_ranks import every_path
     dist.init_process_group("gloo")
     print(json.dumps(every_path()))
     dist.destroy_process_group()"""
@@ -66,6 +66,7 @@ def every_path():
     return [[r.samples.tolist(), r.log_evidence, r.exact_evaluations] for r in results]
 
 
+@pytest.mark.long
 def test_three_ranks_give_the_same_samples_on_every_path():
     expected = every_path()
     for out, errors, status in ranks(3, "", script=EVERY_PATH):
@@ -107,6 +108,7 @@ def alone(**settings):
     )
 
 
+@pytest.mark.long
 def test_a_dead_rank_ends_the_run_and_three_ranks_resume_it(tmp_path):
     (_, message, status), _ = ranks(2, tmp_path, "dies")
     assert status == 1 and "lost contact" in message

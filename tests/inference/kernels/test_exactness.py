@@ -83,6 +83,7 @@ def test_that_check_fails_when_the_ratio_is_upside_down(name, generator):
 
 
 @pytest.mark.parametrize("gradient", [True, False])
+@pytest.mark.long
 def test_the_evidences_error_is_its_scatter(gradient):
     problem = LinearGaussian(dim=12, data=8)
     likelihood = problem.likelihood if gradient else problem.black_box

@@ -70,10 +70,11 @@ def test_sigterm_saves_and_a_drawn_seed_is_remembered(tmp_path):
     assert same(resumed, run(Counting(), seed=resumed.seed))
 
 
+@pytest.mark.long
 def test_killed_again_and_again(tmp_path):
     code = """if True:
         import sys, time
-        from tests.smc.test_resuming import PROBLEM, run
+        from tests.inference.runtime.test_resuming import PROBLEM, run
         def slow(values):
             time.sleep(0.05)
             return PROBLEM.likelihood(values)

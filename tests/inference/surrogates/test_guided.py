@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.smc.curved import DIM, TURN, Hidden, hidden, manifold_of
+from tests.inference.curved import DIM, TURN, Hidden, hidden, manifold_of
 from torchsmc import GaussianLikelihood, GaussianPrior, SamplingWarning, Surrogate, sample
 from torchsmc.inference.references import linearised, rto_fit
 from torchsmc.inference.references.differences import Differences
@@ -57,7 +57,7 @@ def test_thinned_draws_make_up_for_those_that_were_not_solved(monkeypatch):
         thinned.append(len(coordinates))
         return predicted_weights(own, coordinates) - 3 * (coordinates @ TURN[:, 1] > 0)
 
-    monkeypatch.setattr(guided.GuidedPath, "predicted", spoilt)
+    monkeypatch.setattr(guided.GuidedPath, "predicted_weights", spoilt)
     monkeypatch.setattr(guided.GuidedPath, "first_draws", lambda *_: 200)
     PROBLEM.check(
         sample(
@@ -87,7 +87,7 @@ def test_a_shear_can_be_undone_and_keeps_volumes(twice, generator):
 def test_moves_along_the_surrogates_manifold_stay_exact(monkeypatch):
     monkeypatch.setattr(linearised, "_SLOW", 0.0)
     posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(lambda x, y: 0.05 * y), seed=0)
-    assert "along the manifold" in posterior.stages[-1].move
+    assert "constrained HMC" in posterior.stages[-1].move
     PROBLEM.check(posterior)
 
 

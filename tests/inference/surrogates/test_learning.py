@@ -9,7 +9,7 @@ import surrogates
 import torchsmc
 from surrogates import correction
 from tests.helpers import ROOT, command, small_darcy
-from tests.smc.curved import hidden
+from tests.inference.curved import hidden
 from torchsmc import GaussianLikelihood, InputError, Posterior, Surrogate, sample
 from torchsmc.cli import train
 from torchsmc.inference.references.paths import Goal
@@ -109,6 +109,7 @@ def test_what_cannot_be_learnt_is_refused():
         sample(PRIOR, LIKELIHOOD, surrogate=Surrogate(lambda u: u[:, 0, 0], learn=True))
 
 
+@pytest.mark.long
 def test_a_masked_site_is_trained_for_ahead_of_time(tmp_path):
     site = ["--problem", ROOT / "examples/valley/site.toml", "--grid", 24]
     trained = command(

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.smc.curved import DIM, TRAPS, Hidden, hidden, manifold_of
+from tests.inference.curved import DIM, TRAPS, Hidden, hidden, manifold_of
 from torchsmc import GaussianLikelihood, SamplingWarning, sample
 from torchsmc.inference.references.constrained_hmc import ConstrainedHMC
 from torchsmc.inference.references.differences import Differences

@@ -1,4 +1,4 @@
-"""A stress package's periods, whether it gives them as lists or as arrays."""
+"""A package's input file, whether it gives its periods as lists or as arrays."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,26 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from torchsmc.flow.layered.packages import PACKAGES
+from torchsmc.flow.layered.packages.base import Package, Table
 from torchsmc.modflow.blocks import InputFile
 from torchsmc.modflow.grids import Layout
 
-#: Each kind that the twin has, and its columns. A factor acts on the first.
-COLUMNS = {
-    "CHD": ("head",),
-    "WEL": ("q",),
-    "RCH": ("recharge",),
-    "RIV": ("cond", "stage", "rbot"),
-    "DRN": ("cond", "elev"),
-    "GHB": ("cond", "bhead"),
-    "EVT": ("rate", "surface", "depth"),
-}
 #: In an array for the whole grid, this marks the cells without a boundary.
 _NO_DATA = 1e30
-Table = dict[str, np.ndarray]
 
 
 @dataclass
-class Package:
+class PackageInput:
     """One line of the model's name file. `parsed` is what flopy made of it."""
 
     kind: str
@@ -35,9 +26,24 @@ class Package:
     parsed: Any
     layout: Layout
 
+    @property
+    def twin(self) -> type[Package]:
+        """The twin's class for it."""
+        return PACKAGES.get(self.kind, Package)
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The GRIDDATA that it gives, for every node."""
+        found = {name: getattr(self.parsed, name) for name in self.twin.arrays}
+        return {name: np.ravel(data.array) for name, data in found.items() if data.has_data()}
+
+    def array(self, name: str) -> np.ndarray | None:
+        """One of those in the active cells, if it is given."""
+        return self.layout.active(self.arrays[name]) if name in self.arrays else None
+
     @cached_property
     def options(self) -> dict[str, list[str]]:
-        """See `InputFile`."""
+        """The words after each option."""
         return self.file.options()
 
     @property
@@ -48,12 +54,26 @@ class Package:
     @cached_property
     def periods(self) -> dict[int, Table]:
         """From each period, counted from 0, that has a block: `node`, and flopy's columns."""
+        if not self.twin.columns:
+            return {}
         numbers = [block.number - 1 for block in self.file.blocks("PERIOD")]
         if self.as_arrays:
             return dict(self._arrays(numbers))
-        return {n: self.table(self.parsed.stress_period_data.get_data(n)) for n in numbers}
+        return {n: self._table(self.parsed.stress_period_data.get_data(n)) for n in numbers}
 
-    def table(self, rows: Any) -> Table:
+    def period(self, number: int) -> Table:
+        """The list that holds in that period, with each row's `cell`."""
+        latest = max((given for given in self.periods if given <= number), default=-1)
+        return self._in_cells(self.periods.get(latest, {}))
+
+    def rows(self, block: str) -> Table:
+        """The list in another block, with each row's `cell`."""
+        return self._in_cells(self.parsed and self._table(getattr(self.parsed, block).array))
+
+    def _in_cells(self, table: Table | None) -> Table:
+        return table | {"cell": self.layout.cells_of(table["node"])} if table else {}
+
+    def _table(self, rows: Any) -> Table:
         """From one of flopy's lists. A row that has no cell has the node −1."""
         if rows is None or not len(rows):
             return {}
@@ -69,9 +89,9 @@ class Package:
         extra = [
             name.lower() for name in self.options.get("AUXILIARY", self.options.get("AUX", []))
         ]
-        layer = {"RCH": "irch", "EVT": "ievt"}.get(self.kind, "")
+        layer = f"i{self.kind.lower()}" * ("READASARRAYS" in self.options)
         for number in numbers:
-            for name in filter(None, (*COLUMNS[self.kind], layer, "aux" * bool(extra))):
+            for name in filter(None, (*self.twin.columns, layer, "aux" * bool(extra))):
                 given = getattr(self.parsed, name).get_data(number)
                 pairs = (
                     zip(extra, given, strict=False)
@@ -81,9 +101,9 @@ class Package:
                 for key, array in pairs:
                     if array is not None:  # A series of arrays has only its name here.
                         held[key] = np.zeros(size) if isinstance(array, str) else np.ravel(array)
-            table = dict.fromkeys(COLUMNS[self.kind], np.zeros(size)) | held
+            table = dict.fromkeys(self.twin.columns, np.zeros(size)) | held
             table["node"] = np.arange(size) + size * table.pop(layer, 0)
-            present = table[COLUMNS[self.kind][0]] < _NO_DATA
+            present = table[self.twin.columns[0]] < _NO_DATA
             yield number, {name: column[present] for name, column in table.items()}
 
     @cached_property
