@@ -18,7 +18,7 @@ from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.settings import Settings
 from torchsmc.inference.smc.choice import ReferenceChoice
-from torchsmc.inference.state import Ledger
+from torchsmc.inference.state import State
 from torchsmc.kernels import PCN
 
 SERVER = """if True:
@@ -102,7 +102,7 @@ def test_the_servers_own_derivatives_are_used(url, generator):
             target,
             None,
             None,
-            Ledger(),
+            State(),
             generator,
         )
         residuals = opening._model(target, target.has_gradient(points))

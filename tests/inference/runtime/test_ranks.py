@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import psutil
+import pytest
 import torch
 
 import torchsmc
