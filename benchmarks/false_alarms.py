@@ -21,11 +21,9 @@ def made_up(folder: Path, seed: int) -> Path:
     """Write a site, and return its problem file."""
     random = np.random.default_rng(seed)
     side, count = 10 ** random.uniform(2.5, 4.5), int(random.integers(8, 60))
-    std, level, drop = (
-        random.uniform(0.3, 1.5),
-        random.uniform(3, 7),
-        side * 10 ** random.uniform(-3, -2),
-    )
+    std = random.uniform(0.3, 1.5)
+    level = random.uniform(3, 7)
+    drop = side * 10 ** random.uniform(-3, -2)
     points = random.uniform(0.02, 0.98, (count, 2))
     if seed % 3 == 0:  # Half of the wells are in one well field.
         points[::2] = points[0] + (points[::2] - points[0]) / 6

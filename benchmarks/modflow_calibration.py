@@ -32,17 +32,13 @@ class Trial:
 
     def __init__(self, problem: Problem, made_up: bool, seed: int) -> None:
         assert problem.model and problem.model.pairing.program
-        self.problem, self.model, self.program = (
-            problem,
-            problem.model,
-            problem.model.pairing.program,
-        )
+        self.problem = problem
+        self.model = problem.model
+        self.program = problem.model.pairing.program
         source, generator = self.model.source, torch.Generator().manual_seed(seed + 1000)
         self.likelihood: Any = problem.likelihood
-        self.asked, cells = (
-            self.likelihood.model.solve.readout,
-            np.arange(len(source.layout.nodes)),
-        )
+        self.asked = self.likelihood.model.solve.readout
+        cells = np.arange(len(source.layout.nodes))
         times = np.append(self.asked.times, np.full(len(cells), source.model.steps[-1].end))
         everywhere = Readout(np.append(self.asked.places, cells), times, self.asked.gauges)
         self.heads, self.count = Modflow(self.program, everywhere, [], None), len(self.asked.places)
@@ -127,10 +123,8 @@ def _prepare_smoother(trial: Trial, folder: Path, members: int, iterations: int)
     control.model_output_data = pandas.DataFrame(
         {"pest_file": ["heads.ins"], "model_file": ["heads.csv"]}
     )
-    control.model_command, control.control_data.noptmax = (
-        ["./mf6"],
-        iterations,
-    )
+    control.model_command = ["./mf6"]
+    control.control_data.noptmax = iterations
     control.pestpp_options = {
         "ies_par_en": "prior.csv",
         "ies_num_reals": members,

@@ -66,14 +66,7 @@ def main() -> None:
         return [kernel, f"{particles:,}", *found, *references[0].scores(posterior), *cost]
 
     print(machine())
-    header = [
-        "kernel",
-        "particles",
-        "clusters",
-        "their mean misfit",
-        "modes",
-        *SCORES,
-    ]
+    header = ["kernel", "particles", "clusters", "their mean misfit", "modes", *SCORES]
     table([*header, "evaluations", "seconds", "warnings"], map(row, runs, figure.subplots(3, 5)))
     print("", *notes, sep="\n")
     save(figure, options.out, "sparse_clusters.png")

@@ -50,10 +50,8 @@ def main() -> None:
 
         def fit() -> list[list[object]]:
             posterior = run(whole, seed=options.seed, **settings)
-            theis, drawn = (
-                first_guess(Defaults(whole.model.records, cells), pumping),
-                posterior.samples,
-            )
+            theis = first_guess(Defaults(whole.model.records, cells), pumping)
+            drawn = posterior.samples
             rows = {
                 "T, the map's geometric mean": (
                     drawn["u"].flatten(1).mean(1).exp(),
@@ -72,10 +70,8 @@ def main() -> None:
         def held_out(test: str) -> list[object]:
             problem = _problem(options.folder, Path(name), test, cells)
             posterior = run(problem, seed=options.seed, **settings)
-            guess, truth = (
-                predict(problem, posterior, problem.request.observation),
-                pumping.readings.values[tests == test],
-            )
+            guess = predict(problem, posterior, problem.request.observation)
+            truth = pumping.readings.values[tests == test]
             seen = (pumping.asked.wells != pumping.pumped[pumping.asked.tests])[tests == test]
             gaps.append((guess["mean"] - truth)[seen])
             covered.append(((guess["lower"] <= truth) & (truth <= guess["upper"]))[seen])

@@ -60,10 +60,8 @@ def main() -> None:
                 {"particles": 60, "steps": 1} if options.quick else {"particles": options.particles}
             ),
         )
-        guess, truth = (
-            predict(problem, posterior, problem.model.heads_at(rows[held, :2])),
-            rows[held, 2],
-        )
+        guess = predict(problem, posterior, problem.model.heads_at(rows[held, :2]))
+        truth = rows[held, 2]
         design = np.column_stack([np.ones(len(rows)), rows[:, :2] - rows[:, :2].mean(0)])
         plane = design[held] @ np.linalg.lstsq(design[~held], rows[~held, 2])[0]
         gaps.append(np.stack([guess["mean"] - truth, plane - truth]))

@@ -90,7 +90,7 @@ class Correction(nn.Module):
         around = 2 * (places[:, None] + torch.cartesian_prod(line, line) * steps) - 1
         self._fixed = [
             around.flip(-1)[None].float(),
-            torch.stack([polynomial(nodes, own, 3).T for own in places.T]).float(),
+            torch.stack([polynomial(nodes, axis, 3).T for axis in places.T]).float(),
             *(spectral(size, nodes).float() for size in shape),
         ]
 

@@ -27,7 +27,7 @@ def polynomial(source: int, places: Tensor, degree: int) -> Tensor:
     position = places.to(CPU, torch.float64) * (source - 1)
     first = (position.floor() - (degree - 1) // 2).clamp(0, source - 1 - degree)
     matrix = position.new_zeros(len(position), source)
-    for own in range(degree + 1):
-        factors = [(position - first - k) / (own - k) for k in range(degree + 1) if k != own]
-        matrix.scatter_(1, (first + own).long()[:, None], torch.stack(factors).prod(0)[:, None])
+    for term in range(degree + 1):
+        factors = [(position - first - k) / (term - k) for k in range(degree + 1) if k != term]
+        matrix.scatter_(1, (first + term).long()[:, None], torch.stack(factors).prod(0)[:, None])
     return matrix

@@ -163,11 +163,9 @@ def smoother(model: Model, seed: int, members: int, passes: int) -> Result:
 
     likelihood = model.problem.likelihood
     if hasattr(likelihood, "data"):
-        data, variances, predict = (
-            likelihood.data.numpy(),
-            likelihood.noise.numpy() ** 2,
-            model.predict,
-        )
+        data = likelihood.data.numpy()
+        variances = likelihood.noise.numpy() ** 2
+        predict = model.predict
     else:
         data, variances = np.zeros(1), np.ones(1)
 

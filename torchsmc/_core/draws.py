@@ -28,13 +28,11 @@ class Stream(torch.Generator):
     rows: slice
 
     @classmethod
-    def of(cls, device: torch.device, seed: int, block: range, own: range) -> "Stream":
+    def of(cls, device: torch.device, seed: int, block: range, rows: range) -> "Stream":
         """For the particles `own`."""
         stream = cls(device)
-        stream.size, stream.rows = (
-            len(block),
-            slice(own.start - block.start, own.stop - block.start),
-        )
+        stream.size = len(block)
+        stream.rows = slice(rows.start - block.start, rows.stop - block.start)
         seeded(stream, seed)
         return stream
 

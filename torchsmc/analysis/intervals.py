@@ -45,8 +45,12 @@ def summarised(samples: Tensor, noise: Tensor, heavy: bool = False) -> Tensor:
 def tabulated(samples: dict[str, Tensor]) -> dict[str, dict[str, float]]:
     """The `STATISTICS` of each quantity's samples, without the failed ones."""
     table = {}
-    for name, own in samples.items():
-        own = own[own.isfinite()] if own.isfinite().any() else own
-        row = [float(own.mean()), float(own.std()), *own.quantile(own.new_tensor(_LEVELS)).tolist()]
+    for name, draws in samples.items():
+        draws = draws[draws.isfinite()] if draws.isfinite().any() else draws
+        row = [
+            float(draws.mean()),
+            float(draws.std()),
+            *draws.quantile(draws.new_tensor(_LEVELS)).tolist(),
+        ]
         table[name] = dict(zip(STATISTICS, row, strict=True))
     return table

@@ -89,8 +89,8 @@ def _differences(old: Any, new: Any, name: str) -> Iterator[str]:
 
 def clear_checkpoint(folder: Path) -> None:
     """Remove the saved states, the newest last, and nothing else."""
-    for own in (*(folder / CHECKPOINT).glob("chain-[0-9]*/"), folder / CHECKPOINT):
-        for path in sorted(own.glob("*-[0-9]*.safetensors*")):
+    for saved in (*(folder / CHECKPOINT).glob("chain-[0-9]*/"), folder / CHECKPOINT):
+        for path in sorted(saved.glob("*-[0-9]*.safetensors*")):
             path.unlink(missing_ok=True)
-        if own.is_dir() and not any(own.iterdir()):
-            own.rmdir()
+        if saved.is_dir() and not any(saved.iterdir()):
+            saved.rmdir()

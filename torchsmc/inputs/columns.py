@@ -79,7 +79,7 @@ def _read(
     others, places = beside_readings(section), places or [coordinates(section.x, section.y)]
     try:
         table = read_table(
-            source, *(distinct(at, own, others) for at in places for own in readings)
+            source, *(distinct(at, reading, others) for at in places for reading in readings)
         )
     except LayoutError as error:
         found = [title for title in error.titles if meaning_of(title) in wrong]
@@ -193,7 +193,7 @@ def in_logarithms(found: TableRows, said_to_be: bool) -> np.ndarray:
 def read_sites(document: Document, section: Sites, like: Sites | None, *more: Column) -> TableRows:
     """Where to predict. The columns are named as in `like`, if they can be found so."""
     source = source_of(document, section, Meaning.HEAD, Meaning.WATER_DEPTH, Meaning.TRANSMISSIVITY)
-    names = [(section.x or own.x, section.y or own.y) for own in (like or section, section)]
+    names = [(section.x or keys.x, section.y or keys.y) for keys in (like or section, section)]
     return usable_rows(
         read_table(source, *([*coordinates(*xy), *more, _name(section)] for xy in names))
     )

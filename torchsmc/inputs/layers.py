@@ -104,11 +104,11 @@ def _unpack(content: bytes, path: Path, folder: Path) -> None:
                 f"{path} unpacks to over {MAX_UNPACKED_BYTES / 1e6:.0f} MB, the limit."
             )
         for member in archive.infolist():
-            own = Path(member.filename.replace("\\", "/"))
-            if own.suffix.lower() in (*_SHAPEFILE, ".gpkg", *_JSON) and not own.name.startswith(
+            inner = Path(member.filename.replace("\\", "/"))
+            if inner.suffix.lower() in (*_SHAPEFILE, ".gpkg", *_JSON) and not inner.name.startswith(
                 "."
             ):
-                (folder / f"{own.stem}{own.suffix.lower()}").write_bytes(archive.read(member))
+                (folder / f"{inner.stem}{inner.suffix.lower()}").write_bytes(archive.read(member))
     except (zipfile.BadZipFile, RuntimeError, NotImplementedError) as error:
         raise InputError(f"{path} is not a readable zip file: {error}.") from error
 

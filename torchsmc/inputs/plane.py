@@ -36,10 +36,8 @@ def plane_of(
             )
         return plane, degrees
 
-    source, local = (
-        wells.table.source,
-        lead.crs.is_geographic and not look_like_degrees(lead.vertices),
-    )
+    source = wells.table.source
+    local = lead.crs.is_geographic and not look_like_degrees(lead.vertices)
     if degrees is None and local:
         return Plane(), None  # GeoJSON claims degrees for any small numbers.
     if bare and _fit(wells.points, lead.crs.geodetic_crs, lead):

@@ -368,10 +368,16 @@ class ProblemFile(_Section):
     flows: Flows | None = None
 
     def _with_modflow(self) -> Self:
-        own = self.model_fields_set & {"recharge", "boundary", "wells", "lines", "pumping_tests"}
-        own |= {f"domain.{key}" for key in self.domain.model_fields_set - {"crs"}}
-        if own:
-            raise ValueError(f"{min(own)} does not go with [modflow], whose model says that.")
+        clashing = self.model_fields_set & {
+            "recharge",
+            "boundary",
+            "wells",
+            "lines",
+            "pumping_tests",
+        }
+        clashing |= {f"domain.{key}" for key in self.domain.model_fields_set - {"crs"}}
+        if clashing:
+            raise ValueError(f"{min(clashing)} does not go with [modflow], whose model says that.")
         if self.transmissivities:
             raise ValueError("a MODFLOW model takes [heads] and [flows], not [transmissivities].")
         if self.heads is None and self.flows is None:

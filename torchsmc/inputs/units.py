@@ -69,10 +69,8 @@ class Units:
             levels: The table and the column whose heads or drawdowns lead.
             rates: Other columns, whose units may tell the length and the time.
         """
-        length, time = (
-            named_unit(stated[0], "length", (1, 0)),
-            named_unit(stated[1], "time", (0, 1)),
-        )
+        length = named_unit(stated[0], "length", (1, 0))
+        time = named_unit(stated[1], "time", (0, 1))
         parsed = [parse_unit(table.unit(role)) for table, role in rates if table.unit(role)]
         lengths, times = zip(
             (None, None), *(length_and_time(u) for u in parsed if u is not None), strict=True
@@ -115,8 +113,8 @@ class Units:
         if time and self.time is None:
             self.time = "day"
             self.notes.append("Assumed days, for results and for bare numbers; see [units] time.")
-        own = {"place": self.place, "head": self.head}.get(kind, self.length)
-        return _si(own) ** length * _si(self.time) ** time
+        unit = {"place": self.place, "head": self.head}.get(kind, self.length)
+        return _si(unit) ** length * _si(self.time) ** time
 
     def factor(self, text: str, kind: str) -> float:
         """From the unit `text` to this site's; a `ValueError` says why there is none."""
@@ -163,13 +161,13 @@ class Units:
     def label(self, kind: str) -> str:
         """Such as ` (m²/d)`; nothing if it is not known."""
         length, time, _ = KINDS[kind]
-        own = {"place": self.place, "head": self.head, "time": self.time}.get(kind, self.length)
-        if own is not None and not length:
-            return f" ({symbol(own)})"
-        if own is None or (time and self.time is None):
+        unit = {"place": self.place, "head": self.head, "time": self.time}.get(kind, self.length)
+        if unit is not None and not length:
+            return f" ({symbol(unit)})"
+        if unit is None or (time and self.time is None):
             return ""
         per = f"/{symbol(self.time)}" if time and self.time else ""
-        return f" ({symbol(own)}{' ²³'[length - 1].strip()}{per})"
+        return f" ({symbol(unit)}{' ²³'[length - 1].strip()}{per})"
 
 
 def _si(name: str | None) -> float:

@@ -62,10 +62,8 @@ class NativeLU:
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
         """`[nodes, columns, batch]` → the solutions. The loads may be overwritten."""
         pattern, code, plan = self._pattern, self._code, self._pattern.once(native.Plan)
-        x, groups = (
-            self._readable(loads, pattern.nodes, loads.shape[1]),
-            -(-self._samples // code.lanes),
-        )
+        x = self._readable(loads, pattern.nodes, loads.shape[1])
+        groups = -(-self._samples // code.lanes)
         job = _Job(
             ctypes.addressof(plan.structure),
             self._samples,
@@ -108,10 +106,8 @@ class TorchLU:
                 column += (across[..., None, :] @ columns[..., :k, k + 1 :])[..., 0, :]
                 pivots.append(column[0].sum(2) + (batch.pivots[:, k] < 0))
                 column[0] /= pivots[-1][..., None]
-            rim, targets = (
-                columns[..., count:],
-                torch_backend.pairs(batch.parent_start, batch.parent_slots),
-            )
+            rim = columns[..., count:]
+            targets = torch_backend.pairs(batch.parent_start, batch.parent_slots)
             handed = (rim.mT @ rim.flip(0)).add_(fronts[:, :, entries[:, count:, count:]])
             torch_backend.add_at(
                 fronts.flatten(0, 1), targets.flatten(), handed.flatten(0, 1).flatten(1)
@@ -121,7 +117,7 @@ class TorchLU:
             self._panels.append((diagonals - columns[..., :count].mT, rim[..., :-1].contiguous()))
 
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
-        """See `NativeLU`."""
+        """A⁻¹ loads, or A⁻ᵀ loads, by substitution along the tree."""
         plan, sides = self._plan, (1, 0) if transposed else (0, 1)
         forth, back = ([(lower[side], rim[side]) for lower, rim in self._panels] for side in sides)
         x = torch_backend.substituted(plan, forth, back, loads.permute(2, 0, 1)[:, plan.free_nodes])

@@ -127,20 +127,20 @@ class NativeFactors(Factors):
         self._kept = min(matrix.samples, budget // self._group_bytes * library.lanes)
 
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
-        """See `Factors`."""
+        """A⁻¹ loads, or A⁻ᵀ loads, by the compiled substitution."""
         out = self._new(loads.shape[1], self.pattern.nodes)
         self._run(_TRANSPOSED if transposed else _SOLVE, loads, output=out)
         return out
 
     def jvp(self, base: Tensor, changes: Tensor, probes: Probes) -> Tensor:
-        """See `Factors`. Only the part of the tree above the probes is substituted back."""
+        """The tangents at the probes. Only the part of the tree above those is substituted back."""
         shape = (changes.shape[1], base.shape[1])
         out = self._new(shape[0] * shape[1], probes.nodes.shape[1])
         self._run(_PUSH, changes, base, probes, output=out)
         return out.unflatten(1, shape)
 
     def vjp(self, base: Tensor, cotangents: Tensor, adjoint: bool) -> tuple[Tensor, Tensor | None]:
-        """See `Factors`."""
+        """The gradient by the field, from one adjoint solve."""
         cases, nodes = base.shape[1:]
         gradient, solved = self._new(1, nodes), self._new(cases, nodes) if adjoint else None
         self._run(_PULL, cotangents, base, output=solved, sensitivity=gradient)

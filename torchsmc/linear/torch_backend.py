@@ -104,7 +104,7 @@ class _Chunk(NamedTuple):
 
 
 class TorchFactors(Factors):
-    """See the module."""
+    """The multifrontal Cholesky factors, as batches of dense matrices."""
 
     def __init__(self, pattern: Pattern, matrix: Matrix, budget: int = BUDGET) -> None:
         super().__init__(pattern, matrix, budget)
@@ -114,7 +114,7 @@ class TorchFactors(Factors):
         self._kept: dict[int, _Chunk] = {}
 
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
-        """See `Factors`."""
+        """A⁻¹ loads, or A⁻ᵀ loads, by batched substitution."""
         count = self.matrix.samples
         out = loads.new_empty(count, *loads.shape[1:])
         for first in range(0, count, self._rows):
@@ -169,8 +169,8 @@ def substituted(
     # One more place takes what the padding reads and writes, which is zero.
     x = torch.nn.functional.pad(loads, (0, 0, 0, 1))
     for batch, (lower, rim) in zip(plan.batches, forth, strict=True):
-        x[:, batch.pivots] = own = _substitute(lower, x[:, batch.pivots], upper=False)
-        add_at(x, batch.rim.flatten(), (rim.mT @ own).flatten(1, 2))
+        x[:, batch.pivots] = solved = _substitute(lower, x[:, batch.pivots], upper=False)
+        add_at(x, batch.rim.flatten(), (rim.mT @ solved).flatten(1, 2))
     for batch, (lower, rim) in zip(plan.batches[::-1], back[::-1], strict=True):
         known = x[:, batch.pivots] + rim @ x[:, batch.rim]
         x[:, batch.pivots] = _substitute(lower.mT, known, upper=True)

@@ -75,9 +75,9 @@ class Tree:
         return np.sort(np.concatenate(found))
 
     def _slots(self, front: np.ndarray, place: np.ndarray) -> np.ndarray:
-        own, pivots = place - self.first[front], self.pivots[front]
+        offset, pivots = place - self.first[front], self.pivots[front]
         in_rim = self._rims.searchsorted(front * (self.free + 1) + place) - self.rim[front]
-        return np.where(own < pivots, own, pivots + in_rim)
+        return np.where(offset < pivots, offset, pivots + in_rim)
 
     @property
     def panels(self) -> np.ndarray:

@@ -198,9 +198,11 @@ class UMBridgeModel(SampleBySample):
             if not np.isfinite(np.append(point, vector)).all():
                 return np.full(sum(made), np.nan)
             totals, body = [np.zeros(size) for size in made], {"input": _cut(point, self._sizes)}
-            for (source, own), target in product(enumerate(_cut(vector, given)), range(len(made))):
-                if any(own):
-                    asked = body | dict(zip(keys, (source, target, own), strict=True))
+            for (source, piece), target in product(
+                enumerate(_cut(vector, given)), range(len(made))
+            ):
+                if any(piece):
+                    asked = body | dict(zip(keys, (source, target, piece), strict=True))
                     try:
                         totals[target] += np.array(
                             self._request(route, asked)["output"], dtype=float

@@ -40,7 +40,7 @@ class InputFile:
     def blocks(self, name: str) -> list[Block]:
         """Those of that name."""
         found = (match.groups() for match in _BLOCK.finditer(self.text))
-        return [Block(name, int(n or 0), body) for own, n, body in found if own.upper() == name]
+        return [Block(name, int(n or 0), body) for title, n, body in found if title.upper() == name]
 
     def lines(self, name: str) -> list[list[str]]:
         """Of all the blocks of that name."""
@@ -58,7 +58,7 @@ class InputFile:
 
     def with_options(self, name: str, changes: dict[str, str | None]) -> str:
         """The text, with those options of a block set, or for None taken out."""
-        lines = [line for own in self.blocks(name) for line in own.body.splitlines()]
+        lines = [line for each in self.blocks(name) for line in each.body.splitlines()]
         kept = [line for line in lines if "".join(words(line)[:1]).upper() not in changes]
         added = [f"{key} {value}" for key, value in changes.items() if value is not None]
         return self.with_blocks(name, [block(name, [*kept, *added])])

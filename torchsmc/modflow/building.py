@@ -40,10 +40,8 @@ def modflow_problem(document: Document) -> Problem:
     source = _read(files, executable)
     units, layout = units_of(source, document.draft.units), source.layout
     file = document.converted(units)
-    reader, unknowns = (
-        TableReader(document, source, Placing(source, file, units), units),
-        Unknowns(units),
-    )
+    reader = TableReader(document, source, Placing(source, file, units), units)
+    unknowns = Unknowns(units)
     factors = factors_of(source, keys.factors)
     unknowns.parameters |= {factor.name: factor for factor in factors}
     field = conductivity_prior(layout, layout.active(source.arrays["k"]), file.prior, unknowns)

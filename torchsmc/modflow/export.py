@@ -87,5 +87,5 @@ def _control_file(names: list[str], values: np.ndarray) -> str:
         "model input/output": ["none.tpl none.in", "none.ins none.out"],
     }
     return "\n".join(
-        ["pcf", *(line for name, own in sections.items() for line in (f"* {name}", *own)), ""]
+        ["pcf", *(line for name, lines in sections.items() for line in (f"* {name}", *lines)), ""]
     )

@@ -111,8 +111,8 @@ class TableReader:
             given = getattr(section, role)
             return Column(role, given, _USUAL[role], optional=role == "layer" and given is None)
 
-        own = ["row", "column"] if "row" in self.layout.dimensions else ["cell"]
-        ways = [[*map(column, own)], coordinates(section.x, section.y)]
+        indices = ["row", "column"] if "row" in self.layout.dimensions else ["cell"]
+        ways = [[*map(column, indices)], coordinates(section.x, section.y)]
         ways = (
             ways[1:] if section.x or section.y else ways[: 1 + (self.placing.centres is not None)]
         )
@@ -127,13 +127,13 @@ class TableReader:
         self.tables.append(found)
 
         def counted(role: str, most: int) -> np.ndarray:
-            own = found.column(role)
+            numbers = found.column(role)
             found.refuse(
-                (own % 1 != 0) | (own < 1) | (own > most),
+                (numbers % 1 != 0) | (numbers < 1) | (numbers > most),
                 role,
                 f"is not a {role} of the model, 1 to {most:,}.",
             )
-            return own.astype(int) - 1
+            return numbers.astype(int) - 1
 
         role = next(role for role in ("row", "cell", "x") if role in table.places)
         points = np.full((len(found.kept), 2), np.nan)
@@ -202,8 +202,8 @@ class TableReader:
         table.notes.append(f"Took a positive {table.title('value')!r} to flow {way}.")
         noise = factor / found.column("weight") if "weight" in table.numbers else None
         if "noise" in table.numbers:
-            own = self.units.of_column(table, "noise", "rate") if table.unit("noise") else factor
-            noise = own * found.column("noise")
+            scale = self.units.of_column(table, "noise", "rate") if table.unit("noise") else factor
+            noise = scale * found.column("noise")
         names = [section.package] * len(found.kept) if section.package else found.texts("package")
         when = times.of(found, section, self.source, self.units)
         flows = self.gauged([name.strip().upper() for name in names], when)
@@ -211,10 +211,8 @@ class TableReader:
 
     def gauged(self, names: list[str], when: np.ndarray) -> RunObservation:
         """The flows through packages, by their name or kind, or through rows with a boundname."""
-        known, numbers = (
-            self.known_gauges(),
-            {name: n for n, name in enumerate(dict.fromkeys(names))},
-        )
+        known = self.known_gauges()
+        numbers = {name: n for n, name in enumerate(dict.fromkeys(names))}
         for name in (name for name in numbers if name not in known):
             choices = suggestion(name, map(str.lower, list(known)[:40]))
             raise InputError(
@@ -235,11 +233,11 @@ class TableReader:
             by_name[package.file.name] = Gauge(number)
             others.setdefault(package.file.kind, []).append(Gauge(number))
             names = [np.char.upper(package.boundnames(period)) for period in source.periods]
-            for name in {str(own) for each in names for own in np.unique(each)} - {"NONE", ""}:
+            for name in {str(named) for each in names for named in np.unique(each)} - {"NONE", ""}:
                 rows = tuple(np.flatnonzero(each == name) for each in names)
                 others.setdefault(name, []).append(Gauge(number, rows))
         return by_name | {
-            n: own[0] for n, own in others.items() if len(own) == 1 and n not in by_name
+            n: named[0] for n, named in others.items() if len(named) == 1 and n not in by_name
         }
 
 

@@ -22,13 +22,15 @@ def read(source: Source, folder: Path, readout: Readout) -> np.ndarray:
     records = np.fromfile(folder / HEADS, record).reshape(-1, layers)
     ends, cells = records["time"][:, 0], len(layout.nodes)
     # With adaptive steps, MODFLOW's are not the twin's.
-    own = np.searchsorted([step.end for step in steps], ends * (1 - 1e-9)).clip(max=len(steps) - 1)
-    own = np.arange(len(steps)) if len(ends) == len(steps) else own
-    shares = readout.shares(ends, np.array([step.steady for step in steps])[own], cells).tocoo()
+    numbers = np.searchsorted([step.end for step in steps], ends * (1 - 1e-9)).clip(
+        max=len(steps) - 1
+    )
+    numbers = np.arange(len(steps)) if len(ends) == len(steps) else numbers
+    shares = readout.shares(ends, np.array([step.steady for step in steps])[numbers], cells).tocoo()
     heads = records["heads"].reshape(len(ends), -1)[:, layout.nodes]
     table = np.vstack([source.model.cells.start, np.where(heads < _DRY, np.nan, heads)])
     if readout.gauges:
-        which = [steps[number].stresses for number in own]
+        which = [steps[number].stresses for number in numbers]
         with flopy().utils.CellBudgetFile(folder / FLOWS, precision="double") as budget:
             flows = [[0, *_flows(source, budget, gauge, which)] for gauge in readout.gauges]
         table = np.column_stack([table, *flows])
@@ -43,8 +45,8 @@ def _flows(source: Source, budget: Any, gauge: Gauge, which: list[int]) -> np.nd
         headers[key].astype(str).str.strip().to_numpy(str) for key in ("paknam2", "text")
     )
     step = headers.groupby(["kper", "kstp"]).ngroup().to_numpy()
-    own = (names == source.packages[gauge.package].name) & ~np.char.endswith(texts, "TO-MVR")
-    for number in np.flatnonzero(own):
+    chosen = (names == source.packages[gauge.package].name) & ~np.char.endswith(texts, "TO-MVR")
+    for number in np.flatnonzero(chosen):
         rows = budget.get_record(int(number))
         if gauge.numbers is not None:
             rows = rows[np.isin(rows["node2"] - 1, gauge.numbers[which[step[number]]])]

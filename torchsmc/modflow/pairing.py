@@ -97,10 +97,8 @@ class Pairing:
             self.why_modflow = f"the twin's heads {_apart(difference)}"
 
     def _everywhere(self, most: int | None) -> Readout:
-        ends, cells = (
-            np.array([step.end for step in self.source.model.steps]),
-            len(self.source.layout.nodes),
-        )
+        ends = np.array([step.end for step in self.source.model.steps])
+        cells = len(self.source.layout.nodes)
         ends = ends[:: -len(ends) // most][::-1] if most else ends
         return Readout(np.tile(np.arange(cells), len(ends)), ends.repeat(cells))
 

@@ -36,11 +36,13 @@ def units_of(source: Source, stated: UnitNames | None) -> ModelUnits:
         ("time", (0, 1), source.timing.options(), _TIMES),
     )
     for kind, powers, options, names in kinds:
-        own = names.get("".join(options.get(f"{kind.upper()}_UNITS", [])[:1]).upper())
+        modelled = names.get("".join(options.get(f"{kind.upper()}_UNITS", [])[:1]).upper())
         given = named_unit(getattr(stated, kind), kind, powers)
-        if own and given and own != given:
-            raise InputError(f"units.{kind} is {given}, but the model's is {own}. Leave it out.")
-        found.append(own or given)
+        if modelled and given and modelled != given:
+            raise InputError(
+                f"units.{kind} is {given}, but the model's is {modelled}. Leave it out."
+            )
+        found.append(modelled or given)
     return ModelUnits(found[0], found[0], found[0], found[1])
 
 
@@ -59,11 +61,9 @@ class Placing:
             for name in ("XORIGIN", "YORIGIN", "ANGROT")
         )
         cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-        self._origin, self._turn, self._turned = (
-            np.array([x, y]),
-            np.array([[cos, sin], [-sin, cos]]),
-            bool(degrees),
-        )
+        self._origin = np.array([x, y])
+        self._turn = np.array([[cos, sin], [-sin, cos]])
+        self._turned = bool(degrees)
         self._smallest = float(np.quantile(source.layout.area, 0.05)) ** 0.5
         self.centres = None if self.plan.centres is None else self.in_world(self.plan.centres)
         named = file.domain.crs or " ".join(options.get("CRS", ()))
@@ -71,11 +71,11 @@ class Placing:
         if crs is not None and crs.is_geographic:
             raise InputError(f"The model's CRS, {crs.name}, is in degrees; it must be in lengths.")
         self.plane = Plane(crs, crs and crs.geodetic_crs)
-        own = (self.plane.unit or "").removeprefix("survey_")
-        if crs and own and units.length and own != units.length:
+        map_unit = (self.plane.unit or "").removeprefix("survey_")
+        if crs and map_unit and units.length and map_unit != units.length:
             self.plane.warnings.append(
-                f"The model's unit is the {units.length}, and that of {crs.name} the {own}, so the "
-                "maps are out of scale in a GIS."
+                f"The model's unit is the {units.length}, and that of {crs.name} the {map_unit}, "
+                "so the maps are out of scale in a GIS."
             )
 
     def in_world(self, points: np.ndarray) -> np.ndarray:
@@ -84,15 +84,17 @@ class Placing:
 
     def columns_at(self, points: np.ndarray) -> np.ndarray:
         """For the world's `points` `[n, 2]`; −1 outside the grid."""
-        own = (points - self._origin) @ self._turn.T
+        local = (points - self._origin) @ self._turn.T
         if self.plan.edges is not None:
             x, y = self.plan.edges
-            inside = ((own >= -1e-9 * x[-1]) & (own <= np.array([x[-1], y[0]]) * (1 + 1e-9))).all(1)
-            row, column = (-y[1:-1]).searchsorted(-own[:, 1]), x[1:-1].searchsorted(own[:, 0])
+            inside = (
+                (local >= -1e-9 * x[-1]) & (local <= np.array([x[-1], y[0]]) * (1 + 1e-9))
+            ).all(1)
+            row, column = (-y[1:-1]).searchsorted(-local[:, 1]), x[1:-1].searchsorted(local[:, 0])
             return np.where(inside, row * (len(x) - 1) + column, -1)
         shapely, found = gis("shapely"), np.full(len(points), -1)
         tree = shapely.STRtree([shapely.Polygon(ring) for ring in self.plan.rings or ()])
-        which, columns = tree.query(shapely.points(own), "intersects")
+        which, columns = tree.query(shapely.points(local), "intersects")
         found[which] = columns
         return found
 
@@ -109,15 +111,13 @@ class Placing:
             corners, steps = np.concatenate(self.plan.rings or []), None
         else:
             x, y = self.plan.edges
-            corners, steps = (
-                np.stack(np.meshgrid(x[[0, -1]], y[[0, -1]]), -1).reshape(-1, 2),
-                (np.diff(x), np.diff(y)),
-            )
+            corners = np.stack(np.meshgrid(x[[0, -1]], y[[0, -1]]), -1).reshape(-1, 2)
+            steps = (np.diff(x), np.diff(y))
         corners = self.in_world(corners)
         low, span = corners.min(0), np.ptp(corners, axis=0)
         counts = np.ceil(span / max(self._smallest / _ACROSS, (span.prod() / _PIXELS) ** 0.5))
-        if steps and not self._turned and all(np.allclose(own, own[0]) for own in steps):
-            counts = np.array([len(own) * (1 + (len(own) < 2)) for own in steps])
+        if steps and not self._turned and all(np.allclose(widths, widths[0]) for widths in steps):
+            counts = np.array([len(widths) * (1 + (len(widths) < 2)) for widths in steps])
         counts = counts.astype(int).clip(2, 4096)
         half = span / counts / 2
         grid = Grid((counts - 1).tolist(), np.column_stack([low + half, low + span - half]))

@@ -32,8 +32,8 @@ _QUIET = dict.fromkeys(("PRINT_INPUT", "PRINT_FLOWS"))
 def find_program(name: str | None, beside: Path) -> Path | None:
     """Beside the problem file, on the PATH, or where `make` installs it."""
     typed = Path((name or "mf6").replace("\\", "/")).expanduser()
-    own = Path(sys.prefix, "modflow", "bin", typed)
-    tried = [*[beside / typed] * bool(name), typed, own]
+    installed = Path(sys.prefix, "modflow", "bin", typed)
+    tried = [*[beside / typed] * bool(name), typed, installed]
     found = next(
         filter(None, (shutil.which(path.absolute() if path != typed else path) for path in tried)),
         None,

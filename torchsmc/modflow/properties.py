@@ -28,11 +28,13 @@ def refuse(layout: Layout, bad: np.ndarray, complaint: str) -> None:
 
 def cells_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Cells:
     """`arrays` are those of both packages."""
-    own = {name: layout.active(array) for name, array in arrays.items()}
+    in_cells = {name: layout.active(array) for name, array in arrays.items()}
     thickness, zeros = layout.top - layout.bottom, np.zeros(len(layout.top))
     refuse(layout, ~(thickness > 0), "has no thickness. Make it inactive, or mend its bottom.")
-    refuse(layout, ~(own["k"] > 0), "has a K that is not positive. Make it inactive, or mend it.")
-    kinds, start = own.get("icelltype", zeros), own["strt"].astype(float)
+    refuse(
+        layout, ~(in_cells["k"] > 0), "has a K that is not positive. Make it inactive, or mend it."
+    )
+    kinds, start = in_cells.get("icelltype", zeros), in_cells["strt"].astype(float)
     frozen = (kinds < 0) & ("THICKSTRT" in npf)
     saturation = np.where(frozen, ((start - layout.bottom) / thickness).clip(max=1), 1)
     refuse(layout, saturation <= 0, "starts dry, which THICKSTRT does not allow.")
@@ -50,15 +52,17 @@ def cells_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Cel
 def faces_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Faces:
     """The conductivity across a face is that of the cell's ellipsoid, in the normal's direction."""
     ends, kinds, lengths, widths, angles = layout.connections
-    own = {name: layout.active(array)[ends] for name, array in arrays.items()}
+    at_ends = {name: layout.active(array)[ends] for name, array in arrays.items()}
     ones, vertical = np.ones(ends.shape), (kinds == 0)[:, None]
     second, third = (
-        own[name] / (1 if f"{name}overk".upper() in npf else own["k"]) if name in own else ones
+        at_ends[name] / (1 if f"{name}overk".upper() in npf else at_ends["k"])
+        if name in at_ends
+        else ones
         for name in ("k22", "k33")
     )
     # Each angle counts only with those before it.
-    turns = [np.radians(own.get(f"angle{n}", 0 * ones)) for n in (1, 2, 3)]
-    given = np.cumprod([f"angle{n}" in own for n in (1, 2, 3)])
+    turns = [np.radians(at_ends.get(f"angle{n}", 0 * ones)) for n in (1, 2, 3)]
+    given = np.cumprod([f"angle{n}" in at_ends for n in (1, 2, 3)])
     yaw, dip, roll = (turn * counts for turn, counts in zip(turns, given, strict=True))
     normal = [
         np.cos(angles[:, None] - yaw) * ~vertical,
@@ -69,7 +73,7 @@ def faces_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Fac
     normal[1], normal[2] = _turned(normal[1], normal[2], -roll)
     axes = zip(normal, (ones, second.clip(min=1e-100), third.clip(min=1e-100)), strict=True)
     across = 1 / sum(part**2 / ratio for part, ratio in axes)
-    ratios = np.where(vertical | ("k22" in own), across, 1)
+    ratios = np.where(vertical | ("k22" in at_ends), across, 1)
     return Faces(ends, kinds == 0, kinds == 2, lengths, widths, ratios)
 
 

@@ -119,16 +119,18 @@ class Source:
                 # flopy does not see by itself that a package has grid arrays.
                 gridded = "READARRAYGRID" in files.stage.file(file).options()
                 model.load_package(kind.lower() + "g" * gridded, file, name.lower(), True, None)
-        parsed = {Path(own.get_file_path()).resolve(): own for own in model.packagelist}
-        own = {name: parsed.get((files.folder / file).resolve()) for _, name, file in files.listed}
+        parsed = {Path(each.get_file_path()).resolve(): each for each in model.packagelist}
+        by_name = {
+            name: parsed.get((files.folder / file).resolve()) for _, name, file in files.listed
+        }
         single = {
             kind.replace("DISV", "DIS").replace("DISU", "DIS"): n for kind, n, _ in files.listed
         }
         if missing := [kind for kind in ("DIS", "NPF", "IC") if kind not in single]:
             raise InputError(f"The model in {files.source} has no {missing[0]} package.")
-        self.layout = layout = layout_of(own[single["DIS"]])
+        self.layout = layout = layout_of(by_name[single["DIS"]])
         self.packages = [
-            PackageInput(kind, name, files.stage.file(file), own[name], layout)
+            PackageInput(kind, name, files.stage.file(file), by_name[name], layout)
             for kind, name, file in files.listed
         ]
         self.grid, self.npf, ic, self.sto = (
@@ -164,6 +166,6 @@ class Source:
             which = int(np.searchsorted(self.periods, period, "right")) - 1
             lengths = length * shares / shares.sum()
             ends = zip((time + lengths.cumsum()).tolist(), lengths.tolist(), strict=True)
-            steps += [Step(end, own, steady, which) for end, own in ends]
+            steps += [Step(end, duration, steady, which) for end, duration in ends]
             time += length
         return steps

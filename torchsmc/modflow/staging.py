@@ -22,8 +22,8 @@ def find(folder: Path, name: str) -> Path | None:
     path = Path(typed.anchor) if typed.is_absolute() else folder
     for part in typed.parts[typed.is_absolute() :]:
         if not (path / part).exists():
-            alike = (own.name for own in (sorted(path.iterdir()) if path.is_dir() else ()))
-            part = next((own for own in alike if own.casefold() == part.casefold()), part)
+            alike = (entry.name for entry in (sorted(path.iterdir()) if path.is_dir() else ()))
+            part = next((entry for entry in alike if entry.casefold() == part.casefold()), part)
         path = path / part
     return path if path.exists() else None
 
@@ -42,7 +42,7 @@ def simulation_folder(beside: Path, name: str) -> Path:
                 f"{other} is a model for MODFLOW-2005, NWT or USG, and only MODFLOW 6 can be read. "
                 "Convert it with the program mf5to6, which comes with MODFLOW 6."
             )
-    below = next((own.parent for own in folder.glob(f"*/{NAME_FILE}")), None)
+    below = next((file.parent for file in folder.glob(f"*/{NAME_FILE}")), None)
     raise InputError(f"{folder} has no {NAME_FILE}." + f" There is one in {below}." * bool(below))
 
 
@@ -72,25 +72,25 @@ class Stage:
             return self.names[path]
         inside = path.is_relative_to(self.source)
         parts = path.relative_to(self.source).parts if inside else (path.name,)
-        own = "/".join(map(_plain, parts)) if referrer else NAME_FILE
-        while own.casefold() in map(str.casefold, self.names.values()):
-            own += "_"
-        self.names[path], copy = own, self.target / own
+        local = "/".join(map(_plain, parts)) if referrer else NAME_FILE
+        while local.casefold() in map(str.casefold, self.names.values()):
+            local += "_"
+        self.names[path], copy = local, self.target / local
         copy.parent.mkdir(parents=True, exist_ok=True)
         if kind in ("binary", "result"):
             shutil.copyfile(path, copy)
-            return own
+            return local
         text = decode(path.read_bytes(), path)[0]
         if kind != "array":
             text = _REFERS.sub(lambda line: self._mended(line[0], str(path), kind), text)
         copy.write_text(text + "\n", encoding="utf-8")
-        return own
+        return local
 
     def _mended(self, line: str, referrer: str, kind: str) -> str:
-        own, places = words(line), list(WORD.finditer(line))
-        keys = [word.upper() for word in own]
+        typed, places = words(line), list(WORD.finditer(line))
+        keys = [word.upper() for word in typed]
         for number, key in enumerate(keys[:-1]):
-            name, listed = own[number + 1], kind == "name file" and not number
+            name, listed = typed[number + 1], kind == "name file" and not number
             if key == "FILEOUT" or (listed and key == "LIST"):
                 name = _plain(name)
             elif key == "OPEN/CLOSE":

@@ -22,8 +22,8 @@ def reread(read: Callable[[list[Column]], TableRows], section: Sites) -> TableRo
     """`read` with the column of times: as text, and again as numbers if that is what it holds."""
     if isinstance(section.time, float):
         return read([])
-    own = {"given": section.time, "usual": _USUAL, "optional": section.time is None}
-    found = read([Column("time", **own, text=True)])  # type: ignore[arg-type]
+    keys = {"given": section.time, "usual": _USUAL, "optional": section.time is None}
+    found = read([Column("time", **keys, text=True)])  # type: ignore[arg-type]
     table = found.table
     if "time" not in table.places or "date" in table.title("time").casefold():
         return found

@@ -78,7 +78,7 @@ def _coarse(problem: Problem, given: int | None) -> Surrogate:
     flow = flow_of(problem)
     cells = max(flow.grid.cells)
     share = _coarse_cells(problem, given) / cells if given else min(0.5, _COARSE_CELLS / cells)
-    grid = Grid([max(2, round(share * own)) for own in flow.grid.cells], flow.grid.bounds)
+    grid = Grid([max(2, round(share * count)) for count in flow.grid.cells], flow.grid.bounds)
     solver = flow.solver(grid)
     solver.tolerance = 1e-4  # Far below the coarse grid's own error.
     heads = nn.Sequential(solver, PointValues(grid, flow.points))
@@ -107,5 +107,5 @@ def cheap_likelihood(
         return with_operator(network, flow_of(problem)), cautions
     if network.description.get("alone"):
         return Surrogate(correction=network, points=problem.scene.points), cautions
-    own = network.description.get("coarse_grid", coarse_grid)
-    return replace(_coarse(problem, own), correction=network), cautions
+    cells = network.description.get("coarse_grid", coarse_grid)
+    return replace(_coarse(problem, cells), correction=network), cautions

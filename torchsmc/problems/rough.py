@@ -143,9 +143,9 @@ def tomography(
     prior = FieldPrior(grid, alpha, scale=SCALE)
 
     def coarse(count: int) -> Surrogate:
-        own = Grid((count, count))
-        cheap = GaussianLikelihood(_Readings(own, pumped, points, 1e-4), data, noise)
-        return Surrogate(cheap, prior.restricted(own), points=points)
+        rough = Grid((count, count))
+        cheap = GaussianLikelihood(_Readings(rough, pumped, points, 1e-4), data, noise)
+        return Surrogate(cheap, prior.restricted(rough), points=points)
 
     return Problem(
         prior, likelihood, scene, settings, notes=notes, warnings=warnings, coarse=coarse

@@ -38,8 +38,10 @@ def _frame(axes: Axes, scene: Scene, title: str, artist: Any, bar: str) -> None:
     for ring in scene.outline:
         axes.plot(*ring.T, color="0.25", lw=0.5, zorder=0.9)
     for kind, colour in _LINES.items():
-        if own := [vertices for each, vertices in scene.lines if each == kind]:
-            axes.add_collection(LineCollection(own, colors=colour, lw=1.5, label=kind, zorder=0.95))
+        if shapes := [vertices for each, vertices in scene.lines if each == kind]:
+            axes.add_collection(
+                LineCollection(shapes, colors=colour, lw=1.5, label=kind, zorder=0.95)
+            )
     axes.set(xlim=scene.grid.bounds[0], ylim=scene.grid.bounds[1])
     width, height = scene.grid.lengths
     axes.set_box_aspect(min(max(height / width, 0.25), 3))
@@ -63,12 +65,7 @@ def field_map(
     blocks = on_cells or np.isnan(values).any()
     style = {"interpolation": "nearest" if blocks else "bilinear", "cmap": "viridis", **style}
     image = axes.imshow(
-        values.T,
-        origin="lower",
-        extent=extent,
-        aspect="auto",
-        interpolation_stage="data",
-        **style,
+        values.T, origin="lower", extent=extent, aspect="auto", interpolation_stage="data", **style
     )
     size = 11 if len(scene.points) < 500 else 2
     axes.scatter(

@@ -49,7 +49,7 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         "log evidence": _evidence(posterior),
     }
     if posterior.chains > 1:
-        logs = ", ".join(f"{own:.2f}" for own in posterior.settings["log_evidences"])
+        logs = ", ".join(f"{log:.2f}" for log in posterior.settings["log_evidences"])
         rows["chains"] = (
             f"{posterior.chains}, with R-hat {posterior.rhat:.3f} and log evidences {logs}"
         )

@@ -101,12 +101,12 @@ def _rectangle(records: Records, cells: int | None, notes: list[str]) -> Grid:
             ],
             1,
         )
-    bounds = np.array([own or default for own, default in zip(given, around, strict=True)])
+    bounds = np.array([stated or default for stated, default in zip(given, around, strict=True)])
     if all(given):
         corners = records.plane.stated(np.array([(x, y) for x in bounds[0] for y in bounds[1]]))
         bounds = np.stack([corners.min(0), corners.max(0)], 1)
-    for axis, own, (start, end) in zip("xy", given, bounds, strict=True):
-        if own is None:
+    for axis, stated, (start, end) in zip("xy", given, bounds, strict=True):
+        if stated is None:
             notes.append(
                 f"Assumed the domain {axis} = [{start:.8g}, {end:.8g}]: the wells' extent and a "
                 "margin."

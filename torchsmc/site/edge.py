@@ -17,11 +17,9 @@ from torchsmc.site.defaults import Defaults
 PREFIX = "outline_heads"
 #: The Matérn fields that are tried: their ν, their lengths as shares of the site's, and their
 #: shares of noise.
-_SMOOTHNESSES, _LENGTHS, _NUGGETS = (
-    (1.5, 2.5),
-    np.geomspace(0.02, 0.64, 6),
-    np.geomspace(1e-6, 1, 13),
-)
+_SMOOTHNESSES = (1.5, 2.5)
+_LENGTHS = np.geomspace(0.02, 0.64, 6)
+_NUGGETS = np.geomspace(1e-6, 1, 13)
 #: The departures are a sum of at most so many patterns, which leave out about this share of the
 #: noise.
 _PATTERNS, _LEFT_OUT = 96, 0.05
@@ -37,11 +35,9 @@ def _matern(smoothness: float, length: float, one: np.ndarray, other: np.ndarray
 
 def _fitted(points: np.ndarray, values: np.ndarray) -> tuple[Kernel, float, float]:
     """The likeliest correlation, its variance, and the noise's share; beside a vague plane."""
-    design, freedom, found = (
-        np.column_stack([np.ones(len(points)), points]),
-        max(len(points) - 3, 1),
-        [],
-    )
+    design = np.column_stack([np.ones(len(points)), points])
+    freedom = max(len(points) - 3, 1)
+    found = []
     for smoothness, length in itertools.product(_SMOOTHNESSES, _LENGTHS):
         kernel = partial(_matern, smoothness, length)
         spectrum, axes = np.linalg.eigh(kernel(points, points) + 25 * design @ design.T)
@@ -57,7 +53,7 @@ def _fitted(points: np.ndarray, values: np.ndarray) -> tuple[Kernel, float, floa
 def edge_heads(site: Defaults, rim: np.ndarray) -> dict[str, np.ndarray]:
     """What one unit of each new unknown adds to the heads in the cells `rim`."""
     lattice, heads = (site.finer or site).lattice, site.records.heads
-    grid, own = lattice.grid, lattice.mesh.centres[lattice.rim]
+    grid, centres = lattice.grid, lattice.mesh.centres[lattice.rim]
     assert heads is not None
     centre, extent = np.array(grid.bounds).mean(1), max(grid.lengths)
     offsets, stride = site.lattice.mesh.centres[rim] - centre, -(-len(heads.values) // _MOST)
@@ -67,7 +63,7 @@ def edge_heads(site: Defaults, rim: np.ndarray) -> dict[str, np.ndarray]:
     size = max(variance**0.5, site.records.scatter())
 
     # Nyström's method: the patterns of some of the cells, kriged to all of them.
-    some = (own - centre)[:: -(-len(own) // _MOST)] / extent
+    some = (centres - centre)[:: -(-len(centres) // _MOST)] / extent
     spectrum, axes = (part[..., ::-1] for part in np.linalg.eigh(kernel(some, some)))
     left_out = 1 - spectrum.cumsum() / len(some)
     count = min(

@@ -95,18 +95,18 @@ class Pieces(NamedTuple):
 
 def pieces_of(layer: Layer, longest: float) -> tuple[Pieces, bool]:
     """Also whether the lines join head to tail; if not, `along` follows their order."""
-    shapely, own = gis("shapely"), strands(layer.shapes)
-    if not own:
+    shapely, parts = gis("shapely"), strands(layer.shapes)
+    if not parts:
         raise InputError(f"{layer.path} has no lines or polygons.")
     tables = []
-    for number, vertices in own:
+    for number, vertices in parts:
         fine = shapely.get_coordinates(shapely.segmentize(shapely.LineString(vertices), longest))
         lengths = np.linalg.norm(np.diff(fine, axis=0), axis=1)
         tables.append(np.column_stack([(fine[1:] + fine[:-1]) / 2, lengths, 0 * lengths + number]))
     table = np.concatenate(tables)
     middles, lengths = table[:, :2], table[:, 2]
     along = (lengths.cumsum() - lengths / 2) / lengths.sum()
-    whole = shapely.line_merge(shapely.MultiLineString([v for _, v in own]), directed=True)
-    if (single := whole.geom_type == "LineString") and len(own) > 1:
+    whole = shapely.line_merge(shapely.MultiLineString([v for _, v in parts]), directed=True)
+    if (single := whole.geom_type == "LineString") and len(parts) > 1:
         along = shapely.line_locate_point(whole, shapely.points(middles), normalized=True)
     return Pieces(middles, lengths, along, table[:, 3].astype(int)), single

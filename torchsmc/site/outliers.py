@@ -58,10 +58,8 @@ def outliers(points: np.ndarray, values: np.ndarray) -> dict[int, float]:
         spread = (covariance[out, out] - (gains * covariance[np.ix_(out, kept)]).sum(1)).clip(
             min=1e-12
         ) ** 0.5
-        error, limit = (
-            np.abs(scaled[out] - guess),
-            student.isf(_CHANCE / 2 / len(values), len(kept) - 3),
-        )
+        error = np.abs(scaled[out] - guess)
+        limit = student.isf(_CHANCE / 2 / len(values), len(kept) - 3)
         off = (error > limit * spread) & (error > _MATERIAL * np.ptp(scaled[kept]))
         if off.all():  # Every well that is out deserves to be, so the rest have not been flattered.
             found = dict(zip(out.tolist(), (level + scale * guess).tolist(), strict=True))

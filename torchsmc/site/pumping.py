@@ -53,9 +53,9 @@ class PumpingTables:
         tables = [
             read_table(
                 columns.source_of(document, section if key == "file" else getattr(section, key)),
-                own,
+                roles,
             )
-            for key, own in wanted.items()
+            for key, roles in wanted.items()
         ]
         return cls(
             *(usable_rows(table, ("x", "y", "rate", "drawdown", "time")) for table in tables)
@@ -172,14 +172,12 @@ def _numbered(found: TableRows, what: str) -> dict[str, int]:
 
 def _thinned(asked: Questions, values: np.ndarray) -> tuple[Questions, np.ndarray]:
     """Average a steady test's repeated readings, and the neighbours along a logger's long curve."""
-    curves, logs = (
-        asked.curves,
-        np.zeros(len(values)) if asked.times is None else np.log(asked.times),
-    )
+    curves = asked.curves
+    logs = np.zeros(len(values)) if asked.times is None else np.log(asked.times)
     bins = np.unique(logs, return_inverse=True)[1]
     for curve in np.flatnonzero(np.bincount(curves) > _BINS):
-        own = logs[curves == curve]
-        bins[curves == curve] = (own - own.min()) / (np.ptp(own) + 1e-9) * _BINS
+        its_logs = logs[curves == curve]
+        bins[curves == curve] = (its_logs - its_logs.min()) / (np.ptp(its_logs) + 1e-9) * _BINS
     _, first, group, counts = np.unique(curves * (bins.max() + 1) + bins, True, True, True)
     if len(first) == len(values):
         return asked, values

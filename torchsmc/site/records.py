@@ -182,15 +182,15 @@ class Records:
     @property
     def notes(self) -> list[str]:
         """What was read, and what was passed over."""
-        own = [note for found in self._read() for note in (found.described(), *found.table.notes)]
-        own += [note for layer in filter(None, self._layers) for note in layer.notes]
-        return [*own, *self.plane.notes, *self.units.notes]
+        read = [note for found in self._read() for note in (found.described(), *found.table.notes)]
+        read += [note for layer in filter(None, self._layers) for note in layer.notes]
+        return [*read, *self.plane.notes, *self.units.notes]
 
     @property
     def warnings(self) -> list[str]:
         """What may have been misread."""
-        own = [warning for found in self._read() for warning in found.table.warnings]
-        return [*own, *self.plane.warnings, *self.units.warnings, *self.cautions]
+        read = [warning for found in self._read() for warning in found.table.warnings]
+        return [*read, *self.plane.warnings, *self.units.warnings, *self.cautions]
 
     def scatter(self, *, bowl: bool = False) -> float:
         """The heads' scatter about a plane, or about a plane and a bowl that fits the outline."""

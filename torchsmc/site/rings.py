@@ -60,7 +60,7 @@ def ringed(wells: np.ndarray, region: Any, lines: list[list[Any]], coarsest: flo
     No first ring is larger than `coarsest`.
     """
     shapely, tree = gis("shapely"), KDTree(wells)
-    edges = shapely.GeometryCollection([region.boundary, *(s for own in lines for s in own)])
+    edges = shapely.GeometryCollection([region.boundary, *(s for layer in lines for s in layer)])
     clear = np.minimum(
         tree.query(wells, 2)[0][:, 1], shapely.distance(edges, shapely.points(wells))
     )
@@ -80,11 +80,11 @@ def ringed(wells: np.ndarray, region: Any, lines: list[list[Any]], coarsest: flo
     middle = wells.mean(0)
     common = 2.5 * np.linalg.norm(wells - middle, axis=1).max()  # Beyond, they share their rings.
     for number, (well, radius) in enumerate(zip(wells, radii, strict=True)):
-        own = _around(well, radius, 2 * common if common else reach)
-        mine = (tree.query(own)[1] == number) & (
-            np.linalg.norm(own - middle, axis=1) < (common or np.inf)
+        ring = _around(well, radius, 2 * common if common else reach)
+        mine = (tree.query(ring)[1] == number) & (
+            np.linalg.norm(ring - middle, axis=1) < (common or np.inf)
         )
-        points = _joined(points, own[mine & shapely.contains_xy(region, *own.T)], spacing)
+        points = _joined(points, ring[mine & shapely.contains_xy(region, *ring.T)], spacing)
     if 0 < common < reach:
         far = _around(middle, common * _RATIO**0.5, reach)
         points = _joined(points, far[shapely.contains_xy(region, *far.T)], spacing)

@@ -98,13 +98,13 @@ class SiteStresses:
 
     def _fix(self, account: str, cells: np.ndarray, heads: Linear) -> None:
         """A cell takes the mean of its pieces. A later line overrides what was there."""
-        own, piece, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        distinct, piece, counts = np.unique(cells, return_inverse=True, return_counts=True)
         for name in {*self._heads, *heads}:
-            self._heads[name][own] = np.bincount(piece, heads.get(name, 0.0 * cells)) / counts
-        self.fixed[own] = True
+            self._heads[name][distinct] = np.bincount(piece, heads.get(name, 0.0 * cells)) / counts
+        self.fixed[distinct] = True
         for name, other in self.accounts.items():
-            self.accounts[name] = other._replace(cells=np.setdiff1d(other.cells, own))
-        self.accounts[account] = Account({}, own, slice(0))
+            self.accounts[name] = other._replace(cells=np.setdiff1d(other.cells, distinct))
+        self.accounts[account] = Account({}, distinct, slice(0))
 
     def _sides(self, boundary: dict[str, Head | Flux]) -> None:
         grid, areas = self.lattice.grid, self.lattice.mesh.areas
@@ -162,12 +162,12 @@ class SiteStresses:
         for cells, *_ in self._reaches:
             anchored[cells] = True
         for part in np.setdiff1d(parts, parts[anchored])[:1]:
-            own = self.lattice.mesh.centres[parts == part]
-            x, y = own[len(own) // 2]
+            centres = self.lattice.mesh.centres[parts == part]
+            x, y = centres[len(centres) // 2]
             raise InputError(
-                f"The part of the aquifer around ({x:.8g}, {y:.8g}), of {len(own):,} cells, has no "
-                "fixed head, river or drain, so its level is not determined. Give it one, take it "
-                'out of the outline, or set outline = "unknown" under [boundary].'
+                f"The part of the aquifer around ({x:.8g}, {y:.8g}), of {len(centres):,} cells, "
+                "has no fixed head, river or drain, so its level is not determined. Give it one, "
+                'take it out of the outline, or set outline = "unknown" under [boundary].'
             )
 
     def driven(self) -> float:

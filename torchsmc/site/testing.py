@@ -48,10 +48,8 @@ def first_guess(site: Defaults, pumping: Pumping) -> Guess:
                 f"{pumping.radii[lacking][0]:.2g}. Add a column radius to the wells."
             )
     distances = np.linalg.norm(pumping.points[asked.wells] - pumping.points[pumps], axis=1)
-    distances, rates = (
-        distances.clip(pumping.radii[pumps]),
-        pumping.rates[asked.tests] * units.forcing(0),
-    )
+    distances = distances.clip(pumping.radii[pumps])
+    rates = pumping.rates[asked.tests] * units.forcing(0)
     chosen = asked.wells != pumps if (asked.wells != pumps).sum() > 1 else slice(None)
     if asked.times is None:
         scales = distances.max() * np.geomspace(2, 1e3, 30)
@@ -133,15 +131,15 @@ def setting_for(
     centres, size = rings.mesh.centres, len(rings.mesh.areas)
     fixed, leaks = np.zeros(size, bool), {"": np.zeros(size)}
     fixed[rings.on_edge] = _held(site, centres[rings.on_edge], disc, bounded)
-    for (name, line, layer), (own, lengths) in zip(lines, rings.on_lines, strict=True):
+    for (name, line, layer), (along, lengths) in zip(lines, rings.on_lines, strict=True):
         if line.kind == "head":
-            fixed[own] = True
+            fixed[along] = True
             continue
-        shapes = shapely.STRtree(layer.shapes).nearest(shapely.points(centres[own]))
-        pieces = Pieces(centres[own], lengths, 0 * lengths, shapes)
+        shapes = shapely.STRtree(layer.shapes).nearest(shapely.points(centres[along]))
+        pieces = Pieces(centres[along], lengths, 0 * lengths, shapes)
         for key, amounts in conductance(site, name, line, pieces, layer).items():
-            np.add.at(leaks.setdefault(key, np.zeros(size)), own, amounts)
-    held = bounded or any(len(own) for own, _ in rings.on_lines)
+            np.add.at(leaks.setdefault(key, np.zeros(size)), along, amounts)
+    held = bounded or any(len(along) for along, _ in rings.on_lines)
     if not times and not (fixed.any() or any(leak.any() for leak in leaks.values())):
         raise InputError(
             "Steady tests need a fixed head or a river somewhere, for the water to come from."

@@ -28,11 +28,7 @@ def test_a_trap_loses_no_mass(name, seed):
 @pytest.mark.parametrize("name", TRAPS)
 @pytest.mark.long
 def test_without_the_guards_it_would(name, monkeypatch):
-    for module, check in (
-        (guards, "unreached"),
-        (guards, "check_folds"),
-        (rto_fit, "check_folds"),
-    ):
+    for module, check in ((guards, "unreached"), (guards, "check_folds"), (rto_fit, "check_folds")):
         monkeypatch.setattr(module, check, lambda *_, **__: False)
     monkeypatch.setattr(rto_fit, "levels_off", lambda *_: math.inf)
     monkeypatch.setattr(guards, "MISSED", 1)

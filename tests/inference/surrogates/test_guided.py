@@ -135,12 +135,5 @@ def test_on_the_priors_path_a_dropped_surrogate_lends_no_gradient():
         return PROBLEM.likelihood(z)
 
     with pytest.warns(SamplingWarning) as caught:
-        sample(
-            PROBLEM.prior,
-            exact,
-            surrogate=useless,
-            particles=100,
-            steps=1,
-            seed=0,
-        )
+        sample(PROBLEM.prior, exact, surrogate=useless, particles=100, steps=1, seed=0)
     assert "no value" in str(caught[0].message) and calls[-5:] == [None] * 5 and True not in calls

@@ -117,8 +117,8 @@ class _Dissection:
         self, coefficients: Tensor, factors: list[tuple[Tensor, Tensor]], load: Tensor
     ) -> Tensor:
         """The solution `[batch, nodes]` for a `load` of that shape, which is overwritten."""
-        blocks, own = self.blocks, load[:, self.blocks.inner]
-        load.index_add_(1, blocks.rim.flatten(), (own @ self.spread).flatten(1), alpha=-1)
+        blocks, inner_load = self.blocks, load[:, self.blocks.inner]
+        load.index_add_(1, blocks.rim.flatten(), (inner_load @ self.spread).flatten(1), alpha=-1)
         reduced = []
         for level, (inverse, coupling) in zip(self.levels, factors, strict=True):
             reduced.append(load[:, level.inner][..., None, :] @ inverse.mT)
@@ -127,7 +127,7 @@ class _Dissection:
         for level, (inverse, coupling) in zip(self.levels[::-1], factors[::-1], strict=True):
             known = head[:, level.rim][..., None, :] @ coupling.mT
             head[:, level.inner] = ((reduced.pop() - known) @ inverse)[..., 0, :]
-        inside = own @ self.inverse / coefficients[..., None]
+        inside = inner_load @ self.inverse / coefficients[..., None]
         head[:, blocks.inner] = inside - head[:, blocks.rim] @ self.spread.T
         return head
 

@@ -58,7 +58,7 @@ class TracedHeads(Heads):
         return self._response(torch.diag_embed(torch.ones_like(self._numbers[:1])))
 
     def at(self, probes: Probes | None = None) -> Tensor:
-        """See `Heads`."""
+        """The heads at the probes, as a source that knows its tangents."""
         solved, trace = self.solved, self._trace
         moved = trace.tangent(self._numbers)
 
@@ -76,7 +76,7 @@ class TracedHeads(Heads):
         return trace.source(super().at(probes), tangent)
 
     def shaped(self, lead: Sequence[int], cells: Sequence[int], dtype: torch.dtype) -> Tensor:
-        """See `Heads`."""
+        """The whole field, whose tangents are taken only where it is later read."""
 
         def read(probes: Probes) -> Tensor:
             exact = Probes(probes.nodes, probes.shares.double())

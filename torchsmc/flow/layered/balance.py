@@ -152,7 +152,7 @@ class Balance:
     def through_faces(self, water: Water) -> list[Tensor]:
         """`Law.linearised`, for all the faces."""
         pairs = zip(self.network.laws, self.medium.prepared, strict=True)
-        each = [law.linearised(own, water) for law, own in pairs if len(law.links)]
+        each = [law.linearised(prepared, water) for law, prepared in pairs if len(law.links)]
         parts = [part[0] if len(part) == 1 else torch.cat(part) for part in zip(*each, strict=True)]
         parts = parts or [water.head[:0]] * 3
         return parts if self.open is None else [part * self.open for part in parts]
@@ -161,10 +161,8 @@ class Balance:
         """Each cell's gain `[cells, batch]`, and minus its Jacobian."""
         water = self.network.water(head, self.dry)
         flows, forth, back = self.through_faces(water._replace(slope=None) if picard else water)
-        gain, leaks = (
-            self.network.into_cells(flows).add_(self._given[0]),
-            self._given[1] + self._floor,
-        )
+        gain = self.network.into_cells(flows).add_(self._given[0])
+        leaks = self._given[1] + self._floor
         for entries in self.period.follow:
             cells, inflow, leak = self.stressed(entries, head)
             gain.scatter_add_(0, cells, inflow), leaks.scatter_add_(0, cells, leak)

@@ -35,10 +35,10 @@ class Forward:
         runs = []
         with torch.inference_mode(False), torch.no_grad(), without_autocast():
             for pair in zip(log_k.split(size), log_factors.split(size), strict=True):
-                own = (
+                columns = (
                     p.detach().T.double().clone(memory_format=torch.contiguous_format) for p in pair
                 )
-                medium = Medium.of(simulation.network(device), *own)
+                medium = Medium.of(simulation.network(device), *columns)
                 runs.append(Run(simulation, self._schedule(device), medium, keep))
         return runs
 
@@ -54,15 +54,13 @@ class Forward:
             of_factors = of_k.new_zeros(len(of_k), 1, log_factors.shape[1])
 
         def tangent() -> Tensor:
-            parts, first, products = (
-                [p.detach().double().permute(2, 0, 1) for p in (of_k, of_factors)],
-                0,
-                [],
-            )
+            parts = [p.detach().double().permute(2, 0, 1) for p in (of_k, of_factors)]
+            first = 0
+            products = []
             for run in runs:
-                own = slice(first, first := first + run.answers.shape[1])
+                samples = slice(first, first := first + run.answers.shape[1])
                 change = Change(
-                    *((p if p.shape[2] == 1 else p[..., own]).contiguous() for p in parts)
+                    *((p if p.shape[2] == 1 else p[..., samples]).contiguous() for p in parts)
                 )
                 products.append(run.jvp(change))
             return torch.cat(products, 2).permute(1, 2, 0)
@@ -87,11 +85,11 @@ class _Adjoint(torch.autograd.Function):
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, Tensor, None]:
         found, room = [], BUDGET / 2
         sizes = [run.answers.shape[1] for run in ctx.runs]
-        for run, own in zip(ctx.runs, weights.T.split(sizes, 1), strict=True):
+        for run, its_weights in zip(ctx.runs, weights.T.split(sizes, 1), strict=True):
             pattern = run.network.pattern
             numbers = 2 * pattern.tree.panels.sum() + 6 * len(pattern.links) + 8 * pattern.nodes
-            room -= 8 * numbers * own.shape[1] * len(run.schedule.steps)
+            room -= 8 * numbers * its_weights.shape[1] * len(run.schedule.steps)
             run.remembers = room > 0
-            found.append(run.vjp(own))
+            found.append(run.vjp(its_weights))
         by_k, by_factors = (torch.cat(part, 1).T for part in zip(*found, strict=True))
         return by_k, by_factors, None

@@ -64,16 +64,18 @@ class Law:
             return one, other
         sill, lintel = torch.maximum(*self.bottom), torch.minimum(*self.top)
         one, other = (
-            ((bottom + own).minimum(lintel) - sill).clamp(min=1e-150).where(self.staggered, own)
-            for bottom, own in zip(self.bottom, (one, other), strict=True)
+            ((bottom + wet).minimum(lintel) - sill).clamp(min=1e-150).where(self.staggered, wet)
+            for bottom, wet in zip(self.bottom, (one, other), strict=True)
         )
         return one, other
 
     def resistances(self, k: Pair, saturation: Pair) -> Pair:
         """Of each half, in series."""
         one, other = (
-            (height / 2).where(self.vertical, length / height) / (self.widths * ratio) / own
-            for height, length, ratio, own in zip(
+            (height / 2).where(self.vertical, length / height)
+            / (self.widths * ratio)
+            / conductivity
+            for height, length, ratio, conductivity in zip(
                 self.thicknesses(saturation), self.lengths, self.ratios, k, strict=True
             )
         )
@@ -81,10 +83,8 @@ class Law:
 
     def conductance(self, k: Pair, saturation: Pair) -> Tensor:
         """By the model's averaging."""
-        averaging, series = (
-            self.formulation.averaging,
-            1 / torch.add(*self.resistances(k, saturation)),
-        )
+        averaging = self.formulation.averaging
+        series = 1 / torch.add(*self.resistances(k, saturation))
         if averaging == Averaging.HARMONIC:
             return series
         (k1, k2), (b1, b2) = map(torch.mul, k, self.ratios), self.thicknesses(saturation)
@@ -101,17 +101,19 @@ class Law:
         """What follows from the conductivities alone."""
         return k
 
-    def flow(self, own: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
+    def flow(self, prepared: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
         """Given what was `prepared`."""
-        return self.conductance((own[0], own[1]), saturation) * (head[0] - head[1])
+        return self.conductance((prepared[0], prepared[1]), saturation) * (head[0] - head[1])
 
-    def linearised(self, own: tuple[Tensor, ...], water: Water) -> tuple[Tensor, Tensor, Tensor]:
+    def linearised(
+        self, prepared: tuple[Tensor, ...], water: Water
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The flow; its derivative by the first head; and minus that by the second."""
         with torch.enable_grad():
             h1, h2, s1, s2 = leaves = [
                 part.requires_grad_() for whole in water[:2] for part in self.sides(whole)
             ]
-            flow = self.flow(own, (h1, h2), (s1, s2))
+            flow = self.flow(prepared, (h1, h2), (s1, s2))
             forth, back, *wetting = torch.autograd.grad(flow.sum(), leaves, materialize_grads=True)
         if water.slope is not None:
             forth, back = map(torch.addcmul, (forth, back), wetting, self.sides(water.slope))
@@ -121,8 +123,8 @@ class Law:
         """The flow's derivatives by ln K on either side."""
         with torch.enable_grad():
             one, other = self.sides(k)
-            own = self.prepared((one.requires_grad_(), other))
-            flow = self.flow(own, self.sides(water.head), self.sides(water.saturation))
+            prepared = self.prepared((one.requires_grad_(), other))
+            flow = self.flow(prepared, self.sides(water.head), self.sides(water.saturation))
             (slope,) = torch.autograd.grad(flow.sum(), one)
         first = slope * one.detach()
         return first, flow.detach() - first  # One factor on both conductivities is one on the flow.
@@ -132,31 +134,41 @@ class Constant(Law):
     """The heads have no part in the conductance."""
 
     def prepared(self, k: Pair) -> tuple[Tensor, ...]:
-        """See `Law`."""
+        """The conductance itself."""
         return (self.conductance(k, self.given),)
 
-    def flow(self, own: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
-        """See `Law`."""
-        return own[0] * (head[0] - head[1])
+    def flow(self, prepared: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
+        """The conductance times the difference of the heads."""
+        return prepared[0] * (head[0] - head[1])
 
-    def linearised(self, own: tuple[Tensor, ...], water: Water) -> tuple[Tensor, Tensor, Tensor]:
-        """See `Law`."""
-        return torch.Tensor.sub_(*self.sides(water.head)).mul_(own[0]), own[0], own[0]
+    def linearised(
+        self, prepared: tuple[Tensor, ...], water: Water
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Both derivatives are the conductance."""
+        return (
+            torch.Tensor.sub_(*self.sides(water.head)).mul_(prepared[0]),
+            prepared[0],
+            prepared[0],
+        )
 
 
 class Upstream(Constant):
     """NEWTON's: the full conductance, times the saturation of the cell that the water leaves."""
 
-    def flow(self, own: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
-        """See `Law`."""
-        return super().flow(own, head, saturation) * torch.where(head[0] > head[1], *saturation)
+    def flow(self, prepared: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
+        """The saturated flow, times the upstream saturation."""
+        return super().flow(prepared, head, saturation) * torch.where(
+            head[0] > head[1], *saturation
+        )
 
-    def linearised(self, own: tuple[Tensor, ...], water: Water) -> tuple[Tensor, Tensor, Tensor]:
-        """See `Law`."""
-        full = super().linearised(own, water)[0]
+    def linearised(
+        self, prepared: tuple[Tensor, ...], water: Water
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Only the upstream head has a part in the saturation."""
+        full = super().linearised(prepared, water)[0]
         one, other = self.sides(water.saturation)
         share = other.lerp_(one, full.sign().clamp_(min=0))
-        flow, conductance = full * share, share.mul_(own[0])
+        flow, conductance = full * share, share.mul_(prepared[0])
         if water.slope is None:
             return flow, conductance, conductance
         forth, back = self.sides(water.slope)
@@ -168,17 +180,19 @@ class Series(Law):
     """The harmonic mean of two saturated thicknesses times K."""
 
     def prepared(self, k: Pair) -> tuple[Tensor, ...]:
-        """See `Law`."""
+        """The resistance of each half when it is full."""
         return self.resistances(k, (torch.ones_like(self.widths),) * 2)
 
-    def flow(self, own: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
-        """See `Law`."""
-        return (head[0] - head[1]) / (own[0] / saturation[0] + own[1] / saturation[1])
+    def flow(self, prepared: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
+        """The difference of the heads over the two halves' resistances."""
+        return (head[0] - head[1]) / (prepared[0] / saturation[0] + prepared[1] / saturation[1])
 
-    def linearised(self, own: tuple[Tensor, ...], water: Water) -> tuple[Tensor, Tensor, Tensor]:
-        """See `Law`."""
+    def linearised(
+        self, prepared: tuple[Tensor, ...], water: Water
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each half's resistance falls as its cell fills."""
         dryness = water.saturation.reciprocal()
-        one, other = map(torch.Tensor.mul_, self.sides(dryness), own)
+        one, other = map(torch.Tensor.mul_, self.sides(dryness), prepared)
         conductance = (one + other).reciprocal_()
         flow = torch.Tensor.sub_(*self.sides(water.head)).mul_(conductance)
         if water.slope is None:
@@ -192,8 +206,8 @@ class Series(Law):
 class Percolation(Law):
     """Vertical faces under VARIABLECV or PERCHED."""
 
-    def flow(self, own: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
-        """See `Law`."""
+    def flow(self, prepared: tuple[Tensor, ...], head: Pair, saturation: Pair) -> Tensor:
+        """Into a cell that is not full, the flow does not depend on that cell's head."""
         options, (upper, lower), full = self.formulation, self.given, (head[0] >= self.top[0])
         if options.variable_cv:
             full = full & (head[1] >= self.top[1])
@@ -202,7 +216,7 @@ class Percolation(Law):
         below = head[1]
         if options.perched:
             below = self.bottom[0].where(self.converts[1] & (below < self.top[1]), below)
-        return self.conductance((own[0], own[1]), (upper, lower)) * (head[0] - below)
+        return self.conductance((prepared[0], prepared[1]), (upper, lower)) * (head[0] - below)
 
 
 def _logarithmic_mean(one: Tensor, other: Tensor) -> Tensor:
@@ -220,5 +234,7 @@ def laws_of(model: Model, device: torch.device) -> list[Law]:
     kinds = {Upstream: across} if options.newton else {Series: plain, Law: across & ~plain}
     kinds |= {Percolation: percolates, Constant: ~(across | percolates)}
     return [
-        kind(model, own, device) for kind, own in kinds.items() if own.any() or kind is Constant
+        kind(model, chosen, device)
+        for kind, chosen in kinds.items()
+        if chosen.any() or kind is Constant
     ]

@@ -102,5 +102,5 @@ class Medium(NamedTuple):
 
     def only(self, samples: Tensor) -> "Medium":
         """Some of the batch."""
-        prepared = [tuple(part[:, samples] for part in own) for own in self.prepared]
+        prepared = [tuple(part[:, samples] for part in of_law) for of_law in self.prepared]
         return Medium(self.k[:, samples], self.factors[:, samples], prepared)

@@ -78,11 +78,11 @@ def _picard(balance: Balance, head: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             if not len(samples):
                 break
             some = balance.only(samples).with_dry(dry[:, samples])
-        gain, matrix = some.at(own := head[:, samples], picard=True)
+        gain, matrix = some.at(current := head[:, samples], picard=True)
         step = factorised(network.pattern, matrix).solve(gain[:, None])[:, 0]
-        head[:, samples] = own + step
+        head[:, samples] = current + step
         sinking[samples] = (
-            (step / (own - network.bottom)).where(network.converts & ~some.held, 0).argmin(0)
+            (step / (current - network.bottom)).where(network.converts & ~some.held, 0).argmin(0)
         )
     return head, dry, sinking
 
@@ -104,11 +104,9 @@ def _drying(balance: Balance, head: Tensor, tolerance: float) -> tuple[Tensor, T
         fallen = fallen.scatter(
             0, sinking[None], balance.network.converts[sinking].T | fallen.gather(0, sinking[None])
         )
-        balance, samples, head = (
-            balance.only(rows).with_dry(fallen[:, rows]),
-            samples[rows],
-            head[:, rows],
-        )
+        balance = balance.only(rows).with_dry(fallen[:, rows])
+        samples = samples[rows]
+        head = head[:, rows]
     # MODFLOW stops if a cell with a fixed head falls dry.
     return heads.masked_fill((dry & balance.period.fixed).any(0), torch.nan), dry
 

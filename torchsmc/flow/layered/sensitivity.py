@@ -77,10 +77,10 @@ class Solved:
         """`[cells + gauges, factors, batch]`: of the cells' gains, and of the gauges."""
         balance, size, count = self.balance, self.network.size, len(self.balance.medium.factors) - 1
         table = self.head.new_zeros(count, size + len(self.gauges), self.head.shape[1])
-        for number, own in enumerate(table):
+        for number, column in enumerate(table):
             for entries, cells, inflow, _ in self._stresses:
                 part = inflow * (entries.factors == number)[:, None]
-                own.scatter_add_(0, cells, part)[size:] += self._counted(entries) @ part
+                column.scatter_add_(0, cells, part)[size:] += self._counted(entries) @ part
         if count and not balance.step.steady:
             volumes = zip(balance.stored(balance.old), balance.stored(self.head), strict=True)
             numbers = (number for _, factors in self.network.stores for number in factors)

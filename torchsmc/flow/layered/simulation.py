@@ -42,10 +42,8 @@ class Simulation:
 
     def setting(self, number: int, device: torch.device) -> Setting:
         """Of that step."""
-        step, extra = (
-            self.model.steps[number],
-            self._extras[number].to(device) if self._extras else None,
-        )
+        step = self.model.steps[number]
+        extra = self._extras[number].to(device) if self._extras else None
         return Setting(self.network(device), self._period(device, step.stresses), step, extra)
 
     def guide_by(self, log_k: Tensor, log_factors: Tensor) -> bool:
@@ -162,10 +160,10 @@ class Run:
         k, size, later = self.medium.k, self.network.size, None
         total = Change(torch.zeros_like(k), torch.zeros_like(self.medium.factors[:-1]))
         for number, (rows, places, shares) in reversed(list(enumerate(self.schedule.steps))):
-            own = k.new_zeros(size + len(self.schedule.gauges), k.shape[1])
-            own.index_add_(0, places, shares * weights[rows])
+            on_step = k.new_zeros(size + len(self.schedule.gauges), k.shape[1])
+            on_step.index_add_(0, places, shares * weights[rows])
             if later is not None:
-                own[:size] += later
-            found, later = self._step(number).vjp(own)
+                on_step[:size] += later
+            found, later = self._step(number).vjp(on_step)
             total = Change(*map(torch.add, total, found))
         return total

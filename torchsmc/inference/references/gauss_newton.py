@@ -112,12 +112,7 @@ class _Step:
     """One Gauss–Newton step for |point − anchor|² + |(residuals + jitter) / soft|²."""
 
     def __init__(
-        self,
-        model: Residuals,
-        span: Tensor,
-        noisy: Tensor,
-        soft: Tensor,
-        *state: Tensor,
+        self, model: Residuals, span: Tensor, noisy: Tensor, soft: Tensor, *state: Tensor
     ) -> None:
         self.model, self.span, self.noisy, self.soft = model, span, noisy, soft
         self.points, anchors, self.jitter, misfit = state
@@ -136,10 +131,8 @@ class _Step:
         self.misfit = self.answers.residuals + self.jitter
         self.seen = times(self.mixes, self.misfit)
         multipliers = self._solve(self.seen - times(rows, self.offset))
-        self.change, self.expected = (
-            -self.offset - times(rows.mT, multipliers),
-            soft**2 * multipliers,
-        )
+        self.change = -self.offset - times(rows.mT, multipliers)
+        self.expected = soft**2 * multipliers
         after = self._cost(self.offset + self.change, self.expected)
         self.gain = self._cost(self.offset, self.seen) - after
 
@@ -190,11 +183,9 @@ class _Step:
 
     def taken(self) -> tuple[Tensor, Tensor, Tensor]:
         """The points after the step, their misfits, and what each has gained."""
-        ends, misfits, gained = (
-            self.points.clone(),
-            self.misfit.clone(),
-            torch.zeros_like(self.gain),
-        )
+        ends = self.points.clone()
+        misfits = self.misfit.clone()
+        gained = torch.zeros_like(self.gain)
         before, rows = self._cost(self.offset, self.misfit), self.gain.isfinite().nonzero()[:, 0]
         for share in (0.5**trial for trial in range(_TRIALS)):
             change, aim = share * self.change, torch.lerp(self.seen, self.expected, share)

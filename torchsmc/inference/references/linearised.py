@@ -237,10 +237,8 @@ class LinearisedPath(Path):
         ):
             self.model.focus(self.rto.directions, self.rto.noisy, generator)
             own, exact = (shards.total(shards.each(move, generator)) / shards.count).tolist()
-            steps, turned = (
-                steps + hmc.steps,
-                turned + hmc.steps * hmc.angle * min(own, exact),
-            )
+            steps = steps + hmc.steps
+            turned = turned + hmc.steps * hmc.angle * min(own, exact)
             hmc.adapt(own)
         return steps
 

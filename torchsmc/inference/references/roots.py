@@ -30,10 +30,8 @@ def find_roots(
     rows, guess = torch.arange(len(start), device=start.device), start
     least = torch.full_like(start[:, 0], torch.inf)
     # The last good point and its step; and the changes of both from each such point to the next.
-    last, changes = (
-        torch.stack([start, 0 * start]),
-        start.new_zeros(2, len(start), 0, start.shape[1]),
-    )
+    last = torch.stack([start, 0 * start])
+    changes = start.new_zeros(2, len(start), 0, start.shape[1])
     for iteration in range(iterations):
         chord, error = step(rows, guess)
         good = error < _SETBACK * least

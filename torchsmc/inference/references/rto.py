@@ -180,10 +180,8 @@ class _Group:
                 return (whole / root[..., None]).flatten(1)
             return torch.linalg.solve_triangular(root, whole, upper=False).flatten(1)
 
-        points, tolerance = (
-            self.points(rows, informed),
-            _VOLUME_ERROR / float(rto.precision.max()) ** 0.5,
-        )
+        points = self.points(rows, informed)
+        tolerance = _VOLUME_ERROR / float(rto.precision.max()) ** 0.5
         answers, flat = self.model.along(points, rto.directions, derivative, count**2, tolerance)
         return answers, flat.unflatten(1, (count, count))
 

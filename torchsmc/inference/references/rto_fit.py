@@ -173,10 +173,8 @@ def _map_point(
 def _map_at(model: Residuals, map_point: Tensor, informed: Spectrum, noisy: Tensor) -> RTOMap:
     """The Laplace approximation, centred on the MAP point."""
     left, values, directions = informed
-    shift, scale = (
-        (map_point - map_point @ directions.T @ directions)[0],
-        torch.ones_like(map_point[0]),
-    )
+    shift = (map_point - map_point @ directions.T @ directions)[0]
+    scale = torch.ones_like(map_point[0])
     if len(noisy):
         freedom = 1 - (values.square() / (1 + values.square())) @ left.square()
         precision = noise_precision(model.noise_slopes(map_point, noisy), freedom[None])[0]

@@ -150,11 +150,9 @@ class SavedRun:
     def _answers(self) -> list[Tensor]:
         """From the journals of however many ranks there were. Each entry counts once."""
         paths = sorted(self.folder.glob(f"journal-{self._number:04d}*.safetensors"))
-        count, entries, known = (
-            int(self.ranks.from_leader(lambda: b"%d" % len(paths))),
-            [],
-            Counter[int](),
-        )
+        count = int(self.ranks.from_leader(lambda: b"%d" % len(paths)))
+        entries = []
+        known = Counter[int]()
         for index in range(count):
             content = self.ranks.from_leader(paths[index].read_bytes if self.ranks.leads else bytes)
             answers = _intact(content) or {}

@@ -126,10 +126,8 @@ class Mutation:
         move, length = self.move, 1 if self.first_stage is None else length
 
         def work(piece: Piece) -> Tensor:
-            own, shared = (
-                (self.particles[piece.rows], piece.first, move),
-                (self.temperature, piece.generator),
-            )
+            own = (self.particles[piece.rows], piece.first, move)
+            shared = (self.temperature, piece.generator)
             if self.first_stage is None:
                 accepted = step(*own, self.path.evaluate, *shared, self.exact)[2].sum()
                 sums = torch.nn.functional.pad(accepted[None], (0, 2))

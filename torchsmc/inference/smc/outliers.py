@@ -79,10 +79,8 @@ def move_outliers(
     far = excess[rows] > centre + (_FAR_DEVIATIONS * deviation).clamp(min=_FAR)
     if len(rows) < _FEWEST and not far.any():
         return Outliers()
-    outliers, own = (
-        shards.particles(particles, rows),
-        replace(fit, middle=int((rows < fit.middle).sum())),
-    )
+    outliers = shards.particles(particles, rows)
+    own = replace(fit, middle=int((rows < fit.middle).sum()))
 
     def confined(coordinates: Tensor) -> Particles:
         proposed = target.evaluate(coordinates)

@@ -40,10 +40,8 @@ def first_particles(
     The share of draws that had one is a factor of the evidence, and goes into the `state`.
     """
     count = tried = max(path.first_draws(settings.particles), ranks.size)
-    shards, like = (
-        Shards.of(ranks, count, path.block),
-        (path.target.prior.dim, settings.dtype, generator),
-    )
+    shards = Shards.of(ranks, count, path.block)
+    like = (path.target.prior.dim, settings.dtype, generator)
     particles, drawer = _drawn(lambda points, _: path.evaluate(points), shards, *like), None
 
     def redraw(piece: Piece) -> None:
@@ -66,10 +64,8 @@ def first_particles(
         particles = Particles(
             *map(torch.cat, zip(particles.tensors(), extra.tensors(), strict=True))
         )
-        living, tried = (
-            living + int(added.rows(extra.log_likelihood).isfinite().sum()),
-            tried + more,
-        )
+        living = living + int(added.rows(extra.log_likelihood).isfinite().sum())
+        tried = tried + more
     state.drawn = shards.count
     if not living:
         cause = (

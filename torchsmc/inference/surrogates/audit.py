@@ -169,10 +169,8 @@ class Audit:
             return 0.0, 0.0
         if not (kept := solved.log_likelihood.isfinite() & mapped.log_likelihood.isfinite()).any():
             raise Useless("the exact model has no value near its MAP point")
-        errors, noise = (
-            (solved.predictions - mapped.predictions)[kept],
-            model.log_noise(points[kept]).exp(),
-        )
+        errors = (solved.predictions - mapped.predictions)[kept]
+        noise = model.log_noise(points[kept]).exp()
         model.target.offset = offset = errors.mean(0).to(model.dtype)
         bias = (offset / noise).square().mean().sqrt()
         return float(bias), float(((errors - offset) / noise).norm(dim=1).median())

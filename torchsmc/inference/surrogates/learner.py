@@ -47,11 +47,9 @@ class Learner:
             )
         assert isinstance(likelihood, GaussianLikelihood)
         self.prior, self.likelihood, self.shape = prior, likelihood, grid.shape
-        self.learns, self.alone, self._on_grid = (
-            surrogate.learn,
-            cheap is None,
-            getattr(field, "on_grid", None),
-        )
+        self.learns = surrogate.learn
+        self.alone = cheap is None
+        self._on_grid = getattr(field, "on_grid", None)
         low, high = torch.tensor(grid.bounds, dtype=torch.float64, device=CPU).T
         self.fractions = (_places(surrogate.points, both, len(likelihood.data)) - low) / (
             high - low

@@ -60,10 +60,8 @@ def approach(exact: Residuals, generator: torch.Generator) -> list[Particles]:
         if left <= 0 or len(solved) == _STEPS or len(points) < FEWEST:
             return solved[-_KEPT:]
         share = min(left, 1 / (_BOLDNESS * float(residuals.square().mean(1).median()) + 1e-300))
-        left, spread = (
-            left - share,
-            (residuals - residuals.mean(0)) * (share / (len(points) - 1)) ** 0.5,
-        )
+        left = left - share
+        spread = (residuals - residuals.mean(0)) * (share / (len(points) - 1)) ** 0.5
         misfits = residuals * share**0.5 + draws.normal(residuals.shape, generator, torch.float64)
         mixes = torch.linalg.solve(
             spread @ spread.T + identity(len(points), points), spread @ misfits.T

@@ -121,12 +121,7 @@ class SurrogateUse:
         return corrected
 
     def conclude(
-        self,
-        path: Path,
-        arrival: Arrival,
-        shards: Shards,
-        state: State,
-        generator: torch.Generator,
+        self, path: Path, arrival: Arrival, shards: Shards, state: State, generator: torch.Generator
     ) -> None:
         """Say in the `state` what it did and saved; and have the network learn from the result."""
         if self.cheap is None or state.surrogate_failed:
@@ -141,10 +136,8 @@ class SurrogateUse:
             if self.given:
                 steps = 1 + sum(stage.steps for stage in state.stages)
                 spent = shards.count + sum(stage.exact_evaluations for stage in state.stages)
-                state.surrogate_role, state.solves_saved = (
-                    "served delayed acceptance",
-                    steps * shards.count - spent,
-                )
+                state.surrogate_role = "served delayed acceptance"
+                state.solves_saved = steps * shards.count - spent
         else:
             self._judge_the_unused(self.cheap, arrival.posterior, shards, state)
         last, scatter = state.stages[-1], state.surrogate_scatter
@@ -157,10 +150,8 @@ class SurrogateUse:
     ) -> None:
         equal = final.log_likelihood.new_full((shards.count,), 1 / shards.count)
         corrected = Corrected(cheap, final, shards, equal)
-        state.surrogate_role, state.solves_saved = (
-            "was not needed, and shows no predictions to make a map from",
-            0,
-        )
+        state.surrogate_role = "was not needed, and shows no predictions to make a map from"
+        state.solves_saved = 0
         state.surrogate_scatter = corrected.scatter if corrected.failing < 1 else None
         if corrected.failing > _FAILING:
             state.warnings += findings.about_the_surrogate(

@@ -52,9 +52,9 @@ def joined(
     Also any warnings. None if `sheet` has no column of names.
     """
     name = next((column for column in columns if column.role == "name"), NAME)
-    if (own := _titled(sheet, name)) is None:
+    if (titled := _titled(sheet, name)) is None:
         return None
-    place, header, body = own
+    place, header, body = titled
     lacking = [column for column in columns if not matches(column, header.cells)]
     candidates = [
         found for other in others if (found := _titled(other, name) or _titled(other, NAME))
@@ -96,7 +96,9 @@ def side_by_side(
     names = [place for place, title in enumerate(header.cells) if matches(NAME, [title])]
     # Two columns of names that share none are two ways to name one table's wells.
     keys = [{well_key(row.at(place)) for row in body} - {""} for place in names]
-    names = [p for p, own in zip(names, keys, strict=True) if sum(bool(own & k) for k in keys) > 1]
+    names = [
+        p for p, wells in zip(names, keys, strict=True) if sum(bool(wells & k) for k in keys) > 1
+    ]
     if len(names) < 2:
         return body, []
     gaps = [place for place, title in enumerate(header.cells) if title == ""]

@@ -86,7 +86,7 @@ def read_table(source: Source, *choices: Sequence[Column]) -> Table:
         first = next((failure for _, failure in failures if failure.role and where), failures[0][1])
         raise LayoutError(f"{first}{where}", first.role, first.titles)
     score, table, sheet, columns = min(found, key=lambda each: each[0])
-    if len(tied := [other.name for own, _, other, _ in found if own == score]) > 1:
+    if len(tied := [other.name for its_score, _, other, _ in found if its_score == score]) > 1:
         raise InputError(
             f"{path}: the sheets {' and '.join(map(repr, tied))} each have these columns. Choose "
             f'one in the problem file, with sheet = "{tied[0]}".'
@@ -133,7 +133,7 @@ def _parse(table: Table, roles: list[str], columns: Sequence[Column], delimiter:
     anywhere, optional = set().union(*marks.values()), {c.role for c in columns if c.optional}
     for mark, other in (".,", ",."):
         if any(text.count(mark) > 1 and is_number(text) for text in texts):  # It groups thousands.
-            marks = {role: own or {other} for role, own in marks.items()}
+            marks = {role: shown or {other} for role, shown in marks.items()}
     for role in roles:
         decimal = _decimal_mark(table, role, cells[role], marks[role], anywhere, delimiter)
         values = []
@@ -189,7 +189,7 @@ def _bare_cells(table: Table, role: str) -> list[Cell]:
 
 
 def _decimal_mark(
-    table: Table, role: str, cells: list[Cell], own: set[str], anywhere: set[str], delimiter: str
+    table: Table, role: str, cells: list[Cell], shown: set[str], anywhere: set[str], delimiter: str
 ) -> str:
     """The column's decimal mark: by its own cells, else by the other columns'."""
     doubtful = [
@@ -198,9 +198,9 @@ def _decimal_mark(
         if isinstance(cell, str) and ("," in cell or "." in cell) and is_number(cell)
         if None not in (to_number(cell, "."), to_number(cell, ","))
     ]
-    if len(own) == 1:
-        return min(own)
-    if len(own) == 2:
+    if len(shown) == 1:
+        return min(shown)
+    if len(shown) == 2:
         row, cell = next(
             p for p in zip(table.rows, cells, strict=True) if decimal_marks(p[1:]) == {","}
         )

@@ -63,7 +63,7 @@ class Iterated(Factors):
         self._direct = direct
 
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
-        """See `Factors`."""
+        """A⁻¹ loads by conjugate gradients, or directly where those fail."""
         tolerance, self._tolerance = self._tolerance, self._later
         if loads.shape[1] != 1:
             return self._direct(self.matrix, False).solve(loads, transposed)

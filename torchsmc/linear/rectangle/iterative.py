@@ -161,9 +161,9 @@ class ConjugateGradients:
 
     def _residual(self, system: _System) -> Tensor:
         self._mirror(system.solution)
-        (own,) = self._arrays(system.load.shape, torch.float64, "wide")
-        torch.addcmul(system.load, system.diagonal, system.solution[1:-1, 1:-1], value=-1, out=own)
-        return self._add_neighbours(own, system.solution, own)
+        (wide,) = self._arrays(system.load.shape, torch.float64, "wide")
+        torch.addcmul(system.load, system.diagonal, system.solution[1:-1, 1:-1], value=-1, out=wide)
+        return self._add_neighbours(wide, system.solution, wide)
 
     def _pass(self, system: _System, start: Tensor, first: bool, length: int) -> Tensor:
         """Improve the solution by up to `length` iterations; return who is done."""

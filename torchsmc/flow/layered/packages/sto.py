@@ -32,11 +32,9 @@ class _Storage(Store):
         self.linear = not converts.any()
 
     def volumes(self, head: Tensor, scales: Sequence[Any]) -> list[tuple[Tensor, Tensor]]:
-        above, elastic, drainable = (
-            head - self.bottom,
-            self.elastic * scales[0],
-            self.drainable * scales[1],
-        )
+        above = head - self.bottom
+        elastic = self.elastic * scales[0]
+        drainable = self.drainable * scales[1]
         saturation, slope = saturation_at(
             (above / self.thickness).where(self.drains, 1), self.newton
         )

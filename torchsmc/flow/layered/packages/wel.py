@@ -7,11 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsmc.flow.layered.packages.base import ListPackage, Table
-from torchsmc.flow.layered.terms import (
-    Boundary,
-    Condition,
-    SpecifiedFlow,
-)
+from torchsmc.flow.layered.terms import Boundary, Condition, SpecifiedFlow
 
 
 @dataclass(frozen=True)
