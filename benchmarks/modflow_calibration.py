@@ -41,7 +41,8 @@ class Trial:
         cells = np.arange(len(source.layout.nodes))
         times = np.append(self.asked.times, np.full(len(cells), source.model.steps[-1].end))
         everywhere = Readout(np.append(self.asked.places, cells), times, self.asked.gauges)
-        self.heads, self.count = Modflow(self.program, everywhere, [], None), len(self.asked.places)
+        self.modflow = Modflow(self.program, everywhere, self.likelihood.model.solve.factors, None)
+        self.count = len(self.asked.places)
         own = torch.tensor(source.layout.active(source.arrays["k"])).log()[None]
         self.truth = problem.prior.sample(1, generator)["u"] if made_up else own
         self.true_heads = self.heads({"u": self.truth})[0]
@@ -53,6 +54,11 @@ class Trial:
                 None, (problem.likelihood, problem.surrogate and problem.surrogate.likelihood)
             ):
                 likelihood.data.copy_(self.true_heads[: self.count] + noise * self.likelihood.noise)
+
+    def heads(self, values: dict[str, torch.Tensor]) -> torch.Tensor:
+        """MODFLOW's. A factor that the `values` lack is 1."""
+        ones = dict.fromkeys(self.modflow.factors, torch.ones_like(values["u"][:, 0]))
+        return self.modflow(ones | values)
 
     def scores(self, log_k: torch.Tensor, heads: torch.Tensor) -> list[str]:
         """The cells under `SCORES`, for samples and MODFLOW's `heads` of some of them."""
@@ -188,7 +194,7 @@ def main() -> None:
     )
     runs, seconds = len(trial.program.runs) - before, posterior.seconds + loading
     some = slice(None, None, max(1, options.particles // options.rerun))
-    heads = trial.heads({"u": posterior.samples["u"][some]})
+    heads = trial.heads({name: part[some] for name, part in posterior.samples.items()})
     gap = (heads[:, : trial.count] - posterior.predictions[some]).abs().max()
     print(f"{posterior}, worth {posterior.effective_samples:.0f}.", *posterior.warnings)
     print(f"MODFLOW gives the stored predictions of {len(heads)} samples to {gap:.0e}.")

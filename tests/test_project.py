@@ -90,6 +90,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "solver --parts peers derivatives",
         "accuracy dense",
         "agreement",
+        "modes",
         "pinned",
         "limits",
         "false_alarms",

@@ -46,9 +46,8 @@ def test_the_default_run_finds_its_truth(tmp_path, monkeypatch):
         and "log evidence" in result.stdout
         and "stage" not in result.stdout.split("stages")[0]
     )
-    assert all(
-        word in result.stderr for word in ("stage 1", "temperature", "ESS", "acceptance", "solves")
-    )
+    assert all(word in result.stderr for word in ("stage 1", "temperature", "ESS", "solves"))
+    assert "acceptance" not in result.stderr  # Its draws need no move, so none was measured.
     assert "\r" not in result.stderr and "\x1b" not in result.stderr
     assert sorted(path.name for path in folder.iterdir()) == [
         "posterior.nc",

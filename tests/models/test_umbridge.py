@@ -13,13 +13,9 @@ from torchsmc import (
     SamplingError,
     UMBridgeModel,
 )
-from torchsmc._core.tensors import CPU
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.target import Target
-from torchsmc.inference.settings import Settings
-from torchsmc.inference.smc.choice import ReferenceChoice
-from torchsmc.inference.state import State
-from torchsmc.kernels import PCN
+from torchsmc.inference.smc.choice import residuals_of
 
 SERVER = """if True:
     import functools, sys, umbridge
@@ -97,15 +93,7 @@ def test_the_servers_own_derivatives_are_used(url, generator):
     def seen(model):
         likelihood = GaussianLikelihood(model, [0.0, 0.0], 0.5)
         target = Target(GaussianPrior(torch.zeros(3), 1), likelihood, 64, Ranks(), lambda *_: None)
-        opening = ReferenceChoice(
-            Settings(50, PCN(), None, CPU, torch.float64, None),
-            target,
-            None,
-            None,
-            State(),
-            generator,
-        )
-        residuals = opening._model(target, target.has_gradient(points))
+        residuals = residuals_of(target, torch.float64, generator)
         residuals.focus(unit, unit[0, :0].long(), generator)
         along = residuals.along(points, unit, lambda _, x: x.flatten(1), 6)[1]
         kind = (residuals.has_gradient, residuals.has_tangents, getattr(residuals, "step", 0))

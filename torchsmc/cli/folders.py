@@ -68,7 +68,7 @@ def _changes(folder: Path, request: dict[str, Any]) -> str:
     known = {
         key: value
         for key, value in given.items()
-        if key in saved or key in ("start", "chains", "coarse_grid")
+        if key in saved or key in ("start", "chains", "coarse_grid", "descents")
     }
     return "; ".join(_differences(saved, known, ""))
 

@@ -1,7 +1,8 @@
 """The commands' options, as values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from time import monotonic
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class RunOptions:
     start: str = "auto"
     chains: int = 1
     coarse_grid: int | None = None
+    descents: int | None = None
+    time: str | None = None
+    #: When the command began, on the monotonic clock.
+    began: float = field(default_factory=monotonic)
 
 
 @dataclass(frozen=True)

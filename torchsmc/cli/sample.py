@@ -1,6 +1,7 @@
 """`sample.py` and `torchsmc-sample`."""
 
 from pathlib import Path
+from time import monotonic
 from typing import Annotated
 
 from typer import Option
@@ -42,6 +43,13 @@ def sample(
         int, Option(help="Independent runs that share the particles out.", min=1)
     ] = 1,
     steps: Annotated[int | None, Option(help="Moves in each stage.  [default: as needed]")] = None,
+    descents: Annotated[
+        int | None, Option(help="The starts of the search for other modes.  [default: 152]", min=0)
+    ] = None,
+    time: Annotated[
+        str | None,
+        Option(help="Give the best answer within this time, such as 30min.", metavar="DURATION"),
+    ] = None,
     seed: common.SeedOption = 0,
     device: common.DeviceOption = "auto",
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
@@ -61,7 +69,7 @@ def sample(
     quiet: common.QuietOption = False,
 ) -> None:
     """Sample the posterior of a field; write posterior.nc, summary.json and report.png."""
-    advice: list[str] = []
+    advice, began = list[str](), monotonic()
     with common.exit_status(advice):
         from torchsmc.cli.sample_run import run
 
@@ -82,6 +90,9 @@ def sample(
                 start,
                 chains,
                 coarse_grid,
+                descents,
+                time,
+                began,
             ),
             advice,
         )

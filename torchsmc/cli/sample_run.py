@@ -1,6 +1,7 @@
 """One run of `sample.py`: check, sample, write."""
 
 import os
+import re
 import shlex
 import sys
 import warnings
@@ -21,7 +22,7 @@ from torchsmc.inference.kernels.names import resolve
 from torchsmc.inference.posterior import Posterior
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.sampling import Run
-from torchsmc.inference.settings import Settings, check_start
+from torchsmc.inference.settings import DESCENTS, Settings, check_start
 from torchsmc.inference.smc.resuming import terminable
 from torchsmc.linear import library
 from torchsmc.problem.base import Problem
@@ -29,12 +30,29 @@ from torchsmc.problems.cheap import COARSE, LEARN, cheap_likelihood, describe
 from torchsmc.report import files
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_DURATION = re.compile(
+    r"(?i)\s*(\d+\.?\d*|\.\d+)\s*(?:(s|m|h|d)(?:ec|econd|in|inute|r|our|ay)?s?)?\s*"
+)
+
+
+def _seconds(text: str | None) -> float | None:
+    """From a duration such as `90`, `40s`, `30min` or `1.5 h`."""
+    if text is None:
+        return None
+    if (
+        not (found := _DURATION.fullmatch(text))
+        or not float(found[1])
+        or text.lower().endswith("ms")
+    ):
+        raise InputError(f"--time is {text!r}; give a duration such as 40s, 30min or 2h.")
+    return float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[(found[2] or "s").lower()]
 
 
 def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
     """Do the run. Once it can be resumed, `advice` says how."""
     kernel = resolve(how.kernel)
     check_start(how.start)
+    descents, seconds = DESCENTS if how.descents is None else how.descents, _seconds(how.time)
     if how.dtype not in _DTYPES:
         raise InputError(f"--dtype must be float64 or float32, not {how.dtype!r}.")
     if how.coarse_grid is not None and how.surrogate not in (COARSE, LEARN):
@@ -63,6 +81,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         request |= {"problem": what.name, "particles": particles, **problem.settings}
         request |= {} if how.start == "auto" else {"start": how.start}
         request |= {} if how.chains == 1 else {"chains": how.chains}
+        request |= {} if descents == DESCENTS else {"descents": descents}
         request |= {"coarse_grid": how.coarse_grid} if how.coarse_grid else {}
 
         def claimed() -> bytes:
@@ -91,7 +110,16 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             warnings.filterwarnings("ignore", "(?!.*The run could not be saved)", SamplingWarning)
             each = share_out(particles, how.chains)
             settings = Settings(
-                each, kernel, how.steps, device, _DTYPES[how.dtype], None, how.start, how.chains
+                each,
+                kernel,
+                how.steps,
+                device,
+                _DTYPES[how.dtype],
+                None,
+                how.start,
+                how.chains,
+                descents,
+                seconds,
             )
             whole_run = Run(
                 problem.prior,
@@ -101,6 +129,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 ranks,
                 not how.quiet,
                 everywhere=False,
+                began=how.began,
             )
             posterior = whole_run.all(how.seed, folder / folders.CHECKPOINT)
         if posterior is not None:
@@ -116,9 +145,12 @@ def _write(folder: Path, problem: Problem, posterior: Posterior) -> None:
         summary = files.write_results(problem, posterior, folder, overwrite=True)
     for warning in caught:
         say(f"Warning: {warning.message}", error=True)
-    folders.clear_checkpoint(folder)
+    if finished := posterior.settings["finished"]:
+        folders.clear_checkpoint(folder)
     say(summary)
     written = [name for name in files.OUTPUTS if (folder / name).exists()]
     if problem.model and problem.model.exports:
         written.append(f"{problem.model.exports}/")
     say(f"Wrote {', '.join(written)} to {folder}")
+    if not finished:
+        say(f"To go on toward the exact result, add --resume --out {shlex.quote(str(folder))}")

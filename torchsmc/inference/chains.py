@@ -13,6 +13,7 @@ from torchsmc._core.errors import InputError, whole
 from torchsmc.inference.diagnostics.families import WATCHED
 from torchsmc.inference.mixture.modes import mode_labels
 from torchsmc.inference.posterior import Posterior
+from torchsmc.inference.state import Finding
 
 #: Chains differ if R-hat is above this, or their shares of a mode or their evidences are so far
 #: apart; but only where chance would do that in fewer runs than `_CHANCE`.
@@ -42,15 +43,20 @@ def seed_of(seed: int, chain: int) -> int:
     return int(np.random.SeedSequence([seed, chain]).generate_state(1)[0]) if chain else seed
 
 
-def combined(runs: list[Posterior]) -> tuple[Posterior, list[str]]:
+def combined(runs: list[Posterior]) -> tuple[Posterior, list[Finding]]:
     """One chain after the other; and the new warnings that their comparison raises."""
-    first = runs[0]
+    # Chains whose time ran out may differ in length.
+    first, count = runs[0], min(len(run.coordinates) for run in runs)
 
     def joined(name: str) -> object:
         parts = [getattr(run, name) for run in runs]
         if isinstance(parts[0], dict):
-            return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
-        return None if any(part is None for part in parts) else torch.cat(parts)
+            return {key: torch.cat([part[key][:count] for part in parts]) for key in parts[0]}
+        return (
+            None
+            if any(part is None for part in parts)
+            else torch.cat([part[:count] for part in parts])
+        )
 
     names = ("samples", "coordinates", "log_likelihood", "predictions", "pointwise", "replicates")
     logs, errors = (
@@ -61,12 +67,16 @@ def combined(runs: list[Posterior]) -> tuple[Posterior, list[str]]:
     coordinates, worth = changes["coordinates"], min(run.effective_samples for run in runs)
     watched = torch.cat([changes["log_likelihood"][:, None], coordinates[:, :WATCHED]], 1)
     rhat = _rhat(watched.cpu().numpy().reshape(len(runs), -1, watched.shape[1]))
-    found_warnings = [
-        *_about_modes(coordinates, len(runs), worth),
-        *_about_rhat(rhat, len(runs), worth),
-    ]
-    found_warnings += _about_evidences(logs, errors)
-    own = [f"Chain {n}: {text}" for n, run in enumerate(runs, 1) for text in run.warnings]
+    texts = {
+        "modes-differ": _about_modes(coordinates, len(runs), worth),
+        "r-hat": _about_rhat(rhat, len(runs), worth),
+        "evidences-differ": _about_evidences(logs, errors),
+    }
+    found = [Finding(code, text) for code, each in texts.items() for text in each]
+    earlier = [f"Chain {n}: {text}" for n, run in enumerate(runs, 1) for text in run.warnings]
+    approximations = list(dict.fromkeys(text for run in runs for text in run.approximations))
+    diagnostics = {code: text for run in runs for code, text in run.diagnostics.items()}
+    finished = all(run.settings["finished"] for run in runs)
     saved = [run.solves_saved for run in runs if run.solves_saved is not None]
     whole_run = replace(
         first,
@@ -78,11 +88,18 @@ def combined(runs: list[Posterior]) -> tuple[Posterior, list[str]]:
         chains=len(runs),
         rhat=float(rhat.max()),
         solves_saved=sum(saved) if saved else None,
-        warnings=[*own, *found_warnings],
+        warnings=[*earlier, *(finding.text for finding in found)],
+        exact=not approximations,
+        approximations=approximations,
+        diagnostics=diagnostics | {finding.code: finding.text for finding in found},
         settings=first.settings
-        | {"log_evidences": logs.tolist(), "starts": [run.start for run in runs]},
+        | {
+            "log_evidences": logs.tolist(),
+            "starts": [run.start for run in runs],
+            "finished": finished,
+        },
     )
-    return whole_run, found_warnings
+    return whole_run, found
 
 
 def _rhat(draws: np.ndarray) -> np.ndarray:
@@ -136,6 +153,6 @@ def _about_evidences(logs: np.ndarray, errors: np.ndarray) -> Iterator[str]:
     misfit = weights @ np.square(logs - weights @ logs / weights.sum())
     if np.ptp(logs) > _EVIDENCES and misfit > scipy.stats.chi2.isf(_CHANCE, len(logs) - 1):
         yield (
-            f"The chains' log evidences disagree: {', '.join(f'{own:.2f}' for own in logs)}. Those "
+            f"The chains' log evidences disagree: {', '.join(f'{log:.2f}' for log in logs)}. Those "
             "with the lower ones may have lost a mode. Use more particles."
         )

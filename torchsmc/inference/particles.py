@@ -1,7 +1,9 @@
 """Points with their log-likelihoods, and the tempering of those."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -12,9 +14,9 @@ class Particles:
     Attributes:
         coordinates: `[n, dim]`.
         log_likelihood: `[n]` in float64; −inf where the likelihood is zero or the model failed.
-            On a path that does not start from the prior, that path's log weight takes its place.
+            Under another reference than the prior, the log weight takes its place.
         predictions: `[n, m]`; m is 0 for a likelihood that does not show them.
-        notes: `[n, any]` in float64: what else the path keeps of each point.
+        notes: `[n, any]` in float64: what else the reference keeps of each point.
     """
 
     coordinates: Tensor
@@ -28,6 +30,16 @@ class Particles:
     def __getitem__(self, rows: slice | Tensor) -> "Particles":
         return Particles(*(part[rows] for part in self.tensors()))
 
+    @classmethod
+    def joined(cls, parts: Iterable["Particles"]) -> "Particles":
+        """One after the other."""
+        return cls(*map(torch.cat, zip(*(part.tensors() for part in parts), strict=True)))
+
+    def put(self, rows: Tensor, new: "Particles") -> None:
+        """Overwrite some of them."""
+        for whole, part in zip(self.tensors(), new.tensors(), strict=True):
+            whole[rows] = part
+
     def tensors(self) -> tuple[Tensor, ...]:
         """The attributes that it has."""
         parts = (self.coordinates, self.log_likelihood, self.predictions)
@@ -35,6 +47,6 @@ class Particles:
 
 
 def tempered(log_weight: Tensor, temperature: float) -> Tensor:
-    """The log of the target at `temperature` over the start. It is linear, so it also serves
+    """The log of the target at `temperature` over the reference. It is linear, so it also serves
     for differences and gradients."""
     return temperature * log_weight

@@ -33,6 +33,8 @@ _REPORTED = (
     "settings",
 )
 _MAY_BE_NAN = ("effective_samples", "rhat", "surrogate_scatter")
+#: All that could be approximate in a result of format 3 or earlier.
+_EARLIER = "The kernel accepts every proposal, so the posterior and the evidence are biased."
 _FOR_ARVIZ = {"pointwise": "log_likelihood", "replicates": "posterior_predictive"}
 
 
@@ -46,8 +48,12 @@ class Posterior:
         log_likelihood: `[particles]`.
         predictions: A `GaussianLikelihood`'s predictions, `[particles, m]`; otherwise m is 0.
         log_evidence: The log of the likelihood's mean under the prior.
-        log_evidence_error: Its standard error. It leaves out an approximate kernel's bias.
-        exact: False if the kernel is approximate.
+        log_evidence_error: Its standard error. It leaves out an approximate kernel's bias, and is
+            NaN for a run whose time ran out.
+        exact: Whether `approximations` is empty.
+        approximations: A sentence for each step that is not exact, beyond Monte Carlo error and
+            the solver's tolerance.
+        diagnostics: The sampler's warnings and approximations, each under its stable code.
         exact_evaluations: Of the likelihood; a gradient counts as one more, and a Jacobian as
             one more for each direction.
         surrogate_evaluations: Of the surrogate.
@@ -58,7 +64,7 @@ class Posterior:
         settings: What is needed to repeat the run.
         start: `"prior"` or `"linearised"`: the one that gave the samples.
         effective_samples: How many independent draws the samples are worth, for the worst of the
-            leading coordinates. NaN in a result of format 1.
+            quantities that are watched. NaN in a result of format 1.
         pointwise: Each datum's log-likelihood, `[particles, m]`, for a `GaussianLikelihood`.
         replicates: Its predictions with fresh noise, `[particles, m]`.
         grids: The grid of each part that is a field. An unnamed prior's values are called `"u"`.
@@ -99,6 +105,8 @@ class Posterior:
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     chains: int = 1
+    approximations: list[str] = field(default_factory=list)
+    diagnostics: dict[str, str] = field(default_factory=dict)
     rhat: float = math.nan
     solves_saved: int | None = None
     surrogate_scatter: float = math.nan
@@ -198,6 +206,7 @@ class Posterior:
             name: tensor(group, "value") for name, group in _FOR_ARVIZ.items() if group in groups
         }
         optional |= {name: summary[name] for name in _MAY_BE_NAN if summary.get(name) is not None}
+        optional |= {n: math.nan if summary[n] is None else summary[n] for n in _REPORTED}
         return cls(
             samples=parts if summary["parts"] else parts["u"],
             coordinates=coordinates,
@@ -214,7 +223,8 @@ class Posterior:
             start=summary.get("start", "prior"),
             chains=summary.get("chains", 1),
             solves_saved=summary.get("solves_saved"),
-            **{name: summary[name] for name in _REPORTED},
+            approximations=summary.get("approximations", [_EARLIER] * (not summary["exact"])),
+            diagnostics=summary.get("diagnostics", {}),
         )
 
     def to_arviz(self) -> Any:
@@ -247,6 +257,8 @@ class Posterior:
             **{name: getattr(self, name) for name in _REPORTED},
             "particles": len(self.coordinates),
             "start": self.start,
+            "approximations": self.approximations,
+            "diagnostics": self.diagnostics,
             **{name: getattr(self, name) for name in ("chains", "solves_saved", *_MAY_BE_NAN)},
             "temperatures": self.temperatures,
             "moves": [stage.move for stage in self.stages],

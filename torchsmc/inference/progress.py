@@ -10,30 +10,44 @@ from torchsmc.inference.smc.sampler import Sampler
 from torchsmc.inference.state import State
 
 _SECONDS_BETWEEN_FRAMES = 0.2
-_SECONDS_BETWEEN_LINES = 60.0
+_FIRST_LINE, _SECONDS_BETWEEN_LINES = 10.0, 60.0
+_UNITS = ((3600, "h"), (60, "min"), (1, "s"))
+#: A run that has made more evaluations than it expected is taken to need this share more.
+_OVERDUE = 0.1
+#: The first seconds go into loading code, and say little of the pace.
+_WARMING_UP = 1.0
 _WIDTH = 12
 
 
-def status(state: State) -> str:
-    """The last finished stage and the solves so far, on one line."""
-    solves = f"solves {state.exact_evaluations:,}"
-    if not state.stages:
-        return f"{'drawing from the prior' if state.start == 'prior' else 'linearising'}  {solves}"
-    stage = state.stages[-1]
-    second = stage.second_acceptance
+def seconds_left(state: State, spent: float, evaluations: int) -> float:
+    """At the pace of so many `evaluations` in the seconds `spent`; NaN if nothing is known."""
+    if not (state.expected and evaluations > 0 and spent > _WARMING_UP):
+        return math.nan
     return (
-        f"stage {len(state.stages)}  temperature {stage.temperature:.2e}  ESS {stage.ess:.0f}  "
-        f"acceptance {stage.acceptance:.2f}{'' if math.isnan(second) else f' then {second:.2f}'}  "
-        f"{solves}"
+        max(state.expected - state.evaluations, _OVERDUE * state.evaluations) * spent / evaluations
     )
 
 
-def _framed(state: State) -> str:
-    """The status behind a bar. Temperatures rise about geometrically, so the bar is logarithmic."""
-    done = 0.0
+def _duration(seconds: float) -> str:
+    size, unit = next(pair for pair in _UNITS if seconds >= 1.5 * pair[0] or pair[0] == 1)
+    return f"{max(round(seconds / size), 1)} {unit}"
+
+
+def status(state: State, left: float) -> str:
+    """What is being done, the last finished stage, the solves so far and the time left."""
+    parts = [state.activity] * (state.log_evidence is None)
     if state.stages:
-        done = 1 - math.log(state.temperature) / (math.log(state.stages[0].temperature) - 1)
-    return f"{'━' * round(done * _WIDTH):·<{_WIDTH}} {status(state)}"
+        stage = state.stages[-1]
+        parts.append(
+            f"stage {len(state.stages)}  temperature {stage.temperature:.2e}  ESS {stage.ess:.0f}"
+        )
+        if not math.isnan(stage.acceptance):
+            second = f" then {stage.second_acceptance:.2f}" * (stage.second_acceptance >= 0)
+            parts.append(f"acceptance {stage.acceptance:.2f}{second}")
+    parts.append(f"solves {state.exact_evaluations + state.spent_on_rungs:,}")
+    if state.log_evidence is None and math.isfinite(left):
+        parts.append(f"about {_duration(left)} left")
+    return "  ".join(parts)
 
 
 def _canvas(stack: ExitStack) -> Callable[[str], None] | None:
@@ -64,16 +78,28 @@ def display(sampler: Sampler, wanted: bool) -> Iterator[Callable[[], None]]:
         yield lambda: None
         return
     with ExitStack() as stack:
-        canvas, shown = _canvas(stack), time.monotonic()
-        pause = _SECONDS_BETWEEN_FRAMES if canvas else _SECONDS_BETWEEN_LINES
+        canvas = _canvas(stack)
+        began = shown = time.monotonic()
+        earlier: int | None = None
 
         def show() -> None:
             nonlocal shown
-            shown = time.monotonic()
+            state, shown = sampler.state, time.monotonic()
+            left = seconds_left(state, shown - began, state.evaluations - (earlier or 0))
+            left = 0.0 if state.log_evidence is not None else min(left, sampler.deadline - shown)
             if canvas:
-                canvas(_framed(sampler.state))
+                done = 0 if math.isnan(left) else (shown - began) / (shown - began + max(left, 0))
+                canvas(f"{'━' * round(done * _WIDTH):·<{_WIDTH}} {status(state, left)}")
             else:
-                print(status(sampler.state), file=sys.stderr, flush=True)
+                print(status(state, left), file=sys.stderr, flush=True)
 
-        sampler.on_evaluations = lambda: show() if time.monotonic() - shown > pause else None
+        def answered() -> None:
+            nonlocal earlier
+            # A resumed run's earlier evaluations took none of this time.
+            earlier = sampler.state.evaluations if earlier is None else earlier
+            in_a_log = min(max((shown - began) / 2, _FIRST_LINE), _SECONDS_BETWEEN_LINES)
+            if time.monotonic() - shown > (_SECONDS_BETWEEN_FRAMES if canvas else in_a_log):
+                show()
+
+        sampler.on_evaluations = answered
         yield show

@@ -3,6 +3,7 @@
 import math
 import platform
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from torchsmc._core import draws
 from torchsmc._core.grid import PointValues
 from torchsmc._core.tensors import Values, map_values
 from torchsmc._core.version import __version__
-from torchsmc.inference.kernels.names import is_exact, name_of
+from torchsmc.inference.diagnostics import findings
+from torchsmc.inference.kernels.names import name_of
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.posterior import Posterior
+from torchsmc.inference.smc import rungs
 from torchsmc.inference.smc.sampler import Sampler
+from torchsmc.inference.state import Finding, StageRecord, State
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
 from torchsmc.priors import FieldPrior, JointPrior, Prior
 
@@ -73,11 +77,70 @@ def _pointwise(
     }
 
 
+def outcome(sampler: Sampler, everywhere: bool) -> tuple[State, Particles]:
+    """The state to report, and all the particles, which the sampler gives up.
+
+    If the time ran out, they are those of its rung, or else of its last whole stage.
+    """
+    state, population, rung, sampler.population = (
+        sampler.state,
+        sampler.population,
+        sampler.rung,
+        None,
+    )
+    state = replace(
+        state,
+        findings=[*state.findings],
+        exact_evaluations=state.exact_evaluations + state.spent_on_rungs,
+    )
+    if state.log_evidence is None and rung is not None:
+        count, nan = len(rung.particles), math.nan
+        stage = StageRecord(
+            1.0,
+            count,
+            rung.log_evidence,
+            nan,
+            nan,
+            0,
+            nan,
+            0,
+            state.spent_on_rungs,
+            rungs.NAMES[rung.number],
+        )
+        facts: dict[str, Any] = {
+            "start": "linearised",
+            "inflation": [1.0],
+            "descents": 0,
+            "components": 1,
+            "pareto_k": None,
+        }
+        state = replace(state, stages=[stage], findings=[rung.finding], **facts)
+        state.log_evidence, state.log_evidence_error = rung.log_evidence, nan
+        return state, rung.particles
+    assert population is not None
+    particles, shards = population
+    if state.log_evidence is None:
+        particles, state.log_evidence, state.log_evidence_error = (
+            sampler.reference.in_prior(particles),
+            math.nan,
+            math.nan,
+        )
+        state.findings += findings.about_the_temperature(state.temperature)
+    state.findings += findings.about_the_method(state, sampler.settings)
+    return state, shards.particles(particles) if everywhere else shards.on_the_leader(particles)
+
+
 def posterior_of(
-    sampler: Sampler, particles: Particles, seed: int, found_warnings: list[str], began: float
+    sampler: Sampler,
+    state: State,
+    particles: Particles,
+    seed: int,
+    found: list[Finding],
+    began: float,
 ) -> Posterior:
-    """Given all of its `particles`."""
-    state, settings, learner = sampler.state, sampler.settings, sampler.surrogate.learner
+    """Given its `outcome`, and all that was `found` on the way."""
+    settings, learner = sampler.settings, sampler.surrogate.learner
+    approximations = [finding.text for finding in found if finding.approximate]
     assert state.log_evidence is not None and state.log_evidence_error is not None
     prior = sampler.target.prior
     parts = prior.parts if isinstance(prior, JointPrior) else {"u": prior}
@@ -91,7 +154,9 @@ def posterior_of(
         log_evidence=state.log_evidence,
         log_evidence_error=state.log_evidence_error,
         kernel=name_of(settings.kernel),
-        exact=is_exact(settings.kernel),
+        exact=not approximations,
+        approximations=approximations,
+        diagnostics={finding.code: finding.text for finding in found},
         start=state.start,
         effective_samples=len(particles) / max(state.inflation) if state.inflation else math.nan,
         seed=seed,
@@ -103,12 +168,17 @@ def posterior_of(
         correction=learner.network
         if learner and learner.learns and not state.surrogate_failed
         else None,
-        warnings=found_warnings,
+        warnings=[finding.text for finding in found if finding.warns],
         layers=tuple(state.stages),
         seconds=time.perf_counter() - began,
         settings={
             "steps": settings.steps,
             "start": settings.start,
+            "time": settings.time,
+            "finished": sampler.state.log_evidence is not None,
+            "descents": state.descents,
+            "components": state.components,
+            "pareto_k": state.pareto_k,
             "why_not_linearised": state.unfit,
             "surrogate_role": "was dropped" if state.surrogate_failed else state.surrogate_role,
             "device": settings.device.type,

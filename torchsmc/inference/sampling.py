@@ -1,12 +1,13 @@
 """`sample`: from a prior and a likelihood to a posterior."""
 
 import inspect
+import math
 import secrets
-import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from time import monotonic, perf_counter
 from typing import Any
 
 import torch
@@ -20,15 +21,19 @@ from torchsmc.inference.kernels import Kernel
 from torchsmc.inference.kernels.names import is_exact, name_of, resolve
 from torchsmc.inference.posterior import Posterior
 from torchsmc.inference.progress import display
-from torchsmc.inference.result import posterior_of
+from torchsmc.inference.result import outcome, posterior_of
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.saved_run import SavedRun
-from torchsmc.inference.settings import Settings
+from torchsmc.inference.settings import DESCENTS, Settings
 from torchsmc.inference.smc.resuming import run_saved
 from torchsmc.inference.smc.sampler import Sampler
+from torchsmc.inference.state import Finding
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import Prior
+
+#: Sampling ends after this share of the time that is allowed. The rest is for making the result.
+_OF_THE_TIME = 0.95
 
 
 def sample(
@@ -48,6 +53,8 @@ def sample(
     distributed: bool = True,
     start: str = "auto",
     chains: int = 1,
+    descents: int = DESCENTS,
+    time: float | None = None,
 ) -> Posterior:
     """Sample the posterior by tempered sequential Monte Carlo, and estimate the evidence.
 
@@ -68,9 +75,14 @@ def sample(
         distributed: Whether to share the particles among the ranks of a process group, if one
             has been set up. Every rank must then make the same call.
         start: `"prior"` tempers from the prior. `"linearised"` starts near the posterior, which
-            needs a `GaussianLikelihood`, and falls back to the prior if a guard
-            fails. `"auto"` tries that with the default kernel.
+            needs a `GaussianLikelihood`, and falls back to the prior if that proves
+            unsuitable. `"auto"` tries that with the default kernel.
         chains: So many independent runs share the particles out. If they disagree, it warns.
+        descents: From so many draws of the prior, the linearised start searches for other modes.
+            It finds a basin that holds the share 4.6 / `descents` of the prior 99 times in 100.
+        time: The seconds that the run may take. If the exact samples are not ready by then, it
+            returns approximate ones, and says so in `approximations`. With a `checkpoint`, a later
+            call goes on from there.
 
     Raises:
         InputError: For arguments that cannot be used.
@@ -82,7 +94,16 @@ def sample(
     precision = torch.float64 if dtype is None else dtype
     each = independent.share_out(particles, chains)
     settings = Settings(
-        each, resolve(kernel), steps, resolve_device(device), precision, batch_size, start, chains
+        each,
+        resolve(kernel),
+        steps,
+        resolve_device(device),
+        precision,
+        batch_size,
+        start,
+        chains,
+        descents,
+        time,
     )
     folder = None if checkpoint is None else Path(checkpoint)
     posterior = Run(prior, likelihood, surrogate, settings, Ranks(distributed), progress).all(
@@ -103,6 +124,7 @@ class Run:
     ranks: Ranks
     progress: bool
     everywhere: bool = True
+    began: float = field(default_factory=monotonic)
 
     def all(self, seed: int | None, folder: Path | None) -> Posterior | None:
         """Every chain. The first is saved in `folder`, and the others below it."""
@@ -119,16 +141,14 @@ class Run:
         drawn, first = self._one(cheap, int(drawn), seed is not None, folder, 1)
         runs = [first]
         for chain in range(2, settings.chains + 1):
-            own = folder and folder / f"chain-{chain}"
-            runs.append(self._one(cheap, independent.seed_of(drawn, chain), True, own, chain)[1])
+            below = folder and folder / f"chain-{chain}"
+            runs.append(self._one(cheap, independent.seed_of(drawn, chain), True, below, chain)[1])
         if first is None or len(runs) == 1:
             return first
         with plain_modes():
-            posterior, found_warnings = independent.combined(
-                [run for run in runs if run is not None]
-            )
-        for message in found_warnings:
-            self._warn(message)
+            posterior, found = independent.combined([run for run in runs if run is not None])
+        for finding in found:
+            self._warn(finding.text)
         return posterior
 
     def _warn(self, message: str) -> None:
@@ -142,34 +162,34 @@ class Run:
     def _one(
         self, cheap: Surrogate | None, seed: int, seed_given: bool, folder: Path | None, chain: int
     ) -> tuple[int, Posterior | None]:
-        began, earlier, raised, settings = time.perf_counter(), 0.0, [], self.settings
+        began, earlier, raised, settings = perf_counter(), 0.0, [], self.settings
 
-        def warn(message: str) -> None:
-            raised.append(message)
-            self._warn(f"Chain {chain}: {message}" if settings.chains > 1 else message)
+        def warn(finding: Finding) -> None:
+            raised.append(finding)
+            if finding.warns:
+                self._warn(f"Chain {chain}: " * (settings.chains > 1) + finding.text)
 
         if cheap is not None and not is_exact(kernel := settings.kernel):
-            warn(
-                f"The kernel {name_of(kernel)!r} makes no moves for delayed acceptance: the "
-                "surrogate is not used."
-            )
+            text = f"The kernel {name_of(kernel)!r} makes no moves for delayed acceptance"
+            warn(Finding("surrogate-unused", f"{text}: the surrogate is not used."))
+        deadline = self.began + _OF_THE_TIME * (settings.time or math.inf) * chain / settings.chains
         store = None if folder is None else SavedRun(folder, self.ranks, warn)
         journal = store.journal if store else None
-        sampler = Sampler(self.prior, self.likelihood, cheap, settings, self.ranks, journal)
+        sampler = Sampler(
+            self.prior, self.likelihood, cheap, settings, self.ranks, journal, deadline
+        )
         draws.seeded(sampler.generator, seed)
         with display(sampler, self.progress and self.ranks.leads) as observer, plain_modes():
             if store is None:
                 sampler.run(observer)
             else:
                 seed, earlier = run_saved(sampler, store, seed, seed_given, observer)
-            for message in sampler.state.warnings:
-                warn(message)
-            assert sampler.particles is not None
-            gather = sampler.shards.particles if self.everywhere else sampler.shards.on_the_leader
-            particles, sampler.particles = gather(sampler.particles), None
+            state, particles = outcome(sampler, self.everywhere)
+            for finding in state.findings:
+                warn(finding)
             if not (self.everywhere or self.ranks.leads):
                 return seed, None
-            return seed, posterior_of(sampler, particles, seed, raised, began - earlier)
+            return seed, posterior_of(sampler, state, particles, seed, raised, began - earlier)
 
 
 def _checked_models(prior: Any, likelihood: Any, surrogate: Any) -> Surrogate | None:

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import torch
 
-from torchsmc._core.errors import InputError, suggestion, whole
+from torchsmc._core.errors import InputError, positive, suggestion, whole
 from torchsmc.inference.kernels import Kernel
 
 STARTS = ("auto", "prior", "linearised")
+#: So many descents find a basin that holds 3 % of the prior 99 times in 100: 0.97¹⁵² < 0.01.
+DESCENTS = 152
 
 
 def check_start(name: str) -> None:
@@ -18,7 +20,7 @@ def check_start(name: str) -> None:
 
 @dataclass(frozen=True)
 class Settings:
-    """See `torchsmc.sample`."""
+    """The arguments of `sample` that are not models. `particles` are those of one chain."""
 
     particles: int
     kernel: Kernel
@@ -29,12 +31,17 @@ class Settings:
     start: str = "auto"
     #: How many such runs make up the result.
     chains: int = 1
+    descents: int = DESCENTS
+    time: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", whole("particles", self.particles, 4))
         for name in ("steps", "batch_size"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole(name, getattr(self, name), 1))
+        object.__setattr__(self, "descents", whole("descents", self.descents, 0))
+        if self.time is not None:
+            object.__setattr__(self, "time", positive("time", self.time))
         check_start(self.start)
         if self.dtype not in (torch.float32, torch.float64):
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")

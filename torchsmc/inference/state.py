@@ -5,6 +5,30 @@ from typing import NamedTuple
 
 from torchsmc.inference.kernels.base import ESS_FRACTION, Learnt
 
+#: Above this Pareto k̂, no practical number of weighted draws gives reliable means.
+RELIABLE = 0.7
+
+
+class Finding(NamedTuple):
+    """What a diagnostic has found, under a `code` that stays the same from release to release.
+
+    Attributes:
+        warns: Whether it is a reason to doubt the run.
+        approximate: Whether it keeps the result from being exact.
+    """
+
+    code: str
+    text: str
+    warns: bool = True
+    approximate: bool = False
+
+
+class Unsuitable(NamedTuple):
+    """Why a run must go on to the next reference; and whether its `surrogate` is to blame."""
+
+    reason: str
+    surrogate: bool = False
+
 
 class Estimate(NamedTuple):
     """A log evidence and its standard error."""
@@ -54,9 +78,14 @@ class State:
     unfit: str | None = None
     tuning: dict[str, float] = field(default_factory=dict)
     learnt: Learnt = field(default_factory=Learnt)
-    #: For each watched coordinate, its mean's variance over that of independent draws.
+    #: For each watched quantity, its mean's variance over that of independent draws.
     inflation: list[float] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    #: The multistart's descents from the prior, and the reference's components.
+    descents: int = 0
+    components: int = 0
+    #: Of the first draws' weights, if they were near the posterior.
+    pareto_k: float | None = None
     pace: tuple[float, float] = (ESS_FRACTION, 1.0)
     #: The log of the prior's share that has a likelihood, and that estimate's variance.
     log_support: float = 0.0
@@ -76,6 +105,11 @@ class State:
     exact_evaluations: int = 0
     surrogate_evaluations: int = 0
     failed_evaluations: int = 0
+    #: The exact evaluations that went into the approximate samples of a run with a time limit.
+    spent_on_rungs: int = 0
+    #: What is being done, and about how many `evaluations` the run will have made at its end.
+    activity: str = "starting"
+    expected: int = 0
     #: Set once the run is finished.
     log_evidence: float | None = None
     log_evidence_error: float | None = None
@@ -85,12 +119,27 @@ class State:
         """The temperature reached."""
         return self.stages[-1].temperature if self.stages else 0.0
 
+    @property
+    def evaluations(self) -> int:
+        """Of both models, so far."""
+        return self.exact_evaluations + self.surrogate_evaluations
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether the first draws' weights were too uneven to be relied on without moves."""
+        return self.pareto_k is not None and self.pareto_k > RELIABLE
+
+    def announce(self, activity: str, left: float) -> None:
+        """Say what the run does next, and about how many evaluations are `left` to make."""
+        self.activity, self.expected = activity, self.evaluations + round(left)
+
     def afresh(self) -> "State":
         """For another start. The counts are kept, and what is known of the surrogate."""
         return State(
             saves=self.saves,
             unfit=self.unfit,
-            warnings=[text for text in self.warnings if text.startswith("The surrogate")],
+            findings=[each for each in self.findings if each.code == "surrogate-dropped"],
+            spent_on_rungs=self.spent_on_rungs,
             surrogate_failed=self.surrogate_failed,
             surrogate_scatter=self.surrogate_scatter,
             exact_evaluations=self.exact_evaluations,

@@ -12,7 +12,7 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
 from torchsmc.io.atomic import replacing
 
-VERSION = 3
+VERSION = 4
 NETCDF, SUMMARY, CORRECTION = "posterior.nc", "summary.json", "surrogate.safetensors"
 
 

@@ -65,9 +65,13 @@ def _settings(cells: int, alpha: float, noise: float, *data: np.ndarray) -> dict
 
 
 def aquifer(
-    cells: int = CELLS, alpha: float = ALPHA, noise: float = 0.05, observations: Path | None = None
+    cells: int = CELLS,
+    alpha: float = ALPHA,
+    noise: float = 0.05,
+    observations: Path | None = None,
+    wells: int = 50,
 ) -> Problem:
-    """Recharge, a pump, and a head that falls by 10 from west to east; heads in 50 wells."""
+    """Recharge, a pump, and a head that falls by 10 from west to east; heads in so many wells."""
     pumps, truth, warnings = np.array([[_PUMP.x, _PUMP.y]]), None, []
 
     def forward(grid: Grid) -> nn.Module:
@@ -75,7 +79,7 @@ def aquifer(
         return nn.Sequential(darcy, PointValues(grid, points))
 
     if observations is None:
-        points = _scattered(50, pumps)
+        points = _scattered(wells, pumps)
         truth, data, notes = _made_up(forward, alpha, noise)
     else:
         table = _read(observations)

@@ -9,6 +9,12 @@ from torchsmc.inference.posterior import Posterior
 
 
 def _evidence(posterior: Posterior) -> str:
+    if math.isnan(posterior.log_evidence_error):
+        return (
+            "not known"
+            if math.isnan(posterior.log_evidence)
+            else f"about {posterior.log_evidence:.0f}"
+        )
     digits = 2 if posterior.log_evidence_error >= 0.01 else 3
     return f"{posterior.log_evidence:.{digits}f} ± {posterior.log_evidence_error:.{digits}f}"
 
@@ -35,7 +41,7 @@ def _modflow(record: dict[str, Any]) -> str:
 def summary(posterior: Posterior, modes: list[Mode]) -> str:
     """The run in a few lines, warnings last."""
     moves = itertools.groupby(sorted(stage.move for stage in posterior.stages))
-    exactness = "exact" if posterior.exact else "approximate: posterior and evidence are biased"
+    exactness = "exact" if posterior.exact else "approximate"
     evaluations = f"{posterior.exact_evaluations:,} exact"
     if posterior.surrogate_evaluations:
         evaluations += f", {posterior.surrogate_evaluations:,} of the surrogate"
@@ -48,6 +54,12 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         "evaluations": f"{evaluations}, in {posterior.seconds:.1f} s",
         "log evidence": _evidence(posterior),
     }
+    if descents := posterior.settings.get("descents"):
+        basin, components = 1 - 0.01 ** (1 / descents), posterior.settings["components"]
+        rows["search"] = (
+            f"{descents} descents, which find a basin of {basin:.1%} of the prior 99 times in 100; "
+            f"{components} component{'s' * (components > 1)}"
+        )
     if posterior.chains > 1:
         logs = ", ".join(f"{log:.2f}" for log in posterior.settings["log_evidences"])
         rows["chains"] = (
@@ -74,4 +86,9 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         rows[f"inflow by {name}"] = f"{flow['mean']:+.4g}{doubt} {unit}".rstrip()
     width = max(map(len, rows))
     lines = [f"{name:<{width}}  {text}" for name, text in rows.items()]
+    lines += [
+        f"Approximate: {text}"
+        for text in posterior.approximations
+        if text not in posterior.warnings
+    ]
     return "\n".join([*lines, *(f"Warning: {text}" for text in posterior.warnings)])

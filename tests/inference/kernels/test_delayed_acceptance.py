@@ -50,7 +50,11 @@ def test_a_mean_error_is_corrected(shown):
     problem = LinearGaussian()
     biased = GaussianLikelihood(lambda x: problem.forward(x) + 2, problem.data, problem.noise)
     posterior = sample(
-        problem.prior, problem.likelihood, surrogate=biased if shown else biased.forward, seed=0
+        problem.prior,
+        problem.likelihood,
+        surrogate=biased if shown else biased.forward,
+        seed=0,
+        start="prior",
     )
     assert posterior.stages[-1].second_acceptance > 0.95
 

@@ -7,7 +7,7 @@ import torch
 
 import torchsmc
 from tests.helpers import LinearGaussian
-from torchsmc.inference.kernels.metropolis import step
+from torchsmc.inference.kernels.metropolis import metropolis_step
 from torchsmc.inference.kernels.names import resolve
 from torchsmc.inference.particles import Particles
 from torchsmc.kernels import MixturePCN, Stage
@@ -64,7 +64,7 @@ def drift(name, generator, broken):
             p := honest(*given), log_ratio=-p.log_ratio
         )
     for _ in range(30):
-        step(particles, 0, move, evaluate, 1.0, generator)
+        metropolis_step(particles, 0, move, evaluate, 1.0, generator)
     end = particles.coordinates
     assert (end != z).any(1).double().mean() > 0.5
     pieces = [end[:, 0] - 0.4, end[:, 0].square() - 1.09, end[:, 1] - 1.09, end[:, 5].square() - 1]

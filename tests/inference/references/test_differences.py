@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.inference.curved import DIM, TRAPS, Hidden, hidden, manifold_of
-from torchsmc import GaussianLikelihood, SamplingWarning, sample
+from torchsmc import GaussianLikelihood, sample
 from torchsmc.inference.references.constrained_hmc import ConstrainedHMC
 from torchsmc.inference.references.differences import Differences
 from torchsmc.inference.runtime.ranks import Ranks
@@ -31,10 +31,7 @@ def test_the_rto_map_samples_a_curved_manifold_even_from_printed_numbers(digits)
 @pytest.mark.parametrize("name", TRAPS)
 def test_a_trap_loses_no_mass(name):
     problem = TRAPS[name]()
-    opening = {"seed": 0, "start": "linearised", "steps": 1, "particles": 300}
-    with pytest.warns(SamplingWarning) as caught:
-        assert sample(problem.prior, hidden(problem.likelihood), **opening).start == "prior"
-    assert "given up" in str(caught[0].message)
+    problem.check(sample(problem.prior, hidden(problem.likelihood), seed=0))
 
 
 def test_a_noisy_model_is_found_out():

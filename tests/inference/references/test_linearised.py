@@ -1,4 +1,4 @@
-"""The linearised start against closed forms and quadrature; each guard against its own trap."""
+"""The linearised start against closed forms and quadrature, even where one map misses mass."""
 
 import math
 import warnings
@@ -11,7 +11,7 @@ import torchsmc
 from tests.helpers import LinearGaussian
 from tests.inference.curved import DIM, TRAPS, TURN, Hidden
 from torchsmc import GaussianLikelihood, GaussianPrior, InputError, SamplingWarning, sample
-from torchsmc.inference.references import constrained_hmc, guards, linearised, rto_fit
+from torchsmc.inference.references import constrained_hmc, linearised, trials
 from torchsmc.inference.references.residuals import Residuals
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.target import Target
@@ -27,17 +27,14 @@ def test_a_trap_loses_no_mass(name, seed):
 @pytest.mark.filterwarnings("ignore::torchsmc.errors.SamplingWarning")
 @pytest.mark.parametrize("name", TRAPS)
 @pytest.mark.long
-def test_without_the_guards_it_would(name, monkeypatch):
-    for module, check in ((guards, "unreached"), (guards, "check_folds"), (rto_fit, "check_folds")):
-        monkeypatch.setattr(module, check, lambda *_, **__: False)
-    monkeypatch.setattr(rto_fit, "levels_off", lambda *_: math.inf)
-    monkeypatch.setattr(guards, "MISSED", 1)
+def test_without_the_search_and_the_probe_it_would(name, monkeypatch):
+    monkeypatch.setattr(linearised.Linearised, "_probe", lambda *_: 0.0)
     monkeypatch.setattr(linearised, "_SLOW", math.inf)
-    monkeypatch.setattr(rto_fit, "_MOST_MISSED", 0.9)
-    monkeypatch.setattr(rto_fit, "_MOST_SCATTER", math.inf)
+    monkeypatch.setattr(trials, "_MOST_MISSED", 0.9)
+    monkeypatch.setattr(linearised, "MOST_SCATTER", math.inf)
     problem = TRAPS[name]()
-    posterior = sample(problem.prior, problem.likelihood, seed=0)
-    assert posterior.start == "linearised"
+    posterior = sample(problem.prior, problem.likelihood, seed=0, descents=0)
+    assert posterior.start == "linearised" and "no-search" in posterior.diagnostics
     with pytest.raises(AssertionError):
         problem.check(posterior)
 
@@ -56,7 +53,7 @@ def test_the_rto_map_samples_a_curved_manifold(dtype):
 
 
 @pytest.mark.parametrize(("dim", "data"), [(5, 3), (40, 400), (300, 200)])
-def test_a_linear_model_needs_only_the_plain_gaussian(dim, data):
+def test_a_linear_model_needs_only_the_laplace_approximation(dim, data):
     problem = LinearGaussian(dim, data, noise=0.05)
     posterior = sample(problem.prior, problem.likelihood, seed=0)
     assert posterior.start == "linearised" and posterior.exact_evaluations < 2000 + 15 * data
@@ -70,7 +67,7 @@ def test_a_linear_model_needs_only_the_plain_gaussian(dim, data):
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("known", [0, 10])
 def test_an_unknown_noise_has_its_closed_form(curved, known, generator, monkeypatch):
-    monkeypatch.setattr(rto_fit, "_LAPLACE_ENOUGH", 2 if curved else 0)
+    monkeypatch.setattr(trials, "_LAPLACE_ENOUGH", 2 if curved else 0)
     # Thirty data each measure one coordinate, so given σ each is N(0, gain² + σ²).
     gains, is_known = 20 * 0.8 ** torch.arange(30.0).double(), torch.arange(30) < known
     data = (gains.square() + 1).sqrt() * torch.randn(30, generator=generator)

@@ -9,7 +9,7 @@ import torchsmc
 from tests.helpers import LinearGaussian
 from torchsmc import GaussianPrior, InputError, SamplingError, SamplingWarning, sample
 from torchsmc.inference.kernels.base import Pace
-from torchsmc.inference.smc import sampler
+from torchsmc.inference.smc import step
 from torchsmc.inference.smc.evidence import bridge
 from torchsmc.inference.smc.tempering import next_temperature
 from torchsmc.problems import unit_square
@@ -109,7 +109,7 @@ def test_particles_that_did_not_mix_say_what_to_change():
 
 
 def test_ending_short_of_temperature_one_is_an_error(monkeypatch):
-    monkeypatch.setattr(sampler, "MAX_STAGES", 2)
+    monkeypatch.setattr(step, "MAX_STAGES", 2)
     problem = LinearGaussian(noise=0.01)
     with pytest.raises(SamplingError, match="short of 1"):
         sample(problem.prior, problem.likelihood, seed=0, start="prior")

@@ -5,7 +5,7 @@ import torch
 
 import torchsmc
 from torchsmc.inference.mixture.gaussians import GaussianMixture
-from torchsmc.inference.mixture.reference import CrossFit, Reference
+from torchsmc.inference.mixture.reference import CrossFit, SubspaceMixture
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.shards import Shards
 from torchsmc.inference.runtime.target import Target
@@ -36,7 +36,7 @@ def test_outliers_move_and_keep_their_distribution(generator):
     start[::10] = 2 + start[::10] / 5
     unit = torch.eye(4).double()
     wide = GaussianMixture.of(unit[0, :1], 0 * unit[:1], unit[None] / 4)
-    fit = CrossFit((Reference(torch.arange(4), None, wide),) * 2, 10_000)
+    fit = CrossFit((SubspaceMixture(torch.arange(4), None, wide),) * 2, 10_000)
     particles = target.evaluate(start.clone())
     assert move_outliers(
         particles, Shards.of(Ranks(), 20_000, 4000), fit, 1.0, target, generator
@@ -59,10 +59,10 @@ def test_a_narrow_mode_that_starts_with_few_particles_gets_its_weight(seed):
 
 
 def test_a_mode_that_was_never_fitted_is_a_warning(monkeypatch):
-    def plant(path, *rest):
-        particles, shards = first_particles(path, *rest)
-        particles.coordinates[0] = 5.0
-        return path.evaluate(particles.coordinates), shards
+    def plant(run):
+        first = first_particles(run)
+        first.particles.coordinates[0] = 5.0
+        return first._replace(particles=run.reference.evaluate(first.particles.coordinates))
 
     monkeypatch.setattr(sampler, "first_particles", plant)
     likelihood = two_modes(1e-28, [[5.0] * 4, [0.0] * 4], [0.01, 0.9])

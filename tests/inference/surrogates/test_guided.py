@@ -8,7 +8,7 @@ import torch
 
 from tests.inference.curved import DIM, TURN, Hidden, hidden, manifold_of
 from torchsmc import GaussianLikelihood, GaussianPrior, SamplingWarning, Surrogate, sample
-from torchsmc.inference.references import linearised, rto_fit
+from torchsmc.inference.references import laplace, linearised
 from torchsmc.inference.references.differences import Differences
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.target import Target
@@ -51,14 +51,14 @@ def test_without_the_shears_factor_it_would_be_wrong(monkeypatch):
 
 def test_thinned_draws_make_up_for_those_that_were_not_solved(monkeypatch):
     """The foresight is spoilt on purpose, which may cost solves but no accuracy."""
-    predicted_weights, thinned = guided.GuidedPath.predicted_weights, []
+    predicted_weights, thinned = guided.Guided.predicted_weights, []
 
     def spoilt(own, coordinates):
         thinned.append(len(coordinates))
         return predicted_weights(own, coordinates) - 3 * (coordinates @ TURN[:, 1] > 0)
 
-    monkeypatch.setattr(guided.GuidedPath, "predicted_weights", spoilt)
-    monkeypatch.setattr(guided.GuidedPath, "first_draws", lambda *_: 200)
+    monkeypatch.setattr(guided.Guided, "predicted_weights", spoilt)
+    monkeypatch.setattr(guided.Guided, "first_draws", lambda *_: 200)
     PROBLEM.check(
         sample(
             PROBLEM.prior, EXACT, surrogate=off_by(ERRORS["made the map"]), particles=3000, seed=0
@@ -74,7 +74,7 @@ def test_a_shear_can_be_undone_and_keeps_volumes(twice, generator):
         Target(PROBLEM.prior, likelihood, 999, Ranks(), lambda *_: None), torch.float64
     )
     model.choose_step(generator)
-    rto = rto_fit.laplace_map(model, generator)
+    rto = laplace.laplace_map(model, generator)
 
     def shift(x, shifted=False):
         return shear.Shear.at(model, rto, x, lambda z, _: z[:, :4].sin(), twice, shifted).shift
@@ -123,7 +123,7 @@ def test_a_bad_surrogate_is_dropped_wholly_and_costs_little(error):
     assert posterior.exact_evaluations < 1.5 * without.exact_evaluations
 
 
-def test_on_the_priors_path_a_dropped_surrogate_lends_no_gradient():
+def test_from_the_prior_a_dropped_surrogate_lends_no_gradient():
     calls = []
 
     def useless(z):

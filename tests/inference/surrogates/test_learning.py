@@ -12,8 +12,8 @@ from tests.helpers import ROOT, command, small_darcy
 from tests.inference.curved import hidden
 from torchsmc import GaussianLikelihood, InputError, Posterior, Surrogate, sample
 from torchsmc.cli import train
-from torchsmc.inference.references.paths import Goal
-from torchsmc.inference.surrogates.guided import GuidedPath
+from torchsmc.inference.references.base import Goal
+from torchsmc.inference.surrogates.guided import Guided
 
 PRIOR, LIKELIHOOD, POINTS = small_darcy(cells=12, noise=5e-4)
 COARSE = torchsmc.Grid((6, 6))
@@ -91,7 +91,7 @@ def test_with_no_cheap_model(points):
 
 
 def test_a_network_alone_is_dropped_once_it_has_cost_more_than_it_could_save(monkeypatch):
-    monkeypatch.setattr(GuidedPath, "at_the_end", Goal(effort=60, inflation=-9.0))
+    monkeypatch.setattr(Guided, "at_the_end", Goal(effort=60, inflation=-9.0))
     exact = GaussianLikelihood(hidden(LIKELIHOOD).model, LIKELIHOOD.data, 3e-3)
     lone = Surrogate(learn=True, points=POINTS)
     with pytest.warns(torchsmc.SamplingWarning, match="has cost more exact solves"):

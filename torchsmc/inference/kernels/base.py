@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
-from torchsmc.inference.mixture.reference import CrossFit, Reference
+from torchsmc.inference.mixture.reference import CrossFit, SubspaceMixture
 
 #: The share of the particles that a step in temperature leaves effective, as in the paper.
 ESS_FRACTION = 0.6
@@ -140,7 +140,7 @@ class Move:
     # and until the particles have also forgotten where they were in the subspace of `view`.
     name: str = ""
     fit: CrossFit | None = None
-    view: Reference | None = None
+    view: SubspaceMixture | None = None
     reach: int | None = None
     relaxation: float = 25.0
     pace: Pace = Pace()

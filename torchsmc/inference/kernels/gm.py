@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsmc.inference.kernels.base import Move, Proposal, Stage, noise_like
 from torchsmc.inference.mixture.fitting import diagonal_fit
-from torchsmc.inference.mixture.reference import Reference
+from torchsmc.inference.mixture.reference import SubspaceMixture
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class GM:
 
 
 class _Redraw(Move):
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: SubspaceMixture) -> None:
         self.reference = reference
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:

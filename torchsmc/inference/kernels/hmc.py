@@ -17,7 +17,7 @@ from torchsmc._core.errors import InputError
 from torchsmc.inference.kernels.base import Move, Proposal, Stage, noise_like
 from torchsmc.inference.kernels.fitted import SLOWNESS, FittedMove, Tally, gradient_fit, split
 from torchsmc.inference.mixture.fitting import Halves
-from torchsmc.inference.mixture.reference import CrossFit, Reference
+from torchsmc.inference.mixture.reference import CrossFit, SubspaceMixture
 
 #: Near the optimum of Beskos and others, 0.65, on the safe side.
 _ACCEPTANCE = 0.7
@@ -91,12 +91,12 @@ class Hamiltonian(FittedMove):
         self.growth += probability @ rates.nan_to_num().clamp(-1e9, 1e9)
 
     def report(self) -> list[Tensor]:
-        """See `Move`."""
+        """The sums that it has tallied."""
         growth, self.growth = self.growth, torch.zeros_like(self.growth)
         return [growth.flatten(), self.tally.report()]
 
     def hear(self, total: Tensor) -> None:
-        """See `Move`."""
+        """Take back those sums, for all the particles."""
         growth, self.tally.sums = total.tensor_split([self.growth.numel()])
         self.growth = growth.view_as(self.growth)
 
@@ -126,7 +126,7 @@ class _Path:
 
     def __init__(
         self,
-        reference: Reference,
+        reference: SubspaceMixture,
         position: Tensor,
         noise: Tensor,
         angle: Tensor,

@@ -78,11 +78,11 @@ class MixtureMove(FittedMove):
         self.local_tally.add((~self.fresh).double(), probability, jumps)
 
     def report(self) -> list[Tensor]:
-        """See `Move`."""
+        """The sums that it has tallied."""
         return [self.fresh_tally.report(), self.local_tally.report()]
 
     def hear(self, total: Tensor) -> None:
-        """See `Move`."""
+        """Take back those sums, for all the particles."""
         self.fresh_tally.sums, self.local_tally.sums = total.chunk(2)
 
     def adapt(self) -> None:

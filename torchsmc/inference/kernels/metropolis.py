@@ -1,6 +1,7 @@
 """The Metropolis test, and one step of a move under it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ def adopt(particles: Particles, proposed: Particles, accepted: Tensor) -> None:
         torch.where(accepted.view(-1, *[1] * (old.ndim - 1)), new, old, out=old)
 
 
-def step(
+def metropolis_step(
     particles: Particles,
     first: int,
     move: Move,
@@ -48,3 +49,26 @@ def step(
     move.observe(particles.coordinates, proposal, probability)
     adopt(particles, proposed, accepted)
     return proposal, accepted, probability
+
+
+@dataclass
+class Metropolis:
+    """The Markov kernel that tests a `move`'s proposals on what `evaluate` gives."""
+
+    move: Move
+    evaluate: Callable[[Tensor], Particles]
+    temperature: float
+    exact: bool = True
+
+    def steps(self, wanted: int) -> int:
+        """How many proposals one call makes, if so many are `wanted`."""
+        return 1
+
+    def __call__(
+        self, particles: Particles, first: int, steps: int, generator: torch.Generator
+    ) -> Tensor:
+        """Move `particles` in place. Returns `[3]`: the sum of their chances of acceptance, and two
+        zeros, since there is no second stage."""
+        tested = (self.move, self.evaluate, self.temperature, generator, self.exact)
+        accepted = metropolis_step(particles, first, *tested)[2].sum()
+        return torch.nn.functional.pad(accepted[None], (0, 2))

@@ -10,7 +10,7 @@ from torchsmc._core import draws
 from torchsmc.inference.kernels.base import Move, Proposal, Stage
 from torchsmc.inference.kernels.pcn import CrankNicolson
 from torchsmc.inference.mixture.fitting import diagonal_fit
-from torchsmc.inference.mixture.reference import Reference
+from torchsmc.inference.mixture.reference import SubspaceMixture
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class PCNGM:
 
 
 class _BlindMixture(CrankNicolson):
-    def __init__(self, stage: Stage, reference: Reference) -> None:
+    def __init__(self, stage: Stage, reference: SubspaceMixture) -> None:
         super().__init__(stage)
         self.reference = reference
         self.reach = int(reference.indices[-1]) + 1

@@ -12,7 +12,7 @@ from torchsmc.inference.mixture.gaussians import GaussianMixture, identity
 from torchsmc.inference.mixture.gradients import fit_gradients, informed_subspace, widened
 from torchsmc.inference.mixture.informed import informed_coordinates
 from torchsmc.inference.mixture.positions import fit_positions
-from torchsmc.inference.mixture.reference import CrossFit, Reference, log_ratio
+from torchsmc.inference.mixture.reference import CrossFit, SubspaceMixture, log_ratio
 from torchsmc.inference.mixture.weighted import distinct, thinned
 
 #: More particles than this would cost a fit more time than they save.
@@ -47,12 +47,14 @@ def representatives(
     return rows, shares, informed_coordinates(visible, few_shares / few_shares.sum())
 
 
-def diagonal_fit(coordinates: Tensor, weights: Tensor, generator: torch.Generator) -> Reference:
+def diagonal_fit(
+    coordinates: Tensor, weights: Tensor, generator: torch.Generator
+) -> SubspaceMixture:
     """The paper's mixture: diagonal covariances, fitted to all the particles."""
     rows, shares, indices = representatives(coordinates, weights, generator)
     points = coordinates[rows[:, None], indices].double()
     starts = (labels for labels, _ in splits.partitions(points, shares, beyond_gaps=True))
-    return Reference(indices, None, em.select(points, shares, starts, diagonal=True).mixture)
+    return SubspaceMixture(indices, None, em.select(points, shares, starts, diagonal=True).mixture)
 
 
 def _spared(masses: Tensor) -> Tensor:
@@ -125,7 +127,7 @@ class Halves:
         for own, half in zip(fit.references, self.halves, strict=True):
             half.cluster(self._seen(own, half), thorough)
 
-    def _crossed(self, references: list[Reference]) -> CrossFit:
+    def _crossed(self, references: list[SubspaceMixture]) -> CrossFit:
         return CrossFit((references[0], references[1]), self.middle)
 
     def position_fit(self) -> CrossFit:
@@ -140,7 +142,7 @@ class Halves:
             else:
                 mixture = fit_positions(half.points, half.weights, half.responsibilities)
                 mixture = replace(mixture, weights=half.masses)
-            references.append(Reference(self.indices, None, mixture))
+            references.append(SubspaceMixture(self.indices, None, mixture))
         return self._crossed(references)
 
     def gradient_fit(
@@ -167,13 +169,13 @@ class Halves:
             points, along = (part[:, indices].double() @ basis for part in (at, slopes))
             fit = partial(fit_gradients, points, along - points, weights)
             mixture = fit(half.responsibilities[kept], half.masses)
-            detailed.append(Reference(indices, basis, mixture))
+            detailed.append(SubspaceMixture(indices, basis, mixture))
             if half.modes.shape != half.responsibilities.shape:
                 mixture = fit(half.modes[kept], _spared(half.weights @ half.modes))
-            by_mode.append(Reference(indices, basis, mixture))
+            by_mode.append(SubspaceMixture(indices, basis, mixture))
         return self._crossed(detailed), self._crossed(by_mode)
 
-    def _seen(self, reference: Reference, half: _Half) -> Tensor:
+    def _seen(self, reference: SubspaceMixture, half: _Half) -> Tensor:
         """A half's particles in the reference's subspace, without a copy of their whole rows."""
         head = self.coordinates[half.rows[:, None], reference.indices].double()
         return head if reference.basis is None else head @ reference.basis

@@ -14,7 +14,7 @@ _ROWS = 4096
 
 
 @dataclass(frozen=True)
-class Reference:
+class SubspaceMixture:
     """`mixture` on the span of `basis` `[K, rank]` in the coordinates `indices` `[K]`.
 
     Without a basis the subspace is those coordinates themselves.
@@ -62,7 +62,7 @@ class CrossFit:
     Resampling keeps the particles in order, so relatives stay in one half.
     """
 
-    references: tuple[Reference, Reference]
+    references: tuple[SubspaceMixture, SubspaceMixture]
     middle: int
 
     @property
@@ -80,7 +80,7 @@ class CrossFit:
         """The larger dimension of the two subspaces."""
         return max(reference.mixture.means.shape[1] for reference in self.references)
 
-    def parts(self, first: int, count: int) -> list[tuple[Reference, slice]]:
+    def parts(self, first: int, count: int) -> list[tuple[SubspaceMixture, slice]]:
         """Which of `count` particles, numbered from `first`, use which reference."""
         edge = min(max(self.middle - first, 0), count)
         pairs = zip(self.references, (slice(0, edge), slice(edge, count)), strict=True)

@@ -82,7 +82,7 @@ class ConstrainedHMC:
         # Steps vary, so that particles in tight places get out.
         angles = self.angle * (0.5 + 0.8 * draws.uniform(count, generator))[:, None]
         most = max(1, JACOBIAN_NUMBERS // (2 * len(self.span) * self.model.dim))
-        log_ratio, ends, density, predictions = self.model.target.ranks.dealt(
+        log_ratio, ends, density, predictions = self.model.target.dealt(
             self._travel, most, like.double(), noise, angles
         )
         accepted, probability = metropolis(log_ratio, generator)

@@ -6,18 +6,19 @@ for the posterior given all the other directions.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsmc._core import draws, tangents
+from torchsmc._core.tensors import CPU
 from torchsmc.inference.mixture.gaussians import identity
-from torchsmc.inference.references.guards import Unfit
 from torchsmc.inference.references.residuals import Answers, Residuals
 from torchsmc.inference.references.rto import RTOMap, from_prior, to_prior
 from torchsmc.inference.references.spectrum import FAINT, Spectrum
+from torchsmc.inference.runtime.target import if_differentiable
+from torchsmc.inference.state import Unsuitable
 
 #: The steps to choose from, in the prior's standard deviations; the last also judges the others.
 _STEPS = (1e-5, 1e-4, 1e-3, 1e-2, 5e-2)
@@ -42,7 +43,7 @@ def whole_jacobians(dim: int) -> int:
 
 
 class Differences(Residuals):
-    """See the module.
+    """Residuals whose derivatives are forward differences.
 
     Attributes:
         step: Of the forward differences; 0 if the model gives its own tangents.
@@ -53,14 +54,14 @@ class Differences(Residuals):
     step: float
     basis: Tensor
 
-    def choose_step(self, generator: torch.Generator) -> None:
-        """Between the model's rounding and its curvature."""
+    def choose_step(self, generator: torch.Generator) -> Unsuitable | None:
+        """Choose between the model's rounding and its curvature."""
         point = draws.normal((1, self.dim), generator, torch.float64) / 4
         directions = self._mixes(4, generator)
-        with suppress(RuntimeError):
+        with if_differentiable():
             if tangents.jvp(self._call, point.to(self.dtype), directions[:1])[1] is not None:
                 self.step = 0.0
-                return
+                return None
         steps = point.new_tensor([*_STEPS, -_STEPS[-1], _STEPS[-1] / 2, -_STEPS[-1] / 2])[
             :, None, None
         ]
@@ -71,10 +72,13 @@ class Differences(Residuals):
         best = (4 * (near + near_back) - (forward[-1] + back)) / 6  # By Richardson's extrapolation.
         errors = (torch.stack(forward) - best).flatten(1).norm(dim=1) / best.norm()
         if not errors.min() < _ROUGH:
-            raise Unfit("the model has no gradient, and finite differences find no slope in it")
+            return Unsuitable(
+                "the model has no gradient, and finite differences find no slope in it"
+            )
         self.step = _STEPS[int((errors <= max(2 * errors.min(), _CLOSE)).nonzero()[-1])]
+        return None
 
-    def check_step(self, rto: RTOMap, generator: torch.Generator) -> None:
+    def check_step(self, rto: RTOMap, generator: torch.Generator) -> Unsuitable | None:
         """A curved map's weights hold a determinant, which must not depend on the step's sign."""
         x = draws.normal((6, self.dim), generator, torch.float64)
         points = rto.point(x, to_prior(self, replace(rto, curved=False), x).informed)
@@ -82,9 +86,21 @@ class Differences(Residuals):
             volumes = []
             for self.step in (-size, size):
                 volumes.append(from_prior(self, rto, points).log_volumes)
-            if not torch.sub(*volumes).abs().nanmedian() > _VOLUME_ERROR:
-                return
-        raise Unfit("the model has no gradient, and is too rough for finite differences")
+            self.volume_error = float(torch.sub(*volumes).abs().nanmedian()) / 2
+            if not 2 * self.volume_error > _VOLUME_ERROR:
+                return None
+        return Unsuitable("the model has no gradient, and is too rough for finite differences")
+
+    def tensors(self) -> dict[str, Tensor]:
+        """With its step."""
+        return super().tensors() | {
+            "step": torch.tensor(self.step, dtype=torch.float64, device=CPU)
+        }
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        """With its step."""
+        super().restore(tensors)
+        self.step = float(tensors["step"])
 
     def _mixes(self, count: int, generator: torch.Generator) -> Tensor:
         """Random directions, mostly along the leading coordinates."""
@@ -101,7 +117,7 @@ class Differences(Residuals):
         width: int,
         tolerance: float = 0.0,
     ) -> tuple[Answers, Tensor]:
-        """See `Residuals`."""
+        """The answers, and what `reduce` makes of the differences along `directions`."""
         if not self.step:
             return super().along(points, directions, reduce, width, tolerance)
         answers, lengths = self.at(points), directions.norm(dim=1, keepdim=True)
@@ -121,12 +137,12 @@ class Differences(Residuals):
         return answers, flat.unflatten(1, (self.count, -1))
 
     def rows(self, points: Tensor, mixes: Tensor) -> tuple[Answers, Tensor]:
-        """See `Residuals`. They are the gradients' parts within the basis."""
+        """The answers, and the gradients' parts within the basis."""
         answers, slopes = self._jacobians(points, self.basis)
         return answers, mixes @ slopes @ self.basis
 
     def focus(self, directions: Tensor, noisy: Tensor, generator: torch.Generator) -> None:
-        """See `Residuals`."""
+        """Choose a basis that holds those `directions` and the `noisy` coordinates."""
         if self.dim <= _FEW + len(directions):
             self.basis = identity(self.dim, directions)
             return
@@ -139,7 +155,7 @@ class Differences(Residuals):
         self.basis = torch.cat([axes[sizes > 1e-6].index_fill(1, noisy, 0), own])
 
     def confined(self, vectors: Tensor) -> Tensor:
-        """See `Residuals`."""
+        """Their part within the basis."""
         return vectors @ self.basis.T @ self.basis
 
     def spectrum(self, point: Tensor, noisy: Tensor, generator: torch.Generator) -> Spectrum:
@@ -153,15 +169,17 @@ class Differences(Residuals):
             )
             own = jacobian.index_fill(1, noisy[noisy < window], 0)
             left, values, right = torch.linalg.svd(own, full_matrices=False)
-            if window >= min(self.dim, _WIDEST):
+            if window >= self.dim:
                 break
             rest = draws.normal((6, self.dim), generator, point.dtype).index_fill(1, noisy, 0)
             rest[:, :window] = 0
             effects = self._jacobians(point, rest)[1][0].nan_to_num(0, 0, 0)
             absorbed = (left.T @ effects).square().T @ (values.square() / (1 + values.square()))
-            if (effects.square().sum(0) - absorbed).mean() < _NEGLIGIBLE:
+            lacking = bool((effects.square().sum(0) - absorbed).mean() >= _NEGLIGIBLE)
+            if not lacking or window >= _WIDEST:
                 break
             window = min(2 * window, self.dim)
-        found = Spectrum(left.T, values, torch.nn.functional.pad(right, (0, self.dim - window)))
+        right = torch.nn.functional.pad(right, (0, self.dim - window))
+        found = Spectrum(left.T, values, right, window < self.dim and lacking)
         self.focus(found.above(FAINT).right, noisy, generator)
         return found

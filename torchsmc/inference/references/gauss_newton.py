@@ -17,6 +17,8 @@ from torchsmc.inference.references.residuals import Residuals
 from torchsmc.inference.references.spectrum import INFORMED, JACOBIAN_NUMBERS, Spectrum
 
 _ITERATIONS = 40
+#: So many descend together. A run that is killed loses at most one such block.
+_BLOCK = 32
 #: While the residuals are large, the noise is taken to be this share of them. Steps then stay
 #: short enough for the linear model to hold.
 _SOFTENING = 0.15
@@ -32,13 +34,11 @@ class RMLSamples(NamedTuple):
     """Where descents ended, `[n, dim]`, and the log of the evidence that each place suggests.
 
     That is the evidence of the model linearised there, less what the descent left ungained.
-    An RML sample that has `arrived` stopped early, where the Laplace approximation explains the
-    model.
+    It is −inf for a descent that failed, or that stopped early where the model is known.
     """
 
     points: Tensor
     log_masses: Tensor
-    arrived: Tensor
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,6 @@ class Descent:
             to where the evidence of the linearised model is highest.
         tolerance: A descent ends with the first step that promises less gain than this.
         explains: Points and their residuals → whether a descent may stop there.
-        explained_mass: The log mass of those that do.
     """
 
     model: Residuals
@@ -60,22 +59,21 @@ class Descent:
     noisy: Tensor
     tolerance: float
     explains: Callable[[Tensor, Tensor], Tensor] | None = None
-    explained_mass: float = 0.0
 
     def __call__(self, start: Tensor, anchors: Tensor, jitter: Tensor) -> RMLSamples:
         """From `start` `[n, dim]`, for `anchors` `[n, dim]` and `jitter` `[n, m]`."""
         size = max(1, JACOBIAN_NUMBERS // ((len(self.spectrum.values) + 1) * self.model.dim))
-        return RMLSamples(*self.model.target.ranks.dealt(self._run, size, start, anchors, jitter))
+        size, dealt = min(size, _BLOCK), self.model.target.dealt
+        return RMLSamples(*dealt(self._run, size, start, anchors, jitter, tag=self.tolerance))
 
     def _run(self, start: Tensor, anchors: Tensor, jitter: Tensor) -> RMLSamples:
         points, masses = start.clone(), torch.full_like(start[:, 0], -torch.inf)
         misfits = self.model.at(points).residuals + jitter
         active, softening = misfits[:, 0].isfinite().nonzero()[:, 0], -masses
-        arrived = torch.zeros_like(masses, dtype=torch.bool)
         for _ in range(_ITERATIONS):
             if self.explains is not None:
-                arrived[active] = self.explains(points[active], (misfits - jitter)[active])
-                masses[arrived], active = self.explained_mass, active[~arrived[active]]
+                arrived = self.explains(points[active], (misfits - jitter)[active])
+                masses[active[arrived]], active = -torch.inf, active[~arrived]
             if not len(active):
                 break
             typical = (misfits[active] @ self.spectrum.left.T).square().mean(1).sqrt()
@@ -100,7 +98,7 @@ class Descent:
             )
             promising = (step.gain > self.tolerance) & (gained > 0)
             active = active[promising | (soft > 1) | (noise_gain > min(self.tolerance, 0.5))]
-        return RMLSamples(points, masses.nan_to_num(-torch.inf, -torch.inf, -torch.inf), arrived)
+        return RMLSamples(points, masses.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:

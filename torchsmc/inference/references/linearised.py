@@ -1,227 +1,227 @@
-"""The path from the map's density to the posterior.
-
-In the map's coordinates the posterior is N(0, I) × the weight. That has the form of prior ×
-likelihood, so the loop, the kernels and the evidence run on it as they are.
-"""
+"""The reference that starts near the posterior: Laplace approximations and RTO maps."""
 
 import math
-from dataclasses import fields
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchsmc._core import draws
+from torchsmc.inference.diagnostics import findings
 from torchsmc.inference.diagnostics.families import WATCHED, Families
 from torchsmc.inference.kernels.base import Pace
-from torchsmc.inference.mixture.splits import FEW_DIMENSIONS
+from torchsmc.inference.mixture.weighted import effective_size
 from torchsmc.inference.particles import Particles
-from torchsmc.inference.references import guards, heavy_draws
+from torchsmc.inference.references import trials
+from torchsmc.inference.references.base import Arrival, Goal, Reference
+from torchsmc.inference.references.components import Components
 from torchsmc.inference.references.constrained_hmc import ConstrainedHMC
+from torchsmc.inference.references.derivative_check import derivatives_agree
 from torchsmc.inference.references.differences import Differences
-from torchsmc.inference.references.paths import Arrival, Goal, Path
+from torchsmc.inference.references.multistart import Search, multistart
 from torchsmc.inference.references.residuals import Residuals
-from torchsmc.inference.references.rto import Mapped, RTOMap, to_prior
-from torchsmc.inference.references.rto_fit import FittedMap
-from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.references.rto import Mapped, RTOMap
+from torchsmc.inference.references.trials import TRIAL, Trial
 from torchsmc.inference.runtime.shards import Piece, Shards
-from torchsmc.inference.state import State
+from torchsmc.inference.runtime.target import Target
+from torchsmc.inference.settings import Settings
+from torchsmc.inference.state import State, Unsuitable
 
+#: If the log weights scatter by more than this, tempering from the prior is the shorter way.
+MOST_SCATTER = 6.0
+#: Without tangents a draw takes a gradient for every datum, and only a good map repays that.
+_BY_ROWS = 1 / 3
 #: Further first draws are made while this share is effective: up to so many for each particle, and
 #: so many numbers in all.
-_EVEN_ENOUGH, _MOST_DRAWS, _MOST_NUMBERS = 0.06, 8, 2**25
-#: The guard's moves may cost about this share of the run's evaluations, within these numbers of
-#: particles.
-_GUARD_SHARE, _FEWEST_GUARDS, _MOST_GUARDS = 0.05, 24, 160
-#: All particles move along the manifold if the map is seen to fold, or if their variance is still
-#: inflated by this much.
+EVEN_ENOUGH, _MOST_DRAWS, _MOST_NUMBERS = 0.06, 8, 2**25
+#: The probe for folds may cost about this share of the run, within these numbers of particles.
+_PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.05, 24, 160
+#: Constrained HMC moves all the particles if more than the first share of the probes goes where no
+#: draw can. It makes up for a loss of up to the second share.
+_MISSED, _MOSTLY_LOST = 0.01, 0.25
+#: It also moves them if the variance of their mean is still inflated by this much.
 _SLOW = 2.0
-#: The most steps along the manifold for each particle.
-_EFFORT = 80
-#: The manifold's centre is fitted to at most so many particles.
-_FITTED = 700
+#: Its most steps for each particle; and the most particles that its centre is fitted to.
+_EFFORT, _FITTED = 80, 700
 
 
-class LinearisedPath(Path):
+def expected_evaluations(rto: RTOMap, settings: Settings) -> tuple[float, float, float]:
+    """About how many the map's fit, the multistart and the draws will take."""
+    each, rank = Components.of(rto).cost, len(rto.directions)
+    if not rto.curved:
+        return 0, 12 * settings.descents, 1.5 * settings.particles
+    fit = 1.5 * trials.fitting_draws(rto) * each
+    return fit, settings.descents * (8 * (rank + 4) + each), 3 * settings.particles * each
+
+
+def search(
+    model: Residuals, laplace: RTOMap, settings: Settings, state: State, generator: torch.Generator
+) -> Search | Unsuitable:
+    """From the Laplace approximation at the MAP point to the reference's components."""
+    state.announce("trying the Laplace approximation", sum(expected_evaluations(laplace, settings)))
+    by_differences = isinstance(model, Differences) and model.step
+    if not (by_differences or derivatives_agree(model, laplace, generator)):
+        return Unsuitable("the model's derivatives do not agree with finite differences")
+    trial, most = Trial.of(model, laplace, TRIAL, generator), MOST_SCATTER
+    if not trials.is_enough(trial):
+        rto = replace(laplace, curved=True)
+        state.announce("fitting the RTO map", sum(expected_evaluations(rto, settings)))
+        if (
+            isinstance(model, Differences)
+            and model.step
+            and (why := model.check_step(rto, generator))
+        ):
+            return why
+        trial = trials.better(trial, Trial.of(model, rto, TRIAL, generator))
+    if trial.rto.curved:
+        most *= 1 if model.has_tangents else _BY_ROWS
+        trial = trials.refined(model, trial, generator) if trial.scatter < 2 * most else trial
+    if math.isinf(trial.unevenness):
+        return Unsuitable("the map could not be inverted for many of its draws")
+    if trial.unevenness > most:
+        return Unsuitable(f"the map's log weights scatter by {trial.unevenness:.0f}")
+    state.announce("searching for other modes", sum(expected_evaluations(trial.rto, settings)[1:]))
+    found = multistart(model, trial, settings.descents, generator)
+    if not isinstance(found, Unsuitable):
+        state.descents, state.components = settings.descents, len(found.components.maps)
+        state.findings += findings.about_the_maps(found.components.maps, model.volume_error)
+        left = expected_evaluations(trial.rto, settings)[2] / Components.of(trial.rto).cost
+        state.announce("drawing", left * found.components.cost)
+    return found
+
+
+class Linearised(Reference):
     """Its particles' notes are the log-likelihood, log |det T′|, and z's informed part."""
 
     name = "linearised"
-    #: A draw is dear, and there is no mode to lose on the way: take long steps, and stop sooner.
+    #: A draw is dear, and every mode has its component: take long steps, and stop sooner.
     pace = Pace(0.3, math.inf)
     on_the_way = Goal(effort=12, inflation=1.8)
     at_the_end = Goal(effort=24, inflation=1.5)
 
-    def __init__(self, model: Residuals, found: FittedMap) -> None:
-        super().__init__(model.target)
-        self.model, self.rto, self.fitted_map = model, found.rto, found
+    def __init__(self, model: Residuals, found: Search, target: Target | None = None) -> None:
+        super().__init__(target or model.target)
+        self.model, (self.components, self.incomplete) = model, found
+        self.rto, self._mapped_dim = self.components.maps[0], model.dim + self.components.labels
+        self.dim += self.components.labels
+        informed = self.rto.directions[:: math.ceil(len(self.rto.directions) / WATCHED)]
+        leading = torch.eye(min(WATCHED, model.dim), model.dim, device=informed.device)
+        self._watched = torch.cat([leading.to(informed), informed]).T
 
     def tensors(self) -> dict[str, Tensor]:
-        """See `Path`."""
-        parts = (
-            vars(self.rto) | self.fitted_map._asdict() | {"has_tangents": self.model.has_tangents}
-        )
-        del parts["rto"]
-        if isinstance(self.model, Differences):
-            parts["step"] = torch.tensor(self.model.step, dtype=torch.float64)
-        return {
-            name: torch.as_tensor(part, device=self.rto.noisy.device)
-            for name, part in parts.items()
-        }
+        """Those of its components and of its model."""
+        incomplete = torch.tensor(self.incomplete, device=self.rto.noisy.device)
+        return self.components.tensors() | self.model.tensors() | {"incomplete": incomplete}
 
     def evaluate(self, coordinates: Tensor) -> Particles:
-        """See `Path`."""
-        return noted(to_prior(self.model, self.rto, coordinates.double()), coordinates)
-
-    def errors(self, particles: Particles) -> Tensor:
-        """The part of their log weights that the map's own model has none in."""
-        return torch.zeros_like(particles.log_likelihood)
-
-    def further_draws(self, particles: Particles, shards: Shards, kept: int) -> int:
-        """Where the weights are fairly even, a draw that is weighed does more than one that is
-        proposed and often refused. So draw until resampling would make few copies."""
-        log_weights = shards.rows(particles.log_likelihood + self.thinning_weights(particles))
-        watched = shards.rows(self.leading(particles, WATCHED)).double().nan_to_num()
-        weights = log_weights.softmax(0)
-        expected, spread = kept * weights, (watched - weights @ watched).square()
-        squares = expected.square() + expected.frac() * (1 - expected.frac())
-        inflation = float((squares @ spread / (expected @ spread)).max())
-        share = heavy_draws.even_share(log_weights)
-        room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // self.target.prior.dim) - shards.count
-        worth_it = inflation > self.at_the_end.inflation and share > _EVEN_ENOUGH
-        if shards.count < kept:
-            return max(kept - shards.count, shards.ranks.size)
-        if not (worth_it and room >= kept / 4):
-            return 0
-        # The excess falls as 1 / draws. Going half of the way at once spares copies and meetings.
-        lacking = (inflation - self.at_the_end.inflation) / (self.at_the_end.inflation - 1)
-        ahead = max(kept / 2, shards.count * min(lacking / 2, 1))
-        # Behind a surrogate each exact solve is dear, so small rounds are worth their meetings.
-        return min(room, math.ceil(ahead if self.model.target.exact else kept / 4))
-
-    def suffices(self, particles: Particles, shards: Shards, weights: Tensor, kept: int) -> bool:
-        """See `Path`."""
-        levels = (torch.arange(kept, device=weights.device).to(weights) + 0.5) / kept
-        ancestors = torch.searchsorted(weights.cumsum(0), levels)
-        families = Families(ancestors, [], Shards.of(Ranks(False), kept, kept))
-        return self.at_the_end.met(
-            families, shards.rows(self.leading(particles, WATCHED))[ancestors], 0
-        )
-
-    def replace_heavy_draws(
-        self, particles: Particles, shards: Shards, kept: int, generator: torch.Generator
-    ) -> float:
-        """See `Path` and `heavy_draws`. In few directions the ordinary moves part any copies."""
-        many = len(self.rto.directions) > FEW_DIMENSIONS
-        if not (many and self.rto.curved and self.model.has_gradient and self.model.target.exact):
-            return 0.0
-        log_weights = shards.rows(particles.log_likelihood)
-        heavy = heavy_draws.level(log_weights, kept)
-        rows = (log_weights > heavy).nonzero()[:, 0]
-        if (
-            not 0 < len(rows) <= heavy_draws.MOST
-            or heavy_draws.even_share(log_weights) < _EVEN_ENOUGH
-        ):
-            return 0.0
-        if self.suffices(particles, shards, log_weights.softmax(0), kept):
-            return 0.0
-        typical = draws.systematic(log_weights.clamp(max=heavy).softmax(0), _FITTED, generator)
-        fitted = shards.particles(particles, typical)
-        assert fitted.notes is not None
-        points = self.leading(fitted, None)
-        hmc = ConstrainedHMC.through(self.model, self.rto, points, fitted.notes[:, 1])
-        suspects = self.in_prior(shards.particles(particles, rows))
-        if (ends := heavy_draws.replacements(suspects, heavy, hmc, self._back, generator)) is None:
-            return 0.0
-        share = float(log_weights.softmax(0)[rows].sum())
-        shards.put(particles, rows, ends)
-        return share
+        """Map the `coordinates` to the prior's, and weigh them."""
+        return noted(self.components.to_prior(self.model, coordinates.double()), coordinates)
 
     def points(self, coordinates: Tensor, informed: Tensor) -> Tensor:
-        """The prior's coordinates, given the path's and z's informed part."""
-        head, tail = coordinates.tensor_split([self.model.dim], 1)
-        points = self.rto.point(head.double(), informed).to(coordinates)
+        """The prior's coordinates. Those that the map's model does not read pass unchanged."""
+        head, tail = coordinates.tensor_split([self._mapped_dim], 1)
+        points = self.components.points(head.double(), informed).to(coordinates)
         return torch.cat([points, tail], 1) if tail.shape[1] else points
 
-    def in_prior(self, particles: Particles) -> Particles:
-        """The same particles, in the prior's coordinates and with their log-likelihoods."""
-        assert particles.notes is not None
-        density, predictions = particles.notes[:, 0].clone(), particles.predictions.clone()
-        return Particles(self.leading(particles, None), density, predictions)
+    def _notes(self, particles: Particles) -> tuple[Tensor, Tensor, Tensor]:
+        notes = particles.notes
+        assert notes is not None
+        return notes[:, 0], notes[:, 1], notes[:, 2 : 2 + self.components.rank]
 
-    def leading(self, particles: Particles, count: int | None) -> Tensor:
-        """See `Path`."""
-        assert particles.notes is not None
-        informed, rto = particles.notes[:, 2 : 2 + len(self.rto.directions)], self.rto
-        if count is not None and count <= self.model.dim:
-            return rto.leading(particles.coordinates[:, : self.model.dim].double(), informed, count)
-        return self.points(particles.coordinates, informed)[:, :count]
+    def in_prior(self, particles: Particles) -> Particles:
+        """The same particles in the prior's coordinates, and with their log-likelihoods."""
+        density, _, informed = self._notes(particles)
+        points = self.points(particles.coordinates, informed)
+        return Particles(points, density.clone(), particles.predictions.clone())
+
+    def watched(self, particles: Particles) -> Tensor:
+        """The prior's leading coordinates, and informed directions from strong to weak."""
+        head = particles.coordinates[:, : self._mapped_dim].double()
+        return self.components.points(head, self._notes(particles)[2], self._watched)
+
+    def watched_in_prior(self, particles: Particles) -> Tensor:
+        """The same, from the prior's coordinates."""
+        return particles.coordinates[:, : self.model.dim].double() @ self._watched
+
+    def further_draws(self, particles: Particles, shards: Shards, kept: int, state: State) -> int:
+        """Where the weights are fairly even, a draw that is weighed does more than one that is
+        proposed and often refused. So draw until resampling would make few copies."""
+        if shards.count < kept:
+            return max(kept - shards.count, shards.ranks.size)
+        log_weights = particles.log_likelihood + self.thinning_weights(particles)
+        weights = shards.rows(log_weights).softmax(0)
+        watched = shards.rows(self.watched(particles)).where(weights[:, None] > 0, 0)
+        expected, spread = kept * weights, (watched - weights @ watched).square()
+        squares = expected.square() + expected.frac() * (1 - expected.frac())
+        inflation = float((squares @ spread / (expected @ spread)).nan_to_num(1).max())
+        # More draws dilute a few heavy ones, so those do not count against them.
+        share = float(effective_size(weights.sort().values[:-3])) / len(weights)
+        room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // self.dim) - shards.count
+        goal = self.at_the_end.inflation
+        if inflation <= goal or share < EVEN_ENOUGH or room < kept / 4:
+            return 0
+        # The excess falls as 1 / draws. Going half of the way at once spares copies and meetings.
+        lacking = shards.count * min((inflation - goal) / (goal - 1), 2)
+        state.announce("drawing", min(lacking + kept / 4, room) * self.components.cost)
+        # Behind a surrogate each exact solve is dear, so small rounds are worth their meetings.
+        return min(room, math.ceil(max(kept, lacking) / 2 if self.model.target.exact else kept / 4))
 
     def arrive(
         self, particles: Particles, families: Families, state: State, generator: torch.Generator
-    ) -> Arrival:
-        """End with moves that are exact regardless of the map, and with the guards."""
-        shards, steps = families.shards, 0
-        final = _joined(shards.each(lambda piece: self.in_prior(particles[piece.rows]), generator))
-        if self.rto.curved:
-            assert particles.notes is not None
-            rows = _spaced(shards, _FITTED, generator.device)
-            fitted = (final.coordinates[:, : self.model.dim], particles.notes[:, 1])
-            hmc = ConstrainedHMC.through(
-                self.model, self.rto, *(shards.rows(own, rows) for own in fitted)
+    ) -> Arrival | Unsuitable:
+        """Where a curved map folds or the moves were slow, end with constrained HMC."""
+        shards, log_weights = families.shards, particles.log_likelihood
+        final = Particles.joined(shards.each(lambda p: self.in_prior(particles[p.rows]), generator))
+        if not any(rto.curved for rto in self.components.maps):
+            return Arrival(final, log_weights)
+        rows = _spaced(shards, _FITTED, generator.device)
+        fitted = (final.coordinates[:, : self.model.dim], self._notes(particles)[1])
+        hmc = ConstrainedHMC.through(self.model, self.rto, *(shards.rows(x, rows) for x in fitted))
+        state.announce("probing for folds", _PROBE_SHARE * state.evaluations)
+        lost, steps = self._probe(hmc, final, shards, state, generator), 0
+        slow = families.inflation(self.watched_in_prior(final)).max() > _SLOW
+        if lost <= _MOSTLY_LOST and (lost > _MISSED or self.incomplete or slow):
+            state.announce("moving by constrained HMC", 15 * shards.count * self.components.cost)
+            steps = self._along(hmc, final, families, generator)
+            log_weights = torch.cat(
+                shards.each(lambda p: self.weights_at(final[p.rows]), generator)
             )
-            cheap = 0 if self.model.target.exact else state.surrogate_evaluations
-            spent = max(state.exact_evaluations, cheap)
-            folded = self._leaves_the_map(hmc, final, shards, spent, generator)
-            folded |= self._unreached(particles, shards, before_hmc=True)
-            if folded or families.inflation(final.coordinates).max() > _SLOW:
-                steps = self._along(hmc, final, families, generator)
-                particles = _joined(
-                    shards.each(lambda piece: self._back(final[piece.rows]), generator)
-                )
-                lost = shards.rows(particles.log_likelihood).isposinf()
-                guards.check_folds(self.rto, float(lost.double().mean()))
-        if self._unreached(particles, shards, before_hmc=False):
-            raise guards.Unfit("descents from the prior found mass that the map does not reach")
-        return Arrival(final, particles, steps)
-
-    def _unreached(self, particles: Particles, shards: Shards, before_hmc: bool) -> bool:
-        own = particles.log_likelihood - self.errors(particles).nan_to_num(0, 0, 0)
-        return guards.unreached(*self.fitted_map, shards.rows(own), before_hmc=before_hmc)
+            lost = float(shards.rows(log_weights).isposinf().double().mean())
+        if lost > _MOSTLY_LOST:
+            return Unsuitable("the map folds, and cannot reach a part of the posterior")
+        return Arrival(final, log_weights, steps)
 
     def _walkers(self, final: Particles) -> Particles:
-        """As the map's model sees them."""
+        """Particles in the prior's coordinates, as the map's model sees them."""
         return final
 
+    def _map_weights(self, walkers: Particles) -> Tensor:
+        points = walkers.coordinates.double()
+        answers = self.model.of(points, walkers.predictions.double())
+        return self.components.weights_at(self.model, points, answers)
+
+    def weights_at(self, final: Particles) -> Tensor:
+        """The log weights of any particles in the prior's coordinates."""
+        return self._map_weights(final)
+
     def _moved(self, hmc: ConstrainedHMC, final: Particles, generator: torch.Generator) -> Tensor:
-        """Move them along the manifold. `[n, 2]`: the chances that it, and the exact model,
-        accept."""
+        """Give each a path. `[n, 2]`: the chances that HMC, and then the exact model, accept it."""
         return hmc.path(final, generator)[:, None].expand(-1, 2)
 
-    def _back(self, final: Particles) -> Particles:
-        """In the path's coordinates. Where no draw can come the weight is infinite, and the bridge
-        allows for that."""
-        mapped, lost = guards.there_and_back(self.model, self.rto, final.coordinates)
-        mapped.log_weights[lost] = math.inf
-        return noted(mapped, mapped.coordinates.to(final.coordinates))
-
-    def _leaves_the_map(
+    def _probe(
         self,
         hmc: ConstrainedHMC,
         final: Particles,
         shards: Shards,
-        spent: int,
+        state: State,
         generator: torch.Generator,
-    ) -> bool:
-        """Move copies of some particles along the manifold; say whether any goes where no draw
-        can."""
-        each = (hmc.steps + 3) * (len(hmc.span) + 8)
-        count = min(max(int(_GUARD_SHARE * spent / each), _FEWEST_GUARDS), _MOST_GUARDS)
+    ) -> float:
+        """Move copies of some particles; return the share that goes where no draw can."""
+        affordable = int(_PROBE_SHARE * state.evaluations / (hmc.steps + 3) / self.components.cost)
+        count = min(max(affordable, _FEWEST_PROBES), _MOST_PROBES)
         some = self._walkers(shards.particles(final, _spaced(shards, count, generator.device)))
         self.model.focus(self.rto.directions, self.rto.noisy, generator)
         hmc.adapt(float(hmc.path(some, generator).mean()))
-        lost = guards.there_and_back(self.model, self.rto, some.coordinates)[1].double().mean()
-        guards.check_folds(self.rto, float(lost))
-        return bool(lost > guards.MISSED)
+        return float(self._map_weights(some).isposinf().double().mean())
 
     def _along(
         self, hmc: ConstrainedHMC, final: Particles, families: Families, generator: torch.Generator
@@ -232,14 +232,16 @@ class LinearisedPath(Path):
             return self._moved(hmc, final[piece.rows], piece.generator).sum(0)
 
         steps, turned, shards = 0, 0.0, families.shards
-        while steps < _EFFORT and (
-            turned < math.pi or not self.at_the_end.met(families, final.coordinates, steps)
+        while steps < _EFFORT and not (
+            turned >= math.pi and self.at_the_end.met(families, self.watched_in_prior(final), steps)
         ):
             self.model.focus(self.rto.directions, self.rto.noisy, generator)
-            own, exact = (shards.total(shards.each(move, generator)) / shards.count).tolist()
-            steps = steps + hmc.steps
-            turned = turned + hmc.steps * hmc.angle * min(own, exact)
-            hmc.adapt(own)
+            accepted, passed = (shards.total(shards.each(move, generator)) / shards.count).tolist()
+            steps, turned = (
+                steps + hmc.steps,
+                turned + hmc.steps * hmc.angle * min(accepted, passed),
+            )
+            hmc.adapt(accepted)
         return steps
 
 
@@ -249,22 +251,7 @@ def _spaced(shards: Shards, count: int, device: torch.device) -> Tensor:
     return torch.arange(count, device=device) * shards.count // count
 
 
-def _joined(pieces: list[Particles]) -> Particles:
-    return Particles(*map(torch.cat, zip(*(piece.tensors() for piece in pieces), strict=True)))
-
-
 def noted(mapped: Mapped, coordinates: Tensor, *more: Tensor) -> Particles:
-    """As the path's particles, with `more` notes after its own."""
-    notes = [mapped.log_likelihood[:, None], mapped.log_volumes[:, None], mapped.informed, *more]
-    predictions = mapped.predictions.to(coordinates)
-    return Particles(coordinates, mapped.log_weights, predictions, torch.cat(notes, 1))
-
-
-def restored_map(model: Residuals, tensors: dict[str, Tensor]) -> FittedMap:
-    """From a path's `tensors`. The `model` takes up what they say of it."""
-    parts: dict[str, Any] = {part.name: tensors[part.name] for part in fields(RTOMap)}
-    parts["curved"] = bool(parts["curved"])
-    model.has_tangents, model.target.offset = bool(tensors["has_tangents"]), tensors.get("offset")
-    if isinstance(model, Differences):
-        model.step = float(tensors["step"])
-    return FittedMap(RTOMap(**parts), tensors["shares"], tensors["log_weights"])
+    """As the reference's particles, with `more` notes after the usual ones."""
+    notes = torch.column_stack([mapped.log_likelihood, mapped.log_volumes, mapped.informed, *more])
+    return Particles(coordinates, mapped.log_weights, mapped.predictions.to(coordinates), notes)

@@ -1,7 +1,6 @@
 """The residuals r(z) = (prediction − datum) / noise, and their derivatives."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,8 @@ from torch import Tensor
 
 from torchsmc._core import tangents
 from torchsmc._core.errors import SolveError
-from torchsmc.inference.runtime.target import Target
+from torchsmc._core.tensors import CPU
+from torchsmc.inference.runtime.target import Target, if_differentiable
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors.base import Spread
 
@@ -17,8 +17,9 @@ from torchsmc.priors.base import Spread
 _MOST_NOISE_COORDINATES = 16
 _NUDGE = 0.01
 
-#: A single point's gradients are shared among so many copies, which fill a batch and the ranks.
-_COPIES = 8
+#: A few points' gradients are shared among copies, which fill a batch of the first number, while
+#: each copy keeps the second number of gradients.
+_BATCH, _ROWS_EACH = 64, 12
 
 
 class Answers(NamedTuple):
@@ -39,6 +40,8 @@ class Residuals:
     """
 
     has_gradient = True
+    #: The error of a log weight that comes from finite differences in its determinant.
+    volume_error = 0.0
 
     def __init__(self, target: Target, dtype: torch.dtype) -> None:
         assert isinstance(target.likelihood, GaussianLikelihood)
@@ -88,10 +91,16 @@ class Residuals:
     def rows(self, points: Tensor, mixes: Tensor) -> tuple[Answers, Tensor]:
         """Also the gradients `[n, p, dim]` of the sums of residuals `mixes` `[n or 1, p, m]`."""
         count = mixes.shape[1]
-        if len(points) == 1 and count > 2 * _COPIES:
-            dealt = torch.nn.functional.pad(mixes[0], (0, 0, 0, -count % _COPIES))
-            answers, rows = self.rows(points.expand(_COPIES, -1), dealt.unflatten(0, (_COPIES, -1)))
-            return Answers(*(part[:1] for part in answers)), rows.flatten(0, 1)[None, :count]
+        if (copies := min(_BATCH // len(points), count // _ROWS_EACH)) > 1:
+            padded = torch.nn.functional.pad(mixes, (0, 0, 0, -count % copies))
+            dealt = padded.unflatten(1, (copies, -1)).expand(len(points), -1, -1, -1).flatten(0, 1)
+            answers, rows = self._rows(points.repeat_interleave(copies, 0), dealt)
+            firsts = Answers(*(part[::copies] for part in answers))
+            return firsts, rows.unflatten(0, (-1, copies)).flatten(1, 2)[:, :count]
+        return self._rows(points, mixes)
+
+    def _rows(self, points: Tensor, mixes: Tensor) -> tuple[Answers, Tensor]:
+        count = mixes.shape[1]
 
         def work(block: Tensor) -> Tensor:
             own = mixes if len(mixes) == 1 else mixes[block[:, -1].long()]
@@ -122,6 +131,15 @@ class Residuals:
         solves = len(directions) if self.has_tangents else self.count
         return self._run(_numbered(points), work, width, 1 + solves)
 
+    def tensors(self) -> dict[str, Tensor]:
+        """What a saved run needs of it."""
+        offset = {} if self.target.offset is None else {"offset": self.target.offset}
+        return {"has_tangents": torch.tensor(self.has_tangents, device=CPU), **offset}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        """Take up what `tensors` gave."""
+        self.has_tangents, self.target.offset = bool(tensors["has_tangents"]), tensors.get("offset")
+
     def focus(self, directions: Tensor, noisy: Tensor, generator: torch.Generator) -> None:
         """Where gradients are dear, confine `rows` to a few directions, with these among them."""
 
@@ -141,7 +159,7 @@ class Residuals:
 
     def _jvps(self, points: Tensor, directions: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         if self.has_tangents:
-            with suppress(RuntimeError):
+            with if_differentiable():
                 own = points.to(self.dtype)
                 (_, answers), slopes = tangents.jvp(self._call, own, directions, tolerance)
                 if slopes is not None:
@@ -180,7 +198,7 @@ class Residuals:
     def noise_coordinates(self, points: Tensor) -> Tensor:
         """The few coordinates on which the noise, or the spread, depends; none if they are many."""
         slopes = torch.zeros_like(points)
-        with torch.enable_grad(), suppress(RuntimeError):  # They may be NumPy's work.
+        with torch.enable_grad(), if_differentiable():  # They may be NumPy's work.
             leaf = points.clone().requires_grad_()
             total = self.log_noise(leaf).exp().square().sum() + self.log_spread(leaf).sum()
             (slopes,) = torch.autograd.grad(total, leaf)

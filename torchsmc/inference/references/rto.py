@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.inference.mixture.gaussians import cholesky, identity
+from torchsmc.inference.references.gauss_newton import times
 from torchsmc.inference.references.residuals import Answers, Residuals
 from torchsmc.inference.references.roots import find_roots
 
@@ -26,11 +27,18 @@ _ROUGHLY = 1.0
 #: Chord steps before the true Jacobian is taken; and how often that may start them afresh.
 _CHORDS, _ROUNDS = 20, 3
 #: A model whose linearisation is off by less than this share is as good as linear on the way.
-_NEARLY_LINEAR = 0.25
+_NEARLY_LINEAR = 0.4
 #: The error allowed in the weakest direction's derivative, and so about that of a log weight.
 _VOLUME_ERROR = 0.01
+#: From so many directions on, the determinant is taken in single precision, if the derivatives may
+#: be wrong by the second share.
+_MANY, _SINGLE_PRECISION = 64, 2e-6
+#: A root is a given point if T's linearisation there gives that point's x so closely.
+_SAME_ROOT = 0.03
 #: The per-point matrices of a group of points have this many numbers.
 _NUMBERS = 2**23
+#: The most points of a curved map's group. A run that is killed loses at most one group.
+_GROUP = 128
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,7 @@ class RTOMap:
         axes, stretches: `[rank, dim]`, orthonormal, and the stretch along each.
         curved: If false, the linear model takes the place of r, and T is the Laplace
             approximation's.
+        cut: Whether the data inform more directions than V holds.
     """
 
     directions: Tensor
@@ -60,6 +69,7 @@ class RTOMap:
     axes: Tensor
     stretches: Tensor
     curved: bool
+    cut: bool = False
 
     def __post_init__(self) -> None:
         # A product's last digits depend on its operands' layout, which a resumed run must share.
@@ -92,22 +102,29 @@ class RTOMap:
         x = self.spread(coordinates)
         return x.addmm_(informed - x @ self.directions.T, self.directions)
 
-    def leading(self, coordinates: Tensor, informed: Tensor, count: int) -> Tensor:
-        """The first `count` of that z's coordinates, without the rest."""
-        across = self.directions[:, :count]
-        outside = (
-            torch.eye(len(self.shift), count, dtype=across.dtype, device=across.device)
-            - self.directions.T @ across
-        )
+    def projected(self, coordinates: Tensor, informed: Tensor, basis: Tensor) -> Tensor:
+        """That z times `basis` `[dim, p]`, without z itself."""
+        across = self.directions @ basis
+        outside = basis - self.directions.T @ across
         scaled = self.scale[:, None] * outside
         matrix = scaled.addmm(self.axes.T * (self.stretches - 1), self.axes @ scaled)
         return (self.shift @ outside).addmm(coordinates, matrix).addmm_(informed, across)
 
     def explains(self, points: Tensor, residuals: Tensor) -> Tensor:
-        """Whether the linear model gives the `residuals` at `points`, with no fold between."""
+        """Whether the linear model gives the `residuals` at `points`."""
         linear = (points - self.centre) @ self.directions.T @ self.slopes.T
-        error = (residuals - self.residuals - linear).norm(dim=1)
-        return error < _NEARLY_LINEAR * linear.norm(dim=1)
+        return ~departs(residuals - self.residuals, linear)
+
+
+def departs(change: Tensor, predicted: Tensor) -> Tensor:
+    """Whether a `change` of the residuals `[n, m]` is not the `predicted` one.
+
+    The error is set against the predicted change in its own direction, so that any number of data
+    that are predicted well cannot hide one that is not.
+    """
+    error = change - predicted
+    along = (torch.nn.functional.normalize(error) * predicted).sum(1).abs()
+    return ~(error.norm(dim=1) < 1 + _NEARLY_LINEAR * along)
 
 
 class Mapped(NamedTuple):
@@ -171,28 +188,34 @@ class _Group:
     def weighed(self, rows: Tensor, informed: Tensor) -> tuple[Answers, Tensor]:
         """The model's answers, and the derivative `[n, k, k]` of `image`."""
         rto, count = self.rto, len(self.rto.directions)
+        tolerance = _VOLUME_ERROR / float(rto.precision.max()) ** 0.5
+        # With many directions these products are most of a draw's cost.
+        single = count >= _MANY and tolerance > _SINGLE_PRECISION
+        dtype = torch.float32 if single else torch.float64
 
         def derivative(numbers: Tensor, slopes: Tensor) -> Tensor:
-            own = rows[numbers]
-            scaled = rto.slopes.T * self._own(self.gains, own)[:, None]
-            whole, root = scaled @ slopes + identity(count, slopes), self._own(self.root, own)
+            gains, root = (self._own(part, rows[numbers]) for part in (self.gains, self.root))
+            whole = ((rto.slopes.T * gains[:, None]).to(dtype) @ slopes.to(dtype)).double()
+            whole.diagonal(dim1=1, dim2=2).add_(1)
             if root.ndim == 2:
-                return (whole / root[..., None]).flatten(1)
+                return whole.div_(root[..., None]).flatten(1)
             return torch.linalg.solve_triangular(root, whole, upper=False).flatten(1)
 
         points = self.points(rows, informed)
-        tolerance = _VOLUME_ERROR / float(rto.precision.max()) ** 0.5
         answers, flat = self.model.along(points, rto.directions, derivative, count**2, tolerance)
-        return answers, flat.unflatten(1, (count, count))
+        return answers, flat.unflatten(1, (count, count)).to(dtype)
 
-    def mapped(self, rows: Tensor, informed: Tensor) -> tuple[Mapped, Tensor, Tensor | None]:
+    def mapped(
+        self, rows: Tensor, informed: Tensor, answers: Answers | None = None
+    ) -> tuple[Mapped, Tensor, Tensor | None]:
         """The points under the map; their `image`; and its derivative, if the map is curved."""
         rto, derivative = self.rto, None
         if rto.curved:
             answers, derivative = self.weighed(rows, informed)
-            volume = torch.linalg.slogdet(derivative.nan_to_num()).logabsdet
+            volume = torch.linalg.slogdet(derivative.nan_to_num_().mT).logabsdet.double()
         else:
-            answers, root = self.model.at(self.points(rows, informed)), self._own(self.root, rows)
+            answers = answers or self.model.at(self.points(rows, informed))
+            root = self._own(self.root, rows)
             volume = (root if root.ndim == 2 else root.diagonal(dim1=1, dim2=2)).log().sum(1)
         image = self.image(rows, informed, answers.residuals)
         x = self.points(rows, image)
@@ -207,15 +230,19 @@ class _Group:
         origin = self.image(self.every, torch.zeros_like(self.inside), None)
         return self._divided(self.inside - origin, self.every, transposed=True)
 
-    def inverted(self) -> Mapped:
-        """The same by the model itself."""
+    def inverted(self, expected: Tensor | None = None) -> Mapped:
+        """The same by the model itself. A root but the `expected` one has infinite weight."""
         rows, informed, result, inverse = self.every, self.linear_guess(), None, None
         for _ in range(_ROUNDS):
             if self.rto.curved:
-                informed = self._chords(rows, informed, inverse)
+                informed = self._chords(rows, informed, inverse)[0]
             found, image, derivative = self.mapped(rows, informed)
             missed = ~((image - self.inside[rows]).norm(dim=1) < 2 * TOLERANCE)
             found.log_weights[missed] = -math.inf
+            if expected is not None and derivative is not None:
+                ahead = image + times(derivative.double(), expected[rows] - informed)
+                same = (ahead - self.inside[rows]).norm(dim=1) < _SAME_ROOT
+                found.log_weights[missed | ~same] = math.inf
             result = result or found
             for whole, part in zip(result, found, strict=True) if result is not found else ():
                 whole[rows] = part
@@ -223,13 +250,13 @@ class _Group:
             if derivative is None or not again.any():
                 break
             rows, informed = rows[again], informed[again]
-            inverse = torch.linalg.inv_ex(derivative[again]).inverse
+            inverse = torch.linalg.inv_ex(derivative[again].double()).inverse
         assert result is not None
         return result
 
     def _chords(
         self, rows: Tensor, start: Tensor, inverse: Tensor | None, tolerance: float = 2 * TOLERANCE
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         def step(some: Tensor, informed: Tensor) -> tuple[Tensor, Tensor]:
             own = rows[some]
             residuals = self.model.at(self.points(own, informed)).residuals
@@ -238,38 +265,61 @@ class _Group:
                 return self._divided(gap, own, transposed=True), gap.norm(dim=1)
             return (inverse[some] @ gap[..., None])[..., 0], gap.norm(dim=1)
 
-        return find_roots(step, start, tolerance, _CHORDS, 1 + math.sqrt(start.shape[1]) / 2)[0]
+        return find_roots(step, start, tolerance, _CHORDS, 1 + math.sqrt(start.shape[1]) / 2)
 
 
 def _grouped(
-    model: Residuals, rto: RTOMap, points: Tensor, work: Callable[[_Group], Sequence[Tensor]]
+    model: Residuals, rto: RTOMap, work: Callable[..., Sequence[Tensor]], *inputs: Tensor, tag: int
 ) -> list[Tensor]:
+    """`work` on groups of the points that are the first of the `inputs`, and the others' rows."""
     most = max(16, _NUMBERS // max(len(rto.directions) ** 2, model.dim, model.count))
-    return model.target.ranks.dealt(lambda some: work(_Group(model, rto, some)), most, points)
+    return model.target.dealt(
+        lambda points, *rest: work(_Group(model, rto, points), *rest),
+        min(most, _GROUP) if rto.curved else most,
+        *inputs,
+        tag=float(rto.centre.sum() + rto.shift.sum()) + 2 * tag + rto.curved,
+    )
 
 
 def to_prior(model: Residuals, rto: RTOMap, coordinates: Tensor) -> Mapped:
     """From the sampler's `coordinates` `[n, dim]` to the prior's."""
-    found = _grouped(model, rto, rto.spread(coordinates), lambda group: group.inverted()[1:])
+    found = _grouped(model, rto, lambda group: group.inverted()[1:], rto.spread(coordinates), tag=0)
     return Mapped(coordinates, *found)
 
 
 def from_prior(model: Residuals, rto: RTOMap, points: Tensor) -> Mapped:
-    """From the prior's coordinates `[n, dim]` to the sampler's."""
-    return Mapped(
-        *_grouped(model, rto, points, lambda group: group.mapped(group.every, group.inside)[0])
-    )
+    """From the prior's coordinates `[n, dim]` to the sampler's, even where no draw comes."""
+    found = _grouped(model, rto, lambda g: g.mapped(g.every, g.inside)[0], points, tag=1)
+    return Mapped(*found)
 
 
-def on_the_manifold(model: Residuals, rto: RTOMap, x: Tensor) -> Tensor:
-    """Roughly the z with T(z) = x, without its weight."""
+def weights_at(model: Residuals, rto: RTOMap, points: Tensor, answers: Answers) -> Tensor:
+    """The log weights of any `points`, given the model's `answers` there.
+
+    Where the map folds, several points have one x and a draw comes to only one of them. So each
+    point is mapped there and back, and its weight is infinite if it does not return.
+    """
+
+    def work(group: _Group, *known: Tensor) -> list[Tensor]:
+        if not rto.curved:
+            return [group.mapped(group.every, group.inside, Answers(*known))[0].log_weights]
+        informed, group.inside = group.inside, group.image(group.every, group.inside, known[2])
+        return [group.inverted(informed).log_weights]
+
+    return _grouped(model, rto, work, points, *answers, tag=2)[0]
+
+
+def on_the_manifold(model: Residuals, rto: RTOMap, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Roughly the z with T(z) = x, without its weight; and whether it was found."""
 
     def work(group: _Group) -> list[Tensor]:
-        start = group.linear_guess()
-        return [group._chords(group.every, start, None, _ROUGHLY) if rto.curved else start]
+        start, found = group.linear_guess(), torch.ones_like(group.every)
+        if rto.curved:
+            start, found = group._chords(group.every, start, None, _ROUGHLY)
+        return [start, found.double()]
 
-    (informed,) = _grouped(model, rto, x, work)
-    return x.addmm(informed - x @ rto.directions.T, rto.directions)
+    informed, found = _grouped(model, rto, work, x, tag=3)
+    return x.addmm(informed - x @ rto.directions.T, rto.directions), found > 0
 
 
 def displacement(model: Residuals, rto: RTOMap, points: Tensor, change: Tensor) -> Tensor:

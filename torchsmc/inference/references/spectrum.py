@@ -20,16 +20,20 @@ _WHOLE, _MOST = 160, 640
 
 
 class Spectrum(NamedTuple):
-    """A Jacobian as `left.T @ values.diag() @ right`: `[p, m]`, `[p]` descending, `[p, dim]`."""
+    """A Jacobian as `left.T @ values.diag() @ right`: `[p, m]`, `[p]` descending, `[p, dim]`.
+
+    It is `cut` if there are more informed directions than it could hold.
+    """
 
     left: Tensor
     values: Tensor
     right: Tensor
+    cut: bool = False
 
     def above(self, least: float) -> "Spectrum":
         """The directions whose value is at least that; and the strongest in any case."""
         count = max(1, int((self.values >= least).sum()))
-        return Spectrum(*(part[:count] for part in self))
+        return Spectrum(self.left[:count], self.values[:count], self.right[:count], self.cut)
 
 
 def averaged(model: Residuals, points: Tensor, span: Tensor, noisy: Tensor) -> Spectrum:
@@ -56,5 +60,6 @@ def at_point(
         span = torch.linalg.qr(sketch.nan_to_num(0, 0, 0).view(model.count, size)).Q.T
         found = averaged(model, point, span, noisy)
         if size == most or found.values[3 * size // 4] < INFORMED:
-            return found
+            whole = size < _MOST or size == min(model.count, model.dim)
+            return found._replace(cut=not whole and bool(found.values[-1] > INFORMED))
         size *= 2

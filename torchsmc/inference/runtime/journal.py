@@ -5,9 +5,11 @@ cheap arithmetic and takes the answers from here, so it is exact for any kernel,
 Answers are looked up by their points, so any rank can use those that another gave.
 """
 
+import math
+import time
 import zlib
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -18,10 +20,10 @@ _MOST_NUMBERS = 2**25
 _LARGE, _FAST = 2**16, 1e6
 
 
-def _mark(block: Tensor, cost: int) -> Tensor:
+def _mark(block: Tensor, cost: float) -> Tensor:
     """`[n, 1]`, by which the points, and what was asked of them, are known again."""
     mix = torch.arange(2, block.shape[1] + 2, dtype=block.dtype, device=block.device).sqrt()
-    return (block @ mix).double().nan_to_num()[:, None] + cost
+    return (block.nan_to_num(0, 0, 0) @ mix).double().nan_to_num()[:, None] + cost
 
 
 def _key(marks: Tensor) -> tuple[int, int]:
@@ -51,7 +53,7 @@ class Journal:
         """The entries so far, and those still to be replayed."""
         return [*self.entries, *(entry for own in self._ahead.values() for entry in own)]
 
-    def replay(self, block: Tensor, cost: int) -> Tensor | None:
+    def replay(self, block: Tensor, cost: float) -> Tensor | None:
         """The next saved answer for these very points, if there is one."""
         if not self._ahead or not (own := self._ahead.get(_key(marks := _mark(block, cost)))):
             return None
@@ -61,11 +63,45 @@ class Journal:
         own.popleft()
         return entry[:, 1:].clone()
 
-    def record(self, block: Tensor, cost: int, answer: Tensor, seconds: float) -> None:
+    def record(self, block: Tensor, cost: float, answer: Tensor, seconds: float) -> None:
         """Keep a new answer, which took so long."""
-        if self._numbers < _MOST_NUMBERS and answer.numel() <= max(_LARGE, _FAST * seconds):
+        if self._worth_keeping(answer, seconds):
             self._keep(torch.cat([_mark(block, cost), answer], 1))
             self.on_entry()
+
+    def remembered(
+        self,
+        work: Callable[..., Sequence[Tensor]],
+        inputs: Sequence[Tensor],
+        tag: float,
+        counts: dict[str, int],
+        names: Sequence[str],
+    ) -> Sequence[Tensor]:
+        """`work(*inputs)`, or its saved results, in which case those `counts` rise as they did.
+
+        An entry's row has the counts, the number of results, their widths, and the results.
+        """
+        block, first = torch.column_stack(tuple(inputs)), len(names) + 1
+        if (table := self.replay(block, tag - 1)) is not None:
+            *added, parts = map(int, table[0, :first].tolist())
+            widths = list(map(int, table[0, first : first + parts].tolist()))
+            counts |= {name: counts[name] + n for name, n in zip(names, added, strict=True)}
+            columns = table[:, first + parts :].split([abs(width) for width in widths], 1)
+            pairs = zip(columns, widths, strict=True)
+            return [(part[:, 0] if width < 0 else part).contiguous() for part, width in pairs]
+        before, kept, began = dict(counts), len(self.entries), time.perf_counter()
+        results = [part.contiguous() for part in work(*inputs)]
+        header = [counts[name] - before[name] for name in names]
+        header += [len(results), *(part.shape[1] if part.ndim > 1 else -1 for part in results)]
+        table = torch.column_stack([block.new_tensor(header).expand(len(block), -1), *results])
+        if self._worth_keeping(table, time.perf_counter() - began):
+            self._numbers -= sum(entry.numel() for entry in self.entries[kept:])
+            del self.entries[kept:]
+            self.record(block, tag - 1, table, math.inf)
+        return results
+
+    def _worth_keeping(self, answer: Tensor, seconds: float) -> bool:
+        return self._numbers < _MOST_NUMBERS and answer.numel() <= max(_LARGE, _FAST * seconds)
 
     def _keep(self, entry: Tensor) -> None:
         self.entries.append(entry)

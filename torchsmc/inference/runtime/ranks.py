@@ -17,7 +17,11 @@ from torchsmc._core.errors import InputError, SamplingError
 from torchsmc._core.tensors import CPU
 from torchsmc.inference.state import State
 
-_COUNTS = ("exact_evaluations", "surrogate_evaluations", "failed_evaluations")
+COUNTS = ("exact_evaluations", "surrogate_evaluations", "failed_evaluations")
+
+
+class OutOfTime(Exception):
+    """The time that the user allowed is up. It interrupts a run as Ctrl-C would."""
 
 
 class Ranks:
@@ -37,6 +41,11 @@ class Ranks:
     def leads(self) -> bool:
         """Whether this is the rank that writes and shows progress."""
         return self.rank == 0
+
+    @property
+    def alone(self) -> bool:
+        """Whether what this rank evaluates now concerns no other."""
+        return self.size == 1 or self.is_apart
 
     def _collective(self, operation: Callable[..., Any], *arguments: Any) -> None:
         try:
@@ -64,14 +73,16 @@ class Ranks:
 
     def agree(self, error: Exception | None, numbers: Sequence[float] = ()) -> Tensor:
         """Raise on every rank if any has an `error`; otherwise return all ranks' `numbers`."""
-        status = 0 if error is None else 2 if isinstance(error, InputError) else 1
-        mine = torch.tensor([status, *numbers], dtype=torch.float64, device=CPU)
+        kinds = (SamplingError, OutOfTime, InputError)
+        status = error and max(
+            n for n, kind in enumerate((Exception, *kinds[1:]), 1) if isinstance(error, kind)
+        )
+        mine = torch.tensor([status or 0, *numbers], dtype=torch.float64, device=CPU)
         table = torch.stack(self.gather(mine))
         if table[:, 0].any():
             source = int(table[:, 0].argmax())
             message = self._broadcast(f"{type(error).__name__}: {error}".encode(), source).decode()
-            kind = InputError if table[source, 0] == 2 else SamplingError
-            raise error or kind(f"Rank {source} stopped with {message}")
+            raise error or kinds[int(table[source, 0]) - 1](f"Rank {source} stopped with {message}")
         return table[:, 1:]
 
     def from_leader(self, produce: Callable[[], bytes]) -> bytes:
@@ -90,7 +101,7 @@ class Ranks:
     def apart(self) -> Iterator[None]:
         """Within this block each rank evaluates by itself. An error on one is raised on all."""
         state, failure = self.state(), None
-        before = [getattr(state, name) for name in _COUNTS]
+        before = [getattr(state, name) for name in COUNTS]
         self.is_apart = True
         try:
             yield
@@ -101,9 +112,9 @@ class Ranks:
         finally:
             self.is_apart = False
         if self.size > 1:
-            own = [getattr(state, name) - old for name, old in zip(_COUNTS, before, strict=True)]
+            own = [getattr(state, name) - old for name, old in zip(COUNTS, before, strict=True)]
             for name, old, added in zip(
-                _COUNTS, before, self.agree(failure, own).sum(0), strict=True
+                COUNTS, before, self.agree(failure, own).sum(0), strict=True
             ):
                 setattr(state, name, old + int(added))
 
@@ -148,7 +159,7 @@ class Ranks:
 
     def share(self, blocks: Sequence[Tensor], work: Callable[[Tensor], Tensor]) -> list[Tensor]:
         """`[work(block) for block in blocks]`, dealt out. Results are float64 `[rows, width]`."""
-        if self.size == 1 or self.is_apart:
+        if self.alone:
             return [work(block) for block in blocks]
         if len(blocks) < self.size:
             cuts = -(-self.size // len(blocks))

@@ -21,7 +21,7 @@ from torchsmc.inference.kernels.base import Learnt
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.runtime.journal import Journal
 from torchsmc.inference.runtime.ranks import Ranks
-from torchsmc.inference.state import StageRecord, State
+from torchsmc.inference.state import Finding, StageRecord, State
 from torchsmc.io.atomic import replacing, writable_folder
 
 VERSION = 4
@@ -78,6 +78,8 @@ def _upgrade(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     state["saves"], state["stages"] = record["number"], state.pop("layers")
     state["solves_without_surrogate"] = state.pop("unaided", 0)
     state.pop("stage", None)
+    state["findings"] = [("earlier-release", text) for text in state.pop("warnings")]
+    state["inflation"] = [max(state["inflation"])] if state.get("inflation") else []
     state.pop("has_gradient", None)  # It did not say whose, so that is found out again.
     # Priors and forward models kept other tensors then. Their values are still compared.
     marks = record["description"].items()
@@ -101,7 +103,7 @@ class SavedRun:
     Files are written in the background. If one cannot be, `warn` is told and the run goes on.
     """
 
-    def __init__(self, folder: Path, ranks: Ranks, warn: Callable[[str], None]) -> None:
+    def __init__(self, folder: Path, ranks: Ranks, warn: Callable[[Finding], None]) -> None:
         self.folder, self.ranks, self.warn = folder, ranks, warn
         self.journal = Journal(self._journal_grew)
         self._number = -1
@@ -130,13 +132,14 @@ class SavedRun:
         self._number = record["number"]
         self._good_numbers = [self._number]
         stages = [StageRecord(**stage) for stage in record["state"].pop("stages")]
+        findings = [Finding(*finding) for finding in record["state"].pop("findings")]
         learnt = Learnt(**record["state"].pop("learnt"))
         own = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
         map_ = {name.removeprefix(_PATH): own[name] for name in own if name.startswith(_PATH)}
         particles = None
         if "coordinates" in tensors:
             particles = Particles(*(own[name] for name in _PARTS if name in own))
-        state = State(stages=stages, learnt=learnt, **record["state"])
+        state = State(stages=stages, findings=findings, learnt=learnt, **record["state"])
         return Saved(
             record["description"],
             state,
@@ -170,7 +173,8 @@ class SavedRun:
             content = path.read_bytes()
             if _intact(content):
                 if path != paths[0]:
-                    self.warn(f"{paths[0]} is damaged; the run went on from {path.name}.")
+                    text = f"{paths[0]} is damaged; the run went on from {path.name}."
+                    self.warn(Finding("state-damaged", text))
                 return content
         if paths:
             raise InputError(
@@ -249,10 +253,11 @@ class SavedRun:
             # Another rank may be on a machine that does not have the folder.
             if self.ranks.leads and not self._complained:
                 self._complained = True
-                self.warn(
+                text = (
                     f"The run could not be saved in {self.folder}: {error}. The last good state "
                     "is kept, and saving is tried again after each stage."
                 )
+                self.warn(Finding("not-saved", text))
 
     def close(self) -> None:
         """Save the journal, and wait until everything is on the disk."""

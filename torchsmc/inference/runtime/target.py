@@ -4,7 +4,8 @@ import math
 import re
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 import torch
@@ -20,7 +21,7 @@ from torchsmc._core.errors import (
 from torchsmc._core.tensors import as_floats
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.runtime.journal import Journal
-from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.runtime.ranks import COUNTS, Ranks
 from torchsmc.likelihoods import Likelihood, shows_predictions
 from torchsmc.priors import Prior
 
@@ -28,6 +29,22 @@ from torchsmc.priors import Prior
 _NO_GRADIENT = re.compile("grad|derivative|differentia|backward", re.IGNORECASE)
 _OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory", re.IGNORECASE)
 _BLOCKS_BETWEEN_MEETINGS = 8
+
+
+def out_of_memory(error: Exception) -> bool:
+    """Whether a smaller batch would help. Such an error never chooses another algorithm."""
+    full = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return full or bool(_OUT_OF_MEMORY.search(str(error)))
+
+
+@contextmanager
+def if_differentiable() -> Iterator[None]:
+    """Leave the block if torch cannot differentiate what is in it."""
+    try:
+        yield
+    except RuntimeError as error:
+        if out_of_memory(error):
+            raise
 
 
 def block_rows(dim: int, device: torch.device) -> int:
@@ -83,7 +100,7 @@ class Target:
     def has_gradient(self, coordinates: Tensor) -> bool:
         """Try, at a few points that have a likelihood, whether torch can differentiate it."""
         try:
-            answers = self._gradients(coordinates)
+            answers = self._within_memory(self._gradients, coordinates)
         except RuntimeError as error:
             if "inference tensor" in str(error).lower():
                 warnings.warn(
@@ -92,7 +109,7 @@ class Target:
                     SamplingWarning,
                     stacklevel=2,
                 )
-            elif not _NO_GRADIENT.search(str(error)):
+            elif out_of_memory(error) or not _NO_GRADIENT.search(str(error)):
                 raise
             self.on_count(len(coordinates), 0)
             return False
@@ -112,12 +129,12 @@ class Target:
         It gives `[rows, 1 + width]` in float64, with the log-likelihood first, and takes `cost`
         evaluations for each row.
         """
-        ranks, journal = self.ranks, self.journal
+        ranks, journal = self.ranks, self.journal if self.exact else None
         # An even number of blocks keeps two ranks equally busy.
         step = 1 if ranks.is_apart else 2
         count = min(step * math.ceil(len(coordinates) / (step * self.rows)), len(coordinates))
         blocks = list(coordinates.tensor_split(count))
-        alone = ranks.size == 1 or ranks.is_apart
+        alone = ranks.alone
         wave = 1 if alone else _BLOCKS_BETWEEN_MEETINGS * ranks.size
         answers: list[Tensor] = []
         while len(answers) < count:
@@ -143,6 +160,35 @@ class Target:
             answers += results
         return answers[0] if count == 1 else torch.cat(answers)
 
+    def dealt(
+        self, work: Callable[..., Sequence[Tensor]], most: int, *inputs: Tensor, tag: float = 0.0
+    ) -> list[Tensor]:
+        """`work` on blocks of the `inputs`' rows, for work that takes many evaluations a row.
+
+        Each block's results, `[rows]` or `[rows, width]` in float64, replace those evaluations in
+        the journal, so that a resumed run does not repeat the algebra either. Different work on
+        the same inputs must have another `tag`.
+        """
+
+        def within_memory(*block: Tensor) -> Sequence[Tensor]:
+            try:
+                return work(*block)
+            except (RuntimeError, MemoryError) as error:
+                if not (out_of_memory(error) and self.ranks.alone and len(block[0]) > 1):
+                    raise
+            halves = zip(*(part.tensor_split(2) for part in block), strict=True)
+            return list(
+                map(torch.cat, zip(*(within_memory(*each) for each in halves), strict=True))
+            )
+
+        def remembered(*block: Tensor) -> Sequence[Tensor]:
+            if self.journal is None or not self.ranks.alone:
+                return within_memory(*block)
+            counts = vars(self.ranks.state())
+            return self.journal.remembered(within_memory, block, tag, counts, COUNTS)
+
+        return self.ranks.dealt(remembered, most, *inputs)
+
     def _check(self, block: Tensor, log_likelihood: Tensor, cost: int) -> None:
         flags = torch.stack([log_likelihood.isnan(), log_likelihood.isposinf()])
         failed, infinite = flags.sum(1).tolist()
@@ -160,9 +206,8 @@ class Target:
                 pieces = [work(piece) for piece in block.split(self._fits_memory)]
                 return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
             except (RuntimeError, MemoryError) as error:
-                full = isinstance(error, MemoryError | torch.OutOfMemoryError)
                 tried = min(self._fits_memory, len(block))
-                if not (full or _OUT_OF_MEMORY.search(str(error))) or tried == 1:
+                if not out_of_memory(error) or tried == 1:
                     raise
                 self._fits_memory = (tried + 1) // 2
 

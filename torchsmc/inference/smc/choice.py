@@ -1,34 +1,37 @@
-"""Which start a run takes, and on which of its models."""
+"""Which reference a run starts from: the first in `ORDER` that applies and is not unsuitable."""
 
-from dataclasses import dataclass
-from typing import TypeGuard
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.errors import InputError
+from torchsmc.inference.diagnostics import findings
 from torchsmc.inference.kernels import MixturePCN
 from torchsmc.inference.kernels.names import name_of
-from torchsmc.inference.references.differences import Differences, whole_jacobians
-from torchsmc.inference.references.guards import Unfit
-from torchsmc.inference.references.linearised import LinearisedPath, restored_map
+from torchsmc.inference.particles import Particles
+from torchsmc.inference.references.base import Reference
+from torchsmc.inference.references.components import Components
+from torchsmc.inference.references.differences import Differences
+from torchsmc.inference.references.laplace import laplace_map
+from torchsmc.inference.references.linearised import Linearised, search
+from torchsmc.inference.references.multistart import Search
 from torchsmc.inference.references.residuals import Residuals
-from torchsmc.inference.references.rto_fit import fit_map
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.settings import Settings
-from torchsmc.inference.state import State
+from torchsmc.inference.smc.context import Context
+from torchsmc.inference.state import Unsuitable
 from torchsmc.inference.surrogates import training
 from torchsmc.inference.surrogates.audit import Audit
-from torchsmc.inference.surrogates.guided import CorrectionKind, GuidedPath
-from torchsmc.inference.surrogates.learner import Learner
-from torchsmc.inference.surrogates.surrogate import Useless
+from torchsmc.inference.surrogates.guided import CorrectionKind, Guided
 from torchsmc.likelihoods import shows_predictions
 
-#: With fewer particles than this, the guards could not tell a stranger from them.
+#: With fewer particles than this, their weights could not be judged.
 _FEWEST_PARTICLES = 50
-#: A network that stands alone gets so many rounds of training, each with so many more exact solves.
-_TRAINING_ROUNDS, _SOLVES = 2, 750
+#: A network that stands alone gets a second round of training, with so many more exact solves.
+_SOLVES = 750
 
 
 def wants_linearised(settings: Settings, target: Target) -> bool:
@@ -46,88 +49,127 @@ def wants_linearised(settings: Settings, target: Target) -> bool:
     return settings.start == "linearised" or (settings.start == "auto" and suits)
 
 
-def guides(cheap: Target | None) -> TypeGuard[Target]:
-    """Whether a map can be made from this surrogate."""
-    return cheap is not None and shows_predictions(cheap.likelihood)
+def _has_gradient(target: Target, dtype: torch.dtype, generator: torch.Generator) -> bool:
+    return target.has_gradient(draws.normal((2, target.prior.dim), generator, dtype) / 4)
 
 
-@dataclass
-class ReferenceChoice:
-    """Makes a linearised path: on the `cheap` model if that can guide, and else on the `exact`."""
+def residuals_of(
+    target: Target, dtype: torch.dtype, generator: torch.Generator
+) -> Residuals | Unsuitable:
+    """With the model's own derivatives if it has any, and otherwise with finite differences."""
+    if _has_gradient(target, dtype, generator):
+        return Residuals(target, dtype)
+    model = Differences(target, dtype)
+    return model.choose_step(generator) or model
 
-    settings: Settings
-    exact: Target
-    cheap: Target | None
-    learner: Learner | None
-    state: State
-    generator: torch.Generator
 
-    def _has_gradient(self, target: Target) -> bool:
-        near_the_mean = draws.normal((2, target.prior.dim), self.generator, self.settings.dtype) / 4
-        return target.has_gradient(near_the_mean)
+def guide(run: Context) -> Target | None:
+    """The surrogate, if maps can be made from it."""
+    cheap = run.surrogate.model(run.state) if run.state.start == Linearised.name else None
+    return cheap if cheap is not None and shows_predictions(cheap.likelihood) else None
 
-    def _model(self, target: Target, has_gradient: bool) -> Residuals:
-        if has_gradient:
-            return Residuals(target, self.settings.dtype)
-        model = Differences(target, self.settings.dtype)
-        model.choose_step(self.generator)
-        return model
 
-    def path(self) -> LinearisedPath | None:
-        """None if the prior's path would make better use of the surrogate.
+def _guided(run: Context) -> Reference | Unsuitable:
+    cheap, learner = guide(run), run.surrogate.learner
+    dtype, generator = run.settings.dtype, run.generator
+    assert cheap is not None
+    has_gradient, solved = _has_gradient(run.target, dtype, generator), list[Particles]()
 
-        Raises `Unfit` if the model does not allow a map, and `Useless` for a poor surrogate.
-        """
-        has_gradient = self._has_gradient(self.exact)
-        if guides(self.cheap):
-            return self._guided(
-                self.cheap, 0 if has_gradient else whole_jacobians(self.exact.prior.dim)
-            )
-        if self.cheap is not None and not has_gradient and self.settings.start == "auto":
-            return None
-        model = self._model(self.exact, has_gradient)
-        return LinearisedPath(model, fit_map(model, self.generator))
-
-    def _guided(self, cheap: Target, further: int) -> GuidedPath:
-        learner, generator, solved = self.learner, self.generator, []
-        if learner and learner.alone and learner.network is None:
-            solved = training.approach(Residuals(self.exact, self.settings.dtype), generator)
+    def audited(may_curve: bool) -> tuple[Reference | Unsuitable, Audit | None]:
+        if learner and solved:
             training.from_scratch(learner, solved, generator)
-        for training_round in range(1, _TRAINING_ROUNDS + 1):
-            try:
-                model = self._model(cheap, self._has_gradient(cheap))
-            except Unfit as reason:
-                raise Useless(f"on it {reason}") from reason
-            audit = Audit(
-                model, self.exact, learner, self.state, self.settings.particles, further, generator
-            )
-            # The first round's ensemble is too straight to show a network a curved manifold.
-            last = training_round == _TRAINING_ROUNDS or not (
-                learner and learner.alone and learner.learns
-            )
-            try:
-                return audit.path(may_curve=last)
-            except Useless:
-                if last or learner is None or audit.rto is None:
-                    raise
-                solved.append(
-                    training.near_the_manifold(model, audit.rto, self.exact, _SOLVES, generator)
-                )
-                training.from_scratch(learner, solved, generator)
-        raise AssertionError("The last round returns or raises.")
+            if learner.network is None:
+                return Unsuitable("too few exact solves had a value to learn from", True), None
+        if isinstance(model := residuals_of(cheap, dtype, generator), Unsuitable):
+            return Unsuitable(f"on it {model.reason}", True), None
+        audit = Audit(model, run.target, has_gradient, learner, run.settings, run.state, generator)
+        return audit.reference(may_curve), audit
 
-    def restored(self, tensors: dict[str, Tensor]) -> LinearisedPath:
-        """The path that gave these `tensors`."""
-        kind = Differences if "step" in tensors else Residuals
-        model = kind(
-            self.cheap if self.cheap and "correction" in tensors else self.exact,
-            self.settings.dtype,
+    if not (learner and learner.alone and learner.learns):
+        return audited(may_curve=True)[0]
+    if learner.network is None:
+        run.state.announce("training the network", 10 * run.settings.particles)
+        solved += training.approach(Residuals(run.target, dtype), generator)
+    # The first round's ensemble is too straight to show a network a curved manifold.
+    found, audit = audited(may_curve=False)
+    if isinstance(found, Unsuitable) and found.surrogate and audit and audit.rto:
+        run.state.findings = run.state.afresh().findings
+        solved.append(
+            training.near_the_manifold(audit.model, audit.rto, run.target, _SOLVES, generator)
         )
-        found = restored_map(model, tensors)
-        if "correction" not in tensors:
-            return LinearisedPath(model, found)
-        if self.learner:
-            self.learner.restore(tensors)
-        return GuidedPath(
-            model, found, self.exact, self.learner, CorrectionKind(int(tensors["correction"]))
-        )
+        return audited(may_curve=True)[0]
+    return found
+
+
+def _laplace(run: Context) -> Reference | Unsuitable:
+    """The first half of the exact model's reference, which is saved and serves the first rung."""
+    dtype, generator = run.settings.dtype, run.generator
+    # A surrogate that makes no maps can still spare a model without a gradient its differences.
+    lends = run.surrogate.model(run.state) is not None and run.settings.start == "auto"
+    if lends and not _has_gradient(run.target, dtype, generator):
+        return Reference(run.target)
+    if isinstance(model := residuals_of(run.target, dtype, generator), Unsuitable):
+        return model
+    if isinstance(rto := laplace_map(model, generator), Unsuitable):
+        return rto
+    return Linearised(model, Search(Components.of(rto)))
+
+
+def _linearised(run: Context) -> Reference | Unsuitable:
+    laplace = run.reference
+    assert isinstance(laplace, Linearised)
+    found = search(laplace.model, laplace.rto, run.settings, run.state, run.generator)
+    return found if isinstance(found, Unsuitable) else Linearised(laplace.model, found)
+
+
+class Attempt(NamedTuple):
+    """When a reference is tried, how it is built, and whether particles are then drawn from it."""
+
+    applies: Callable[[Context], bool]
+    build: Callable[[Context], Reference | Unsuitable]
+    draws: bool = True
+
+
+#: `give_up` changes the state so that an unsuitable one no longer applies.
+ORDER = (
+    Attempt(lambda run: guide(run) is not None, _guided),
+    Attempt(lambda run: run.state.start != run.reference.name, _laplace, draws=False),
+    Attempt(lambda run: run.state.start == Linearised.name, _linearised),
+    Attempt(lambda run: True, lambda run: Reference(run.target)),
+)
+
+
+def give_up(run: Context, why: Unsuitable) -> bool:
+    """Go on to the next reference. Returns whether the particles must be drawn anew.
+
+    Without its surrogate, a run that began from the prior goes on from its last whole stage.
+    """
+    near = wants_linearised(run.settings, run.target) and run.state.unfit is None
+    if afresh := near or not why.surrogate:
+        run.reference, run.state = Reference(run.target), run.state.afresh()
+    if why.surrogate:
+        run.state.start = Linearised.name if near else Reference.name
+        run.state.surrogate_failed, run.state.gradient_from = True, None
+        run.state.findings += findings.about_the_surrogate(why.reason)
+    else:
+        run.state.unfit = why.reason
+        if run.settings.start == Linearised.name:
+            run.state.findings += findings.about_the_start(why.reason)
+    return afresh
+
+
+def restored(run: Context, tensors: dict[str, Tensor]) -> Reference:
+    """The reference that gave these `tensors`."""
+    cheap = guide(run) if "correction" in tensors else None
+    model = (Differences if "step" in tensors else Residuals)(
+        cheap or run.target, run.settings.dtype
+    )
+    model.restore(tensors)
+    found = Search(Components.restored(tensors), bool(tensors.get("incomplete", False)))
+    if cheap is None:
+        return Linearised(model, found)
+    if run.surrogate.learner:
+        run.surrogate.learner.restore(tensors)
+    guided = Guided(model, found, run.target, run.surrogate.learner)
+    guided.correction = CorrectionKind(int(tensors["correction"]))
+    return guided

@@ -9,9 +9,9 @@ from torchsmc._core import draws
 from torchsmc.inference.diagnostics import findings
 from torchsmc.inference.mixture.fitting import Halves
 from torchsmc.inference.mixture.reference import CrossFit
-from torchsmc.inference.particles import Particles
-from torchsmc.inference.references.paths import Arrival, Path
-from torchsmc.inference.runtime.shards import Piece, Shards, view
+from torchsmc.inference.references.base import Arrival
+from torchsmc.inference.runtime.shards import Piece, view
+from torchsmc.inference.smc.context import Context, Population
 from torchsmc.inference.state import Estimate, State
 
 #: Bridge sampling needs this many draws' worth of overlap before its error formula holds.
@@ -72,21 +72,13 @@ def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Es
     return Estimate(value, error if overlap >= min(_LEAST_OVERLAP, counts[1] / 8) else math.inf)
 
 
-def from_bridge(
-    particles: Particles,
-    shards: Shards,
-    fit: CrossFit,
-    path: Path,
-    state: State,
-    generator: torch.Generator,
-) -> Estimate:
-    """Bridge between the final particles and fresh draws from the references they moved under.
+def from_bridge(run: Context, at_posterior: Tensor, like: Tensor, fit: CrossFit | None) -> Estimate:
+    """Bridge between the final particles and fresh draws: from the `fit` that they moved under, or
+    else from the reference itself.
 
     Draws are added until the estimate is sharp, or they have cost a fair share of the run.
     """
-    count, like = shards.count, particles.coordinates
-    logs = shards.each(lambda piece: fit.log_ratio(like[piece.rows], piece.first), generator)
-    at_posterior = shards.rows(particles.log_likelihood - torch.cat(logs))
+    state, count, generator = run.state, len(at_posterior), run.generator
     before, correlation = state.exact_evaluations, state.stages[-1].correlation
     if state.start != "prior":  # The correlation that would inflate a variance as much.
         correlation = (max(state.inflation) - 1) / (max(state.inflation) + 1)
@@ -94,13 +86,17 @@ def from_bridge(
     drawn, each = 0, math.ceil(min(count, max(500, count // 2), 10_000) / 2)
 
     def draw(piece: Piece) -> Tensor:
-        reference, size = fit.references[piece.first >= each], piece.rows.stop - piece.rows.start
-        noise = draws.normal((size, like.shape[1]), piece.generator, like.dtype)
-        fresh = path.evaluate(reference.draw(noise, piece.generator))
-        return fresh.log_likelihood - reference.log_ratio(fresh.coordinates)
+        noise = draws.normal(
+            (piece.rows.stop - piece.rows.start, like.shape[1]), piece.generator, like.dtype
+        )
+        if fit is None:
+            return run.reference.evaluate(noise).log_likelihood
+        half = fit.references[piece.first >= each]
+        fresh = run.reference.evaluate(half.draw(noise, piece.generator))
+        return fresh.log_likelihood - half.log_ratio(fresh.coordinates)
 
     while True:
-        drawers = Shards.of(shards.ranks, 2 * each, path.block)
+        drawers = run.shards(2 * each)
         at_reference.append(
             drawers.rows(torch.cat([at_posterior[:0], *drawers.each(draw, generator)]))
         )
@@ -113,27 +109,27 @@ def from_bridge(
 
 
 def settled(
-    staged: Estimate,
-    arrival: Arrival,
-    shards: Shards,
-    fit: CrossFit | None,
-    path: Path,
-    state: State,
-    generator: torch.Generator,
-) -> tuple[Estimate, list[str]]:
-    """The better of the stages' estimate and the bridge's, and any warnings about it."""
-    particles = arrival.own
+    run: Context, staged: Estimate, population: Population, arrival: Arrival, fit: CrossFit | None
+) -> Estimate:
+    """The better of the stages' estimate and the bridge's. Any doubt of it goes into the state."""
+    (particles, shards), state, log_weights = population, run.state, arrival.log_weights
     direct = state.start != "prior" and len(state.stages) == 1 and not arrival.steps
     if direct and staged.error <= _SHARP:  # Fresh draws with even weights need no second opinion.
-        return staged, []
-    if fit is None:
-        equal = particles.log_likelihood.new_full((shards.count,), 1 / shards.count)
-        fit = Halves(view(shards, particles.coordinates), equal, generator).position_fit()
-    bridged = from_bridge(particles, shards, fit, path, state, generator)
-    # The stages know nothing of the share of the posterior that their start could not reach.
-    unreached = -math.log1p(
-        -float(shards.rows(particles.log_likelihood).isposinf().double().mean())
-    )
+        return staged
+    state.announce("estimating the evidence", _SHARE_OF_RUN * state.evaluations)
+    coordinates = particles.coordinates
+    if arrival.steps:  # Constrained HMC has left the reference's coordinates behind.
+        fit = None
+    else:
+        equal = log_weights.new_full((shards.count,), 1 / shards.count)
+        fit = fitted = fit or Halves(view(shards, coordinates), equal, run.generator).position_fit()
+        ratios = shards.each(
+            lambda p: fitted.log_ratio(coordinates[p.rows], p.first), run.generator
+        )
+        log_weights = log_weights - torch.cat(ratios)
+    bridged = from_bridge(run, log_weights := shards.rows(log_weights), coordinates, fit)
+    # The stages know nothing of the share of the posterior that the reference could not reach.
+    unreached = -math.log1p(-float(log_weights.isposinf().double().mean()))
     staged, allowance = staged._replace(value=staged.value + unreached), lag_allowance(state)
     lagging = staged._replace(error=math.hypot(staged.error, allowance / 2))
     best = min(bridged, lagging, key=lambda estimate: estimate.error)
@@ -141,4 +137,5 @@ def settled(
         # The stages' estimate of Z is unbiased, so it is hardly ever twenty times too large.
         value = staged.value if staged.value > bridged.value + 3 else best.value
         best = Estimate(value, abs(staged.value - bridged.value) / math.sqrt(2))
-    return best, list(findings.about_evidence(staged, bridged, allowance))
+    state.findings += findings.about_evidence(staged, bridged, allowance)
+    return best

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsmc._core import draws
 from torchsmc.inference.kernels import Move, Proposal
 from torchsmc.inference.kernels.local import within_components
-from torchsmc.inference.kernels.metropolis import step
+from torchsmc.inference.kernels.metropolis import metropolis_step
 from torchsmc.inference.mixture.reference import CrossFit
 from torchsmc.inference.particles import Particles, tempered
 from torchsmc.inference.runtime.shards import Shards
@@ -89,7 +89,7 @@ def move_outliers(
 
     move = _SmallSteps(own)
     for _ in range(_STEPS):
-        step(outliers, 0, move, confined, temperature, generator)
+        metropolis_step(outliers, 0, move, confined, temperature, generator)
     shards.put(particles, rows, outliers)
     # A region gains weight with the temperature only if it fits better than the rest, by more than
     # one of them might by chance. Any other has had its share of the particles all along.

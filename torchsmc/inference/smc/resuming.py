@@ -12,6 +12,7 @@ from torchsmc._core.errors import InputError
 from torchsmc.inference.kernels.names import name_of
 from torchsmc.inference.runtime.fingerprints import differences, fingerprint
 from torchsmc.inference.runtime.saved_run import SavedRun
+from torchsmc.inference.settings import DESCENTS
 from torchsmc.inference.smc.sampler import Sampler
 
 
@@ -62,6 +63,8 @@ def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
         description["the correction given"] = {
             "errors": learner.network and learner.network.description.get("errors")
         }
+    if settings.descents != DESCENTS:
+        description["descents"] = settings.descents
     if settings.chains > 1:
         description["chains"] = settings.chains
     for name, target in (("likelihood", sampler.target), ("surrogate", sampler.surrogate.given)):
@@ -90,10 +93,10 @@ def run_saved(
         store.save(
             description,
             sampler.state,
-            None if sampler.particles is None else sampler.shards.on_the_leader(sampler.particles),
+            held.shards.on_the_leader(held.particles) if (held := sampler.population) else None,
             sampler.generator,
             seconds,
-            sampler.path.tensors(),
+            sampler.tensors(),
         )
 
     def save_and_observe() -> None:

@@ -1,4 +1,4 @@
-"""The first particles: draws from the path's start, enough of which have a likelihood."""
+"""The first particles: draws from the reference, enough of which have a likelihood."""
 
 import math
 
@@ -7,11 +7,10 @@ import torch
 from torchsmc._core import allocation, draws
 from torchsmc._core.errors import SamplingError
 from torchsmc.inference.particles import Particles
-from torchsmc.inference.references.paths import Drawer, Path
-from torchsmc.inference.runtime.ranks import Ranks
+from torchsmc.inference.references.base import Drawer
 from torchsmc.inference.runtime.shards import Piece, Shards
-from torchsmc.inference.settings import Settings
-from torchsmc.inference.state import State
+from torchsmc.inference.smc.context import Context, Population
+from torchsmc.inference.state import Finding
 
 _MOST_ROUNDS = 30
 #: Rounds without a single survivor before the model is given up on.
@@ -25,31 +24,28 @@ def _drawn(
     coordinates = allocation.empty((shards.held, dim), dtype, generator.device)
 
     def draw(piece: Piece) -> tuple[torch.Tensor, ...]:
-        own = coordinates[piece.rows]
-        own.copy_(draws.normal(own.shape, piece.generator, dtype))
-        return drawer(own, piece.generator).tensors()[1:]
+        rows = coordinates[piece.rows]
+        rows.copy_(draws.normal(rows.shape, piece.generator, dtype))
+        return drawer(rows, piece.generator).tensors()[1:]
 
     return Particles(coordinates, *map(torch.cat, zip(*shards.each(draw, generator), strict=True)))
 
 
-def first_particles(
-    path: Path, ranks: Ranks, settings: Settings, state: State, generator: torch.Generator
-) -> tuple[Particles, Shards]:
+def first_particles(run: Context) -> Population:
     """Draw the particles, and redraw those without a likelihood until half have one.
 
-    The share of draws that had one is a factor of the evidence, and goes into the `state`.
+    The share of draws that had one is a factor of the evidence, and goes into the state.
     """
-    count = tried = max(path.first_draws(settings.particles), ranks.size)
-    shards = Shards.of(ranks, count, path.block)
-    like = (path.target.prior.dim, settings.dtype, generator)
-    particles, drawer = _drawn(lambda points, _: path.evaluate(points), shards, *like), None
+    reference, settings, state, generator = run.reference, run.settings, run.state, run.generator
+    count = tried = max(reference.first_draws(settings.particles), run.holders.size)
+    shards, like = run.shards(count), (reference.dim, settings.dtype, generator)
+    particles, drawer = _drawn(lambda points, _: reference.evaluate(points), shards, *like), None
 
     def redraw(piece: Piece) -> None:
-        own = particles[piece.rows]
-        fresh = draws.normal(own.coordinates.shape, piece.generator, settings.dtype)
-        if (dead := own.log_likelihood.isinf()).any():
-            for old, new in zip(own.tensors(), path.evaluate(fresh[dead]).tensors(), strict=True):
-                old[dead] = new
+        some = particles[piece.rows]
+        fresh = draws.normal(some.coordinates.shape, piece.generator, settings.dtype)
+        if (dead := some.log_likelihood.isinf()).any():
+            some.put(dead, reference.evaluate(fresh[dead]))
 
     for round_ in range(1, _MOST_ROUNDS + 1):
         living = int(shards.rows(particles.log_likelihood).isfinite().sum())
@@ -57,34 +53,29 @@ def first_particles(
             break
         shards.each(redraw, generator)
         tried += count - living
-    while living and (more := path.further_draws(particles, shards, settings.particles)):
-        drawer = drawer or path.drawer(particles, shards, generator)
-        added = Shards.of(shards.ranks, more, path.block)
-        extra, shards = _drawn(drawer, added, *like), shards.followed_by(added)
-        particles = Particles(
-            *map(torch.cat, zip(particles.tensors(), extra.tensors(), strict=True))
-        )
-        living = living + int(added.rows(extra.log_likelihood).isfinite().sum())
-        tried = tried + more
+    while living and (
+        more := reference.further_draws(particles, shards, settings.particles, state)
+    ):
+        drawer, added = drawer or reference.drawer(particles, shards, generator), run.shards(more)
+        extra, shards, tried = _drawn(drawer, added, *like), shards.followed_by(added), tried + more
+        particles = Particles.joined([particles, extra])
+        living += int(added.rows(extra.log_likelihood).isfinite().sum())
     state.drawn = shards.count
     if not living:
         cause = (
-            path.target.first_failure() if state.failed_evaluations else "the likelihood was -inf"
+            run.target.first_failure() if state.failed_evaluations else "the likelihood was -inf"
         )
         raise SamplingError(
             f"All {tried:,} draws from the prior failed or have likelihood zero. The first cause: "
             f"{cause}. Try the model on prior.sample(1), or narrow the prior to where it works."
         )
     if living < min(_FEW_SURVIVORS, count / 2):
-        state.warnings.append(
+        text = (
             f"Only {living} of {tried:,} draws from the prior have a likelihood, so parts of the "
             "posterior may be missing. Use more particles, or narrow the prior."
         )
+        state.findings.append(Finding("few-survivors", text))
     state.log_support = math.log(living / tried)
     # The first stage's weights answer for those without a likelihood that are still there.
     state.support_variance = 1 / shards.count - 1 / tried
-    # What heavy draws weighed is left out of the stages' evidence, and so counts as its error.
-    state.support_variance += (
-        path.replace_heavy_draws(particles, shards, settings.particles, generator) ** 2
-    )
-    return particles, shards
+    return Population(particles, shards)

@@ -1,5 +1,6 @@
 """Whether a surrogate is fit to make the map, and how to correct it. A few exact solves decide."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,16 +9,18 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc.inference.diagnostics import findings
-from torchsmc.inference.references.guards import Unfit
+from torchsmc.inference.references import linearised, multistart
+from torchsmc.inference.references.differences import Differences, whole_jacobians
+from torchsmc.inference.references.laplace import laplace_map
 from torchsmc.inference.references.residuals import Residuals
-from torchsmc.inference.references.rto import RTOMap, to_prior
-from torchsmc.inference.references.rto_fit import fit_map, laplace_map, scatter_of
+from torchsmc.inference.references.rto import RTOMap, departs, to_prior
+from torchsmc.inference.references.trials import scatter_of, unevenness
 from torchsmc.inference.runtime.target import Target
-from torchsmc.inference.state import State
-from torchsmc.inference.surrogates.guided import CorrectionKind, GuidedPath
+from torchsmc.inference.settings import Settings
+from torchsmc.inference.state import State, Unsuitable
+from torchsmc.inference.surrogates.guided import CorrectionKind, Guided
 from torchsmc.inference.surrogates.learner import Learner
 from torchsmc.inference.surrogates.shear import pinned_by
-from torchsmc.inference.surrogates.surrogate import Useless
 
 #: So many exact solves find the surrogate's mean error, and up to so many draws try each way to
 #: correct it.
@@ -26,10 +29,10 @@ _FOR_THE_MEAN, _TRIAL = 24, 64
 _PROBES, _HOLES = 256, 0.005
 #: A surrogate whose varying error is this short, in noise levels, is not to blame for a failed map.
 _FAITHFUL = 3.0
-#: Beyond this scatter of the log weights, tempering is too long a way.
-_MOST_SCATTER = 6.0
-#: A draw by the curved map costs this many solves, and one for each informed direction.
-_CHORDS = 8
+#: The exact model is searched from a start where it departs from the surrogate so many times as far
+#: as at the first quartile of the starts. Without a gradient, it is searched from so many at most.
+_UNUSUAL, _MOST_BY_DIFFERENCES = 5.0, 24
+_FAR_BEYOND = 5.0
 #: A surrogate is dropped if the run would take more exact solves with it by this factor.
 _PUT_UP_WITH = 1.2
 #: A dearer way to correct is tried only if it could save this factor, and its trial.
@@ -55,8 +58,9 @@ class Verdict(NamedTuple):
 
     correction: CorrectionKind
     error: float
-    own: float
+    by_map: float
     total: float
+    log_weights: Tensor
     factor: float = 1.0
 
     @property
@@ -67,96 +71,162 @@ class Verdict(NamedTuple):
 
 @dataclass
 class Audit:
-    """Of the surrogate `model`.
-
-    Attributes:
-        further: The solves that a map of the exact model would take, beyond one with a gradient.
-    """
+    """Of the surrogate `model`, for an `exact` model that may have no gradient."""
 
     model: Residuals
     exact: Target
+    has_gradient: bool
     learner: Learner | None
+    settings: Settings
     state: State
-    particles: int
-    further: int
     generator: torch.Generator
     rto: RTOMap | None = None
 
     def _normal(self, *shape: int) -> Tensor:
         return draws.normal(shape, self.generator, torch.float64)
 
-    def path(self, may_curve: bool) -> GuidedPath:
-        """Raises `Useless` for a poor surrogate, and `Unfit` if a faithful one has no map."""
-        model, state, before = self.model, self.state, self.state.surrogate_evaluations
-        model.target.offset, size = None, torch.inf
-        try:
-            self.rto = rto = laplace_map(model, self.generator)
-            self._find_holes(rto)
+    def _search(self) -> tuple[multistart.Search | Unsuitable, float, float]:
+        """Also the surrogate's mean error and the length of the rest, in noise levels."""
+        self.model.target.offset, bias, size = None, 0.0, math.inf
+        rto = laplace_map(self.model, self.generator)
+        if not isinstance(rto, Unsuitable):
+            self.rto = rto
+            if share := self._holes(rto):
+                return Unsuitable(f"it has no value at {share:.0%} of the posterior", True), 0, 0
             bias, size = self._take_out_the_mean(rto)
-            found = fit_map(model, self.generator, rto.centre[None])
-        except Unfit as reason:
-            if size < _FAITHFUL:
-                raise
-            raise Useless(f"on it {reason}") from reason
-        if found.rto.curved and not may_curve:
-            raise Useless("it has not learnt the curved manifold")
-        spared = state.surrogate_evaluations - before + self.further * model.has_gradient
-        path = GuidedPath(model, found, self.exact, self.learner, CorrectionKind.NOTHING)
-        best = self._best_correction(path)
-        path.correction, state.surrogate_scatter = best.correction, best.error
-        each = _CHORDS + len(path.rto.directions) if path.rto.curved else 1
-        # The uneven weights of a network that stands alone are its own fault.
-        solves_without_surrogate = spared + self.particles * each * (
-            1 if path.alone else _draws(best.own)
+            if math.isnan(size):
+                return Unsuitable("the exact model has no value near its MAP point", True), 0, 0
+            rto = laplace_map(self.model, self.generator, rto.centre[None])
+        if isinstance(rto, Unsuitable):
+            return rto, bias, size
+        return (
+            linearised.search(self.model, rto, self.settings, self.state, self.generator),
+            bias,
+            size,
         )
-        if (
-            best.total > _MOST_SCATTER
-            or self.particles * best.cost > _PUT_UP_WITH * solves_without_surrogate
-        ):
-            raise Useless(f"its error in the log-likelihood scatters by {best.error:.2g}")
-        state.solves_without_surrogate = round(solves_without_surrogate)
-        state.warnings += findings.about_bias(bias)
-        return path
 
-    def _best_correction(self, path: GuidedPath) -> Verdict:
-        count, learner = min(max(self.particles // 4, _TRIAL // 2), _TRIAL), self.learner
-        coordinates = self._normal(count, self.exact.prior.dim).to(self.model.dtype)
-        factor = _PRESELECTED if path.untrained else 1.0
-        if path.alone and path.rto.curved:
-            factor = _TAILED
+    def reference(self, may_curve: bool) -> Guided | Unsuitable:
+        """If a faithful surrogate has no map, the problem is to blame and not the surrogate."""
+        state, particles, before = (
+            self.state,
+            self.settings.particles,
+            self.state.surrogate_evaluations,
+        )
+        found, bias, size = self._search()
+        if isinstance(found, Unsuitable):
+            return (
+                found
+                if found.surrogate or size < _FAITHFUL
+                else Unsuitable(f"on it {found.reason}", True)
+            )
+        guided = Guided(self.model, found, self.exact, self.learner)
+        if guided.rto.curved and not may_curve:
+            return Unsuitable("it has not learnt the curved manifold", True)
+        spared = state.surrogate_evaluations - before
+        if self.model.has_gradient and not self.has_gradient:
+            spared += whole_jacobians(self.exact.prior.dim)
+        best = self._best_correction(guided)
+        guided.correction, state.surrogate_scatter = best.correction, best.error
+        # The uneven weights of a network that stands alone are its own fault.
+        without = spared + particles * guided.components.cost * (
+            1 if guided.alone else _draws(best.by_map)
+        )
+        if best.total > linearised.MOST_SCATTER or particles * best.cost > _PUT_UP_WITH * without:
+            return Unsuitable(f"its error in the log-likelihood scatters by {best.error:.2g}", True)
+        if self._lacks_a_mode(guided, best.log_weights):
+            return Unsuitable("it lacks a part of the posterior that the exact model has", True)
+        state.solves_without_surrogate = round(without)
+        state.findings += findings.about_bias(bias)
+        return guided
+
+    def _best_correction(self, guided: Guided) -> Verdict:
+        particles, learner = self.settings.particles, self.learner
+        count = min(max(particles // 4, _TRIAL // 2), _TRIAL)
+        coordinates = self._normal(count, guided.dim).to(self.model.dtype)
+        factor = (
+            _TAILED
+            if guided.alone and guided.rto.curved
+            else _PRESELECTED
+            if guided.untrained
+            else 1
+        )
 
         def tried(correction: CorrectionKind) -> Verdict:
-            path.correction = correction
-            drawn = path.evaluate(coordinates)
-            if len(drawn := drawn[drawn.log_likelihood.isfinite()]) < count / 4:
-                return Verdict(correction, torch.inf, 0.0, torch.inf)
-            errors, weights = path.errors(drawn), drawn.log_likelihood
-            error, own, total = map(scatter_of, (errors, weights - errors, weights))
-            return Verdict(correction, error, own, total, factor)
+            guided.correction = correction
+            every = guided.evaluate(coordinates)
+            if len(drawn := every[every.log_likelihood.isfinite()]) < count / 4:
+                return Verdict(correction, math.inf, 0.0, math.inf, every.log_likelihood)
+            errors, weights = guided.errors(drawn), drawn.log_likelihood
+            error, by_map, total = map(scatter_of, (errors, weights - errors, weights))
+            return Verdict(correction, error, by_map, total, every.log_likelihood, factor)
 
-        if self.model.target.offset is None:  # Its predictions are not the exact model's.
+        # A shear needs predictions of the same data, and one map.
+        if self.model.target.offset is None or guided.components.labels:
             return tried(CorrectionKind.NOTHING)
         verdicts = [tried(CorrectionKind(learner is not None and learner.corrects))]
-        for correction in [CorrectionKind.SOLVE] * bool(pinned_by(path.rto).any()) + [
-            CorrectionKind.TWO_SOLVES
-        ]:
-            at_best = _WORTH_A_TRIAL * _draws(verdicts[0].own) + count / self.particles
-            if min(own.cost for own in verdicts) > correction.solves * at_best:
+        dearer = [CorrectionKind.SOLVE] * bool(pinned_by(guided.rto).any())
+        for correction in [*dearer, CorrectionKind.TWO_SOLVES]:
+            at_best = _WORTH_A_TRIAL * _draws(verdicts[0].by_map) + count / particles
+            if min(verdict.cost for verdict in verdicts) > correction.solves * at_best:
                 verdicts.append(tried(correction))
-        return min(verdicts, key=lambda own: own.cost)
+        return min(verdicts, key=lambda verdict: verdict.cost)
+
+    def _lacks_a_mode(self, guided: Guided, log_weights: Tensor) -> bool:
+        """Ask the exact model at draws of the prior, and descend on it from those where it departs
+        from the surrogate. From the others, the surrogate's own descents stand for it."""
+        count, rto, exact = (
+            self.settings.descents,
+            guided.rto,
+            Residuals(self.exact, self.model.dtype),
+        )
+        if not count or exact.count != self.model.count:
+            self.state.findings += findings.about_the_search(count, count)
+            return False
+        anchors = multistart.starts(rto, count, exact.dim, self.generator)
+        anchors[:, rto.noisy] = rto.centre[rto.noisy]
+        solved = exact.at(anchors).residuals - rto.residuals
+        predicted = self.model.at(anchors[:, : self.model.dim]).residuals - rto.residuals
+        errors = (solved - predicted).norm(dim=1) / solved.norm(dim=1)
+        usual = (_UNUSUAL * errors.nanquantile(0.25)).clamp(max=0.25)
+        anchors = anchors[solved[:, 0].isfinite() & departs(solved, predicted) & ~(errors < usual)]
+        most = len(anchors) if self.has_gradient else _MOST_BY_DIFFERENCES
+        if len(anchors) and not self.has_gradient:
+            exact = Differences(self.exact, self.model.dtype)
+            most *= exact.choose_step(self.generator) is None
+        self.state.findings += findings.about_the_search(len(anchors[most:]), len(solved))
+        if not len(anchors := anchors[:most]):
+            return False
+        pad = (0, exact.dim - self.model.dim)
+        padded = {
+            n: torch.nn.functional.pad(getattr(rto, n), pad) for n in ("directions", "centre")
+        }
+        points, masses = multistart.rml_samples(
+            exact,
+            replace(rto, directions=padded["directions"], centre=padded["centre"]),
+            anchors,
+            self.generator,
+        )
+        log_evidence = multistart.log_mean(log_weights)
+        points = points[masses > log_evidence + math.log(multistart.NEGLIGIBLE)].to(exact.dtype)
+        limit = multistart.weight_limit(log_evidence, unevenness(log_weights))
+        # A missing mode's weights are far beyond even the long tail of a curved map's.
+        return len(points) > 0 and bool(
+            guided.weights_at(self.exact.evaluate(points), folds=False).max() > limit + _FAR_BEYOND
+        )
 
     def _whole(self, points: Tensor) -> Tensor:
         """The surrogate's coordinates, and draws from the prior for the others."""
         rest = self._normal(len(points), self.exact.prior.dim - points.shape[1])
         return torch.cat([points, rest], 1).to(self.model.dtype)
 
-    def _find_holes(self, rto: RTOMap) -> None:
-        """No draw could come to where only the surrogate fails."""
+    def _holes(self, rto: RTOMap) -> float:
+        """The share of the posterior where only the surrogate fails, so that no draw comes."""
         mapped = to_prior(self.model, rto, x := self._normal(_PROBES, self.model.dim))
-        if len(holes := rto.point(x, mapped.informed)[mapped.log_likelihood.isnan()]):
-            solved = self.exact.evaluate(self._whole(holes[:_FOR_THE_MEAN])).log_likelihood
-            if (share := float(solved.isfinite().double().mean()) * len(holes) / _PROBES) > _HOLES:
-                raise Useless(f"it has no value at {share:.0%} of the posterior")
+        if not len(holes := rto.point(x, mapped.informed)[mapped.log_likelihood.isnan()]):
+            return 0.0
+        solved = self.exact.evaluate(self._whole(holes[:_FOR_THE_MEAN])).log_likelihood
+        share = float(solved.isfinite().double().mean()) * len(holes) / _PROBES
+        return share * (share > _HOLES)
 
     def _take_out_the_mean(self, rto: RTOMap) -> tuple[float, float]:
         """Offset its predictions. Returns, in noise levels, a datum's typical offset and the length
@@ -168,7 +238,7 @@ class Audit:
         if solved.predictions.shape != mapped.predictions.shape:
             return 0.0, 0.0
         if not (kept := solved.log_likelihood.isfinite() & mapped.log_likelihood.isfinite()).any():
-            raise Useless("the exact model has no value near its MAP point")
+            return 0.0, math.nan
         errors = (solved.predictions - mapped.predictions)[kept]
         noise = model.log_noise(points[kept]).exp()
         model.target.offset = offset = errors.mean(0).to(model.dtype)

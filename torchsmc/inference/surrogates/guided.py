@@ -1,7 +1,6 @@
-"""The linearised path when a surrogate makes the map, and exact solves set the weights.
+"""The linearised reference when a surrogate makes the maps, and exact solves set the weights.
 
-The map's density is known whatever model it was built from, so any surrogate leaves the result
-exact. Coordinates that the surrogate does not read pass through the map unchanged.
+A map's density is known whatever model it was built from, so the weights stay exact.
 """
 
 import math
@@ -11,27 +10,24 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tensors import CPU
 from torchsmc.inference.kernels.metropolis import adopt, metropolis
 from torchsmc.inference.particles import Particles
-from torchsmc.inference.references import guards
+from torchsmc.inference.references.base import Drawer, Goal
 from torchsmc.inference.references.constrained_hmc import ConstrainedHMC
-from torchsmc.inference.references.linearised import LinearisedPath, noted
-from torchsmc.inference.references.paths import Drawer, Goal
+from torchsmc.inference.references.linearised import EVEN_ENOUGH, Linearised, noted
+from torchsmc.inference.references.multistart import Search
 from torchsmc.inference.references.residuals import Residuals
-from torchsmc.inference.references.rto import Mapped, to_prior
-from torchsmc.inference.references.rto_fit import FittedMap
+from torchsmc.inference.references.rto import Mapped, from_prior
 from torchsmc.inference.runtime.shards import Shards
 from torchsmc.inference.runtime.target import Target
-from torchsmc.inference.state import State
+from torchsmc.inference.state import State, Unsuitable
 from torchsmc.inference.surrogates.learner import Learner
-from torchsmc.inference.surrogates.shear import Lack, Shear
-from torchsmc.inference.surrogates.surrogate import Useless
+from torchsmc.inference.surrogates.shear import Shear
 
 #: The fewest and the most particles in a training set.
 _TRAINING_SET = (500, 3000)
-#: Draws are not thinned if less than this share is effective: tempering will need the light ones.
-_TEMPERED = 0.06
-#: Otherwise one in so many is solved at the fewest; and each has at least this chance.
+#: Of thinned draws, one in so many is solved at the fewest; and each has at least this chance.
 _THINNEST, _LEAST_CHANCE = 3.0, 0.1
 
 
@@ -55,33 +51,28 @@ class CorrectionKind(IntEnum):
         return "made the map" + (f", corrected by {how[self - 1]}" if self else "")
 
 
-class GuidedPath(LinearisedPath):
+class Guided(Linearised):
     """`model` is the surrogate's, and `target` is exact.
 
     A particle's last two notes are the log weight that makes up for thinning, and its error: what
     the surrogate's own map knows nothing of in its log weight.
     """
 
-    #: A move costs up to three exact solves, where that of a plain linearised path costs dozens.
+    #: A move costs up to three exact solves, where that of a plain RTO map costs dozens.
     on_the_way = Goal(effort=24, inflation=1.8)
     at_the_end = Goal(effort=60, inflation=1.5)
+    correction = CorrectionKind.NOTHING
 
     def __init__(
-        self,
-        model: Residuals,
-        found: FittedMap,
-        exact: Target,
-        learner: Learner | None,
-        correction: CorrectionKind,
+        self, model: Residuals, found: Search, exact: Target, learner: Learner | None
     ) -> None:
-        super().__init__(model, found)
-        self.target, self.learner, self.correction = exact, learner, correction
+        super().__init__(model, found, exact)
+        self.learner = learner
 
     def tensors(self) -> dict[str, Tensor]:
-        """See `Path`."""
-        offset, own = self.model.target.offset, {"correction": torch.tensor(int(self.correction))}
-        own |= self.learner.tensors() if self.learner else {}
-        return super().tensors() | own | ({} if offset is None else {"offset": offset})
+        """With its correction and its network."""
+        correction = {"correction": torch.tensor(int(self.correction), device=CPU)}
+        return super().tensors() | correction | (self.learner.tensors() if self.learner else {})
 
     def _solved_lack(self, points: Tensor, predictions: Tensor) -> Tensor:
         solved = self._exactly(points, predictions[:, 0].isfinite())
@@ -93,27 +84,32 @@ class GuidedPath(LinearisedPath):
         assert self.learner is not None and self.model.target.offset is not None
         return self.learner.lack(points) - self.model.target.offset
 
-    @property
-    def _twice(self) -> bool:
-        return self.correction in (CorrectionKind.NETWORK, CorrectionKind.TWO_SOLVES)
-
-    def _lack(self, correction: CorrectionKind) -> Lack | None:
-        return (None, self._learnt_lack, self._solved_lack)[min(correction, CorrectionKind.SOLVE)]
+    def _shear(
+        self, coordinates: Tensor, correction: CorrectionKind, shifted: bool = False
+    ) -> Shear:
+        lack = self._learnt_lack if correction == CorrectionKind.NETWORK else self._solved_lack
+        twice = self.correction in (CorrectionKind.NETWORK, CorrectionKind.TWO_SOLVES)
+        return Shear.at(self.model, self.rto, coordinates, lack, twice, shifted)
 
     def _mapped(self, coordinates: Tensor, correction: CorrectionKind) -> tuple[Mapped, Tensor]:
         """Also what the shear adds to the log weights."""
-        head = coordinates[:, : self.model.dim].double()
-        if (lack := self._lack(correction)) is None:
-            return to_prior(self.model, self.rto, head), 0 * head[:, 0]
-        shear = Shear.at(self.model, self.rto, coordinates, lack, self._twice)
-        return to_prior(self.model, self.rto, head + shear.shift), shear.log_factor(head)
+        head = coordinates[:, : self._mapped_dim].double()
+        if not correction:
+            return self.components.to_prior(self.model, head), 0 * head[:, 0]
+        shear = self._shear(coordinates, correction)
+        return self.components.to_prior(self.model, head + shear.shift), shear.log_factor(head)
 
     def evaluate(self, coordinates: Tensor) -> Particles:
-        """See `Path`."""
+        """Map the `coordinates` by the surrogate, and weigh them by an exact solve."""
         mapped, added = self._mapped(coordinates, self.correction)
-        points = self.points(coordinates, mapped.informed)
-        exact = self._exactly(points, mapped.log_weights.isfinite())
-        return self._weighed(mapped, coordinates, exact, added)
+        exact = self._exactly(
+            self.points(coordinates, mapped.informed), mapped.log_weights.isfinite()
+        )
+        error = exact.log_likelihood - mapped.log_likelihood + added
+        weights = (mapped.log_weights + error).nan_to_num(-math.inf, math.inf, -math.inf)
+        solved = {"log_likelihood": exact.log_likelihood, "predictions": exact.predictions}
+        mapped = mapped._replace(log_weights=weights, **solved)
+        return noted(mapped, coordinates, torch.zeros_like(error), error)
 
     def predicted_weights(self, coordinates: Tensor) -> Tensor:
         """The log weights, as far as they can be told without an exact solve."""
@@ -133,31 +129,27 @@ class GuidedPath(LinearisedPath):
         density[wanted], predictions[wanted] = found.log_likelihood, found.predictions
         return Particles(points, density, predictions)
 
-    def _weighed(
-        self, mapped: Mapped, coordinates: Tensor, exact: Particles, added: Tensor
-    ) -> Particles:
-        error = exact.log_likelihood - mapped.log_likelihood + added
-        weights = (mapped.log_weights + error).nan_to_num(-math.inf, math.inf, -math.inf)
-        own = mapped._replace(
-            log_weights=weights, log_likelihood=exact.log_likelihood, predictions=exact.predictions
-        )
-        return noted(own, coordinates, torch.zeros_like(error)[:, None], error[:, None])
-
     def thinning_weights(self, particles: Particles) -> Tensor:
-        """See `Path`."""
+        """Minus the log of the chance with which each first draw was solved."""
         assert particles.notes is not None
         return particles.notes[:, -2]
+
+    def errors(self, particles: Particles) -> Tensor:
+        """The part of their log weights that the surrogate has none in."""
+        assert particles.notes is not None
+        return particles.notes[:, -1]
 
     @property
     def alone(self) -> bool:
         """Whether a network is all of the surrogate."""
         return self.learner is not None and self.learner.alone
 
-    def check_cost(self, state: State) -> None:
-        """See `Path`. Behind a cheap model the cost of a run without it is too little known: on a
-        rough site the exact model's map is far the worse."""
+    def too_dear(self, state: State) -> Unsuitable | None:
+        """Only for a network alone. Behind a cheap model the cost of a run without it is too little
+        known: on a rough site the exact model's map is far the worse."""
         if self.alone and state.exact_evaluations > state.solves_without_surrogate:
-            raise Useless("it has cost more exact solves than a run without it should")
+            return Unsuitable("it has cost more exact solves than a run without it should", True)
+        return None
 
     @property
     def untrained(self) -> bool:
@@ -175,7 +167,9 @@ class GuidedPath(LinearisedPath):
     def drawer(self, particles: Particles, shards: Shards, generator: torch.Generator) -> Drawer:
         """A draw that is predicted to be light is solved only by chance, and then weighs more."""
         weights = shards.rows(particles.log_likelihood)
-        if 1 / weights.softmax(0).square().sum() < _TEMPERED * shards.count:
+        if (
+            1 / weights.softmax(0).square().sum() < EVEN_ENOUGH * shards.count
+        ):  # Tempering needs them all.
             return super().drawer(particles, shards, generator)
         if self.correction != CorrectionKind.NETWORK:
             self.learn_from(particles, shards, generator)
@@ -186,26 +180,16 @@ class GuidedPath(LinearisedPath):
             mean + math.log(_THINNEST)
         )
 
-        def thinned(coordinates: Tensor, own: torch.Generator) -> Particles:
-            chances = (
-                (self.predicted_weights(coordinates) - level)
-                .nan_to_num(-math.inf)
-                .clamp(math.log(_LEAST_CHANCE), 0)
+        def thinned(coordinates: Tensor, stream: torch.Generator) -> Particles:
+            chances = (self.predicted_weights(coordinates) - level).nan_to_num(-math.inf)
+            chances = chances.clamp(math.log(_LEAST_CHANCE), 0)
+            blank = (
+                part.new_zeros(len(chances), *part.shape[1:]) for part in particles.tensors()[1:]
             )
-            kept = (draws.uniform(len(chances), own).log() < chances).nonzero()[:, 0]
-            whole = Particles(
-                coordinates,
-                *(
-                    part.new_zeros(len(chances), *part.shape[1:])
-                    for part in particles.tensors()[1:]
-                ),
-            )
+            whole = Particles(coordinates, *blank)
             whole.log_likelihood.fill_(-math.inf)
-            if len(kept):
-                for old, new in zip(
-                    whole.tensors(), self.evaluate(coordinates[kept]).tensors(), strict=True
-                ):
-                    old[kept] = new
+            if (kept := draws.uniform(len(chances), stream).log() < chances).any():
+                whole.put(kept, self.evaluate(coordinates[kept]))
             self.thinning_weights(whole).sub_(chances)
             return whole
 
@@ -225,13 +209,7 @@ class GuidedPath(LinearisedPath):
             solved.coordinates, solved.predictions - cheap + offset, draws.seed_from(generator)
         )
 
-    def errors(self, particles: Particles) -> Tensor:
-        """See `LinearisedPath`."""
-        assert particles.notes is not None
-        return particles.notes[:, -1]
-
     def _walkers(self, final: Particles) -> Particles:
-        """See `LinearisedPath`."""
         head = final.coordinates[:, : self.model.dim].clone()
         density, predictions, _ = self.model.at(head.double())
         return Particles(head, density, predictions.to(head))
@@ -240,46 +218,41 @@ class GuidedPath(LinearisedPath):
         """A path along the surrogate's manifold, which an exact solve lets stand or not."""
         walkers = self._walkers(final)
         before = final.log_likelihood - walkers.log_likelihood
-        own = hmc.path(walkers, generator)
+        accepted_by_hmc = hmc.path(walkers, generator)
         ends = torch.cat([walkers.coordinates, final.coordinates[:, self.model.dim :]], 1)
         proposed = self._exactly(ends, (ends != final.coordinates).any(1))
         after = proposed.log_likelihood - walkers.log_likelihood
         accepted, probability = metropolis(after - before, generator)
         adopt(final, proposed, accepted)
-        return torch.stack([own, probability], 1)
+        return torch.stack([accepted_by_hmc, probability], 1)
 
-    def _back(self, final: Particles) -> Particles:
-        """See `LinearisedPath`."""
-        head, tail = final.coordinates.tensor_split([self.model.dim], 1)
-        mapped, lost = guards.there_and_back(self.model, self.rto, head)
-        head, added = mapped.coordinates.nan_to_num(), 0 * final.log_likelihood
-        if (lack := self._lack(self.correction)) is not None:
-            shear = Shear.at(
-                self.model,
-                self.rto,
-                torch.cat([head.to(tail), tail], 1),
-                lack,
-                self._twice,
-                shifted=True,
-            )
-            head = head - shear.shift
-            added = shear.log_factor(head)
-        back = self._weighed(mapped, torch.cat([head.to(tail), tail], 1), final, added)
-        back.log_likelihood[lost] = math.inf
-        return back
+    def weights_at(self, final: Particles, folds: bool = True) -> Tensor:
+        """The log weights of any exactly solved particles; as if no map had `folds`, if so told."""
+        walkers = self._walkers(final)
+        points, tail = walkers.coordinates.double(), final.coordinates[:, self.model.dim :]
+        weights = (
+            self._map_weights(walkers)
+            if folds
+            else self.components.unchecked_weights(self.model, points)
+        )
+        weights += final.log_likelihood - walkers.log_likelihood
+        if self.correction:
+            head = from_prior(self.model, self.rto, points).coordinates.nan_to_num()
+            shear = self._shear(torch.cat([head.to(tail), tail], 1), self.correction, shifted=True)
+            weights += shear.log_factor(head - shear.shift)
+        return weights.nan_to_num(math.inf, math.inf, -math.inf)
 
 
 class PredictedWeights:
-    """The first stage of delayed acceptance on a guided path, as `Corrected` does on the
-    prior's."""
+    """The first stage of delayed acceptance under a guided reference."""
 
-    def __init__(self, path: GuidedPath, log_weights: Tensor) -> None:
-        self.path, self.dim = path, path.target.prior.dim
-        # Where the surrogate has no value the path may; a finite one keeps those in reach.
+    def __init__(self, reference: Guided, log_weights: Tensor) -> None:
+        self.reference, self.dim = reference, reference.dim
+        # Where the surrogate has no value the exact model may; a finite one keeps those in reach.
         self.floor = log_weights.nan_to_num(neginf=math.inf).min()
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """Particles with the predicted log weights."""
-        weights = self.path.predicted_weights(coordinates)
+        weights = self.reference.predicted_weights(coordinates)
         kept = weights.where(weights.isfinite(), self.floor)
         return Particles(coordinates, kept, coordinates.new_empty(len(coordinates), 0))

@@ -52,7 +52,7 @@ class Shear(NamedTuple):
         own = (x - rto.shift) @ directions.T
 
         def needed(informed: Tensor) -> Tensor:
-            points = on_the_manifold(model, rto, x.addmm(informed - own, directions))
+            points = on_the_manifold(model, rto, x.addmm(informed - own, directions))[0]
             _, predictions, residuals = model.at(points)
             lacks = lack(torch.cat([points, tail], 1).to(coordinates), predictions)
             change = model.of(points, predictions + lacks).residuals - residuals

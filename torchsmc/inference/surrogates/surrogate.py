@@ -18,10 +18,6 @@ _MOST_REGRESSORS = 40
 _MOST_PARTICLES = 2048
 
 
-class Useless(Exception):
-    """The surrogate would cost more than it saves. The text says why."""
-
-
 @dataclass(frozen=True)
 class Surrogate:
     """A cheap model, which makes the map and the moves. Exact solves still set every weight.

@@ -9,7 +9,6 @@ from torchsmc.inference.references.residuals import Residuals
 from torchsmc.inference.references.rto import RTOMap, on_the_manifold
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.surrogates.learner import FEWEST, Learner
-from torchsmc.inference.surrogates.surrogate import Useless
 
 #: With no cheap model, an ensemble of this size takes up to so many Kalman steps toward the
 #: posterior. The last few are the training set.
@@ -30,12 +29,12 @@ def near_the_manifold(
     )
     x, directions = rto.spread(head), rto.directions
     x.addmm_((x - rto.shift) @ directions.T, directions, alpha=_OFF_THE_MANIFOLD - 1)
-    points = on_the_manifold(model, rto, x)
+    points = on_the_manifold(model, rto, x)[0]
     return exact.evaluate(torch.cat([points.nan_to_num(), tail], 1).to(model.dtype))
 
 
 def from_scratch(learner: Learner, solved: list[Particles], generator: torch.Generator) -> None:
-    """Teach a network that stands alone the predictions themselves."""
+    """Train a network that stands alone on the predictions themselves."""
     order = torch.randperm(sum(map(len, solved)), generator=generator, device=generator.device)
     points, density, predictions = (
         torch.cat(p)[order] for p in zip(*(s.tensors() for s in solved), strict=True)
@@ -45,8 +44,6 @@ def from_scratch(learner: Learner, solved: list[Particles], generator: torch.Gen
         predictions.double().where(density.isfinite()[:, None], torch.nan),
         draws.seed_from(generator),
     )
-    if learner.network is None:
-        raise Useless("too few exact solves had a value to learn from")
 
 
 def approach(exact: Residuals, generator: torch.Generator) -> list[Particles]:

@@ -1,8 +1,6 @@
-"""A run's surrogate: what part it plays on each path, and what it has been worth."""
+"""A run's surrogate: what part it plays under each reference, and what it has been worth."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,22 +10,22 @@ from torchsmc.inference.diagnostics import findings
 from torchsmc.inference.kernels.delayed_acceptance import FirstStage
 from torchsmc.inference.kernels.names import is_exact, name_of
 from torchsmc.inference.particles import Particles
-from torchsmc.inference.references.paths import Arrival, Path
+from torchsmc.inference.references.base import Arrival, Reference
 from torchsmc.inference.runtime.shards import Shards
 from torchsmc.inference.runtime.target import Target, block_rows
 from torchsmc.inference.settings import Settings
-from torchsmc.inference.state import State
-from torchsmc.inference.surrogates.guided import CorrectionKind, GuidedPath, PredictedWeights
+from torchsmc.inference.state import State, Unsuitable
+from torchsmc.inference.surrogates.guided import CorrectionKind, Guided, PredictedWeights
 from torchsmc.inference.surrogates.learner import Learner
-from torchsmc.inference.surrogates.surrogate import Corrected, Surrogate, Useless
+from torchsmc.inference.surrogates.surrogate import Corrected, Surrogate
 
-#: On the prior's path a surrogate is dropped if it has no value at this share of the particles.
+#: From the prior a surrogate is dropped if it has no value at this share of the particles.
 _FAILING = 0.02
 #: A surrogate that was not needed is called poor if its error scatters by this share of what the
 #: log-likelihood itself does.
 _POOR = 0.9
-#: A guided path's moves use delayed acceptance where its first draws are worth less than this share
-#: of the particles.
+#: A guided reference's moves use delayed acceptance where its first draws are worth less than this
+#: share of the particles.
 _UNEVEN = 0.3
 
 
@@ -53,7 +51,9 @@ class SurrogateUse:
             assert self.learner is not None
             prior, likelihood = exact.prior, self.learner.as_likelihood()
         rows = settings.batch_size or block_rows(prior.dim, settings.device)
-        self.cheap = Target(prior, likelihood, rows, exact.ranks, on_count, exact=False)
+        self.cheap = Target(
+            prior, likelihood, rows, exact.ranks, on_count, exact.journal, exact=False
+        )
 
     @property
     def given(self) -> Target | None:
@@ -64,7 +64,7 @@ class SurrogateUse:
         """The surrogate, unless it has been dropped. A network serves only a linearised start."""
         if state.surrogate_failed:
             return None
-        return self.given if state.start == Path.name else self.cheap
+        return self.given if state.start == Reference.name else self.cheap
 
     def try_out(self, state: State, generator: torch.Generator) -> None:
         """A faulty surrogate is refused before the first exact solve."""
@@ -91,48 +91,53 @@ class SurrogateUse:
 
     def first_stage(
         self,
-        path: Path,
+        reference: Reference,
         particles: Particles,
         shards: Shards,
         weights: Tensor,
         state: State,
         generator: torch.Generator,
-    ) -> FirstStage | None:
+    ) -> FirstStage | Unsuitable | None:
         """For this stage's moves, during which it is frozen."""
-        if isinstance(path, GuidedPath):
+        if isinstance(reference, Guided):
             log_weights = shards.rows(particles.log_likelihood)
-            first = log_weights + shards.rows(path.thinning_weights(particles))
+            first = log_weights + shards.rows(reference.thinning_weights(particles))
             if (
                 not state.stages
                 and 1 / first.softmax(0).square().sum() > _UNEVEN * self.settings.particles
             ):
                 return None
-            if (
-                path.correction != CorrectionKind.NETWORK
-            ):  # That network is a part of the path, and must stay as it is.
-                path.learn_from(particles, shards, generator)
-            return PredictedWeights(path, log_weights)
-        if state.start != Path.name or (cheap := self.model(state)) is None:
+            # A network that corrects the map is a part of the reference, and must stay as it is.
+            if reference.correction != CorrectionKind.NETWORK:
+                reference.learn_from(particles, shards, generator)
+            return PredictedWeights(reference, log_weights)
+        if state.start != Reference.name or (cheap := self.model(state)) is None:
             return None
         corrected = Corrected(cheap, particles, shards, weights)
         if corrected.failing > _FAILING:
-            raise Useless(f"it has no value at {corrected.failing:.0%} of the particles")
+            return Unsuitable(f"it has no value at {corrected.failing:.0%} of the particles", True)
         state.surrogate_scatter = corrected.scatter
         return corrected
 
     def conclude(
-        self, path: Path, arrival: Arrival, shards: Shards, state: State, generator: torch.Generator
+        self,
+        reference: Reference,
+        particles: Particles,
+        arrival: Arrival,
+        shards: Shards,
+        state: State,
+        generator: torch.Generator,
     ) -> None:
         """Say in the `state` what it did and saved; and have the network learn from the result."""
         if self.cheap is None or state.surrogate_failed:
             return
-        if isinstance(path, GuidedPath):
-            state.surrogate_role = path.correction.role
+        if isinstance(reference, Guided):
+            state.surrogate_role = reference.correction.role
             state.solves_saved = state.solves_without_surrogate - state.exact_evaluations
-            if path.learner and path.learner.network is None:
-                path.learn_from(arrival.own, shards, generator)
-        elif state.start == Path.name:
-            state.warnings += findings.about_learning() if self.learner else ()
+            if reference.learner and reference.learner.network is None:
+                reference.learn_from(particles, shards, generator)
+        elif state.start == Reference.name:
+            state.findings += findings.about_learning() if self.learner else ()
             if self.given:
                 steps = 1 + sum(stage.steps for stage in state.stages)
                 spent = shards.count + sum(stage.exact_evaluations for stage in state.stages)
@@ -140,10 +145,6 @@ class SurrogateUse:
                 state.solves_saved = steps * shards.count - spent
         else:
             self._judge_the_unused(self.cheap, arrival.posterior, shards, state)
-        last, scatter = state.stages[-1], state.surrogate_scatter
-        if math.isnan(last.second_acceptance) and scatter is not None:
-            # The share of the surrogate's own draws that an exact solve would let stand.
-            state.stages[-1] = replace(last, second_acceptance=math.erfc(scatter / 2))
 
     def _judge_the_unused(
         self, cheap: Target, final: Particles, shards: Shards, state: State
@@ -154,11 +155,11 @@ class SurrogateUse:
         state.solves_saved = 0
         state.surrogate_scatter = corrected.scatter if corrected.failing < 1 else None
         if corrected.failing > _FAILING:
-            state.warnings += findings.about_the_surrogate(
+            state.findings += findings.about_the_surrogate(
                 f"it has no value at {corrected.failing:.0%} of the particles"
             )
         elif corrected.scatter > _POOR * float(shards.rows(final.log_likelihood).std()):
-            state.warnings += findings.about_the_surrogate(
+            state.findings += findings.about_the_surrogate(
                 f"its error in the log-likelihood scatters by {corrected.scatter:.2g}"
             )
 

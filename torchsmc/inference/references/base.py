@@ -1,7 +1,8 @@
-"""The path that the loop follows: from a start that can be drawn from, to the posterior.
+"""The reference: where the particles start, and how they are weighted toward the posterior.
 
-On any path the particles have coordinates that start as N(0, I), and a weight that turns that
-into the posterior. On the prior's path the weight is the likelihood.
+Under any reference the particles have coordinates that start as N(0, I). It maps those to the
+prior's coordinates z, whose density is then q, and gives each the weight prior × likelihood / q.
+So the target at temperature t is N(0, I) × weightᵗ, and one loop serves every reference.
 """
 
 import math
@@ -11,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.inference.diagnostics.families import Families
+from torchsmc.inference.diagnostics.families import WATCHED, Families
 from torchsmc.inference.kernels.base import Pace
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.runtime.shards import Shards
 from torchsmc.inference.runtime.target import Target
-from torchsmc.inference.state import State
+from torchsmc.inference.state import State, Unsuitable
 
 #: Each doubling of a stage's cost, beyond four draws a particle, lets this much more correlation
 #: or inflation remain: the last digits are the dearest.
@@ -31,7 +32,7 @@ class Goal(NamedTuple):
     """When a stage's moves may end. Of `correlation` and `inflation`, one is set.
 
     Attributes:
-        effort: In any case, after this many evaluations of the path for each particle.
+        effort: In any case, after this many evaluations of the reference for each particle.
         correlation: What the particles may remember of where the stage began.
         inflation: By how much the variance of a mean may exceed that of independent draws.
     """
@@ -45,23 +46,27 @@ class Goal(NamedTuple):
         kind = "inflation" if self.inflation else "correlation"
         return _LENIENCE[kind] * math.log2(max(1, cost / 4))
 
-    def met(self, families: Families, leading: Tensor, cost: float) -> bool:
+    def met(self, families: Families, watched: Tensor, cost: float) -> bool:
         """Whether the inflation is low enough."""
-        return bool(families.inflation(leading).max() <= self.inflation + self.slack(cost))
+        return bool(families.inflation(watched).max() <= self.inflation + self.slack(cost))
 
 
 class Arrival(NamedTuple):
-    """The final particles: in the prior's coordinates, and in the path's. And any last steps."""
+    """The final particles in the prior's coordinates, and their log weights under the reference.
+
+    A weight is infinite where no draw can come. `steps` of constrained HMC were made on arrival.
+    """
 
     posterior: Particles
-    own: Particles
+    log_weights: Tensor
     steps: int = 0
 
 
-class Path:
-    """From the prior: prior × likelihoodᵗ.
+class Reference:
+    """The prior itself, under which the weight is the likelihood. Others are subclasses.
 
     Attributes:
+        dim: The number of its coordinates.
         pace: If set, it overrides the kernel's.
     """
 
@@ -71,7 +76,7 @@ class Path:
     at_the_end = Goal(effort=300, correlation=0.05)
 
     def __init__(self, target: Target) -> None:
-        self.target = target
+        self.target, self.dim = target, target.prior.dim
 
     @property
     def block(self) -> int:
@@ -79,12 +84,28 @@ class Path:
         return max(_BLOCK_NUMBERS // self.target.prior.dim, self.target.rows)
 
     def evaluate(self, coordinates: Tensor) -> Particles:
-        """The particles at `coordinates` `[n, dim]`."""
+        """The particles at its `coordinates` `[n, dim]`, with their log weights."""
         return self.target.evaluate(coordinates)
+
+    def in_prior(self, particles: Particles) -> Particles:
+        """The same particles in the prior's coordinates, and with their log-likelihoods."""
+        return particles
+
+    def watched(self, particles: Particles) -> Tensor:
+        """The quantities `[n, any]` by which their mixing is judged."""
+        return self.watched_in_prior(particles)
+
+    def watched_in_prior(self, particles: Particles) -> Tensor:
+        """The same for particles in the prior's coordinates: the leading ones, and the misfit."""
+        return torch.column_stack([particles.coordinates[:, :WATCHED], particles.log_likelihood])
 
     def first_draws(self, kept: int) -> int:
         """How many to begin with, for a run of `kept` particles."""
         return kept
+
+    def further_draws(self, particles: Particles, shards: Shards, kept: int, state: State) -> int:
+        """How many to draw beside these first `particles`, of which `kept` will be resampled."""
+        return 0
 
     def drawer(self, particles: Particles, shards: Shards, generator: torch.Generator) -> Drawer:
         """What evaluates the draws that are made beside these first `particles`."""
@@ -94,33 +115,16 @@ class Path:
         """What the first draws' log weights gain at any temperature, for having been thinned."""
         return torch.zeros_like(particles.log_likelihood)
 
-    def check_cost(self, state: State) -> None:
-        """Raise `Useless` if a surrogate's moves have become too dear to go on with."""
-
-    def further_draws(self, particles: Particles, shards: Shards, kept: int) -> int:
-        """How many to draw beside these first `particles`, of which `kept` will be resampled."""
-        return 0
-
-    def replace_heavy_draws(
-        self, particles: Particles, shards: Shards, kept: int, generator: torch.Generator
-    ) -> float:
-        """Replace first draws that are heavy by chance alone; return their share of the weight."""
-        return 0.0
-
-    def suffices(self, particles: Particles, shards: Shards, weights: Tensor, kept: int) -> bool:
-        """Whether resampling these first draws makes so few copies that they need no move."""
-        return False
-
-    def leading(self, particles: Particles, count: int) -> Tensor:
-        """The first `count` of the prior's coordinates."""
-        return particles.coordinates[:, :count]
+    def too_dear(self, state: State) -> Unsuitable | None:
+        """Whether a surrogate's moves have come to cost more than they save."""
+        return None
 
     def arrive(
         self, particles: Particles, families: Families, state: State, generator: torch.Generator
-    ) -> Arrival:
+    ) -> Arrival | Unsuitable:
         """Finish, at temperature 1."""
-        return Arrival(particles, particles)
+        return Arrival(particles, particles.log_likelihood)
 
     def tensors(self) -> dict[str, Tensor]:
-        """What a saved run needs in order to follow this path again."""
+        """What a saved run needs in order to have this reference again."""
         return {}
