@@ -91,6 +91,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "accuracy dense",
         "agreement",
         "modes",
+        "planning --parts limit",
         "pinned",
         "limits",
         "false_alarms",

@@ -46,6 +46,7 @@ def ladders(problem: str) -> dict[str, list[dict[str, int]]]:
     modes = {"dense": 32, "sparse": 64, "aquifer": 300, "four-modes": 101}[problem]
     return {
         "torchsmc": [{}],
+        "torchsmc-timed": [{"time": 0.9}],
         "particles": [{"modes": modes, "chains": 100, "length": n} for n in (100, 200, 400, 800)],
         "pocomc": [{"modes": modes, "effective": count} for count in (256, 512, 1024, 2048)],
         "pocomc-flow": [{"modes": modes, "effective": count} for count in (256, 512)],
@@ -111,7 +112,7 @@ def attempt(
     job: dict[str, Any], problem: Problem, reference: Reference, limit: float
 ) -> Outcome | None:
     """Run a job in its own process; None if it fails or takes over `limit` seconds."""
-    python = interpreter(job["peer"].removesuffix("-flow"))
+    python = interpreter(job["peer"].partition("-")[0])
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "job.json"
         file.write_text(json.dumps(job))

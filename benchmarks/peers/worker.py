@@ -184,6 +184,7 @@ def smoother(model: Model, seed: int, members: int, passes: int) -> Result:
 #: Each sampler, and a run that warms it up.
 SAMPLERS = {
     "torchsmc": (torchsmc, {"particles": 50}),
+    "torchsmc-timed": (torchsmc, {"particles": 50}),
     "particles": (particles, {"chains": 10, "length": 5}),
     "pocomc": (pocomc, {"effective": 16}),
     "pocomc-flow": (partial(pocomc, flow=True), {"effective": 16}),

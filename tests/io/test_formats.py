@@ -84,10 +84,8 @@ def parabola(z):
 
 def test_version_2_run_that_stopped_on_a_curved_map(tmp_path):
     shutil.copytree(FORMATS / "saved-run-2-stopped", tmp_path, dirs_exist_ok=True)
-    prior, likelihood = (
-        torchsmc.GaussianPrior([0, 0], 1),
-        torchsmc.GaussianLikelihood(parabola, [1.0], 0.01),
-    )
+    prior = torchsmc.GaussianPrior([0, 0], 1)
+    likelihood = torchsmc.GaussianLikelihood(parabola, [1.0], 0.01)
     resumed = torchsmc.sample(prior, likelihood, particles=200, checkpoint=tmp_path)
     y = torch.linspace(-5, 5, 1001).double()
     evidence = torch.trapezoid((-(y**2) / 2 - (1 - 0.4 * y**2) ** 2 / 2).exp() / (2 * torch.pi), y)
@@ -140,3 +138,18 @@ def test_version_2_surrogate():
     model = surrogates.load(FORMATS / "surrogate-2.safetensors")
     field = torch.linspace(-1, 1, 49, dtype=torch.float64).view(1, 7, 7)
     assert model(field).flatten().tolist() == pytest.approx(model.description["output"], rel=1e-4)
+
+
+def test_version_4_result_that_is_approximate():
+    loaded = Posterior.load(FORMATS / "result-4")
+    assert not loaded.exact and loaded.approximations == [loaded.diagnostics["no-search"]]
+
+
+def test_version_4_run_that_stopped_with_two_components(tmp_path):
+    shutil.copytree(FORMATS / "saved-run-4", tmp_path, dirs_exist_ok=True)
+    likelihood = torchsmc.GaussianLikelihood(lambda z: (z[:, :1] - 0.2).square(), [1.5], 0.05)
+    resumed = torchsmc.sample(
+        torchsmc.GaussianPrior([0, 0], 1), likelihood, particles=200, checkpoint=tmp_path
+    )
+    assert resumed.seed == 7 and resumed.exact and resumed.settings["components"] == 2
+    assert (resumed.samples[:, 0] > 0).double().mean() == pytest.approx(0.38, abs=0.12)

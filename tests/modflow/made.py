@@ -256,10 +256,8 @@ class Pair:
     def differences(self):
         """Of the heads, and the relative one of the flows."""
         program, point = Program(MODFLOW, self.source, self.model, None), self.point[0].numpy()
-        exact, ours = (
-            program.answers(point[:-5], point[-5:], self.readout),
-            self.twin(self.point)[0].numpy(),
-        )
+        exact = program.answers(point[:-5], point[-5:], self.readout)
+        ours = self.twin(self.point)[0].numpy()
         assert (np.isnan(exact) == np.isnan(ours)).all()
         errors = np.nan_to_num(np.abs(ours - exact))
         return errors[self.is_head].max(), (errors / (np.abs(exact) + 1e-2))[~self.is_head].max()

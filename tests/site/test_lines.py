@@ -80,11 +80,9 @@ def test_against_modflow_on_the_same_cells(tmp_path):
 
     problem = busy(tmp_path)
     values = problem.prior.sample(1, torch.Generator().manual_seed(3))
-    natural, lattice, stresses = (
-        problem.model.natural,
-        problem.model.lattice,
-        problem.model.stresses,
-    )
+    natural = problem.model.natural
+    lattice = problem.model.lattice
+    stresses = problem.model.stresses
     terms = natural.aquifer.terms
     simulation = flopy.mf6.MFSimulation(sim_ws=tmp_path / "mf", exe_name=MODFLOW)
     simulation.simulation_data.float_precision, simulation.simulation_data.float_characters = 14, 22

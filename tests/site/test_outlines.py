@@ -68,10 +68,8 @@ def test_an_outline_however_it_was_saved(name, tmp_path):
 
 
 def test_metres_feet_and_degrees_give_one_likelihood(tmp_path):
-    found, prior = (
-        [],
-        'prior = { mean = "200 m2/d" }\nheads.noise = "0.1 m"\nrecharge = "200 mm/yr"\n',
-    )
+    found = []
+    prior = 'prior = { mean = "200 m2/d" }\nheads.noise = "0.1 m"\nrecharge = "200 mm/yr"\n'
     for crs, titles in ((UTM, "x y"), (FEET, "x y"), ("EPSG:4326", "lon lat")):
         layer(tmp_path / f"{crs[5:]}.gpkg", [moved(VALLEY, crs)], crs)
         columns = dict(zip(titles.split(), projected(POINTS, UTM, crs).T, strict=True))
@@ -114,10 +112,8 @@ def test_the_field_in_an_outline_is_materns(smoothness):
 
 def test_an_unknown_length_and_std_give_the_field_of_those_values():
     grid = torchsmc.Grid((9, 6), ((0, 3), (0, 2)))
-    field, known = (
-        MaternField(CosineBasis(grid), 2.0, 1, 1, 0.5),
-        torchsmc.FieldPrior.from_correlation(grid, 1.7, 0.6, 2.0, 0.5),
-    )
+    field = MaternField(CosineBasis(grid), 2.0, 1, 1, 0.5)
+    known = torchsmc.FieldPrior.from_correlation(grid, 1.7, 0.6, 2.0, 0.5)
     z = torch.randn(1, field.dim, generator=torch.Generator().manual_seed(0)).double()
     torch.testing.assert_close(field(z, z.new_tensor([1.7]), z.new_tensor([0.6])), known(z))
 

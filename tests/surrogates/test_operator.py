@@ -28,10 +28,8 @@ def test_the_fast_path_is_neuraloperators_fno(architecture, generator):
 )
 def test_the_shipped_one_stands_where_darcy_stands(cells, most, generator):
     grid = torchsmc.Grid(cells)
-    fields, at = (
-        torchsmc.FieldPrior(grid).sample(40, generator),
-        torchsmc.PointValues(grid, DENSE_POINTS),
-    )
+    fields = torchsmc.FieldPrior(grid).sample(40, generator)
+    at = torchsmc.PointValues(grid, DENSE_POINTS)
     model, exact = surrogates.load("darcy"), at(torchsmc.Darcy(grid)(fields))
     for guess in (at(model(fields)), model.at(DENSE_POINTS)(fields))[: 1 + (cells[0] > 50)]:
         assert guess.dtype == torch.float64

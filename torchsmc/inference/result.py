@@ -82,12 +82,10 @@ def outcome(sampler: Sampler, everywhere: bool) -> tuple[State, Particles]:
 
     If the time ran out, they are those of its rung, or else of its last whole stage.
     """
-    state, population, rung, sampler.population = (
-        sampler.state,
-        sampler.population,
-        sampler.rung,
-        None,
-    )
+    state = sampler.state
+    population = sampler.population
+    rung = sampler.rung
+    sampler.population = None
     state = replace(
         state,
         findings=[*state.findings],
@@ -120,11 +118,9 @@ def outcome(sampler: Sampler, everywhere: bool) -> tuple[State, Particles]:
     assert population is not None
     particles, shards = population
     if state.log_evidence is None:
-        particles, state.log_evidence, state.log_evidence_error = (
-            sampler.reference.in_prior(particles),
-            math.nan,
-            math.nan,
-        )
+        particles = sampler.reference.in_prior(particles)
+        state.log_evidence = math.nan
+        state.log_evidence_error = math.nan
         state.findings += findings.about_the_temperature(state.temperature)
     state.findings += findings.about_the_method(state, sampler.settings)
     return state, shards.particles(particles) if everywhere else shards.on_the_leader(particles)

@@ -3,11 +3,11 @@
 import inspect
 import math
 import secrets
+import time
 import warnings
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from time import monotonic, perf_counter
 from typing import Any
 
 import torch
@@ -124,7 +124,7 @@ class Run:
     ranks: Ranks
     progress: bool
     everywhere: bool = True
-    began: float = field(default_factory=monotonic)
+    began: float = field(default_factory=lambda: time.monotonic())
 
     def all(self, seed: int | None, folder: Path | None) -> Posterior | None:
         """Every chain. The first is saved in `folder`, and the others below it."""
@@ -162,7 +162,7 @@ class Run:
     def _one(
         self, cheap: Surrogate | None, seed: int, seed_given: bool, folder: Path | None, chain: int
     ) -> tuple[int, Posterior | None]:
-        began, earlier, raised, settings = perf_counter(), 0.0, [], self.settings
+        began, earlier, raised, settings = time.perf_counter(), 0.0, [], self.settings
 
         def warn(finding: Finding) -> None:
             raised.append(finding)

@@ -9,9 +9,9 @@ import torch
 
 import torchsmc
 from tests.helpers import LinearGaussian
-from tests.inference.curved import DIM, TRAPS, TURN, Hidden
+from tests.inference.curved import DIM, TRAPS, TURN, Hidden, manifold_of
 from torchsmc import GaussianLikelihood, GaussianPrior, InputError, SamplingWarning, sample
-from torchsmc.inference.references import constrained_hmc, linearised, trials
+from torchsmc.inference.references import constrained_hmc, linearised, thinning, trials
 from torchsmc.inference.references.residuals import Residuals
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.runtime.target import Target
@@ -192,3 +192,18 @@ def test_it_resumes_from_any_moment_even_across_a_fall_back(name, tmp_path):
         expected.start,
         expected.exact_evaluations,
     )
+
+
+@pytest.mark.parametrize("spoilt", [0, 3])
+def test_draws_that_are_thinned_by_predicted_determinants_stay_exact(spoilt, monkeypatch):
+    problem, fit, seen = Hidden(manifold_of, 1.0, 0.02), thinning.by_regression, []
+
+    def by_regression(*arguments):
+        seen.append(predict := fit(*arguments))
+        return lambda x: predict(x) - spoilt * (x @ TURN[:, 1] > 0)
+
+    monkeypatch.setattr(linearised, "_DEAR", 2)
+    monkeypatch.setattr(linearised.Linearised, "first_draws", lambda *_: 200)
+    monkeypatch.setattr(thinning, "by_regression", by_regression)
+    problem.check(sample(problem.prior, problem.likelihood, particles=3000, seed=0))
+    assert seen

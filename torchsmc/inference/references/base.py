@@ -19,9 +19,9 @@ from torchsmc.inference.runtime.shards import Shards
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.state import State, Unsuitable
 
-#: Each doubling of a stage's cost, beyond four draws a particle, lets this much more correlation
+#: Each doubling of a stage's cost, beyond so many draws a particle, lets this much more correlation
 #: or inflation remain: the last digits are the dearest.
-_LENIENCE = {"correlation": 0.03, "inflation": 0.1}
+_CORRELATION, _INFLATION = (4, 0.03), (2, 0.15)
 _BLOCK_NUMBERS = 2**20
 
 
@@ -43,8 +43,8 @@ class Goal(NamedTuple):
 
     def slack(self, cost: float) -> float:
         """What more may remain, once `cost` has been spent."""
-        kind = "inflation" if self.inflation else "correlation"
-        return _LENIENCE[kind] * math.log2(max(1, cost / 4))
+        free, more = _INFLATION if self.inflation else _CORRELATION
+        return more * math.log2(max(1, cost / free))
 
     def met(self, families: Families, watched: Tensor, cost: float) -> bool:
         """Whether the inflation is low enough."""

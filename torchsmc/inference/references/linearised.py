@@ -11,8 +11,8 @@ from torchsmc.inference.diagnostics.families import WATCHED, Families
 from torchsmc.inference.kernels.base import Pace
 from torchsmc.inference.mixture.weighted import effective_size
 from torchsmc.inference.particles import Particles
-from torchsmc.inference.references import trials
-from torchsmc.inference.references.base import Arrival, Goal, Reference
+from torchsmc.inference.references import thinning, trials
+from torchsmc.inference.references.base import Arrival, Drawer, Goal, Reference
 from torchsmc.inference.references.components import Components
 from torchsmc.inference.references.constrained_hmc import ConstrainedHMC
 from torchsmc.inference.references.derivative_check import derivatives_agree
@@ -32,7 +32,9 @@ MOST_SCATTER = 6.0
 _BY_ROWS = 1 / 3
 #: Further first draws are made while this share is effective: up to so many for each particle, and
 #: so many numbers in all.
-EVEN_ENOUGH, _MOST_DRAWS, _MOST_NUMBERS = 0.06, 8, 2**25
+_EVEN_ENOUGH, _MOST_DRAWS, _MOST_NUMBERS = 0.06, 8, 2**25
+#: From so many evaluations on, a draw's Jacobian costs far more than finding its z.
+_DEAR = 100
 #: The probe for folds may cost about this share of the run, within these numbers of particles.
 _PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.05, 24, 160
 #: Constrained HMC moves all the particles if more than the first share of the probes goes where no
@@ -90,7 +92,7 @@ def search(
 
 
 class Linearised(Reference):
-    """Its particles' notes are the log-likelihood, log |det T′|, and z's informed part."""
+    """Its particles' notes: the log-likelihood, log |det T′|, z's informed part, and thinning."""
 
     name = "linearised"
     #: A draw is dear, and every mode has its component: take long steps, and stop sooner.
@@ -156,14 +158,39 @@ class Linearised(Reference):
         # More draws dilute a few heavy ones, so those do not count against them.
         share = float(effective_size(weights.sort().values[:-3])) / len(weights)
         room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // self.dim) - shards.count
-        goal = self.at_the_end.inflation
-        if inflation <= goal or share < EVEN_ENOUGH or room < kept / 4:
+        goal = self.at_the_end.inflation + self.at_the_end.slack(shards.count / kept)
+        if inflation <= goal or share < _EVEN_ENOUGH or room < kept / 4:
             return 0
         # The excess falls as 1 / draws. Going half of the way at once spares copies and meetings.
-        lacking = shards.count * min((inflation - goal) / (goal - 1), 2)
+        lacking = shards.count * min((inflation - goal) / (goal - 1), 1.5)
         state.announce("drawing", min(lacking + kept / 4, room) * self.components.cost)
         # Behind a surrogate each exact solve is dear, so small rounds are worth their meetings.
         return min(room, math.ceil(max(kept, lacking) / 2 if self.model.target.exact else kept / 4))
+
+    def thinning_weights(self, particles: Particles) -> Tensor:
+        """Minus the log of the chance with which each first draw was weighed."""
+        assert particles.notes is not None
+        return particles.notes[:, 2 + self.components.rank]
+
+    def drawer(self, particles: Particles, shards: Shards, generator: torch.Generator) -> Drawer:
+        """Further draws are thinned, if there is a cheap way to predict their weights."""
+        weights = shards.rows(particles.log_likelihood).softmax(0)
+        even = effective_size(weights) >= _EVEN_ENOUGH * shards.count  # Tempering needs them all.
+        if even and (predictor := self._predictor(particles, shards, generator)):
+            return thinning.thinned(self, *predictor, particles)
+        return super().drawer(particles, shards, generator)
+
+    def _predictor(
+        self, particles: Particles, shards: Shards, generator: torch.Generator
+    ) -> tuple[thinning.Predictor, Tensor] | None:
+        """Also what it predicts for all those `particles`."""
+        if self.components.labels or self.components.cost < _DEAR:
+            return None
+        weights = shards.rows(particles.log_likelihood)
+        some = shards.particles(particles, weights.isfinite().nonzero()[: 2 * _FITTED, 0])
+        _, volumes, informed = self._notes(some)
+        fitted = thinning.by_regression(self.model, self.rto, some.coordinates, informed, volumes)
+        return fitted, weights
 
     def arrive(
         self, particles: Particles, families: Families, state: State, generator: torch.Generator
@@ -237,10 +264,8 @@ class Linearised(Reference):
         ):
             self.model.focus(self.rto.directions, self.rto.noisy, generator)
             accepted, passed = (shards.total(shards.each(move, generator)) / shards.count).tolist()
-            steps, turned = (
-                steps + hmc.steps,
-                turned + hmc.steps * hmc.angle * min(accepted, passed),
-            )
+            steps = steps + hmc.steps
+            turned = turned + hmc.steps * hmc.angle * min(accepted, passed)
             hmc.adapt(accepted)
         return steps
 
@@ -253,5 +278,6 @@ def _spaced(shards: Shards, count: int, device: torch.device) -> Tensor:
 
 def noted(mapped: Mapped, coordinates: Tensor, *more: Tensor) -> Particles:
     """As the reference's particles, with `more` notes after the usual ones."""
-    notes = torch.column_stack([mapped.log_likelihood, mapped.log_volumes, mapped.informed, *more])
+    usual = (mapped.log_likelihood, mapped.log_volumes, mapped.informed)
+    notes = torch.column_stack([*usual, torch.zeros_like(mapped.log_weights), *more])
     return Particles(coordinates, mapped.log_weights, mapped.predictions.to(coordinates), notes)

@@ -36,7 +36,7 @@ _MANY, _SINGLE_PRECISION = 64, 2e-6
 #: A root is a given point if T's linearisation there gives that point's x so closely.
 _SAME_ROOT = 0.03
 #: The per-point matrices of a group of points have this many numbers.
-_NUMBERS = 2**23
+_NUMBERS = 2**22
 #: The most points of a curved map's group. A run that is killed loses at most one group.
 _GROUP = 128
 
@@ -208,9 +208,12 @@ class _Group:
     def mapped(
         self, rows: Tensor, informed: Tensor, answers: Answers | None = None
     ) -> tuple[Mapped, Tensor, Tensor | None]:
-        """The points under the map; their `image`; and its derivative, if the map is curved."""
+        """The points under the map; their `image`; and its derivative, if the map is curved.
+
+        Given the `answers`, the determinant is that of the linear model.
+        """
         rto, derivative = self.rto, None
-        if rto.curved:
+        if rto.curved and answers is None:
             answers, derivative = self.weighed(rows, informed)
             volume = torch.linalg.slogdet(derivative.nan_to_num_().mT).logabsdet.double()
         else:
@@ -272,7 +275,10 @@ def _grouped(
     model: Residuals, rto: RTOMap, work: Callable[..., Sequence[Tensor]], *inputs: Tensor, tag: int
 ) -> list[Tensor]:
     """`work` on groups of the points that are the first of the `inputs`, and the others' rows."""
-    most = max(16, _NUMBERS // max(len(rto.directions) ** 2, model.dim, model.count))
+    rank = len(rto.directions)
+    most = max(
+        16, _NUMBERS // max(rank * (model.count if rto.curved else rank), model.dim, model.count)
+    )
     return model.target.dealt(
         lambda points, *rest: work(_Group(model, rto, points), *rest),
         min(most, _GROUP) if rto.curved else most,
@@ -285,6 +291,17 @@ def to_prior(model: Residuals, rto: RTOMap, coordinates: Tensor) -> Mapped:
     """From the sampler's `coordinates` `[n, dim]` to the prior's."""
     found = _grouped(model, rto, lambda group: group.inverted()[1:], rto.spread(coordinates), tag=0)
     return Mapped(coordinates, *found)
+
+
+def without_volume(model: Residuals, rto: RTOMap, coordinates: Tensor) -> Mapped:
+    """The same with the linear model's determinant, which spares the Jacobians."""
+
+    def work(group: _Group) -> Sequence[Tensor]:
+        informed = group._chords(group.every, group.linear_guess(), None)[0]
+        answers = model.at(group.points(group.every, informed))
+        return group.mapped(group.every, informed, answers)[0][1:]
+
+    return Mapped(coordinates, *_grouped(model, rto, work, rto.spread(coordinates), tag=4))
 
 
 def from_prior(model: Residuals, rto: RTOMap, points: Tensor) -> Mapped:

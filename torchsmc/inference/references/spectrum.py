@@ -14,7 +14,7 @@ INFORMED = 0.3
 #: Weaker directions than this stay uninformed anywhere in the posterior.
 FAINT = 0.05
 #: Jacobians are taken for so many points at once that they have this many numbers.
-JACOBIAN_NUMBERS = 2**24
+JACOBIAN_NUMBERS = 2**23
 #: Up to so many data the Jacobian is taken whole; beyond, it is sketched, to at most `_MOST`.
 _WHOLE, _MOST = 160, 640
 

@@ -89,6 +89,8 @@ def _upgrade(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
             del record["description"][key]
     if _PATH + "mend" in tensors:
         tensors[_PATH + "correction"] = tensors.pop(_PATH + "mend")
+    if "notes" in tensors and _PATH + "correction" not in tensors:  # They had none on thinning.
+        tensors["notes"] = torch.nn.functional.pad(tensors["notes"], (0, 1))
 
 
 def has_saved_run(folder: Path) -> bool:
@@ -201,7 +203,8 @@ class SavedRun:
             "seconds": seconds,
         }
         text = bytearray(json.dumps({**record, "state": dataclasses.asdict(state)}).encode())
-        self.journal.restart([])
+        if number != self._number:  # The same state is saved again once it has its rung.
+            self.journal.restart([])
         self._number = number
         if not self.ranks.leads:
             return
@@ -213,7 +216,7 @@ class SavedRun:
 
     def _write_state(self, number: int, tensors: dict[str, Tensor]) -> None:
         _write(self._path("state", number), tensors)
-        self._good_numbers = [*self._good_numbers[-1:], number]
+        self._good_numbers = sorted({*self._good_numbers, number})[-2:]
         for kind in ("state", "journal"):
             # Other ranks may be at the next state already.
             for path in self.folder.glob(f"{kind}-*.safetensors"):

@@ -62,6 +62,7 @@ class Target:
     Attributes:
         offset: Added to a `GaussianLikelihood`'s predictions; a surrogate's correction.
         on_count: Told of each block's evaluations, and of how many of them failed.
+        allow: Told how long the next block should take; it may raise `OutOfTime`.
     """
 
     def __init__(
@@ -77,6 +78,8 @@ class Target:
         self.prior, self.likelihood, self.rows = prior, likelihood, rows
         self.ranks, self.on_count, self.journal, self.exact = ranks, on_count, journal, exact
         self.offset: Tensor | None = None
+        self.allow: Callable[[float], None] = lambda seconds: None
+        self._pace: dict[int, float] = {}
         self._fits_memory = rows
         self._cause = ""
 
@@ -138,7 +141,7 @@ class Target:
         wave = 1 if alone else _BLOCKS_BETWEEN_MEETINGS * ranks.size
         answers: list[Tensor] = []
         while len(answers) < count:
-            group, began = blocks[len(answers) :][:wave], time.perf_counter()
+            group, began = blocks[len(answers) :][:wave], time.monotonic()
             known = journal.replay(group[0], cost) if journal else None
             # Ranks that have replayed their own pieces may differ in what they still know.
             if (
@@ -148,15 +151,19 @@ class Target:
                 and not ranks.agree(None, [known is not None]).all()
             ):
                 known = None
+            if known is None:
+                self.allow(self._pace.get(cost, 0) * len(group[0]))
             results = (
                 [known]
                 if known is not None
                 else ranks.share(group, partial(self._within_memory, work))
             )
+            if known is None:
+                self._pace[cost] = (time.monotonic() - began) / sum(map(len, group))
             for block, answer in zip(group, results, strict=False):
                 self._check(block, answer[:, 0], cost)
                 if journal and known is None and (alone or ranks.leads):
-                    journal.record(block, cost, answer, time.perf_counter() - began)
+                    journal.record(block, cost, answer, time.monotonic() - began)
             answers += results
         return answers[0] if count == 1 else torch.cat(answers)
 

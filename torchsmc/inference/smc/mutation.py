@@ -56,30 +56,20 @@ def mutate(
     first_stage: FirstStage | None,
 ) -> Sweeps | Unsuitable:
     """Move the particles in place; with a `first_stage`, by delayed acceptance."""
-    (particles, shards), reference, state, last = (
-        population,
-        run.reference,
-        run.state,
-        temperature == 1,
-    )
+    (particles, shards), reference, state = population, run.reference, run.state
     plain = Metropolis(move, reference.evaluate, temperature, is_exact(run.settings.kernel))
     kernel = plain if first_stage is None else DelayedAcceptance(plain, first_stage)
-    sweeps, memory, before = (
-        Sweeps(),
-        Autocorrelation(particles, shards, move),
-        state.exact_evaluations,
-    )
-    goal, adaptive = (
-        reference.at_the_end if last else reference.on_the_way,
-        run.settings.steps is None and plain.exact,
-    )
+    sweeps, memory = Sweeps(), Autocorrelation(particles, shards, move)
+    before, last = state.exact_evaluations, temperature == 1
+    goal = reference.at_the_end if last else reference.on_the_way
+    adaptive = run.settings.steps is None and plain.exact
 
     def rule() -> Iterator[int]:
         if not adaptive:
             return stopping.after_so_many(run.settings.steps or 1, lambda: sweeps.steps, last)
         if goal.inflation:
             watched = partial(reference.watched, particles)
-            return stopping.once_diverse(goal, move, families, watched, int(state.heavy_tailed))
+            return stopping.once_diverse(goal, move, families, watched, state)
         return stopping.once_decorrelated(
             goal, move, memory, lambda: (state.exact_evaluations - before) / shards.count, last
         )

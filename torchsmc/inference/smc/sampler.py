@@ -64,6 +64,8 @@ class Sampler(Context):
         self.on_evaluations: Callable[[], None] = lambda: None
         self.deadline, self._climbed, ranks.state = deadline, False, lambda: self.state
         self._interruptible = False
+        for model in filter(None, (target, use.cheap)):
+            model.allow = self._allow
         if choice.wants_linearised(settings, target):
             self.state.start = Linearised.name
 
@@ -88,7 +90,6 @@ class Sampler(Context):
         with suppress(OutOfTime):
             while self.state.log_evidence is None:
                 if math.isfinite(self.deadline) and self._watch_the_clock():
-                    self.state.saves += 1
                     observer()
                 self._interruptible = bool(self.rung or (self.state.stages and self.population))
                 outcome = smc_step(self, self.population) if self.population else self._start()
@@ -162,16 +163,17 @@ class Sampler(Context):
         model = choice.residuals_of(cheap, self.settings.dtype, generator)
         return model if isinstance(model, Unsuitable) else laplace_map(model, generator)
 
-    def _answered(self) -> None:
-        self.on_evaluations()
-        if self._interruptible and self.target.ranks.alone and time.monotonic() > self.deadline:
+    def _allow(self, seconds: float) -> None:
+        """Stop before a block of evaluations that would end too late."""
+        late = time.monotonic() + seconds > self.deadline
+        if late and self._interruptible and self.target.ranks.alone:
             raise OutOfTime
 
     def _count_exact(self, evaluations: int, failures: int) -> None:
         self.state.exact_evaluations += evaluations
         self.state.failed_evaluations += failures
-        self._answered()
+        self.on_evaluations()
 
     def _count_cheap(self, evaluations: int, failures: int) -> None:
         self.state.surrogate_evaluations += evaluations
-        self._answered()
+        self.on_evaluations()

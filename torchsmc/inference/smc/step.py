@@ -75,10 +75,8 @@ def _tempered(run: Context, population: Population) -> tuple[float, Tensor, floa
             "Check the noise level's units, and that the likelihood is bounded and "
             "deterministic. Under an approximate kernel the particles may have collapsed."
         )
-    pace, log_weights = (
-        run.reference.pace or Pace(*state.pace),
-        shards.rows(particles.log_likelihood),
-    )
+    pace = run.reference.pace or Pace(*state.pace)
+    log_weights = shards.rows(particles.log_likelihood)
     pace = pace._replace(ess_fraction=pace.ess_fraction * run.settings.particles / shards.count)
     thinning = shards.rows(run.reference.thinning_weights(particles)) * (not state.stages)
     temperature = next_temperature(log_weights + thinning, previous, pace)
@@ -96,7 +94,8 @@ def _needs_no_move(run: Context, old: Population, ancestors: Tensor, temperature
     if not (direct and settings.steps is None and is_exact(settings.kernel)):
         return False
     families = Families(ancestors, [], Shards.of(Ranks(False), len(ancestors), len(ancestors)))
-    return goal.met(families, old.shards.rows(run.reference.watched(old.particles))[ancestors], 0)
+    watched = old.shards.rows(run.reference.watched(old.particles))[ancestors]
+    return goal.met(families, watched, old.shards.count / len(ancestors))
 
 
 def _calibrated(
@@ -113,11 +112,8 @@ def _calibrated(
         model = cheap or run.surrogate.gradient_model(state)
         return tempered(model.gradient(coordinates), temperature)
 
-    given, coordinates = (
-        gradient if state.gradient_from else None,
-        view(shards, particles.coordinates),
-    )
-    count = run.settings.particles
+    given = gradient if state.gradient_from else None
+    coordinates, count = view(shards, particles.coordinates), run.settings.particles
     stage = Stage(coordinates, weights, temperature, state.tuning, given, state.learnt, count)
     if not isinstance(move := kernel.calibrate(stage, run.generator), Move):
         raise InputError(f"A kernel's calibrate must return a kernels.Move, not {move!r}.")
@@ -128,15 +124,10 @@ def _concluded(
     run: Context, population: Population, families: Families, fit: CrossFit | None
 ) -> Population | Unsuitable:
     """Return to the prior's coordinates, settle the evidence, and run the diagnostics."""
-    (particles, shards), state, settings, reference = (
-        population,
-        run.state,
-        run.settings,
-        run.reference,
-    )
-    if isinstance(
-        arrival := reference.arrive(particles, families, state, run.generator), Unsuitable
-    ):
+    (particles, shards), state = population, run.state
+    settings, reference = run.settings, run.reference
+    arrival = reference.arrive(particles, families, state, run.generator)
+    if isinstance(arrival, Unsuitable):
         return arrival
     final, last = arrival.posterior, state.stages[-1]
     if arrival.steps:

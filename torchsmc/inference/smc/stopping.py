@@ -9,6 +9,7 @@ from torchsmc.inference.diagnostics.correlation import Autocorrelation
 from torchsmc.inference.diagnostics.families import Families
 from torchsmc.inference.kernels import Move
 from torchsmc.inference.references.base import Goal
+from torchsmc.inference.state import State
 
 #: Particles that trail the target carry a share of their lag into the next stage. So much of it,
 #: in standard deviations of the log weight, may be carried; but no less than `_STRICTEST` is asked.
@@ -27,11 +28,12 @@ def after_so_many(steps: int, made: Callable[[], int], last: bool) -> Iterator[i
 
 
 def once_diverse(
-    goal: Goal, move: Move, families: Families, watched: Callable[[], Tensor], fewest: int
+    goal: Goal, move: Move, families: Families, watched: Callable[[], Tensor], state: State
 ) -> Iterator[int]:
     """Particles that were drawn near the target need only part from their copies."""
+    drawn = state.drawn / families.shards.count
     for sweeps in range(goal.effort):
-        if sweeps >= fewest and goal.met(families, watched(), sweeps):
+        if sweeps >= state.heavy_tailed and goal.met(families, watched(), drawn + sweeps):
             return
         yield min(math.ceil(move.relaxation), _SHORT_EXCURSION)
 

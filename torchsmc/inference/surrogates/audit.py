@@ -107,11 +107,9 @@ class Audit:
 
     def reference(self, may_curve: bool) -> Guided | Unsuitable:
         """If a faithful surrogate has no map, the problem is to blame and not the surrogate."""
-        state, particles, before = (
-            self.state,
-            self.settings.particles,
-            self.state.surrogate_evaluations,
-        )
+        state = self.state
+        particles = self.settings.particles
+        before = self.state.surrogate_evaluations
         found, bias, size = self._search()
         if isinstance(found, Unsuitable):
             return (
@@ -174,11 +172,9 @@ class Audit:
     def _lacks_a_mode(self, guided: Guided, log_weights: Tensor) -> bool:
         """Ask the exact model at draws of the prior, and descend on it from those where it departs
         from the surrogate. From the others, the surrogate's own descents stand for it."""
-        count, rto, exact = (
-            self.settings.descents,
-            guided.rto,
-            Residuals(self.exact, self.model.dtype),
-        )
+        count = self.settings.descents
+        rto = guided.rto
+        exact = Residuals(self.exact, self.model.dtype)
         if not count or exact.count != self.model.count:
             self.state.findings += findings.about_the_search(count, count)
             return False

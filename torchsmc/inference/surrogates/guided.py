@@ -13,12 +13,13 @@ from torchsmc._core import draws
 from torchsmc._core.tensors import CPU
 from torchsmc.inference.kernels.metropolis import adopt, metropolis
 from torchsmc.inference.particles import Particles
-from torchsmc.inference.references.base import Drawer, Goal
+from torchsmc.inference.references.base import Goal
 from torchsmc.inference.references.constrained_hmc import ConstrainedHMC
-from torchsmc.inference.references.linearised import EVEN_ENOUGH, Linearised, noted
+from torchsmc.inference.references.linearised import Linearised, noted
 from torchsmc.inference.references.multistart import Search
 from torchsmc.inference.references.residuals import Residuals
 from torchsmc.inference.references.rto import Mapped, from_prior
+from torchsmc.inference.references.thinning import Predictor
 from torchsmc.inference.runtime.shards import Shards
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.state import State, Unsuitable
@@ -27,8 +28,6 @@ from torchsmc.inference.surrogates.shear import Shear
 
 #: The fewest and the most particles in a training set.
 _TRAINING_SET = (500, 3000)
-#: Of thinned draws, one in so many is solved at the fewest; and each has at least this chance.
-_THINNEST, _LEAST_CHANCE = 3.0, 0.1
 
 
 class CorrectionKind(IntEnum):
@@ -54,8 +53,7 @@ class CorrectionKind(IntEnum):
 class Guided(Linearised):
     """`model` is the surrogate's, and `target` is exact.
 
-    A particle's last two notes are the log weight that makes up for thinning, and its error: what
-    the surrogate's own map knows nothing of in its log weight.
+    A particle's last note is its error: the part of its log weight that the surrogate lacks.
     """
 
     #: A move costs up to three exact solves, where that of a plain RTO map costs dozens.
@@ -109,7 +107,7 @@ class Guided(Linearised):
         weights = (mapped.log_weights + error).nan_to_num(-math.inf, math.inf, -math.inf)
         solved = {"log_likelihood": exact.log_likelihood, "predictions": exact.predictions}
         mapped = mapped._replace(log_weights=weights, **solved)
-        return noted(mapped, coordinates, torch.zeros_like(error), error)
+        return noted(mapped, coordinates, error)
 
     def predicted_weights(self, coordinates: Tensor) -> Tensor:
         """The log weights, as far as they can be told without an exact solve."""
@@ -128,11 +126,6 @@ class Guided(Linearised):
         predictions = points.new_zeros(len(points), found.predictions.shape[1])
         density[wanted], predictions[wanted] = found.log_likelihood, found.predictions
         return Particles(points, density, predictions)
-
-    def thinning_weights(self, particles: Particles) -> Tensor:
-        """Minus the log of the chance with which each first draw was solved."""
-        assert particles.notes is not None
-        return particles.notes[:, -2]
 
     def errors(self, particles: Particles) -> Tensor:
         """The part of their log weights that the surrogate has none in."""
@@ -164,36 +157,15 @@ class Guided(Linearised):
             else kept
         )
 
-    def drawer(self, particles: Particles, shards: Shards, generator: torch.Generator) -> Drawer:
-        """A draw that is predicted to be light is solved only by chance, and then weighs more."""
-        weights = shards.rows(particles.log_likelihood)
-        if (
-            1 / weights.softmax(0).square().sum() < EVEN_ENOUGH * shards.count
-        ):  # Tempering needs them all.
-            return super().drawer(particles, shards, generator)
+    def _predictor(
+        self, particles: Particles, shards: Shards, generator: torch.Generator
+    ) -> tuple[Predictor, Tensor] | None:
         if self.correction != CorrectionKind.NETWORK:
             self.learn_from(particles, shards, generator)
+        weights = particles.log_likelihood
         if not (self.learner and self.learner.corrects):
-            weights = weights - shards.rows(self.errors(particles)).nan_to_num(0, 0, 0)
-        mean = weights.logsumexp(0) - math.log(len(weights))
-        level = ((2 * weights).logsumexp(0) - weights.logsumexp(0)).minimum(
-            mean + math.log(_THINNEST)
-        )
-
-        def thinned(coordinates: Tensor, stream: torch.Generator) -> Particles:
-            chances = (self.predicted_weights(coordinates) - level).nan_to_num(-math.inf)
-            chances = chances.clamp(math.log(_LEAST_CHANCE), 0)
-            blank = (
-                part.new_zeros(len(chances), *part.shape[1:]) for part in particles.tensors()[1:]
-            )
-            whole = Particles(coordinates, *blank)
-            whole.log_likelihood.fill_(-math.inf)
-            if (kept := draws.uniform(len(chances), stream).log() < chances).any():
-                whole.put(kept, self.evaluate(coordinates[kept]))
-            self.thinning_weights(whole).sub_(chances)
-            return whole
-
-        return thinned
+            weights = weights - self.errors(particles).nan_to_num(0, 0, 0)
+        return self.predicted_weights, shards.rows(weights)
 
     def learn_from(self, particles: Particles, shards: Shards, generator: torch.Generator) -> None:
         """They have been solved already, so this costs no exact solve."""
