@@ -32,7 +32,7 @@ MOST_SCATTER = 6.0
 _BY_ROWS = 1 / 3
 #: Further first draws are made while this share is effective: up to so many for each particle, and
 #: so many numbers in all.
-_EVEN_ENOUGH, _MOST_DRAWS, _MOST_NUMBERS = 0.06, 8, 2**25
+_EVEN_ENOUGH, _MOST_DRAWS, _MOST_NUMBERS = 0.06, 16, 2**25
 #: From so many evaluations on, a draw's Jacobian costs far more than finding its z.
 _DEAR = 100
 #: The probe for folds may cost about this share of the run, within these numbers of particles.
@@ -157,7 +157,8 @@ class Linearised(Reference):
         inflation = float((squares @ spread / (expected @ spread)).nan_to_num(1).max())
         # More draws dilute a few heavy ones, so those do not count against them.
         share = float(effective_size(weights.sort().values[:-3])) / len(weights)
-        room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // self.dim) - shards.count
+        numbers = self.dim + self.model.count
+        room = min(_MOST_DRAWS * kept, _MOST_NUMBERS // numbers) - shards.count
         goal = self.at_the_end.inflation + self.at_the_end.slack(shards.count / kept)
         if inflation <= goal or share < _EVEN_ENOUGH or room < kept / 4:
             return 0
