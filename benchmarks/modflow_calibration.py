@@ -19,7 +19,8 @@ import torch
 from benchmarks import common
 from torchsmc import load_problem
 from torchsmc.flow.layered.readout import Readout
-from torchsmc.modflow.blocks import InputFile, block
+from torchsmc.modflow.arrays import written
+from torchsmc.modflow.blocks import block, set_options
 from torchsmc.modflow.export import parameter_names
 from torchsmc.modflow.solvers import Modflow
 from torchsmc.problem.base import Problem
@@ -41,12 +42,16 @@ class Trial:
         cells = np.arange(len(source.layout.nodes))
         times = np.append(self.asked.times, np.full(len(cells), source.model.steps[-1].end))
         everywhere = Readout(np.append(self.asked.places, cells), times, self.asked.gauges)
-        self.modflow = Modflow(self.program, everywhere, self.likelihood.model.solve.factors, None)
+        self.modflow = Modflow(self.program, everywhere, self.model.pairing.wiring, None)
         self.count = len(self.asked.places)
-        own = torch.tensor(source.layout.active(source.arrays["k"])).log()[None]
+        own = torch.tensor(source.model.cells.k[cells]).log()[None]
         self.truth = problem.prior.sample(1, generator)["u"] if made_up else own
         self.true_heads = self.heads({"u": self.truth})[0]
-        fixed = self.model.pairing.simulation.setting(-1, torch.device("cpu")).period.fix.cells
+        fixed = (
+            self.model.pairing.simulation.network(torch.device("cpu"))
+            .period(source.model.steps[-1])
+            .fixed.nonzero()[:, 0]
+        )
         self.held_out = self.count + np.setdiff1d(cells, np.append(self.asked.places, fixed))
         if made_up:
             noise = torch.randn(self.count, dtype=torch.float64, generator=generator)
@@ -57,7 +62,7 @@ class Trial:
 
     def heads(self, values: dict[str, torch.Tensor]) -> torch.Tensor:
         """MODFLOW's. A factor that the `values` lack is 1."""
-        ones = dict.fromkeys(self.modflow.factors, torch.ones_like(values["u"][:, 0]))
+        ones = dict.fromkeys(self.modflow.wiring.names, torch.ones_like(values["u"][:, 0]))
         return self.modflow(ones | values)
 
     def scores(self, log_k: torch.Tensor, heads: torch.Tensor) -> list[str]:
@@ -87,32 +92,35 @@ def _prepare_smoother(trial: Trial, folder: Path, members: int, iterations: int)
 
     source, names = trial.model.source, parameter_names(trial.model.pairing)
     layout, ends = source.layout, np.array([step.end for step in source.model.steps])
-    if (
-        len(ends) > 1
-        or trial.asked.gauges
-        or {"k22", "k33"} & source.arrays.keys()
-        or not source.npf
-    ):
-        raise SystemExit("PEST++ is set up here only for heads, one time step, and isotropic K.")
+    npf, steps = source.single("NPF"), ends.searchsorted(trial.asked.times * (1 - 1e-9))
+    if trial.asked.gauges or npf is None or not np.allclose(ends[steps], trial.asked.times):
+        raise SystemExit("PEST++ is set up here only for heads at the ends of time steps.")
     shutil.copytree(source.files.folder, folder)
-    entries = np.array(list(map(repr, source.arrays["k"].tolist())), object)
+    entries = np.array(list(map(repr, npf.arrays["k"].values.tolist())), object)
     entries[layout.nodes] = [f"~{name:^24}~" for name in names]
     (folder / "k.tpl").write_text("\n".join(["ptf ~", *entries, ""]))
-    kinds = ["icelltype", "INTERNAL", *map(str, source.arrays["icelltype"])]
-    grid_data = block("GRIDDATA", [*kinds, "k", "OPEN/CLOSE k.txt"])
-    inside = source.files.folder
-    (folder / source.npf.file.path.relative_to(inside)).write_text(
-        source.npf.file.with_blocks("GRIDDATA", [grid_data])
+    texts, ratios = {n: array.text for n, array in npf.arrays.items()}, {}
+    for axis, name in enumerate(("k22", "k33"), 1):
+        if name in texts:
+            ratio = np.ones(len(entries))
+            ratio[layout.nodes] = source.model.cells.ratios[:, axis]
+            texts[name], ratios[f"{name}OVERK".upper()] = written(name, ratio), ""
+    grid_data = block("GRIDDATA", (texts | {"k": "k\nOPEN/CLOSE k.txt"}).values())
+    edits = npf.file.changed_options("OPTIONS", ratios)
+    (folder / npf.file.name).write_text(
+        npf.file.replaced(edits | {npf.file.blocks("GRIDDATA")[0].span: grid_data})
     )
-    cells = np.stack(np.unravel_index(layout.nodes[trial.asked.places], layout.shape), 1) + 1
-    wells = [f"h{n} HEAD {' '.join(map(str, cell))}" for n, cell in enumerate(cells)]
+    places, columns = np.unique(trial.asked.places, return_inverse=True)
+    cells = np.stack(np.unravel_index(layout.nodes[places], layout.shape), 1) + 1
+    wells = [f"w{n} HEAD {' '.join(map(str, cell))}" for n, cell in enumerate(cells)]
     (folder / "pest.obs").write_text(block("CONTINUOUS FILEOUT heads.csv", wells))
-    name_file = folder / source.files.model.path.relative_to(inside)
-    name_file.write_text(
-        InputFile(name_file).with_options("PACKAGES", {"OBS6": "pest.obs", "OC6": None})
+    named = source.files.models[source.files.name].name
+    set_options(folder, named, "PACKAGES", {"OBS6": "pest.obs", "OC6": None})
+    reads = np.full((len(ends), len(places)), " ~,~", object)
+    reads[steps, columns] = [f" ~,~ !h{n}!" for n in range(trial.count)]
+    (folder / "heads.ins").write_text(
+        "\n".join(["pif ~", "l1", *("l1" + "".join(row) for row in reads), ""])
     )
-    reads = "".join(f" ~,~ !h{n}!" for n in range(trial.count))
-    (folder / "heads.ins").write_text(f"pif ~\nl2{reads}\n")
 
     control = pyemu.Pst.from_par_obs_names(names, [f"h{n}" for n in range(trial.count)])
     prior = trial.problem.prior

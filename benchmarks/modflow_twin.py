@@ -1,6 +1,8 @@
 """The twin of a MODFLOW model against MODFLOW itself.
 
 random  Seeded small models over every grid, package and option that the twin has.
+speed   A solve and a gradient of the models in --folders, beside a run of MODFLOW.
+memory  That of a gradient, at some steps and at ten times as many.
 large   Time and memory for one solve of a made-up model in three layers.
 """
 
@@ -22,12 +24,101 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks import common
 from tests.modflow.made import MODFLOW, Pair, mf6, random_model
+from tests.modflow.made import simulation as simulation_in
+from tests.modflow.made_features import coupled_models, surface_water
 from torchsmc import SolveError
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.modflow.program import Program
 from torchsmc.modflow.reading import Files, Source
+
+_MAKERS = [
+    ("", random_model),
+    ("SFR, LAK, MAW, MVR, HFB, series", surface_water),
+    ("", random_model),
+    ("GWF-GWF, GNC", coupled_models),
+]
+
+
+def speed(options: Any) -> None:
+    """One thread each, and fields with a standard deviation of 0.5 around the model's."""
+    rows = []
+    for folder in options.folders:
+        source, runs = Source(Files(folder)), []
+        for _ in range(3):
+            began = time.perf_counter()
+            subprocess.run([MODFLOW], cwd=source.files.folder, check=True, capture_output=True)
+            runs.append(time.perf_counter() - began)
+        model, generator = source.model, np.random.default_rng(options.seed)
+        rough = gaussian_filter(
+            generator.normal(size=(options.batch, *source.layout.shape)), 4, axes=(-2, -1)
+        )
+        change = 0.5 * rough.reshape(options.batch, -1)[:, source.layout.nodes] / rough.std()
+        theta, ends = (
+            torch.tensor(np.log(model.cells.k) + change),
+            [step.end for step in model.steps],
+        )
+        wells = generator.integers(model.size, size=13)
+        simulation = Simulation(model, 1e-3)
+        simulation.guide_by(torch.tensor(model.cells.k).log())
+        forward = Forward(simulation, Readout(np.tile(wells, len(ends)), np.repeat(ends, 13)))
+        solves, gradients = [], []
+        for _ in range(options.repeats):
+            began = time.perf_counter()
+            heads = forward(leaf := theta.clone().requires_grad_())
+            solves.append(time.perf_counter() - began)
+            torch.autograd.grad(heads.nansum(), leaf)
+            gradients.append(time.perf_counter() - began)
+        solve, failed = min(solves) / options.batch, int(heads.isnan().any(1).sum())
+        times = [f"{min(runs):.2f}", f"{1000 * solve:.1f}", f"{min(runs) / solve:.1f}×"]
+        rows.append(
+            [
+                folder.name,
+                f"{model.size:,}",
+                len(ends),
+                *times,
+                f"{min(gradients) / min(solves):.1f}",
+                failed,
+            ]
+        )
+    titles = [
+        "MODFLOW (s)",
+        "a solve (ms)",
+        "speed",
+        "a value and its gradient, in solves",
+        "failed",
+    ]
+    common.table(["model", "cells", "steps", *titles], rows)
+
+
+def _peak(folder: Path, steps: int) -> list[float]:
+    """The megabytes that a gradient for 8 samples adds, and those of their heads in all steps."""
+    whole, model = simulation_in(folder, [(100.0, steps, 1.0)], newton=True)
+    mf6.ModflowGwfdis(model, nlay=3, nrow=40, ncol=40, delr=50, delc=50, top=50, botm=[20, 0, -20])
+    mf6.ModflowGwfnpf(model, icelltype=[1, 0, 0], k=5.0), mf6.ModflowGwfic(model, strt=45)
+    mf6.ModflowGwfsto(model, iconvert=[1, 0, 0], ss=1e-5, sy=0.1)
+    mf6.ModflowGwfwel(model, stress_period_data=[[(2, 20, 20), -500]])
+    whole.write_simulation(silent=True)
+    source = Source(Files(folder))
+    forward = Forward(Simulation(source.model, 1e-3), Readout(np.zeros(1, int), np.full(1, 100.0)))
+    before = psutil.Process().memory_info().rss
+    theta = torch.tensor(source.model.cells.k).log().repeat(8, 1).requires_grad_()
+    forward(theta).sum().backward()
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return [steps, round(peak / 1e6), round(8 * theta.numel() * steps / 1e6)]
+
+
+def memory(options: Any) -> None:
+    """Each in a process of its own."""
+    rows = []
+    for steps in (options.steps, 10 * options.steps):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
+            rows.append(pool.submit(_peak, Path(folder), steps).result())
+    common.table(["steps", "MB for a gradient of 8 samples", "MB of their heads"], rows)
 
 
 def random(options: Any) -> None:
@@ -39,19 +130,19 @@ def random(options: Any) -> None:
         if counts.total() == options.models:
             break
         with tempfile.TemporaryDirectory() as folder:
-            pair = Pair(random_model(Path(folder), seed), seed)
+            name, make = _MAKERS[seed // 6 % len(_MAKERS)]
+            pair = Pair(make(Path(folder), seed), seed, "m")
             try:
                 errors = np.array([*pair.differences(), *pair.derivative_errors()])
             except SolveError:
                 skipped.append(seed)
                 continue
-        assert pair.source.grid is not None
-        key = (pair.source.grid.kind, "NEWTON" if pair.model.formulation.newton else "standard")
+        key = (name or pair.source.grid.kind, "NEWTON" if pair.model.newton else "standard")
         worst[key] = np.maximum(worst.get(key, 0), errors)
         counts[key] += 1
     print(f"Seeds on which MODFLOW itself did not converge: {skipped or 'none'}.")
     common.table(
-        ["grid", "formulation", "models", "heads (m)", "flows", "tangents", "gradient"],
+        ["grid or packages", "formulation", "models", "heads (m)", "flows", "tangents", "gradient"],
         ([*key, counts[key], *(f"{e:.0e}" for e in worst[key])] for key in sorted(worst)),
     )
 
@@ -97,19 +188,17 @@ def _by_twin(folder: Path) -> list[float]:
     torch.set_num_threads(1)
     source, began = Source(Files(folder)), time.perf_counter()
     before, cells = psutil.Process().memory_info().rss, len(source.layout.nodes)
-    centre = torch.tensor(source.layout.active(source.arrays["k"])).log()[None]
+    centre = torch.tensor(source.model.cells.k).log()[None]
     simulation, readout = Simulation(source.model, 1e-3), Readout(np.arange(cells), np.ones(cells))
-    simulation.guide_by(centre.T, centre.T[:0])
+    simulation.guide_by(centre[0])
     prepared = time.perf_counter() - began
     batch = centre + 0.3 * torch.randn(4, cells, generator=torch.Generator().manual_seed(0))
     began = time.perf_counter()
-    heads = Forward(simulation, readout)(batch, batch[:, :0])
+    heads = Forward(simulation, readout)(batch)
     each = (time.perf_counter() - began) / len(batch)
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     assert MODFLOW is not None
-    exact = Program(MODFLOW, source, source.model, None).answers(
-        batch[0].numpy(), np.zeros(0), readout, 1e-8
-    )
+    exact = Program(MODFLOW, source, source.model, None).answers(batch[0].numpy(), readout, 1e-8)
     return [cells, prepared, each, peak / 1e6, float(np.abs(exact - heads[0].numpy()).max())]
 
 
@@ -139,9 +228,15 @@ def large(options: Any) -> None:
 def main() -> None:
     """Run the chosen parts."""
     arguments = common.parser(__doc__)
-    arguments.add_argument("--models", type=int, default=50)
+    arguments.add_argument("--models", type=int, default=48)
     arguments.add_argument("--side", type=int, default=183, help="cells along a side of `large`")
-    common.run_parts(arguments, random, large, models=1, side=12)
+    arguments.add_argument(
+        "--folders", type=Path, nargs="+", default=[Path("examples/modflow/model")]
+    )
+    arguments.add_argument("--batch", type=int, default=96, help="samples in `speed`")
+    arguments.add_argument("--repeats", type=int, default=2)
+    arguments.add_argument("--steps", type=int, default=30, help="in `memory`")
+    common.run_parts(arguments, random, speed, memory, large, models=1, side=12, batch=2, steps=1)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,11 @@ from scipy.spatial import Delaunay
 
 from torchsmc._core import tangents
 from torchsmc.flow.layered.forward import Forward
+from torchsmc.flow.layered.packages.features import FeaturePackage
 from torchsmc.flow.layered.readout import Gauge, Readout
 from torchsmc.flow.layered.simulation import Simulation
+from torchsmc.flow.layered.terms import EXCHANGE
+from torchsmc.modflow.parameters import on_every_row
 from torchsmc.modflow.program import Program, find_program
 from torchsmc.modflow.reading import Files, Source
 
@@ -229,38 +232,72 @@ def random_model(folder, seed):
 
 
 class Pair:
-    """A model with a factor on everything, and every head and flow at and between its steps."""
+    """A model with a change of every input, and all its heads, flows and observations."""
 
-    def __init__(self, folder, seed=0):
-        self.source = source = Source(Files(folder))
-        kinds, count = [package.kind for package in source.packages], len(source.layout.nodes)
-        inputs = [(n, name) for n, each in enumerate(source.packages) for name in each.twin.groups]
-        factors = {(n, name): {"ss": 3, "sy": 4}.get(name, n % 3) for n, name in inputs}
-        self.model = replace(source.model, factors=factors)
-        gauges = [Gauge(number) for number, each in enumerate(source.packages) if each.twin.columns]
-        if "RIV" in kinds:
-            gauges.append(Gauge(kinds.index("RIV"), (np.array([0, 2]),) * len(source.periods)))
-        times = [
-            time for step in self.model.steps for time in (step.end - step.length / 3, step.end)
+    def __init__(self, folder, seed=0, model=None):
+        self.source = source = Source(Files(folder, model))
+        assert not source.lacking
+        size, random = source.model.size, np.random.default_rng(seed)
+        packages = [each for each in source.packages if each.file.model == source.files.name]
+        inputs = [
+            (p, name, each) for p in packages for name, each in p.inputs.items() if name != "k"
         ]
-        places = np.tile(np.arange(count + len(gauges)), len(times))
-        self.readout = Readout(places, np.repeat(times, count + len(gauges)), tuple(gauges))
-        self.is_head, random = places < count, np.random.default_rng(seed)
-        log_k = np.log(source.layout.active(source.arrays["k"])) + random.normal(0, 0.3, count)
-        self.point = torch.tensor(np.append(log_k, random.normal(0, 0.2, 5)))[None]
-        self.forward = Forward(Simulation(self.model, 1e-8), self.readout)
+        frozen = (source.model.cells.saturation < 1).any() or "THICKSTRT" in source.single(
+            "NPF"
+        ).options
+        inputs = [
+            (p, n, each)
+            for p, n, each in inputs
+            if not (frozen and n == "strt") and "TAS6" not in p.file.options
+        ]
+        inputs = [(p, n, each) for p, n, each in inputs if n != "k22" or n in p.file.arrays]
+        in_cells, adjustments = {}, {}
+        for place, (package, name, each) in enumerate(inputs, size):
+            if each.block == "GRIDDATA":
+                in_cells[name] = np.full(size, place)
+            else:
+                adjustments[package.number, name] = on_every_row(
+                    source, (package.number, name), place
+                )
+        self.model = replace(source.model, cell_places=in_cells, adjustments=adjustments)
+        self.gauges = gauges = [gauge for package in packages for gauge in _gauges(package)]
+        times = [t for step in self.model.steps for t in (step.end - step.length / 3, step.end)]
+        places = np.tile(np.arange(size + len(gauges)), len(times))
+        self.readout = Readout(places, np.repeat(times, size + len(gauges)), tuple(gauges))
+        levels = [True] * size + [gauge.name in ("stage", "head", "depth") for gauge in gauges]
+        self.is_head = np.tile(levels, len(times))
+        log_k = np.log(self.model.cells.k[:size]) + random.normal(0, 0.3, size)
+        self.point = torch.tensor(np.append(log_k, random.normal(0, 0.2, len(inputs))))[None]
+        self.twin = Forward(Simulation(self.model, 1e-8), self.readout)
 
-    def twin(self, points):
-        return self.forward(points[:, :-5], points[:, -5:])
-
-    def differences(self):
-        """Of the heads, and the relative one of the flows."""
-        program, point = Program(MODFLOW, self.source, self.model, None), self.point[0].numpy()
-        exact = program.answers(point[:-5], point[-5:], self.readout)
+    def errors(self):
+        """Of each head and stage; and of each flow, relative to it."""
+        exact = Program(MODFLOW, self.source, self.model, None).answers(
+            self.point[0].numpy(), self.readout
+        )
         ours = self.twin(self.point)[0].numpy()
         assert (np.isnan(exact) == np.isnan(ours)).all()
-        errors = np.nan_to_num(np.abs(ours - exact))
-        return errors[self.is_head].max(), (errors / (np.abs(exact) + 1e-2))[~self.is_head].max()
+        self.both, gauges = (exact, ours), {g.observation: n for n, g in enumerate(self.gauges)}
+        tables = [
+            each.reshape(-1, self.model.size + len(self.gauges))[:, self.model.size :]
+            for each in self.both
+        ]
+        for (kind, *reach), number in (pair for pair in gauges.items() if pair[0]):
+            if kind == "downstream-flow":  # Where it is none, MODFLOW's bisection stops anywhere.
+                stage = next(
+                    n
+                    for n, g in enumerate(self.gauges)
+                    if g.package == self.gauges[number].package
+                    and g.observation == ("stage", *reach)
+                )
+                for table in tables:
+                    table[np.abs(tables[0][:, number]) < 1e-12, stage] = 0
+        return np.nan_to_num(np.abs(ours - exact) / np.where(self.is_head, 1, np.abs(exact) + 1e-2))
+
+    def differences(self):
+        """The largest of the heads', and of the flows'."""
+        errors = self.errors()
+        return errors[self.is_head].max(), errors[~self.is_head].max()
 
     def derivative_errors(self):
         """Of the tangents and of the gradient, relative to the largest derivative."""
@@ -275,7 +312,29 @@ class Pair:
         (pulled,) = torch.autograd.grad(self.twin(leaf)[0], leaf, weights)
         along = expected @ weights
         by_adjoint = (directions @ pulled[0] - along).abs().max() / along.abs().max()
-        return float(((pushed - expected) * weights).abs().max()), float(by_adjoint)
+        self.by_tangents = ((pushed - expected) * weights).abs().amax(0)
+        return float(self.by_tangents.max()), float(by_adjoint)
+
+
+def _gauges(package):
+    """Its flow, that of some named rows, and what MODFLOW can observe of its features."""
+    if not package.has_flows:
+        return []
+    names = sorted(set(package.rows(EXCHANGE, 0)["boundname"].tolist()) - {""})
+    gauges = [Gauge(package.number), *map(package.named, names[:1])]
+    if isinstance(package, FeaturePackage):
+        moved = [
+            name for name in ("to-mvr", "from-mvr") if package.port and name in package.observations
+        ]
+        kinds = {"SFR": "stage sfr downstream-flow", "LAK": "stage", "MAW": "head"}[
+            package.file.kind
+        ]
+        gauges += [
+            package.gauge(kind, [str(feature + 1)])
+            for kind in (*kinds.split(), *moved)
+            for feature in package.features
+        ]
+    return gauges
 
 
 def hillside(folder, newton):

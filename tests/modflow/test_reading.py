@@ -118,7 +118,7 @@ def test_what_the_twin_lacks_is_named_and_made_up_for(tmp_path):
         nmawwells=1,
         packagedata=well[0],
         connectiondata=well[1],
-        perioddata=[[0, "rate", -400]],
+        perioddata=[[0, "rate", -400], [0, "head_limit", 1]],
     )
     leak = mf6.ModflowGwfghb(model, stress_period_data=[[(0, 8, 0), 55, "bed"]])
     leak.ts.initialize(
@@ -131,7 +131,7 @@ def test_what_the_twin_lacks_is_named_and_made_up_for(tmp_path):
     made = problem(
         tmp_path, more='[flows]\nfile = "flows.csv"\nnoise = 1', model="model", check=True
     )
-    assert made.model.source.lacking == ["XT3D in NPF", "MAW", "TS in GHB"]
+    assert made.model.source.lacking == ["XT3D in NPF", "HEAD_LIMIT in MAW"]
     centre = made.prior(torch.zeros(1, made.prior.dim).double())
     torch.testing.assert_close(
         made.surrogate.likelihood.predict(centre)[0, :2], at_the_mean(made)[:2]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import allocation
+from torchsmc._core.tensors import running_sum
 
 #: From this many numbers on, seeding a faster source of bits pays.
 _BULK = 2**14
@@ -86,14 +87,14 @@ def uniform(count: int, generator: torch.Generator) -> Tensor:
 
 def categorical(weights: Tensor, generator: torch.Generator) -> Tensor:
     """One index for each row of `weights` `[batch, choices]`, in proportion to its entries."""
-    cumulative = weights.double().cumsum(-1)
+    cumulative = running_sum(weights.double(), -1)
     level = uniform(len(weights), generator) * cumulative[:, -1]
     return (cumulative[:, :-1] <= level[:, None]).sum(-1)
 
 
 def systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """`[count]` ascending indices by systematic resampling. A zero weight is never chosen."""
-    cumulative = weights.double().cumsum(0)
+    cumulative = running_sum(weights.double(), 0)
     steps = torch.arange(1, count + 1, dtype=torch.float64, device=weights.device)
     levels = (steps - uniform(1, generator)) / count
     return torch.searchsorted(cumulative / cumulative[-1], levels)

@@ -14,6 +14,7 @@ from torchsmc._core.tensors import (
     CPU,
     ArrayLike,
     Follower,
+    add_at,
     as_constant,
     as_floats,
     packed,
@@ -171,5 +172,5 @@ class PointValues(Follower):
         """The transpose: share `amounts` `[m]` among the nodes around each point."""
         nodes = amounts.new_zeros(math.prod(self.grid.shape))
         shared = self.constant("_shares", amounts) * amounts
-        nodes.index_add_(0, self.constant("_corners", amounts).flatten(), shared.flatten())
+        add_at(nodes, self.constant("_corners", amounts).flatten(), shared.flatten())
         return nodes.view(self.grid.shape)

@@ -156,3 +156,19 @@ def plain_modes() -> Iterator[None]:
     finally:
         for backend, precision in reduced:
             backend.fp32_precision = precision
+
+
+def add_at(target: Tensor, places: Tensor, values: Tensor, dim: int = 0) -> Tensor:
+    """Add `values` at `places` along `dim`, in place. The sums are the same in every run.
+
+    On a GPU, `index_add` adds in whatever order its threads arrive, and `index_put` sorts first.
+    """
+    if target.is_cpu:
+        return target.index_add_(dim, places % max(target.shape[dim], 1), values)
+    target.movedim(dim, 0).index_put_((places,), values.movedim(dim, 0), accumulate=True)
+    return target
+
+
+def running_sum(values: Tensor, dim: int) -> Tensor:
+    """`cumsum`, with the same sums in every run. A GPU's are not, so the CPU takes them."""
+    return values.cpu().cumsum(dim).to(values.device)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.errors import InputError, whole
-from torchsmc._core.tensors import as_floats
+from torchsmc._core.tensors import add_at, as_floats
 
 _POINTS = 1024
 
@@ -39,8 +39,9 @@ def _density(sample: Tensor, positions: Tensor, bandwidth: Tensor) -> Tensor:
     spacing = positions[:, 1:2] - positions[:, :1]
     place = (sample - positions[:, :1]) / spacing
     cell = place.floor().long().clamp(0, _POINTS - 2)
-    counts = torch.zeros_like(positions).scatter_add_(1, cell, cell + 1 - place)
-    counts.scatter_add_(1, cell + 1, place - cell)
+    counts, rows = torch.zeros_like(positions), torch.arange(len(cell), device=cell.device)[:, None]
+    for offset, share in enumerate((cell + 1 - place, place - cell)):
+        add_at(counts.view(-1), (rows * _POINTS + cell + offset).flatten(), share.flatten())
     lags = torch.arange(_POINTS, device=sample.device)
     kernel = (-0.5 * (lags.minimum(_POINTS - lags) * spacing / bandwidth).square()).exp()
     smooth = torch.fft.irfft(torch.fft.rfft(counts) * torch.fft.rfft(kernel)).clamp(min=0)

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 import torch
 
+from torchsmc._core.tensors import map_values
 from torchsmc.inference.posterior import Posterior
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import JointPrior
@@ -52,10 +53,12 @@ def data_fits(problem: Problem, posterior: Posterior) -> list[DataFit]:
         return []
     if problem.data:
         observations = [table.observation for table in problem.data]
-        noise = torch.cat([table.noise.of_each(posterior.samples) for table in problem.data], 1)
+        samples = map_values(torch.Tensor.cpu, posterior.samples)
+        noise = torch.cat([table.noise.of_each(samples) for table in problem.data], 1)
     else:
         observations = [Observation(HEAD, problem.scene.names, problem.scene.points)]
-        noise = likelihood.noise_levels(posterior.samples, predictions).expand_as(predictions)
+        samples = map_values(lambda part: part.to(predictions.device), posterior.samples)
+        noise = likelihood.noise_levels(samples, predictions).expand_as(predictions)
     spread, mean = torch.std_mean(predictions.double(), 0)
     columns = torch.stack(
         [c.double().cpu() for c in (likelihood.data, mean, spread, noise.mean(0))]

@@ -3,16 +3,20 @@
 import itertools
 import json
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from torchsmc._core.errors import InputError
 from torchsmc.cli.options import RunOptions
 from torchsmc.inference.runtime.saved_run import has_saved_run
+from torchsmc.io import results
 from torchsmc.io.atomic import writable_folder
 from torchsmc.report.files import OUTPUTS
 
-CHECKPOINT = "checkpoint"
+CHECKPOINT, _LOCK = "checkpoint", ".lock"
 _CHECKSUMS = {"data_checksum": "the data"}
 
 
@@ -23,12 +27,36 @@ def is_finished(folder: Path) -> bool:
     )
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the `folder`. The system lets go of the lock if this one is killed."""
+    writable_folder(folder)
+    try:
+        held = FileLock(folder / _LOCK, timeout=0).acquire()
+    except Timeout:
+        raise InputError(
+            f"Another run is at work in {folder}. Wait for it, or choose another --out."
+        ) from None
+    with held:
+        yield
+
+
+def _in_use(folder: Path) -> bool:
+    if not (folder / _LOCK).exists():
+        return False
+    try:
+        with locked(folder):
+            return False
+    except InputError:
+        return True
+
+
 def default_folder(name: str, options: RunOptions) -> Path:
     """The first of results/name, results/name-2, … that is free; or the last one that is not."""
     previous = None
     for number in itertools.count(1):
         folder = Path("results") / (name if number == 1 else f"{name}-{number}")
-        if not is_finished(folder) and not has_saved_run(folder / CHECKPOINT):
+        if not (is_finished(folder) or has_saved_run(folder / CHECKPOINT) or _in_use(folder)):
             break
         previous = folder
     return previous if previous and (options.resume or options.overwrite) else folder
@@ -36,7 +64,6 @@ def default_folder(name: str, options: RunOptions) -> Path:
 
 def claim(folder: Path, options: RunOptions, request: dict[str, Any]) -> bool:
     """Make `folder` ready for this run. Returns False if the run has finished there already."""
-    writable_folder(folder)
     if has_saved_run(folder / CHECKPOINT):
         if options.overwrite and not options.resume:
             clear_checkpoint(folder)
@@ -46,6 +73,8 @@ def claim(folder: Path, options: RunOptions, request: dict[str, Any]) -> bool:
                 "to start afresh, or choose another --out."
             )
     elif is_finished(folder) and not options.overwrite:
+        if options.resume:
+            _check_whole(folder)
         changes = _changes(folder, request) if options.resume else "?"
         if not changes:
             return False
@@ -54,6 +83,15 @@ def claim(folder: Path, options: RunOptions, request: dict[str, Any]) -> bool:
             f"{folder} holds a finished result{other}. Choose another --out, or add --overwrite."
         )
     return True
+
+
+def _check_whole(folder: Path) -> None:
+    try:
+        results.read(folder)
+    except InputError as error:
+        raise InputError(
+            f"{error} Nothing is left to resume; add --overwrite to run it again."
+        ) from error
 
 
 def _changes(folder: Path, request: dict[str, Any]) -> str:

@@ -45,6 +45,7 @@ class RunOptions:
     time: str | None = None
     #: When the command began, on the monotonic clock.
     began: float = field(default_factory=monotonic)
+    check: bool = False
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,10 @@ def sample(
     ] = False,
     overwrite: common.OverwriteOption = False,
     quiet: common.QuietOption = False,
+    check: Annotated[
+        bool,
+        Option("--check", help="Say how the input is read and what a run costs; sample nothing."),
+    ] = False,
 ) -> None:
     """Sample the posterior of a field; write posterior.nc, summary.json and report.png."""
     advice, began = list[str](), monotonic()
@@ -93,6 +97,7 @@ def sample(
                 descents,
                 time,
                 began,
+                check,
             ),
             advice,
         )

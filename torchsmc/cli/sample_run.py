@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 import warnings
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import torch
 
 from torchsmc._core.devices import check_memory
 from torchsmc._core.errors import InputError, SamplingWarning, whole
+from torchsmc.analysis import preview
 from torchsmc.cli import folders
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
@@ -60,7 +62,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
     for name, least in (("particles", 4), ("steps", 1)):
         if getattr(how, name) is not None:
             whole(f"--{name}", getattr(how, name), least)
-    with terminable(), process_group(how.device) as device:
+    with terminable(), process_group(how.device) as device, ExitStack() as held:
         ranks = Ranks()
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             slower = device.type == "cpu" and library.installed() is None
@@ -75,6 +77,11 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             else (problem.surrogate, [])
         )
         problem.warnings.extend(cautions)
+        if how.check:
+            if ranks.leads:
+                _introduce(problem)
+                say(preview.cost(problem, particles, device))
+            return
         request = {
             name: getattr(how, name) for name in ("kernel", "steps", "seed", "dtype", "surrogate")
         }
@@ -88,6 +95,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             folder = how.out or folders.default_folder(what.name, how)
             if problem.model:
                 problem.model.check_folder(folder)
+            held.enter_context(folders.locked(folder))
             if folders.claim(folder, how, request):
                 return os.fsencode(folder)
             say(f"The run in {folder} has finished already.")
@@ -101,10 +109,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             advice.append(
                 f"It is saved: repeat the command with --resume --out {shlex.quote(str(folder))}"
             )
-            for line in problem.notes:
-                say(line)
-            for line in problem.warnings:
-                say(f"Warning: {line}", error=True)
+            _introduce(problem)
         with warnings.catch_warnings():
             # The summary prints them all; only a failure to save cannot wait for it.
             warnings.filterwarnings("ignore", "(?!.*The run could not be saved)", SamplingWarning)
@@ -137,6 +142,13 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
             _write(folder, problem, replace(posterior, settings=posterior.settings | record))
+
+
+def _introduce(problem: Problem) -> None:
+    for line in problem.notes:
+        say(line)
+    for line in problem.warnings:
+        say(f"Warning: {line}", error=True)
 
 
 def _write(folder: Path, problem: Problem, posterior: Posterior) -> None:

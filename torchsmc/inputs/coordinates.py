@@ -10,6 +10,9 @@ from torchsmc.inputs.tables.headers import DEGREES, stem_of
 from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
 
+#: Degrees are taken to be in this system, unless the problem file names another.
+GPS = "EPSG:4326"
+
 
 def crs_named(text: str) -> Any:
     """A pyproj CRS."""
@@ -108,7 +111,7 @@ class Plane:
     def of(cls, crs: Any, degrees: np.ndarray | None) -> "Plane":
         """From the CRS that is stated, if any, and the leading table's degrees, if it has such."""
         if crs is not None and not crs.is_geographic:
-            return cls(crs, crs.geodetic_crs if degrees is not None else None)
+            return cls(crs, crs_named(GPS) if degrees is not None else None)
         if degrees is None:
             if crs is not None:
                 raise InputError(
@@ -117,9 +120,7 @@ class Plane:
             return cls()
         zone = utm_zone(degrees)
         return cls(
-            zone,
-            crs or crs_named("EPSG:4326"),
-            [f"Projected the degrees to {zone.name}, in metres."],
+            zone, crs or crs_named(GPS), [f"Projected the degrees to {zone.name}, in metres."]
         )
 
     @property
@@ -141,7 +142,16 @@ class Plane:
                 f"{table.source} is in degrees, and the other tables are not. Name their system, "
                 'such as crs = "EPSG:32632" under [domain].'
             )
-        return projected(degrees, self.degrees or self.crs.geodetic_crs, self.crs)
+        points = projected(degrees, datum := self.degrees or crs_named(GPS), self.crs)
+        shift = np.abs(points - projected(degrees, self.crs.geodetic_crs, self.crs)).max()
+        if shift > 5:
+            self.notes.append(
+                f"Took the degrees of {table.source} to be in {datum.name}, as a GPS gives "
+                "them. In "
+                f"{self.crs.geodetic_crs.name} they would lie {shift:.0f} away; for that, set "
+                f'degrees = "{self.crs.geodetic_crs.to_string()[:40]}" under [domain].'
+            )
+        return points
 
     def stated(self, points: np.ndarray) -> np.ndarray:
         """Places `[n, 2]` from the problem file, which are in degrees if the wells' are."""

@@ -1,6 +1,8 @@
 """Outlines and lines from GIS files, or from a table of vertices."""
 
 import io
+import json
+import re
 import shutil
 import tempfile
 import warnings
@@ -122,11 +124,42 @@ def _one_of(names: list[str], wanted: str | None, path: Path) -> str:
     raise InputError(f'{path} {cause}. Choose one with layer = "…": {", ".join(names)}.')
 
 
+def _without_links(text: str, path: Path) -> str:
+    """GeoJSON whose `crs` is no link, which GDAL would fetch. One to an EPSG code is that code."""
+
+    def mended(members: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {key: named(value) if key.casefold() == "crs" else value for key, value in members}
+
+    def named(crs: Any) -> Any:
+        if not isinstance(crs, dict):
+            return crs
+        said = json.dumps(crs)
+        if code := re.search(r"(?i)epsg(?:[:/](?:[\d.]*[:/])?|\D*code\W*)(\d{4,6})\b", said):
+            return {"type": "name", "properties": {"name": f"EPSG:{code[1]}"}}
+        if "CRS84" in said:
+            return {"type": "name", "properties": {"name": "OGC:CRS84"}}
+        if re.search(r"(?i)link|url|href|/", said):
+            raise InputError(
+                f"{path} gives its crs as a link, which is never fetched. Save it with an "
+                "EPSG code."
+            )
+        return crs
+
+    try:
+        return json.dumps(
+            json.loads(text, object_pairs_hook=mended, strict=False), ensure_ascii=False
+        )
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged, and cannot be read as GeoJSON: {error}.") from error
+
+
 def _by_gdal(file: Path, name: str | None, path: Path) -> Layer:
     pyogrio, shapely = gis("pyogrio"), gis("shapely")
     is_json = file.suffix in _JSON
     if is_json:
-        file.write_text(decode(file.read_bytes(), path)[0], encoding="utf-8")
+        file.write_text(_without_links(decode(file.read_bytes(), path)[0], path), encoding="utf-8")
     starts = {".shp": b"\0\0'\n", ".gpkg": b"SQLite"}.get(file.suffix, b"{")
     if not file.read_bytes().lstrip().startswith(starts):
         raise InputError(f"{path} is damaged, or is not what its name says.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.inputs.coordinates import (
+    GPS,
     Plane,
     crs_named,
     in_degrees,
@@ -15,13 +16,30 @@ from torchsmc.inputs.coordinates import (
     utm_zone,
 )
 from torchsmc.inputs.layers import Layer
+from torchsmc.inputs.schema import Domain
 from torchsmc.inputs.tables.usable import TableRows
 
 
 def plane_of(
-    stated: str | None, wells: TableRows, layers: list[Layer]
+    domain: Domain, wells: TableRows, layers: list[Layer]
 ) -> tuple[Plane, np.ndarray | None]:
     """Also the wells' degrees, if they are in such. The first layer that has a CRS leads."""
+    plane, degrees = _plane_of(domain.crs, wells, layers)
+    if domain.degrees:
+        plane.degrees = crs_named(domain.degrees)
+    if plane.crs is not None and plane.crs.is_projected:
+        own = (
+            projected(wells.points, plane.crs, plane.crs.geodetic_crs)
+            if degrees is None
+            else degrees
+        )
+        _check_scale(plane.crs, np.median(own, 0, keepdims=True))
+    return plane, degrees
+
+
+def _plane_of(
+    stated: str | None, wells: TableRows, layers: list[Layer]
+) -> tuple[Plane, np.ndarray | None]:
     crs = crs_named(stated) if stated else None
     degrees = in_degrees(wells, crs is not None and crs.is_geographic)
     lead = next((layer for layer in layers if layer.crs is not None), None)
@@ -43,10 +61,10 @@ def plane_of(
     if bare and _fit(wells.points, lead.crs.geodetic_crs, lead):
         degrees = wells.points
     if not lead.crs.is_geographic:
-        angles = None if degrees is None else crs or lead.crs.geodetic_crs
+        angles = None if degrees is None else crs or crs_named(GPS)
         said = "Projected the wells' degrees to" if angles else "The coordinates are in"
-        return _true_to_scale(
-            Plane(lead.crs, angles, [f"{said} {lead.crs.name}, as {lead.path.name} is."]), lead
+        return Plane(
+            lead.crs, angles, [f"{said} {lead.crs.name}, as {lead.path.name} is."]
         ), degrees
     if degrees is not None:
         return Plane.of(crs or lead.crs, degrees), degrees
@@ -69,17 +87,15 @@ def _fit(points: np.ndarray, crs: Any, layer: Layer) -> bool:
     return bool(np.median(away) < np.ptp(vertices, axis=0).max())
 
 
-def _true_to_scale(plane: Plane, layer: Layer) -> Plane:
+def _check_scale(crs: Any, centre: np.ndarray) -> None:
     """A web map's Mercator stretches every length, and T would be wrong with them."""
     from pyproj import Proj
 
-    if not plane.crs.is_projected:
-        return plane
-    centre = projected(layer.vertices.mean(0, keepdims=True), plane.crs, plane.crs.geodetic_crs)
-    scale = Proj(plane.crs).get_factors(*centre[0]).meridional_scale
-    if abs(scale - 1) > 0.02:
-        plane.warnings.append(
-            f"{plane.crs.name} stretches lengths here by a factor of {scale:.3g}. Project the site "
-            f"to {utm_zone(centre).name}, or to its national grid."
+    scale = Proj(crs).get_factors(*centre[0]).meridional_scale
+    if np.isfinite(scale) and abs(scale - 1) > 0.02:
+        zone = utm_zone(centre)
+        raise InputError(
+            f"{crs.name} stretches lengths here by a factor of {scale:.3g}, and T would be wrong "
+            f'with them. Use {zone.name}, with crs = "{zone.to_string()}" under [domain], or the '
+            "national grid."
         )
-    return plane

@@ -37,6 +37,23 @@ class Readings:
         return self.source.names
 
 
+def _nests(found: TableRows, place: np.ndarray, values: np.ndarray) -> list[str]:
+    """About wells at the same `place` whose heads differ by much of what all the heads do."""
+    names = np.unique([well_key(name) for name in found.names], return_inverse=True)[1]
+    _, first, well, counts = np.unique(place * len(place) + names, True, True, True)
+    means, spots = np.bincount(well, values) / counts, place[first]
+    gaps = np.abs(means - (np.bincount(spots, means) / np.bincount(spots))[spots])
+    if not gaps.max() > 0.25 * means.std() > 0:
+        return []
+    worst = first[spots == spots[gaps.argmax()]]
+    return [
+        f"{found.table.source}: {' and '.join(found.names[row] for row in worst[:3])} are at "
+        "the same "
+        f"place, but their heads differ by {np.ptp(means[well[worst]]):.2g}. Nested wells that tap "
+        "different aquifers cannot be fitted by one surface: keep one aquifer's, or use [modflow]."
+    ]
+
+
 def by_well(
     kind: str, found: TableRows, points: np.ndarray, values: np.ndarray, noise: np.ndarray | None
 ) -> Readings:
@@ -49,6 +66,7 @@ def by_well(
             "only the site's, or average them over the model's cells."
         )
     if "name" in table.places:
+        table.warnings += _nests(found, place, values) if kind == "head" else []
         names = np.unique([well_key(name) for name in found.texts("name")], return_inverse=True)[1]
         place = place + names * len(points)
     _, first, well, counts = np.unique(place, True, True, True)

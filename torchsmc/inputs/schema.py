@@ -151,6 +151,7 @@ class Domain(_Section):
     y: tuple[Place, Place] | None = None
     cells: tuple[Cells, Cells] | None = None
     crs: Name | None = None
+    degrees: Name | None = None
 
     @field_validator("x", "y")
     @classmethod
@@ -270,6 +271,7 @@ class Sites(TableFile):
     cell: ColumnName | None = None
     layer: ColumnName | None = None
     time: Name | Number | None = None
+    first_index: Literal[0, 1] | None = None
 
 
 def _period(given: Any) -> Span:
@@ -327,6 +329,7 @@ class PumpingTests(TableFile):
     tests: Located
     noise: Annotated[Size, _measured("head")] | None = None
     storage: Annotated[Size, _measured("")] | None = None
+    leakage: Annotated[Size, _measured("time")] | None = None
     robust: bool | None = None
 
 
@@ -375,7 +378,7 @@ class ProblemFile(_Section):
             "lines",
             "pumping_tests",
         }
-        clashing |= {f"domain.{key}" for key in self.domain.model_fields_set - {"crs"}}
+        clashing |= {f"domain.{key}" for key in self.domain.model_fields_set - {"crs", "degrees"}}
         if clashing:
             raise ValueError(f"{min(clashing)} does not go with [modflow], whose model says that.")
         if self.transmissivities:
@@ -390,7 +393,15 @@ class ProblemFile(_Section):
             return self._with_modflow()
         for name in ("heads", "transmissivities", "predict", "prior"):
             given = getattr(getattr(self, name), "model_fields_set", set[str]())
-            if keys := given & {"row", "column", "cell", "layer", "time", "layer_correlation"}:
+            if keys := given & {
+                "row",
+                "column",
+                "cell",
+                "layer",
+                "time",
+                "first_index",
+                "layer_correlation",
+            }:
                 raise ValueError(f"{name}.{min(keys)} is a key for [modflow] only.")
         if self.flows:
             raise ValueError("[flows] is for [modflow] only.")

@@ -4,6 +4,7 @@ Places stay in the unit of the table's coordinates, and heads in that of its hea
 read as the user's table does. Everything else is in one unit of length and one of time.
 """
 
+import re
 from dataclasses import dataclass, field
 
 from torchsmc._core.errors import InputError
@@ -20,6 +21,12 @@ KINDS = {
     "transmissivity": (2, -1, "an area per time, such as m2/d"),
     "rate": (3, -1, "a volume per time, such as L/s"),
 }
+#: What titles have in brackets that is no unit: a coordinate system, a datum, a date, a source.
+_REMARK = re.compile(
+    r"(?i)^(?!.*[/^])(.*\b(utm|epsg|wgs|nad|etrs|osgb|gda|mga|bng|rd|lv|gk|zone|local|grid|"
+    r"navd|ngvd|a?msl|asl|a?od|ahd|nap|n?hn|nn|b?toc|bg[ls]|obs(erved)?|measured|mean|average|"
+    r"median|corrected|static|east(ing)?|north(ing)?|spring|summer|autumn|fall|winter)(\d|\b)|.*\d{4})"
+)
 #: Nobody measures a head in these.
 _FAR = ("kilometer", "mile")
 
@@ -129,11 +136,12 @@ class Units:
         """From the unit in a column's title. Without one, the column is in this site's."""
         text = table.unit(role)
         if not text or (unit := parse_unit(text)) is None:
-            if "/" in text or "^" in text:
-                raise InputError(
-                    f"{table.source}, column {table.title(role)!r}: the unit {text!r} is not known."
-                )
-            return 1.0
+            if not re.search(r"[^\W\d]", text) or _REMARK.search(text):
+                return 1.0
+            raise InputError(
+                f"{table.source}, column {table.title(role)!r}: the unit {text!r} is not known; it "
+                f"needs {KINDS[kind][2]}. If that is no unit, take it out of the brackets."
+            )
         if (
             kind == "head"
             and dimensions(unit) is None

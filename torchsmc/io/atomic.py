@@ -1,6 +1,8 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +20,14 @@ def replacing(path: Path) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(path)
+    except Exception as error:  # Each library that writes has its own way to say it.
+        if not re.search(
+            r"(?i)no space left|disk (is )?full|quota exceeded|file too large", str(error)
+        ):
+            raise
+        raise OSError(
+            errno.ENOSPC, f"The disk is full, so {path} was not written. What was there is kept."
+        ) from error
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -1,4 +1,4 @@
-"""Compiles the C solver, once for each vector width. The wheel's build runs this file by itself."""
+"""Compiles the C kernels, once for each vector width. The wheel's build runs this file alone."""
 
 import hashlib
 import os
@@ -24,7 +24,7 @@ class BuildError(RuntimeError):
 
 def library(folder: Path, width: int, real: str) -> Path:
     """Where that build belongs. Its name changes with the source, so a stale one is never used."""
-    source = b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]")))
+    source = b"".join(path.read_bytes() for path in sorted(SOURCES.parents[1].glob("**/c/*.[ch]")))
     mark = hashlib.sha256(source).hexdigest()[:10]
     return folder / f"solver-{platform.machine()}-{width}-{real}-{mark}.so"
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import allocation
-from torchsmc._core.tensors import CPU
+from torchsmc._core.tensors import CPU, add_at
 from torchsmc.linear import library, native, torch_backend
 from torchsmc.linear.matrix import Pattern
 
@@ -94,7 +94,7 @@ class TorchLU:
         # Side 0 has the weights out of each pivot, and side 1 those into it.
         fronts = forth.new_zeros(2, len(forth), plan.entries)
         both = torch.cat([back.where(flipped, forth), forth.where(flipped, back)])
-        torch_backend.add_at(fronts.flatten(0, 1), plan.link_entries, both)
+        add_at(fronts.flatten(0, 1), plan.link_entries, both, 1)
         fronts[0][:, plan.leak_entries] += matrix.leaks.T[:, plan.free_nodes]
         self._panels = []
         for batch in plan.batches:
@@ -109,9 +109,7 @@ class TorchLU:
             rim = columns[..., count:]
             targets = torch_backend.pairs(batch.parent_start, batch.parent_slots)
             handed = (rim.mT @ rim.flip(0)).add_(fronts[:, :, entries[:, count:, count:]])
-            torch_backend.add_at(
-                fronts.flatten(0, 1), targets.flatten(), handed.flatten(0, 1).flatten(1)
-            )
+            add_at(fronts.flatten(0, 1), targets.flatten(), handed.flatten(0, 1).flatten(1), 1)
             diagonal = torch.stack(pivots, 2)
             diagonals = torch.stack([torch.ones_like(diagonal), diagonal]).diag_embed()
             self._panels.append((diagonals - columns[..., :count].mT, rim[..., :-1].contiguous()))
@@ -124,7 +122,49 @@ class TorchLU:
         return torch.empty_like(loads).index_copy_(0, plan.free_nodes, x.permute(1, 2, 0))
 
 
-def factorised(pattern: Pattern, matrix: Directed, keep: bool = False) -> NativeLU | TorchLU:
-    """The batch's factors. `keep` says that more than one solve is expected."""
-    code = library.installed() if matrix.leaks.is_cpu else None
+def factorised(
+    pattern: Pattern, matrix: Directed, keep: bool = False, single: bool = False
+) -> NativeLU | TorchLU:
+    """The batch's factors.
+
+    `keep` says that more than one solve is expected, and `single` that single precision will do.
+    """
+    code = library.installed(*["float"] * single) if matrix.leaks.is_cpu else None
     return TorchLU(pattern, matrix) if code is None else NativeLU(pattern, matrix, keep, code)
+
+
+class _ProductJob(ctypes.Structure):
+    _fields_ = [
+        *native.fields(ctypes.c_int64, "links samples columns transposed shared"),
+        *native.fields(ctypes.c_void_p, "ends forth back x sum"),
+        ("sign", ctypes.c_double),
+        ("next_group", ctypes.c_int64),
+    ]
+
+
+def add_product(
+    total: Tensor,
+    links: np.ndarray,
+    matrix: Directed,
+    x: Tensor,
+    sign: float,
+    transposed: bool = False,
+) -> None:
+    """Add `sign` times the product with `x` `[nodes, columns, batch or 1]`, without the leaks.
+
+    The matrix has weights for the first of the `links`, or for all.
+    """
+    (count, samples), forth, back = matrix.forth.shape, matrix.forth, matrix.back
+    ends = np.ascontiguousarray(links[:count], np.int64)
+    if not x.is_cpu or (code := library.installed()) is None:
+        first, second = torch.tensor(ends.T, device=x.device)
+        one, other, forth, back = x[first], x[second], sign * forth[:, None], sign * back[:, None]
+        outflow = forth * (one - other) if transposed else forth * one - back * other
+        add_at(total, first, outflow)
+        add_at(total, second, back * (other - one) if transposed else -outflow)
+        return
+    assert total.is_contiguous() and total.shape[1:] == (x.shape[1], samples)
+    arrays = [array.contiguous() for array in (forth, back, x, total)]
+    sizes = (count, samples, x.shape[1], transposed, x.shape[2] < samples)
+    job = _ProductJob(*sizes, ends.ctypes.data, *(array.data_ptr() for array in arrays), sign)
+    code.run(job, min(torch.get_num_threads(), -(-samples // code.lanes)), "product_")

@@ -30,16 +30,16 @@ class Library:
 
     def __init__(self, folder: Path, width: int, real: str = "double") -> None:
         self._code = code = ctypes.CDLL(str(build.library(folder, width, real)))
-        code.lanes.restype = code.widest.restype = code.scratch_size.restype = ctypes.c_int64
-        code.directed_scratch_size.restype = ctypes.c_int64
-        code.work.restype = code.directed_work.restype = None
+        code.lanes.restype = code.widest.restype = ctypes.c_int64
         self.width, self.lanes, self.widest = width, code.lanes(), code.widest()
         # Threads of our own would have to compete with torch's, which spin while they wait.
         self._in_torchs_threads = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
 
     def scratch_bytes(self, job: Any, kind: str = "") -> int:
         """What one thread needs for `job`. Its `kind` begins the names of its C functions."""
-        return self.width * getattr(self._code, f"{kind}scratch_size")(ctypes.byref(job))
+        size = getattr(self._code, f"{kind}scratch_size")
+        size.restype = ctypes.c_int64
+        return self.width * size(ctypes.byref(job))
 
     def run(self, job: Any, threads: int, kind: str = "") -> None:
         """Do the job. ctypes releases the GIL meanwhile."""

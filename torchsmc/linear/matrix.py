@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.errors import InputError
+from torchsmc._core.tensors import add_at
 from torchsmc.linear.tree import Tree
 
 Made = TypeVar("Made")
@@ -111,7 +112,7 @@ class Pattern:
         """Add each link's value to its first end, and `sign` times it to its second."""
         one, other, *_ = self.tensors(on_links.device)
         nodal = on_links.new_zeros(*on_links.shape[:-1], self.nodes)
-        return nodal.index_add(-1, one, on_links).index_add(-1, other, on_links, alpha=sign)
+        return add_at(add_at(nodal, one, on_links, -1), other, sign * on_links, -1)
 
     def freed(self, nodal: Tensor) -> Tensor:
         """The values at the free nodes, and zero at the pinned ones."""

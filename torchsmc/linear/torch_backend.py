@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import add_at
 from torchsmc.linear.factors import BUDGET, Factors
 from torchsmc.linear.matrix import Matrix, Pattern, rows_of
 from torchsmc.linear.tree import Tree, below
@@ -89,14 +90,6 @@ class Plan:
         self.free_nodes = tensor(tree.node_at[: tree.free])
 
 
-def add_at(target: Tensor, entries: Tensor, values: Tensor) -> None:
-    """`target[:, entries] += values`, in an order that is the same in every run, on a GPU too."""
-    if target.is_cuda:
-        target.transpose(0, 1).index_put_((entries,), values.transpose(0, 1), accumulate=True)
-    else:
-        target.index_add_(1, entries % target.shape[1], values)
-
-
 class _Chunk(NamedTuple):
     weights: Tensor
     panels: list[tuple[Tensor, Tensor]]
@@ -132,7 +125,7 @@ class TorchFactors(Factors):
         fronts, check = weights.new_zeros(count, plan.entries), weights.new_zeros(count)
         if matrix.exponents is not None:
             check += (0 * (matrix.exponents / 2).exp()).sum(1)
-        add_at(fronts, plan.link_entries, weights[:, plan.link_number])
+        add_at(fronts, plan.link_entries, weights[:, plan.link_number], 1)
         if matrix.leaks is not None:
             fronts[:, plan.leak_entries] += matrix.leaks[:, plan.free_nodes]
         panels = []
@@ -145,7 +138,7 @@ class TorchFactors(Factors):
             rim = columns[..., pivots:]
             targets = pairs(batch.parent_start, batch.parent_slots).flatten()
             handed = (rim.mT @ rim).add_(fronts[:, entries[:, pivots:, pivots:]])
-            add_at(fronts, targets, handed.flatten(1))
+            add_at(fronts, targets, handed.flatten(1), 1)
             lower = roots.diag_embed() - columns[..., :pivots].mT
             panels.append((lower, rim[..., :-1].contiguous()))
         return _Chunk(weights, panels, check)
@@ -170,7 +163,7 @@ def substituted(
     x = torch.nn.functional.pad(loads, (0, 0, 0, 1))
     for batch, (lower, rim) in zip(plan.batches, forth, strict=True):
         x[:, batch.pivots] = solved = _substitute(lower, x[:, batch.pivots], upper=False)
-        add_at(x, batch.rim.flatten(), (rim.mT @ solved).flatten(1, 2))
+        add_at(x, batch.rim.flatten(), (rim.mT @ solved).flatten(1, 2), 1)
     for batch, (lower, rim) in zip(plan.batches[::-1], back[::-1], strict=True):
         known = x[:, batch.pivots] + rim @ x[:, batch.rim]
         x[:, batch.pivots] = _substitute(lower.mT, known, upper=True)

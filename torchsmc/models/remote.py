@@ -115,7 +115,9 @@ class UMBridgeModel(SampleBySample):
                 )
             except ValueError:
                 answer = None
-            if "input" in (body or ()) and self.errors_fail and reply.status_code == _MODEL_FAILED:
+            # An answer of the wrong size is a fault of the model's set-up, whatever the sample.
+            failed = reply.status_code == _MODEL_FAILED and "InvalidOutput" not in cause
+            if "input" in (body or ()) and self.errors_fail and failed:
                 raise SolveError(f"the server failed; {cause}")
             if not reply.ok or not isinstance(answer, dict) or "error" in answer:
                 raise SamplingError(f"The UM-Bridge server at {self.url} failed; {cause}.")

@@ -12,14 +12,16 @@ from torchsmc._core.grid import Grid
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.inputs.problem_file import Document
 from torchsmc.inputs.schema import ProblemFile
+from torchsmc.inputs.tables.unused import unheeded
 from torchsmc.inputs.unknowns import Unknowns
 from torchsmc.modflow.field import LEVEL, conductivity_prior
+from torchsmc.modflow.grids import TooLargeError
 from torchsmc.modflow.model import ModflowModel
 from torchsmc.modflow.observations import TableReader
 from torchsmc.modflow.pairing import Pairing
-from torchsmc.modflow.parameters import factors_of
+from torchsmc.modflow.parameters import Wiring, factors_of
 from torchsmc.modflow.placing import Placing, units_of
-from torchsmc.modflow.program import find_program, run
+from torchsmc.modflow.program import RefusalError, find_program, run
 from torchsmc.modflow.reading import Files, Source
 from torchsmc.modflow.staging import simulation_folder
 from torchsmc.problem.base import Problem, data_checksum
@@ -44,15 +46,16 @@ def modflow_problem(document: Document) -> Problem:
     unknowns = Unknowns(units)
     factors = factors_of(source, keys.factors)
     unknowns.parameters |= {factor.name: factor for factor in factors}
-    field = conductivity_prior(layout, layout.active(source.arrays["k"]), file.prior, unknowns)
+    field = conductivity_prior(
+        layout, source.model.cells.k[: source.model.size], file.prior, unknowns
+    )
     data, stated, least = _measured(file, reader, unknowns)
     request = reader.request(file.predict) if file.predict else None
 
     prior = unknowns.prior(field, LEVEL)
     trial = torch.randn(prior.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    pairing = Pairing(
-        source, factors, keys, executable, least, prior(torch.stack([0 * trial, trial / 2]))
-    )
+    samples = prior(torch.stack([0 * trial, trial / 2]))
+    pairing = Pairing(source, Wiring(source, factors), keys, executable, least, samples)
     model, observations = ModflowModel(pairing, reader), [table.observation for table in data]
     twin = model.solver(observations, by_twin=True)
     cheap = likelihood_of(data, twin)
@@ -70,8 +73,13 @@ def modflow_problem(document: Document) -> Problem:
         "checksum of the table to predict": request and reader.tables[-1].checksum,
     }
     tables, steps = [found.table for found in reader.tables], len(source.model.steps)
-    kinds = ", ".join(dict.fromkeys(package.kind for package in source.packages))
+    kinds = ", ".join(dict.fromkeys(package.kind for package in source.inputs))
     warners: list[Any] = [*tables, reader.placing.plane, units, pairing]
+    passed_over = [
+        text
+        for table in tables
+        for text in unheeded(table, *["accuracy"] * bool(request and table is tables[-1]))
+    ]
     notes = [
         f"Read the model {files.name!r} in {files.source}: {len(layout.nodes):,} active cells, "
         f"{steps:,} time step{'s' * (steps > 1)}, and {kinds}.",
@@ -89,8 +97,8 @@ def modflow_problem(document: Document) -> Problem:
         model=model,
         data=data,
         request=request,
-        notes=[*notes, *units.notes, *unknowns.notes, *pairing.notes],
-        warnings=[text for part in warners for text in part.warnings],
+        notes=[*notes, *reader.placing.plane.notes, *units.notes, *unknowns.notes, *pairing.notes],
+        warnings=[*(text for part in warners for text in part.warnings), *passed_over],
         has_sources=True,
     )
 
@@ -98,10 +106,13 @@ def modflow_problem(document: Document) -> Problem:
 def _read(files: Files, executable: Path | None) -> Source:
     try:
         return Source(files)
-    except InputError:
-        with suppress(SolveError):  # MODFLOW's own words are the better ones, if it has any.
-            if executable is not None:
-                run(executable, files.folder, files, timeout=20)
+    except InputError as error:
+        with suppress(SolveError):
+            try:
+                if executable is not None and not isinstance(error, TooLargeError):
+                    run(executable, files.folder, files, timeout=20)
+            except RefusalError as refusal:
+                raise InputError(f"{refusal} Our own reading says: {error}") from error
         raise
 
 
@@ -127,14 +138,16 @@ def _measured(
 
 
 def _scene(reader: TableReader, grid: Grid | None, heads: Data | None) -> Scene:
-    source, units, centres = reader.source, reader.units, reader.placing.centres
-    wells = [
-        n for n, each in enumerate(source.packages) if ("pumping",) in each.twin.groups.values()
-    ]
+    source, units, centres = reader.source, reader.placing.units, reader.placing.centres
     pumped = [
-        b.active(b.cells) for period in source.model.stresses for n in wells for b in period[n]
+        package.rows(name, period)["cell"]
+        for package in source.packages
+        for name, each in package.inputs.items()
+        if "pumping" in each.groups and package.file.model == source.files.name
+        for period in package.file.periods
     ]
-    pumps = np.unique(source.layout.columns[np.concatenate([np.zeros(0, int), *pumped])])
+    cells = np.concatenate([np.zeros(0, int), *pumped])
+    pumps = np.unique(source.layout.columns[cells[cells >= 0]])
     nowhere = np.empty((0, 2))
     return Scene(
         title=reader.document.path.name,

@@ -9,7 +9,6 @@ import numpy as np
 from torchsmc._core.tensors import Values
 from torchsmc.modflow.inputs import write_sample
 from torchsmc.modflow.pairing import Pairing
-from torchsmc.modflow.solvers import logarithms
 
 #: An ensemble of more numbers than this is written only in PEST's dense binary format.
 _MOST_AS_TEXT = 5 * 10**6
@@ -19,20 +18,16 @@ def parameter_names(pairing: Pairing) -> list[str]:
     """Such as `k_1_3_16`, by the cell's indices from 1; then the factors."""
     layout = pairing.source.layout
     indices = np.stack(np.unravel_index(layout.nodes, layout.shape), 1) + 1
-    return ["_".join(["k", *map(str, cell)]) for cell in indices.tolist()] + pairing.factors
+    return ["_".join(["k", *map(str, cell)]) for cell in indices.tolist()] + pairing.wiring.names
 
 
 def export(folder: Path, pairing: Pairing, samples: Values) -> None:
     """Replace `folder`, once all of the new one is written."""
-    log_k, log_factors = (
-        part.cpu().double().numpy() for part in logarithms(samples, pairing.factors)
-    )
+    theta = pairing.wiring.theta(samples).cpu().double().numpy()
     with tempfile.TemporaryDirectory(prefix=".modflow-", dir=folder.parent) as scratch:
         made = Path(shutil.copytree(pairing.source.files.folder, Path(scratch, "new")))
-        write_sample(
-            pairing.source, pairing.simulation.model, made, log_k.mean(0), log_factors.mean(0)
-        )
-        names, values = parameter_names(pairing), np.exp(np.hstack([log_k, log_factors]))
+        write_sample(pairing.source, pairing.simulation.model, made, theta.mean(0))
+        names, values = parameter_names(pairing), np.exp(theta)
         _write_dense(made / "ensemble.bin", names, values)
         if values.size <= _MOST_AS_TEXT:
             table = np.column_stack([np.arange(len(values)), values])

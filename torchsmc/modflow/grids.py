@@ -1,9 +1,21 @@
 """MODFLOW's three kinds of grid, as one list of cells and one of connections."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from torchsmc._core.errors import InputError
+from torchsmc.modflow.arrays import Shape, arrays_in
+from torchsmc.modflow.blocks import InputFile, number
+
+_MOST_NODES = 10**7
+Arrays = dict[str, Any]
+
+
+class TooLargeError(InputError):
+    """The model declares more cells or time steps than can be held."""
 
 
 class Connections(NamedTuple):
@@ -56,6 +68,23 @@ class Layout:
         place = self.nodes.searchsorted(nodes).clip(max=len(self.nodes) - 1)
         return np.where(self.nodes[place] == nodes, place, -1)
 
+    def cells_at(self, indices: np.ndarray, source: str) -> np.ndarray:
+        """The same for `indices` `[n, dimensions]` from 1, in `source`. All zeros are no cell."""
+        if indices.dtype != float:
+            raise InputError(f"{source} has a cell whose indices are not numbers.")
+        none, inside = (indices == 0).all(1), ((indices >= 1) & (indices <= self.shape)).all(1)
+        if (bad := ~(none | inside)).any():
+            typed = ", ".join(f"{index:g}" for index in indices[bad.argmax()])
+            raise InputError(f"{source} has the cell ({typed}), which is outside the grid.")
+        nodes = np.ravel_multi_index(tuple(indices.astype(int).clip(1).T - 1), self.shape)
+        return np.where(none, -1, self.cells_of(nodes))
+
+    @property
+    def whole(self) -> Shape:
+        """That of an array for the whole grid."""
+        layers, row = self.shape[0] if self.shape[1:] else 1, self.shape[2] if self.shape[2:] else 0
+        return Shape(math.prod(self.shape), layers, row)
+
     def active(self, array: Any) -> np.ndarray:
         """One of MODFLOW's arrays, in the cells."""
         return np.asarray(array).ravel()[self.nodes]
@@ -76,18 +105,44 @@ class Layout:
         return np.column_stack([self.plan.centres[self.columns] / spacing, self.layers])
 
 
-def layout_of(package: Any) -> Layout:
-    """From flopy's DIS, DISV or DISU."""
-    return {"dis": _rectangles, "disv": _polygons, "disu": _nodes}[package.package_type](package)
+def layout_of(kind: str, file: InputFile) -> Layout:
+    """From a DIS, DISV or DISU."""
+    sizes = {name: int(given[0]) for name, given in file.options("DIMENSIONS").items()}
+    needed = {"DIS": "NLAY NROW NCOL", "DISV": "NLAY NCPL", "DISU": "NODES"}[kind].split()
+    if min(shape := [sizes.get(name, 0) for name in needed]) < 1:
+        raise InputError(f"The DIMENSIONS block of {file.name} must give {', '.join(needed)}.")
+    if max(nodes := math.prod(shape), sizes.get("NJA", 0) / 20) > _MOST_NODES:
+        raise TooLargeError(
+            f"{file.name} declares {nodes:,} cells ({' × '.join(needed)}), or too many "
+            "connections. "
+            f"The limit is {_MOST_NODES:,} cells."
+        )
+    if kind == "DISU":
+        shapes = dict.fromkeys(("top", "bot", "area", "idomain", "iac"), Shape(nodes))
+        shapes |= dict.fromkeys(("ja", "ihc", "cl12", "hwva", "angldegx"), Shape(sizes["NJA"]))
+    else:
+        row = sizes.get("NCOL", 0)
+        shapes = dict.fromkeys(("botm", "idomain"), Shape(nodes, shape[0], row))
+        shapes |= {"top": Shape(nodes // shape[0], 1, row)}
+        shapes |= {"delr": Shape(row), "delc": Shape(shape[1])} if kind == "DIS" else {}
+    blocks = file.blocks("GRIDDATA") + file.blocks("CONNECTIONDATA")
+    found = (arrays_in(file, block, shapes.__getitem__) for block in blocks)
+    arrays = {name: array.values for each in found for name, array in each.items()}
+    if missing := shapes.keys() - arrays.keys() - {"idomain", "angldegx"}:
+        raise InputError(f"{file.name} does not give {min(missing).upper()}.")
+    layout = {"DIS": _rectangles, "DISV": _polygons, "DISU": _nodes}[kind](arrays, file)
+    if not len(layout.nodes):
+        raise InputError(f"{file.name} has no active cell.")
+    return layout
 
 
-def _rectangles(package: Any) -> Layout:
-    across, down = (np.asarray(part.array, float) for part in (package.delr, package.delc))
+def _rectangles(arrays: Arrays, file: InputFile) -> Layout:
+    across, down = arrays["delr"], arrays["delc"]
     x, y = np.append(0, across.cumsum()), down.sum() - np.append(0, down.cumsum())
     width, height = (part.ravel() for part in np.meshgrid(across, down))
-    number = np.arange(len(width)).reshape(len(down), len(across))
-    east = np.stack([number[:, :-1].ravel(), number[:, 1:].ravel()], 1)
-    south = np.stack([number[:-1].ravel(), number[1:].ravel()], 1)
+    numbers = np.arange(len(width)).reshape(len(down), len(across))
+    east = np.stack([numbers[:, :-1].ravel(), numbers[:, 1:].ravel()], 1)
+    south = np.stack([numbers[:-1].ravel(), numbers[1:].ravel()], 1)
     sides = Connections(
         np.concatenate([east, south]),
         np.ones(len(east) + len(south), int),
@@ -97,29 +152,33 @@ def _rectangles(package: Any) -> Layout:
     )
     centres = np.stack(np.meshgrid(x[:-1] + across / 2, y[:-1] - down / 2), -1).reshape(-1, 2)
     plan = Plan(centres, edges=(x, y))
-    return _stacked(package, ("row", "column"), number.shape, width * height, sides, plan)
+    return _stacked(arrays, ("row", "column"), numbers.shape, width * height, sides, plan)
 
 
-def _outlines(package: Any) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+def _outlines(file: InputFile) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The vertices, the centres, and the numbers of each cell's vertices."""
-    points, cells = (
-        np.sort(part.array, order=part.array.dtype.names[0])
-        for part in (package.vertices, package.cell2d)
+    vertices, cells = (
+        sorted(file.lines(name), key=lambda line: int(line[0])) for name in ("VERTICES", "CELL2D")
     )
-    rings = [np.array(row[4 : 4 + row[3]], int) for row in cells.tolist()]
-    return (
-        np.column_stack([points["xv"], points["yv"]]),
-        np.column_stack([cells["xc"], cells["yc"]]),
-        rings,
+    points, centres = (
+        np.array([list(map(number, line[1:3])) for line in lines]) for lines in (vertices, cells)
     )
+    rings = [np.array(line[4 : 4 + int(line[3])], int) - 1 for line in cells]
+    for cell, ring in enumerate(rings, 1):
+        if len(ring) < 3 or ring.min() < 0 or ring.max() >= len(points):
+            raise InputError(
+                f"Cell {cell} in {file.name} needs three or more of the vertices 1 to "
+                f"{len(points)}."
+            )
+    return points, centres, rings
 
 
 def _cross(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return one[..., 0] * other[..., 1] - one[..., 1] * other[..., 0]
 
 
-def _polygons(package: Any) -> Layout:
-    points, centres, rings = _outlines(package)
+def _polygons(arrays: Arrays, file: InputFile) -> Layout:
+    points, centres, rings = _outlines(file)
     owner = np.repeat(np.arange(len(rings)), list(map(len, rings)))
     edges = np.stack([np.concatenate(rings), np.concatenate([np.roll(r, -1) for r in rings])], 1)
     corners = points[edges] - centres[owner, None]
@@ -138,11 +197,11 @@ def _polygons(package: Any) -> Layout:
     angles = np.arctan2(along[:, 0], -along[:, 1])
     sides = Connections(ends, np.ones(len(ends), int), lengths, widths, angles)
     plan = Plan(centres, rings=[points[ring] for ring in rings])
-    return _stacked(package, ("cell",), (len(rings),), area, sides, plan)
+    return _stacked(arrays, ("cell",), (len(rings),), area, sides, plan)
 
 
 def _stacked(
-    package: Any,
+    arrays: Arrays,
     dimensions: tuple[str, ...],
     shape: tuple[int, ...],
     area: np.ndarray,
@@ -150,9 +209,9 @@ def _stacked(
     plan: Plan,
 ) -> Layout:
     """Layers of one plan. A negative IDOMAIN joins the cells above and below it."""
-    size, bottom = len(area), np.asarray(package.botm.array, float).ravel()
-    top, count = np.append(package.top.array, bottom[:-size]), len(bottom) // size
-    domain = package.idomain.array.ravel() if package.idomain.has_data() else np.ones(len(top))
+    size, bottom = len(area), arrays["botm"]
+    top, count = np.append(arrays["top"], bottom[:-size]), len(bottom) // size
+    domain = arrays.get("idomain", np.ones(len(top)))
     present = np.flatnonzero(domain >= 0)
     present = present[np.lexsort((present, present % size))]
     upright = np.stack([present[:-1], present[1:]], 1)[np.diff(present % size) == 0]
@@ -177,18 +236,16 @@ def _between(active: np.ndarray, connections: Connections) -> Connections:
     return kept._replace(ends=(active.cumsum() - 1)[kept.ends])
 
 
-def _nodes(package: Any) -> Layout:
+def _nodes(arrays: Arrays, file: InputFile) -> Layout:
     """A cell's layer is the number of cells above it."""
-    counts, size = package.iac.array.ravel(), len(package.top.array.ravel())
-    own, other = np.arange(size).repeat(counts), np.abs(package.ja.array.ravel() + 1) - 1
+    counts, size = arrays["iac"], len(arrays["top"])
+    own, other = np.arange(size).repeat(counts), np.abs(arrays["ja"]) - 1
     other[counts.cumsum() - counts] = np.arange(size)
     ahead, behind = np.flatnonzero(own < other), np.flatnonzero(own > other)
     ahead = ahead[np.lexsort((other[ahead], own[ahead]))]
     behind = behind[np.lexsort((own[behind], other[behind]))]
-    kinds, lengths, widths = (
-        part.array.ravel() for part in (package.ihc, package.cl12, package.hwva)
-    )
-    angles = np.radians(package.angldegx.array.ravel()) if package.angldegx.has_data() else 0 * own
+    kinds, lengths, widths = (arrays[name] for name in ("ihc", "cl12", "hwva"))
+    angles = np.radians(arrays.get("angldegx", 0 * own))
     ends, both = np.stack([own[ahead], other[ahead]], 1), np.stack([ahead, behind], 1)
     every = Connections(ends, kinds[ahead], lengths[both], widths[ahead], angles[ahead])
 
@@ -196,16 +253,12 @@ def _nodes(package: Any) -> Layout:
     for upper, lower in ends[every.kinds == 0].tolist():
         layers[lower], columns[lower] = layers[upper] + 1, columns[upper]
     plan = Plan(None)
-    if package.cell2d.has_data() and package.vertices.has_data():
-        points, centres, rings = _outlines(package)
+    if file.lines("CELL2D") and file.lines("VERTICES"):
+        points, centres, rings = _outlines(file)
         _, first, columns = np.unique(centres, True, True, axis=0)
         plan = Plan(centres[first], rings=[points[rings[node]] for node in first])
-    active = (
-        package.idomain.array.ravel() > 0 if package.idomain.has_data() else np.ones(size, bool)
-    )
-    sizes = (
-        np.asarray(part.array, float).ravel() for part in (package.top, package.bot, package.area)
-    )
+    active = arrays.get("idomain", np.ones(size)) > 0
+    sizes = (arrays[name] for name in ("top", "bot", "area"))
     top, bottom, area, layers, columns = (
         part[active] for part in (*sizes, layers, columns.ravel())
     )

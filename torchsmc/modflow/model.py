@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import Values
+from torchsmc.flow.layered.cells import Cells
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.modflow.export import export
 from torchsmc.modflow.observations import RunObservation, Solver, TableReader
@@ -32,7 +33,7 @@ class ModflowModel(Model):
         everywhere, nowhere = Readout(np.arange(cells), np.full(cells, end)), np.empty((cells, 0))
         self.heads = RunObservation(HEAD, (), nowhere, self._unit, everywhere)
         gauges = reader.known_gauges().items()
-        names = [name for name, at in gauges if name == self.source.packages[at.package].name]
+        names = [name for name, at in gauges if name == self.source.inputs[at.package].name]
         self.balance = reader.gauged(names, np.full(len(names), end))
 
     def solver(self, observations: Sequence[Observation], by_twin: bool = False) -> Solver:
@@ -48,7 +49,8 @@ class ModflowModel(Model):
     def mapped(self, fields: Tensor, values: Values, heads: Tensor | None) -> dict[str, Mapped]:
         """T sums the layers' saturated parts, and the head is the highest wet cell's."""
         assert heads is not None
-        layout, cells, head = self.layout, self.source.model.cells, heads.numpy()
+        layout, head = self.layout, heads.numpy()
+        cells = Cells(*(part[: head.shape[1]] for part in self.source.model.cells))
         thickness, columns = cells.top - cells.bottom, np.arange(layout.columns.max() + 1)
         above = np.nan_to_num(head - cells.bottom).clip(0, thickness)
         wet = np.where(cells.converts, above, thickness * cells.saturation)
@@ -82,7 +84,7 @@ class ModflowModel(Model):
             "modflow": {
                 "exact_model": "modflow" if pairing.why_modflow else "twin",
                 "because": pairing.why_modflow,
-                "twin_lacks": self.source.lacking,
+                "twin_lacks": pairing.lacking,
                 "largest_difference": pairing.differences,
                 "runs": len(pairing.program.runs) if pairing.program else 0,
                 "samples_with_heads": samples,

@@ -1,6 +1,5 @@
 """The twin and the program side by side: which of them is exact, and how far apart they are."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +13,15 @@ from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.inputs import schema
 from torchsmc.modflow import solvers
-from torchsmc.modflow.parameters import Factor
-from torchsmc.modflow.program import Program
+from torchsmc.modflow.parameters import Wiring
+from torchsmc.modflow.program import Program, RefusalError
 from torchsmc.modflow.reading import Source
 
 #: The twin is exact if no head differs from MODFLOW's by this share of the noise.
 _ALIKE = 0.02
 #: Its iterations end with a step of this share of the noise, which leaves an error of its square.
 _LAST_STEP = 0.01
-#: A check compares every cell at so many times at most, the last among them.
+#: A check compares every period's end, and more steps up to so many.
 _TIMES = 30
 INSTALL = (
     'Install it, as with "micromamba install -c conda-forge modflow6", or give its path as '
@@ -30,8 +29,24 @@ INSTALL = (
 )
 
 
+def everywhere(source: Source, most: int = _TIMES) -> Readout:
+    """Every head at the end of every period, and of so many other steps at most."""
+    steps, cells = source.model.steps, source.model.size
+    lasts = {step.period: n for n, step in enumerate(steps)}.values()
+    ends = [steps[n].end for n in sorted({*lasts, *range(0, len(steps), -(-len(steps) // most))})]
+    return Readout(np.tile(np.arange(cells), len(ends)), np.repeat(ends, cells))
+
+
+def difference(ours: np.ndarray, exact: np.ndarray) -> float:
+    """The largest of any head; infinite if only one of the two has it."""
+    gaps = np.nan_to_num(np.abs(ours - exact), nan=np.inf, posinf=np.inf)
+    return float(gaps.max(initial=0, where=~(np.isnan(ours) & np.isnan(exact))))
+
+
 class Pairing:
-    """Decides before sampling, from the prior's `centre` and one more `trial`.
+    """Decides before sampling, from the user's own files and two `samples` of the prior.
+
+    The first of those is the prior's centre.
 
     Attributes:
         why_modflow: Why the twin is only a surrogate; None if it is exact.
@@ -41,33 +56,28 @@ class Pairing:
     def __init__(
         self,
         source: Source,
-        factors: list[Factor],
+        wiring: Wiring,
         keys: schema.Modflow,
         executable: Path | None,
         noise: float,
         samples: Values,
     ) -> None:
-        self.source, self.factors, self.keys = source, [each.name for each in factors], keys
-        numbers = {target: n for n, factor in enumerate(factors) for target in factor.targets}
-        model = replace(source.model, factors=numbers)
+        self.source, self.wiring, self.keys = source, wiring, keys
         self.allowed, self.differences = _ALIKE * noise, dict[str, float]()
-        self.simulation = Simulation(model, _LAST_STEP * noise)
+        self.simulation = Simulation(wiring.model, _LAST_STEP * noise)
         self.program = None
         if executable is not None:
-            self.program = Program(executable, self.source, model, keys.timeout)
-        self.notes, self.warnings = list[str](), list[str]()
-        log_k, log_factors = solvers.logarithms(samples, self.factors)
-        centre = (log_k[:1].T, log_factors[:1].T)
-        self.why_modflow = (
-            f"the twin lacks {', '.join(self.source.lacking)}" if self.source.lacking else None
-        )
+            self.program = Program(executable, source, wiring.model, keys.timeout)
+        self.notes, self.warnings, self.centre = list[str](), list[str](), wiring.theta(samples)[0]
+        self.lacking = source.lacking
+        self.why_modflow = f"the twin lacks {', '.join(self.lacking)}" if self.lacking else None
         if keys.exact == "modflow":
             self.why_modflow = self.why_modflow or "modflow.exact says so"
         if self.why_modflow and keys.exact == "twin":
             raise InputError(
                 f'modflow.exact is "twin", but {self.why_modflow}. Leave that key out.'
             )
-        if not (self.why_modflow or self.simulation.guide_by(*centre)):
+        if not (self.why_modflow or self.simulation.guide_by(self.centre)):
             self.why_modflow = "the twin finds no solution at the prior's mean"
         if self.program is None:
             self._alone()
@@ -75,8 +85,8 @@ class Pairing:
         if not self.why_modflow:
             self._check_first(samples)
         if self.why_modflow:
-            heads = self._by_modflow(log_k[0], log_factors[0], self._everywhere(None))
-            self.simulation.anchor_at(*centre, heads.view(-1, log_k.shape[1]))
+            heads = self._at_centre(everywhere(source, len(source.model.steps)))
+            self.simulation.anchor_at(self.centre, heads.view(-1, source.model.size))
             self.notes.append(
                 f"MODFLOW itself sets every weight, because {self.why_modflow}. The twin, with the "
                 "nearest stresses that it has, is its surrogate."
@@ -89,60 +99,60 @@ class Pairing:
             raise InputError(
                 f"MODFLOW itself is needed, because {self.why_modflow}; but {missing}. {INSTALL}"
             )
-        said = self.warnings if self.keys.executable else self.notes
-        said.append(f"The twin was not checked against MODFLOW, for {missing}. {INSTALL}")
+        self.warnings.append(f"The twin was not checked against MODFLOW, for {missing}. {INSTALL}")
 
     def _check_first(self, samples: Values) -> None:
-        if (difference := self.check(samples, "before")) > self.allowed and self.keys.exact is None:
-            self.why_modflow = f"the twin's heads {_apart(difference)}"
+        """On the user's own files, which have not passed through our reading; and on samples."""
+        model = self.source.model
+        own = Simulation(model, self.simulation.tolerance)
+        own.guide_like(self.simulation)
+        ours = Forward(own, everywhere(self.source))(
+            torch.tensor(np.log(model.cells.k[None, : model.size]))
+        )
+        worst = self._compare(ours, [None], "own files")
+        if worst <= self.allowed or self.keys.exact:
+            worst = self.check(samples, "before")
+        if worst > self.allowed and self.keys.exact is None:
+            self.why_modflow = f"the twin's heads {_apart(worst)}"
 
-    def _everywhere(self, most: int | None) -> Readout:
-        ends = np.array([step.end for step in self.source.model.steps])
-        cells = len(self.source.layout.nodes)
-        ends = ends[:: -len(ends) // most][::-1] if most else ends
-        return Readout(np.tile(np.arange(cells), len(ends)), ends.repeat(cells))
-
-    def _by_modflow(self, log_k: Tensor, log_factors: Tensor, readout: Readout) -> Tensor:
+    def _at_centre(self, readout: Readout) -> Tensor:
         assert self.program is not None
         try:
-            return torch.from_numpy(
-                self.program.answers(log_k.numpy(), log_factors.numpy(), readout)
-            )
+            return torch.from_numpy(self.program.answers(self.centre.numpy(), readout))
+        except RefusalError as error:
+            raise InputError(str(error)) from error
         except SolveError as error:
             raise InputError(
                 f"At the prior's mean, {error}. Check prior.mean and its unit, and the model's IMS."
             ) from error
 
     def check(self, samples: Values, when: str) -> float:
-        """The largest difference of a head, in any cell; infinite if only one of the two has it.
+        """The largest `difference` on those samples."""
+        theta = self.wiring.theta(samples).cpu().double()
+        ours = Forward(self.simulation, everywhere(self.source))(theta)
+        return self._compare(ours, list(theta.numpy()), when)
 
-        MODFLOW is asked again with a tight closure if the model's own may be to blame.
-        """
+    def _compare(self, heads: Tensor, thetas: list, when: str) -> float:
+        """MODFLOW is asked again with a tight closure if the model's own may be to blame."""
         assert self.program is not None
-        readout, pairs = self._everywhere(_TIMES), solvers.logarithms(samples, self.factors)
-        worst = []
-        for ours, log_k, log_factors in zip(
-            Forward(self.simulation, readout)(*pairs).numpy(), *pairs, strict=True
-        ):
+        readout, worst, cause = everywhere(self.source), [], None
+        for ours, theta in zip(heads.numpy(), thetas, strict=True):
             found: list[float] = []
             for closure in (0.0, self.allowed / 100)[: 1 if self.why_modflow else 2]:
                 try:
-                    exact = self.program.answers(
-                        log_k.double().numpy(), log_factors.double().numpy(), readout, closure
-                    )
-                except SolveError:
-                    continue
-                gaps = np.nan_to_num(np.abs(ours - exact), nan=np.inf, posinf=np.inf)
-                found.append(float(gaps.max(initial=0, where=~(np.isnan(ours) & np.isnan(exact)))))
-                if found[-1] <= self.allowed:
+                    found.append(difference(ours, self.program.answers(theta, readout, closure)))
+                except SolveError as error:
+                    if theta is None and not closure and isinstance(error, RefusalError):
+                        raise InputError(str(error)) from error
+                    cause = cause or error
+                if found and found[-1] <= self.allowed:
                     break
             worst += [min(found)] if found else []
         if worst:
             self.differences[when] = max(worst)
         else:
-            self.warnings.append(
-                f"The twin could not be checked {when} sampling: MODFLOW converged on no sample."
-            )
+            moment = "on the model's own files" if thetas[0] is None else f"{when} sampling"
+            self.warnings.append(f"The twin was not checked {moment}: {cause}")
         return max(worst, default=0.0)
 
     def cautions(self) -> list[str]:
@@ -156,14 +166,20 @@ class Pairing:
         ]
 
     def twin(self, readout: Readout) -> nn.Module:
-        """As a forward model."""
-        return solvers.Twin(self.simulation, readout, self.factors)
+        """As a forward model. As a surrogate, its gauges are shifted to MODFLOW's at the centre."""
+        twin = solvers.Twin(self.simulation, readout, self.wiring)
+        if self.why_modflow and readout.gauges:
+            gap = self._at_centre(readout) - twin.answers(self.centre[None])[0]
+            twin.shift = gap.nan_to_num() * torch.from_numpy(
+                readout.places >= self.source.model.size
+            )
+        return twin
 
     def exact(self, readout: Readout) -> nn.Module:
         """The forward model that sets the weights."""
         if self.program is None or not self.why_modflow:
             return self.twin(readout)
-        return solvers.Modflow(self.program, readout, self.factors, self.keys.workers)
+        return solvers.Modflow(self.program, readout, self.wiring, self.keys.workers)
 
 
 def _apart(difference: float) -> str:

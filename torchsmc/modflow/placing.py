@@ -1,15 +1,18 @@
 """Where a model lies: its units, its origin and rotation, and which column is under a point."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
-from torchsmc.inputs.coordinates import Plane, crs_named
+from torchsmc.inputs.coordinates import GPS, Plane, crs_named
 from torchsmc.inputs.layers import gis
 from torchsmc.inputs.schema import ProblemFile, UnitNames
+from torchsmc.inputs.tables.units import in_si
 from torchsmc.inputs.units import Units, named_unit
+from torchsmc.modflow.blocks import number
 from torchsmc.modflow.reading import Source
 from torchsmc.problem.model import Placement
 
@@ -29,7 +32,6 @@ class ModelUnits(Units):
 
 def units_of(source: Source, stated: UnitNames | None) -> ModelUnits:
     """The model's own; where it has none, those of `[units]`."""
-    assert source.grid is not None
     stated, found = stated or UnitNames(), []
     kinds = (
         ("length", (1, 0), source.grid.options, _LENGTHS),
@@ -51,40 +53,43 @@ class Placing:
 
     Attributes:
         centres: Of its columns, `[columns, 2]`; None for a DISU without vertices.
+        units: The model's, but with places in the unit of its CRS.
     """
 
     def __init__(self, source: Source, file: ProblemFile, units: Units) -> None:
-        assert source.grid is not None
         options, self._layout, self.plan = source.grid.options, source.layout, source.layout.plan
         x, y, degrees = (
-            float(options.get(name, ["0"])[0].lower().replace("d", "e"))
-            for name in ("XORIGIN", "YORIGIN", "ANGROT")
+            number(options.get(name, ["0"])[0]) for name in ("XORIGIN", "YORIGIN", "ANGROT")
         )
         cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
         self._origin = np.array([x, y])
         self._turn = np.array([[cos, sin], [-sin, cos]])
         self._turned = bool(degrees)
-        self._smallest = float(np.quantile(source.layout.area, 0.05)) ** 0.5
-        self.centres = None if self.plan.centres is None else self.in_world(self.plan.centres)
         named = file.domain.crs or " ".join(options.get("CRS", ()))
         crs = crs_named(f"EPSG:{named}" if named.isdigit() else named) if named else None
         if crs is not None and crs.is_geographic:
             raise InputError(f"The model's CRS, {crs.name}, is in degrees; it must be in lengths.")
-        self.plane = Plane(crs, crs and crs.geodetic_crs)
-        map_unit = (self.plane.unit or "").removeprefix("survey_")
-        if crs and map_unit and units.length and map_unit != units.length:
-            self.plane.warnings.append(
-                f"The model's unit is the {units.length}, and that of {crs.name} the {map_unit}, "
-                "so the maps are out of scale in a GIS."
+        self.plane = Plane(crs, crs and crs_named(file.domain.degrees or GPS))
+        map_unit, self._scale, self.units = self.plane.unit, 1.0, units
+        if crs and map_unit and units.length and map_unit.removeprefix("survey_") != units.length:
+            self._scale, self.units = (
+                in_si(units.length) / in_si(map_unit),
+                replace(units, place=map_unit),
             )
+            self.plane.notes.append(
+                f"The model's unit is the {units.length}, and that of {crs.name} the {map_unit}: "
+                "the grid's origin and the wells' places were taken to be in the latter."
+            )
+        self._smallest = self._scale * float(np.quantile(source.layout.area, 0.05)) ** 0.5
+        self.centres = None if self.plan.centres is None else self.in_world(self.plan.centres)
 
     def in_world(self, points: np.ndarray) -> np.ndarray:
         """From the grid's own coordinates."""
-        return points @ self._turn + self._origin
+        return self._scale * points @ self._turn + self._origin
 
     def columns_at(self, points: np.ndarray) -> np.ndarray:
         """For the world's `points` `[n, 2]`; −1 outside the grid."""
-        local = (points - self._origin) @ self._turn.T
+        local = (points - self._origin) @ self._turn.T / self._scale
         if self.plan.edges is not None:
             x, y = self.plan.edges
             inside = (

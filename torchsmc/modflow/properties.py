@@ -1,23 +1,23 @@
-"""The packages NPF and IC, as the twin's cells and faces."""
+"""The packages NPF and IC, and the exchanges between models, as the twin's cells and faces."""
 
 import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.flow.layered.cells import Averaging, Cells, Faces, Formulation
-from torchsmc.modflow.grids import Layout
-
-Options = dict[str, list[str]]
-
-
-def formulation_of(newton: bool, npf: Options) -> Formulation:
-    """From the name file's option, and those of NPF."""
-    averaging = npf.get("ALTERNATIVE_CELL_AVERAGING", ["harmonic"])[0].lower()
-    variable = npf.get("VARIABLECV")
-    flags = (variable is not None, bool(variable), "PERCHED" in npf)
-    return Formulation(newton, Averaging(averaging), *flags)
+from torchsmc.modflow.grids import Connections, Layout
+from torchsmc.modflow.package_files import PackageInput
 
 
-def refuse(layout: Layout, bad: np.ndarray, complaint: str) -> None:
+def formulation_of(newton: bool, options: dict[str, list[str]]) -> Formulation:
+    """From the options of NPF or of an exchange."""
+    named = options.get("ALTERNATIVE_CELL_AVERAGING") or options.get("CELL_AVERAGING", ["harmonic"])
+    variable = options.get("VARIABLECV")
+    flags = (variable is not None, bool(variable), "PERCHED" in options)
+    highest = newton and "HIGHEST_CELL_SATURATION" in options
+    return Formulation(newton, Averaging(named[0].lower()), *flags, highest)
+
+
+def _refuse(layout: Layout, bad: np.ndarray, complaint: str) -> None:
     """Raise for the first of the `bad` cells."""
     if bad.any():
         others = f" {bad.sum() - 1:,} more cells are like it." * int(bad.sum() > 1)
@@ -26,18 +26,24 @@ def refuse(layout: Layout, bad: np.ndarray, complaint: str) -> None:
         )
 
 
-def cells_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Cells:
-    """`arrays` are those of both packages."""
-    in_cells = {name: layout.active(array) for name, array in arrays.items()}
-    thickness, zeros = layout.top - layout.bottom, np.zeros(len(layout.top))
-    refuse(layout, ~(thickness > 0), "has no thickness. Make it inactive, or mend its bottom.")
-    refuse(
-        layout, ~(in_cells["k"] > 0), "has a K that is not positive. Make it inactive, or mend it."
-    )
-    kinds, start = in_cells.get("icelltype", zeros), in_cells["strt"].astype(float)
-    frozen = (kinds < 0) & ("THICKSTRT" in npf)
+def cells_of(layout: Layout, npf: PackageInput, ic: PackageInput) -> Cells:
+    """One model's."""
+    k, start, kinds = npf.array("k"), ic.array("strt"), npf.array("icelltype")
+    if k is None or start is None:
+        raise InputError(f"{npf.file.name} must give K, and {ic.file.name} STRT.")
+    thickness, kinds = layout.top - layout.bottom, 0 * k if kinds is None else kinds
+    _refuse(layout, ~(thickness > 0), "has no thickness. Make it inactive, or mend its bottom.")
+    _refuse(layout, ~(k > 0), "has a K that is not positive. Make it inactive, or mend it.")
+    frozen = (kinds < 0) & ("THICKSTRT" in npf.options)
     saturation = np.where(frozen, ((start - layout.bottom) / thickness).clip(max=1), 1)
-    refuse(layout, saturation <= 0, "starts dry, which THICKSTRT does not allow.")
+    _refuse(layout, saturation <= 0, "starts dry, which THICKSTRT does not allow.")
+    ratios = np.ones((len(k), 3))
+    for axis, name in enumerate(("k22", "k33"), 1):
+        if (given := npf.array(name)) is not None:
+            ratios[:, axis] = given / (1 if f"{name}overk".upper() in npf.options else k)
+    beneath, connections = np.zeros(len(k), int), layout.connections
+    upper, lower = connections.ends[connections.kinds == 0][::-1].T
+    beneath[upper] = lower - upper
     return Cells(
         top=layout.top,
         bottom=layout.bottom,
@@ -45,36 +51,49 @@ def cells_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Cel
         saturation=saturation,
         start=start,
         area=layout.area,
-        positions=layout.positions(),
+        k=k,
+        ratios=ratios.clip(min=1e-100),
+        beneath=beneath,
     )
 
 
-def faces_of(layout: Layout, arrays: dict[str, np.ndarray], npf: Options) -> Faces:
+def turns_of(layout: Layout, npf: PackageInput) -> np.ndarray:
+    """`[cells, 2, 3]`: the three angles of K's ellipsoid, for horizontal and for vertical faces.
+
+    Each angle counts only with those before it, and across horizontal faces only with K22.
+    """
+    turns = np.zeros((len(layout.top), 2, 3))
+    for n in range(3):
+        if (angle := npf.array(f"angle{n + 1}")) is None:
+            break
+        turns[:, :, n] = np.radians(angle)[:, None] * ["k22" in npf.arrays, 1]
+    return turns
+
+
+def connections_of(exchange: PackageInput, cells: Cells) -> Connections:
+    """Those of a GWF-GWF exchange that join active cells."""
+    table = exchange.table("EXCHANGEDATA", ("cell", "second cell", "ihc", "cl1", "cl2", "hwva"))
+    ends, kinds = np.column_stack([table["cell"], table["second cell"]]), table["ihc"].astype(int)
+    lengths = np.column_stack([table["cl1"], table["cl2"]])
+    turned = (kinds == 0) & (cells.top[ends[:, 0]] < cells.top[ends[:, 1]])
+    ends[turned], lengths[turned] = ends[turned, ::-1], lengths[turned, ::-1]
+    angles = np.radians(table.get("angldegx", 0.0 * kinds))
+    kept = (ends >= 0).all(1) & (ends[:, 0] != ends[:, 1])
+    return Connections(*(part[kept] for part in (ends, kinds, lengths, table["hwva"], angles)))
+
+
+def faces_of(connections: Connections, cells: Cells, turns: np.ndarray, formulation: int) -> Faces:
     """The conductivity across a face is that of the cell's ellipsoid, in the normal's direction."""
-    ends, kinds, lengths, widths, angles = layout.connections
-    at_ends = {name: layout.active(array)[ends] for name, array in arrays.items()}
-    ones, vertical = np.ones(ends.shape), (kinds == 0)[:, None]
-    second, third = (
-        at_ends[name] / (1 if f"{name}overk".upper() in npf else at_ends["k"])
-        if name in at_ends
-        else ones
-        for name in ("k22", "k33")
+    ends, kinds, lengths, widths, angles = connections
+    vertical = (kinds == 0)[:, None]
+    yaw, dip, roll = np.moveaxis(turns[ends, vertical.astype(int)], -1, 0)
+    first, second = (wave(angles[:, None] - yaw) * ~vertical for wave in (np.cos, np.sin))
+    first, third = _turned(first, np.broadcast_to(vertical, ends.shape), dip)
+    second, third = _turned(second, third, -roll)
+    weights = np.stack([first, second, third], -1) ** 2 / cells.ratios[ends]
+    return Faces(
+        ends, kinds == 0, kinds == 2, lengths, widths, weights, np.full(len(ends), formulation)
     )
-    # Each angle counts only with those before it.
-    turns = [np.radians(at_ends.get(f"angle{n}", 0 * ones)) for n in (1, 2, 3)]
-    given = np.cumprod([f"angle{n}" in at_ends for n in (1, 2, 3)])
-    yaw, dip, roll = (turn * counts for turn, counts in zip(turns, given, strict=True))
-    normal = [
-        np.cos(angles[:, None] - yaw) * ~vertical,
-        np.sin(angles[:, None] - yaw) * ~vertical,
-        ones * vertical,
-    ]
-    normal[0], normal[2] = _turned(normal[0], normal[2], dip)
-    normal[1], normal[2] = _turned(normal[1], normal[2], -roll)
-    axes = zip(normal, (ones, second.clip(min=1e-100), third.clip(min=1e-100)), strict=True)
-    across = 1 / sum(part**2 / ratio for part, ratio in axes)
-    ratios = np.where(vertical | ("k22" in at_ends), across, 1)
-    return Faces(ends, kinds == 0, kinds == 2, lengths, widths, ratios)
 
 
 def _turned(one: np.ndarray, other: np.ndarray, angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

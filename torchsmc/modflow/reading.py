@@ -1,51 +1,40 @@
-"""A simulation, read with flopy from a private copy."""
+"""A simulation, read from a private copy into the twin's model."""
 
-import contextlib
-import io
 import tempfile
-import warnings
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
-from torchsmc.flow.layered.model import Model, Step
-from torchsmc.flow.layered.packages import PACKAGES
-from torchsmc.flow.layered.packages.base import Package, unknown_options
+from torchsmc.flow.layered.cells import Cells, Faces, stacked
+from torchsmc.flow.layered.model import Model, Nodes, Step
+from torchsmc.flow.layered.packages.base import Context, When, unknown_options
+from torchsmc.flow.layered.terms import Storage, Term
 from torchsmc.modflow import properties
-from torchsmc.modflow.grids import layout_of
+from torchsmc.modflow.blocks import InputFile, number
+from torchsmc.modflow.grids import Layout, TooLargeError, layout_of
 from torchsmc.modflow.package_files import PackageInput
 from torchsmc.modflow.staging import NAME_FILE, Stage
 
-#: The options of the model's name file and of TDIS that the twin has, or that change no head.
+#: The options of a model's name file and of TDIS that the twin has, or that change no head.
 _OPTIONS = {
     "NAM": "LIST NEWTON NETCDF_MESH2D NETCDF_STRUCTURED",
     "TDIS": "TIME_UNITS START_DATE_TIME",
 }
-
-
-def flopy() -> Any:
-    """The library of the extra `modflow`."""
-    try:
-        import flopy
-    except ImportError as error:
-        raise ImportError(
-            "A MODFLOW model needs the extra 'modflow'. In torchsmc's folder, run: pip install "
-            '".[modflow]"'
-        ) from error
-    return flopy
+_GRIDS, _MOST_STEPS = ("DIS", "DISV", "DISU"), 100_000
 
 
 class Files:
-    """The private copy of the simulation in `source`, and the files of one flow model in it.
+    """The private copy of the simulation in `source`, and the flow model to calibrate in it.
 
     Attributes:
-        listed: Each package's kind, name and file.
-        coupled: Whether other flow models exchange water with it.
+        name: That model's.
+        models: The name file of that model, and then of each that exchanges water with it.
+        exchanges: The file and the two models of each of those exchanges.
     """
 
     def __init__(self, source: Path, model: str | None = None) -> None:
@@ -67,11 +56,30 @@ class Files:
             raise InputError(
                 f"{source} has no flow model {model!r}. {suggestion(self.name, flows)}"
             )
-        self.model, self.listed, seen = self.stage.file(flows[self.name]), [], Counter[str]()
-        for kind, file, *name in (line for line in self.model.lines("PACKAGES") if len(line) > 1):
+        lines = [line for line in self.simulation.lines("EXCHANGES") if len(line) > 3]
+        joins = [
+            (f, a.lower(), b.lower()) for kind, f, a, b, *_ in lines if kind.upper() == "GWF6-GWF6"
+        ]
+        names = [self.name]
+        for name in names:
+            names += {
+                n: 0
+                for _, *pair in joins
+                if name in pair
+                for n in pair
+                if n in flows and n not in names
+            }
+        self.models = {name: self.stage.file(flows[name]) for name in names}
+        self.exchanges = [(file, (a, b)) for file, a, b in joins if {a, b} <= set(names)]
+
+    def listed(self, model: str) -> Iterator[tuple[str, str, str]]:
+        """Each of a model's packages: its kind, its name and its file."""
+        seen = Counter[str]()
+        for kind, file, *name in (
+            line for line in self.models[model].lines("PACKAGES") if len(line) > 1
+        ):
             seen[kind := kind.upper().removesuffix("6")] += 1
-            self.listed.append((kind, name[0].upper() if name else f"{kind}-{seen[kind]}", file))
-        self.coupled = len(flows) > 1 and bool(self.simulation.lines("EXCHANGES"))
+            yield kind, name[0].upper() if name else f"{kind}-{seen[kind]}", file
 
     @cached_property
     def checksum(self) -> str:
@@ -86,86 +94,182 @@ class Source:
     """What the files say.
 
     Attributes:
-        packages: Their files, in the order of the model's own.
-        arrays: Those of NPF and IC, for every node.
+        layout: The grid of the model to calibrate.
+        inputs, packages: The files of all the models' packages, and the twin's package for each.
         lacking: The packages and options that the twin does not have.
-        periods: Those at which the stresses change.
+        whens: The time steps.
     """
 
     def __init__(self, files: Files) -> None:
-        self.files, library = files, flopy()
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-            try:
-                self._read(library)
-            except (InputError, MemoryError):
-                raise
-            except Exception as error:  # flopy raises every kind.
-                said = " ".join(str(error).replace(str(files.folder), str(files.source)).split())
-                raise InputError(
-                    f"The model in {files.source} cannot be read: {said[:600]}"
-                ) from error
+        self.files = files
+        try:
+            self._read()
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, OSError) as error:
+            said = str(error).replace(str(files.folder), str(files.source))[:300]
+            raise InputError(
+                f"The model in {files.source} cannot be read ({type(error).__name__}: {said}). "
+                "MODFLOW's own run may say where it is incomplete."
+            ) from error
 
-    def _read(self, library: Any) -> None:
+    def _read(self) -> None:
         files = self.files
-        others = [
-            kind.lower() for kind, each in PACKAGES.items() if each.parsed and not each.columns
-        ]
-        loaded = library.mf6.MFSimulation.load(
-            sim_ws=files.folder, verbosity_level=0, load_only=others, verify_data=False
-        )
-        model = loaded.get_model(files.name)
-        for kind, name, file in files.listed:
-            if PACKAGES.get(kind, Package).columns:
-                # flopy does not see by itself that a package has grid arrays.
-                gridded = "READARRAYGRID" in files.stage.file(file).options()
-                model.load_package(kind.lower() + "g" * gridded, file, name.lower(), True, None)
-        parsed = {Path(each.get_file_path()).resolve(): each for each in model.packagelist}
-        by_name = {
-            name: parsed.get((files.folder / file).resolve()) for _, name, file in files.listed
-        }
-        single = {
-            kind.replace("DISV", "DIS").replace("DISU", "DIS"): n for kind, n, _ in files.listed
-        }
-        if missing := [kind for kind in ("DIS", "NPF", "IC") if kind not in single]:
-            raise InputError(f"The model in {files.source} has no {missing[0]} package.")
-        self.layout = layout = layout_of(by_name[single["DIS"]])
-        self.packages = [
-            PackageInput(kind, name, files.stage.file(file), by_name[name], layout)
-            for kind, name, file in files.listed
-        ]
-        self.grid, self.npf, ic, self.sto = (
-            next((p for p in self.packages if p.name == single.get(kind)), None)
-            for kind in ("DIS", "NPF", "IC", "STO")
-        )
         self.timing = files.stage.file(files.simulation.options("TIMING")["TDIS6"][0])
-        assert self.npf and ic
-        self.arrays, npf = self.npf.arrays | ic.arrays, self.npf.options
-        cells = properties.cells_of(layout, self.arrays, npf)
-        packages = [each.twin(each, cells) for each in self.packages]
-        options = {"NAM": files.model.options(), "TDIS": self.timing.options()}
-        lacks = [unknown_options(kind, options[kind], known) for kind, known in _OPTIONS.items()]
-        lacks += [*(each.lacking() for each in packages), ["GWF-GWF exchanges"] * files.coupled]
+        self.whens, lengths = _steps(self.timing)
+        self.inputs, grids = self._inputs()
+        self.layout, context = grids[files.name][0], self._context(grids)
+        self.packages = context.packages
+        for file in self.inputs:
+            self.packages.append(file.twin(file, context))
+        steady, others = self._steady(files.name), map(self._steady, files.models)
+        newton = {"NEWTON" in model.options() for model in files.models.values()}
+        options = [("TDIS", self.timing), *(("NAM", model) for model in files.models.values())]
+        lacks = [unknown_options(kind, file.options(), _OPTIONS[kind]) for kind, file in options]
+        lacks += [package.lacking() for package in self.packages]
+        lacks += [["NEWTON in only some of the models"] * (len(newton) > 1)]
+        lacks += [["steady periods in only some of the models"] * any(s != steady for s in others)]
         self.lacking = list(dict.fromkeys(text for texts in lacks for text in texts))
-        self.periods = sorted({0, *(period for each in self.packages for period in each.periods)})
+
+        count, claimed = len(context.cells.top), np.zeros(len(context.faces.ends), bool)
+        storage = Storage(*np.zeros((2, count)), *np.zeros((2, count), bool))
+        for package in self.packages:
+            package.add_storage(storage)
+            claimed[package.claimed()] = True
+        stresses, steps = list[list[Term]](), list[Step]()
+        for when, length, terms in zip(self.whens, lengths, self._terms(), strict=True):
+            stresses += [] if stresses and terms == stresses[-1] else [terms]
+            if not (steady[when.period] or length > 0):
+                raise InputError(f"Period {when.period + 1} is transient, and has no length.")
+            steps.append(
+                Step(when.end, length, steady[when.period], len(stresses) - 1, when.period)
+            )
         self.model = Model(
-            cells,
-            properties.faces_of(layout, self.arrays, npf),
-            properties.formulation_of("NEWTON" in options["NAM"], npf),
-            packages,
-            [[each.boundaries(period) for each in packages] for period in self.periods],
-            self._steps(loaded.tdis.perioddata.array),
+            context.cells,
+            len(self.layout.nodes),
+            context.faces,
+            context.formulations,
+            context.newton,
+            claimed,
+            context.nodes,
+            storage,
+            stresses,
+            steps,
+            self.layout.positions() if len(grids) == 1 else None,
         )
 
-    def _steps(self, periods: Any) -> list[Step]:
-        """With STO, periods are transient until one says otherwise."""
-        blocks = self.sto.file.blocks("PERIOD") if self.sto else []
-        said = {b.number - 1: line[0].upper() != "TRANSIENT" for b in blocks for line in b.lines()}
-        steps, steady, time = [], self.sto is None, 0.0
-        for period, (length, count, growth) in enumerate(periods.tolist()):
-            steady, shares = said.get(period, steady), float(growth) ** np.arange(count)
-            which = int(np.searchsorted(self.periods, period, "right")) - 1
-            lengths = length * shares / shares.sum()
-            ends = zip((time + lengths.cumsum()).tolist(), lengths.tolist(), strict=True)
-            steps += [Step(end, duration, steady, which) for end, duration in ends]
-            time += length
-        return steps
+    def _inputs(self) -> tuple[list[PackageInput], dict[str, tuple[Layout, int]]]:
+        """The packages' files; and each model's layout, with the number of its first cell."""
+        files, inputs, grids = self.files, [], dict[str, tuple[Layout, int]]()
+        count = self.whens[-1].period + 1
+        for model in files.models:
+            for kind, name, file in files.listed(model):
+                inputs.append(
+                    PackageInput(
+                        kind, name, files.stage.file(file), grids, (model, model), model, count
+                    )
+                )
+            own = {each.kind: each for each in inputs if each.model == model}
+            for needed in (_GRIDS, ("NPF",), ("IC",)):
+                if not own.keys() & needed:
+                    raise InputError(f"The model in {files.source} has no {needed[0]} package.")
+            grid = next(own[kind] for kind in _GRIDS if kind in own)
+            first = sum(len(layout.nodes) for layout, _ in grids.values())
+            grids[model] = (layout_of(grid.kind, grid.file), first)
+        for name, pair in files.exchanges:
+            exchange = files.stage.file(name)
+            parts = {
+                key[:3]: files.stage.file(words[1])
+                for key, words in exchange.options().items()
+                if key in ("GNC6", "MVR6")
+            }
+            inputs += [
+                PackageInput(k, k, f, grids, pair, "", count)
+                for k, f in {"GWF-GWF": exchange, **parts}.items()
+            ]
+        return inputs, grids
+
+    def single(self, *kinds: str, model: str | None = None) -> PackageInput | None:
+        """A model's package of one of those kinds; by default, of the model to calibrate."""
+        own = (each for each in self.inputs if each.model == (model or self.files.name))
+        return next((each for each in own if each.kind in kinds), None)
+
+    @property
+    def grid(self) -> PackageInput:
+        """The DIS, DISV or DISU of the model to calibrate."""
+        found = self.single(*_GRIDS)
+        assert found is not None
+        return found
+
+    def _context(self, grids: dict[str, tuple[Layout, int]]) -> Context:
+        newton = "NEWTON" in self.files.models[self.files.name].options()
+        cells, faces, formulations, turns = [], [], [], []
+        for model, (layout, first) in grids.items():
+            npf, ic = (self.single(kind, model=model) for kind in ("NPF", "IC"))
+            assert npf is not None and ic is not None
+            cells.append(properties.cells_of(layout, npf, ic))
+            turns.append(properties.turns_of(layout, npf))
+            joined = layout.connections._replace(ends=layout.connections.ends + first)
+            faces.append(joined)
+            formulations.append(properties.formulation_of(newton, npf.options))
+        every = Cells(*stacked(cells))
+        for exchange in (each for each in self.inputs if each.kind == "GWF-GWF"):
+            faces.append(properties.connections_of(exchange, every))
+            formulations.append(
+                properties.formulation_of("NEWTON" in exchange.options, exchange.options)
+            )
+        parts = [
+            properties.faces_of(each, every, np.concatenate(turns), n)
+            for n, each in enumerate(faces)
+        ]
+        firsts = {model: first for model, (_, first) in grids.items()}
+        return Context(every, Faces(*stacked(parts)), formulations, newton, firsts, Nodes(every))
+
+    def _steady(self, model: str) -> list[bool]:
+        """For each period. With STO, periods are transient until one says otherwise."""
+        sto = self.single("STO", model=model)
+        steady = [sto is None]
+        for period in range(self.whens[-1].period + 1):
+            lines = sto.blocks[period].lines() if sto and period in sto.blocks else []
+            if lines and lines[0][0].upper() not in ("STEADY-STATE", "TRANSIENT"):
+                raise InputError(
+                    f"Period {period + 1} of STO is neither STEADY-STATE nor TRANSIENT."
+                )
+            steady.append(lines[0][0].upper() != "TRANSIENT" if lines else steady[-1])
+        return steady[1:]
+
+    def _terms(self) -> Iterator[list[Term]]:
+        """For each step. A package that has not changed has the same terms as before."""
+        held: dict[int, list[Term]] = {}
+        for when in self.whens:
+            for n, package in enumerate(self.packages):
+                if (
+                    n not in held
+                    or package.varies
+                    or (when.first and when.period in package.file.periods)
+                ):
+                    held[n] = package.terms(when)
+            yield [term for terms in held.values() for term in terms]
+
+
+def _steps(timing: InputFile) -> tuple[list[When], list[float]]:
+    """The time steps, and their lengths."""
+    count = int(timing.options("DIMENSIONS").get("NPER", ["1"])[0])
+    periods = [list(map(number, line[:3])) for line in timing.lines("PERIODDATA")][:count]
+    if len(periods) < count or not all(steps >= 1 and growth > 0 for _, steps, growth in periods):
+        raise InputError(f"{timing.name} must give {count} periods, each with at least one step.")
+    if (total := sum(period[1] for period in periods)) > _MOST_STEPS:
+        raise TooLargeError(
+            f"{timing.name} has {total:,.0f} time steps (NSTP), and the limit is {_MOST_STEPS:,}."
+        )
+    whens, lengths, time = [], list[float](), 0.0
+    for period, (length, steps, growth) in enumerate(periods):
+        shares = growth ** np.arange(int(steps))
+        lengths += (own := length * shares / shares.sum()).tolist()
+        ends = (time + own.cumsum()).tolist()
+        whens += [
+            When(period, *span, not n)
+            for n, span in enumerate(zip([time, *ends], ends, strict=False))
+        ]
+        time += length
+    return whens, lengths

@@ -1,12 +1,11 @@
 """The twin and the program, as forward models: a prior's values → answers `[batch, m]`."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 import psutil
-import torch
 from torch import Tensor, nn
 
 from torchsmc._core.errors import SolveError
@@ -15,50 +14,57 @@ from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.models.base import SampleBySample
-from torchsmc.modflow.program import Program
-
-
-def logarithms(values: Values, factors: list[str]) -> tuple[Tensor, Tensor]:
-    """ln K `[batch, cells]`, and that of the `factors` `[batch, any]`."""
-    columns = [values[name].log()[:, None] for name in factors]
-    return values["u"], torch.cat([values["u"][:, :0].detach(), *columns], 1)
+from torchsmc.modflow.parameters import Wiring
+from torchsmc.modflow.program import Program, stop
 
 
 class Twin(nn.Module):
-    """Batched, and differentiable."""
+    """Batched, and differentiable. Any `shift` `[m]` is added to its answers."""
 
-    def __init__(self, simulation: Simulation, readout: Readout, factors: list[str]) -> None:
+    def __init__(self, simulation: Simulation, readout: Readout, wiring: Wiring) -> None:
         super().__init__()
-        self.answers, self.factors = Forward(simulation, readout), factors
+        self.answers, self.wiring = Forward(simulation, readout), wiring
         self.first_failure = "the flow equations had no solution, or an observed cell was dry"
+        self.shift: Tensor | None = None
 
     def forward(self, values: Values) -> Tensor:
         """`[batch, m]`, in the dtype of the field."""
-        return self.answers(*logarithms(values, self.factors)).to(values["u"].dtype)
+        answers = self.answers(*self.wiring.parts(values))
+        return (answers if self.shift is None else answers + self.shift.to(answers)).to(
+            values["u"].dtype
+        )
 
 
 class Modflow(SampleBySample):
     """One run for each sample, `workers` at a time."""
 
     def __init__(
-        self, program: Program, readout: Readout, factors: list[str], workers: int | None
+        self, program: Program, readout: Readout, wiring: Wiring, workers: int | None
     ) -> None:
         super().__init__()
-        self.program, self.readout, self.factors = program, readout, factors
+        self.program, self.readout, self.wiring = program, readout, wiring
         cores = len(getattr(psutil.Process(), "cpu_affinity", list)()) or os.cpu_count() or 1
         self.workers = workers or max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
         self._shape = readout.places.shape
 
-    def _one(self, sample: Any) -> np.ndarray | SolveError:
+    def forward(self, values: Values) -> Tensor:
+        """`[batch, m]`, with NaN for a failed run."""
+        return super().forward(self.wiring.theta(values)).to(values["u"].dtype)
+
+    def _one(self, theta: np.ndarray) -> np.ndarray | SolveError:
         try:
-            factors = np.log([sample[name] for name in self.factors])
-            return self.program.answers(sample["u"], factors, self.readout)
+            return self.program.answers(theta, self.readout)
         except SolveError as error:
             return error
 
     def _run(self, samples: list[Any]) -> list[np.ndarray | SolveError]:
-        pool = ThreadPoolExecutor(self.workers)
-        try:
-            return list(pool.map(self._one, samples))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        """If it is interrupted, the runs that are under way are ended too."""
+        with ThreadPoolExecutor(self.workers) as pool:
+            runs = [pool.submit(self._one, theta) for theta in samples]
+            try:
+                return [run.result() for run in runs]
+            finally:
+                left = [run for run in runs if not run.cancel()]
+                while wait(left, 0.05).not_done:
+                    for process in list(self.program.running):
+                        stop(process)

@@ -12,7 +12,9 @@ from torchsmc.inputs.tables.text import decode
 from torchsmc.modflow.blocks import WORD, InputFile, words
 
 NAME_FILE = "mfsim.nam"
-_REFERS = re.compile(r"(?im)^.*(?:open/close|filein|fileout|^\s*list\s|^\s*[a-z][a-z0-9-]*6\s).*$")
+_REFERS = re.compile(
+    r"""(?im)^.*(?:open/close|filein|fileout|^[\s,]*['"]?(?:list|[a-z][a-z0-9-]*6)\b).*$"""
+)
 _OLDER = re.compile(r"(?im)^\s*(BAS6|LPF|UPW|BCF6)\s+\d+\s")
 
 
@@ -56,6 +58,7 @@ class Stage:
     def __init__(self, source: Path, target: Path) -> None:
         self.source, self.target = source.resolve(), target
         self.names: dict[Path, str] = {}
+        self._outputs: dict[str, str] = {}
         self._copy(NAME_FILE, "", "name file")
 
     def _copy(self, name: str, referrer: str, kind: str) -> str:
@@ -66,22 +69,21 @@ class Stage:
             path = next(filter(None, tails), None)
         if path is None or not path.is_file():
             if kind == "result":  # One model of the simulation may write it for another.
-                return _plain(name)
+                return self._output(name)
             raise InputError(f"{referrer} names the file {name!r}, which is not in {self.source}.")
         if (path := path.resolve()) in self.names:
             return self.names[path]
         inside = path.is_relative_to(self.source)
         parts = path.relative_to(self.source).parts if inside else (path.name,)
         local = "/".join(map(_plain, parts)) if referrer else NAME_FILE
-        while local.casefold() in map(str.casefold, self.names.values()):
-            local += "_"
-        self.names[path], copy = local, self.target / local
+        self.names[path] = local = self._unused(local)
+        copy = self.target / local
         copy.parent.mkdir(parents=True, exist_ok=True)
-        if kind in ("binary", "result"):
+        if kind == "binary" or (kind == "result" and not _includes(path)):
             shutil.copyfile(path, copy)
             return local
         text = decode(path.read_bytes(), path)[0]
-        if kind != "array":
+        if kind == "name file" or re.search("(?i)file|open/", text):
             text = _REFERS.sub(lambda line: self._mended(line[0], str(path), kind), text)
         copy.write_text(text + "\n", encoding="utf-8")
         return local
@@ -92,9 +94,9 @@ class Stage:
         for number, key in enumerate(keys[:-1]):
             name, listed = typed[number + 1], kind == "name file" and not number
             if key == "FILEOUT" or (listed and key == "LIST"):
-                name = _plain(name)
+                name = self._output(name)
             elif key == "OPEN/CLOSE":
-                name = self._copy(name, referrer, "binary" if "(BINARY)" in keys else "array")
+                name = self._copy(name, referrer, "binary" if "(BINARY)" in keys else kind)
             elif key == "FILEIN":
                 name = self._copy(name, referrer, "package" if keys[0].endswith("6") else "result")
             elif listed and key.endswith("6") and keys[1] != "FILEIN":
@@ -105,9 +107,28 @@ class Stage:
             return line[: places[number + 1].start()] + name + line[places[number + 1].end() :]
         return line
 
+    def _unused(self, name: str) -> str:
+        taken = {other.casefold() for other in (*self.names.values(), *self._outputs.values())}
+        while name.casefold() in taken or (self.source / name).is_dir() or not name.strip("."):
+            name += "_"
+        return name
+
+    def _output(self, name: str) -> str:
+        """Where the copy writes a file: beside its name file, under a name of its own."""
+        if (key := str(PureWindowsPath(name)).casefold()) not in self._outputs:
+            self._outputs[key] = self._unused(_plain(name))
+        return self._outputs[key]
+
     def file(self, name: str) -> InputFile:
         """Of the copy."""
-        return InputFile(self.target / name)
+        return InputFile(self.target, name)
+
+
+def _includes(path: Path) -> bool:
+    """Whether a table, or what another model wrote, is text that names further files."""
+    with path.open("rb") as file:
+        start = file.read(2**20)
+    return b"open/close" in start.lower() and b"\0" not in start
 
 
 def _plain(name: str) -> str:

@@ -1,16 +1,14 @@
 """When a reading was taken, on the model's clock."""
 
-import datetime
 from collections.abc import Callable
 
 import numpy as np
-from dateutil.parser import ParserError, parse
 
 from torchsmc._core.errors import InputError
 from torchsmc.inputs.schema import Sites
 from torchsmc.inputs.tables import dates
 from torchsmc.inputs.tables.headers import Column
-from torchsmc.inputs.tables.numbers import as_text, is_missing, is_number
+from torchsmc.inputs.tables.numbers import is_missing, is_number
 from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
 from torchsmc.modflow.reading import Source
@@ -63,27 +61,13 @@ def of(found: TableRows, section: Sites, source: Source, units: Units) -> np.nda
 
 def _dated(found: TableRows, source: Source, units: Units) -> np.ndarray:
     """A date without an hour counts as that day's beginning."""
-    try:
-        start = parse(" ".join(source.timing.options().get("START_DATE_TIME", ())), ignoretz=True)
-    except (ParserError, OverflowError):
-        start = None
-    if start is None or units.time is None:
+    (start,) = dates.seconds_of([" ".join(source.timing.options().get("START_DATE_TIME", ()))])
+    if np.isnan(start) or units.time is None:
         raise InputError(
             f"{found.table.source} has dates, but the model's TDIS lacks START_DATE_TIME or "
             "TIME_UNITS. Add them, or give times since the simulation's start."
         )
-
-    def seconds(text: str, day_first: bool) -> float:
-        if (span := dates.span_of(text, day_first)) is None:
-            return np.nan
-        try:
-            hour = parse(text, ignoretz=True).time() if ":" in text else datetime.time()
-        except (ParserError, OverflowError):
-            return np.nan
-        return (datetime.datetime.combine(span[0], hour) - start).total_seconds()
-
-    texts = [as_text(text) for text in found.texts("time")]
-    ways = [np.array([seconds(text, first) for text in texts]) for first in (True, False)]
+    ways = [dates.seconds_of(found.texts("time"), first) - start for first in (True, False)]
     one, other = sorted(ways, key=lambda way: np.isnan(way).sum())
     found.refuse(np.isnan(one), "time", "is neither a time nor a date. Write dates as 2006-10-31.")
     if not np.isnan(other).any():

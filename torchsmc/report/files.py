@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -49,10 +50,14 @@ def write_results(
         )
     if model:
         model.check_folder(path)
+        # The maps need further solves, and nothing that goes wrong there may cost the samples.
+        replace(posterior, warnings=[*problem.warnings, *posterior.warnings]).save(
+            path, overwrite=overwrite
+        )
+        _remove_derived(path)
     whole, fits, predictions = analyse(problem, posterior)
-    whole.save(path, overwrite=overwrite)  # First, so that nothing after it can cost the result.
-    for name in DERIVED:
-        (path / name).unlink(missing_ok=True)
+    whole.save(path, overwrite=overwrite or bool(model))
+    _remove_derived(path)
     if model:
         model.export(path, posterior.samples)
         tables.write_residuals(path / "residuals.csv", residuals.described(problem), fits)
@@ -73,6 +78,11 @@ def write_results(
         message = f"report.png could not be drawn ({error!r}). The result is saved."
         warnings.warn(message, NotWritten, stacklevel=2)
     return summary(whole, modes)
+
+
+def _remove_derived(folder: Path) -> None:
+    for name in DERIVED:
+        (folder / name).unlink(missing_ok=True)
 
 
 def rewrite_predictions(problem: Problem, folder: Path) -> None:

@@ -31,7 +31,8 @@ def headline(posterior: Posterior) -> str:
 def _modflow(record: dict[str, Any]) -> str:
     exact = f"MODFLOW, in {record['runs']:,} runs, because {record['because']}"
     gaps = [
-        f"{size:.1e} {record['unit_of_head']}".rstrip() + f" {when} sampling"
+        f"{size:.1e} {record['unit_of_head']}".rstrip()
+        + (f" on its {when}" if when == "own files" else f" {when} sampling")
         for when, size in record["largest_difference"].items()
     ]
     checked = f"largest difference of the twin's heads from MODFLOW's: {', '.join(gaps)}"

@@ -17,7 +17,7 @@ from torchsmc.site.pumping import Pumping, Questions
 from torchsmc.site.rings import Rings
 from torchsmc.site.solution import Solution
 
-STORAGE, INFLUENCE = "storage", "radius_of_influence"
+STORAGE, INFLUENCE, RESISTANCE = "storage", "radius_of_influence", "resistance"
 
 
 class Setting(NamedTuple):
@@ -29,8 +29,8 @@ class Setting(NamedTuple):
         field, kept: ln T in a cell is the share `kept` of the lattice's at `field`; the rest is its
             mean.
         level: That mean, or the name of its unknown; `storage` likewise.
-        leaks: For the rivers: the known conductance `[cells]` under "", and one unit of each
-            unknown.
+        leaks: For the rivers and the aquitard: the known conductance `[cells]` under "", and one
+            unit of each unknown.
         edge: For steady tests with no boundary, the mesh's radius; otherwise None.
         scales: On a rate, and on the storage, from their units to the model's.
         tolerance: Of each solve.
@@ -54,16 +54,19 @@ def _leaking(leaks: Tensor, solved: Tensor, changes: Tensor) -> Tensor:
     return (-changes @ leaks)[:, :, None] * solved[:, None]
 
 
-def _in_time(pumping: Pumping, asked: Questions) -> tuple[list[float], np.ndarray]:
-    """The shifts, and each drawdown's weights on their solutions, `[m, shifts]`."""
+def in_time(pumping: Pumping, asked: Questions) -> tuple[list[float], np.ndarray]:
+    """The shifts, and each drawdown's weights on their solutions for a rate of 1, `[m, shifts]`.
+
+    Each change of the rate, a stop too, is a test of its own from then on.
+    """
+    since, changes = pumping.changes(asked)
     if asked.times is None:
-        return [0.0], np.ones((len(asked.tests), 1))
-    # Recovery is the same test again, negated, from when the pump stopped.
-    since = asked.times - pumping.durations[asked.tests]
-    recovering = since[since > 0].clip(asked.times.min() / 100)
-    shifts = transient.shifts_for(np.concatenate([asked.times, recovering]))
-    begun, stopped = (transient.coefficients(shifts, times) for times in (asked.times, since))
-    return shifts.tolist(), begun - stopped
+        return [0.0], changes
+    shifts = transient.shifts_for(
+        np.append(asked.times, since[changes != 0].clip(asked.times.min() / 100))
+    )
+    each = transient.coefficients(shifts, since.ravel()).reshape(*since.shape, -1)
+    return shifts.tolist(), (changes[..., None] * each).sum(1)
 
 
 def _in_blocks(curves: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,10 +83,7 @@ def _in_the_well(pumping: Pumping, asked: Questions, setting: Setting) -> np.nda
     mesh, cell = setting.rings.mesh, setting.wells[asked.wells]
     conductance = np.bincount(mesh.faces.ravel(), mesh.shapes.repeat(2))[cell]
     to_the_ring = np.log(setting.rings.radii[cell] / pumping.radii[asked.wells]) / (2 * math.pi)
-    running = asked.times is None or asked.times <= pumping.durations[asked.tests]
-    return (to_the_ring - 1 / conductance) * (
-        running & (asked.wells == pumping.pumped[asked.tests])
-    )
+    return (to_the_ring - 1 / conductance) * (asked.wells == pumping.pumped[asked.tests])
 
 
 class Drawdowns(Observation):
@@ -96,11 +96,14 @@ class Drawdowns(Observation):
         self.asked, self.in_pumped_well = asked, asked.wells == pumping.pumped[asked.tests]
         self.setting, mesh, cell = setting, setting.rings.mesh, setting.wells[asked.wells]
         self.flow = SteadyFlow(mesh, setting.fixed)
-        (tests, test), (seen, well) = (np.unique(x, False, True) for x in (asked.tests, cell))
-        pumps, rates = setting.wells[pumping.pumped], pumping.rates * setting.scales[0]
-        loads = np.zeros((1, len(tests), len(mesh.areas)))
-        loads[0, np.arange(len(tests)), pumps[tests]] = rates[tests]
-        self.shifts, weights = _in_time(pumping, asked)
+        pumped = setting.wells[pumping.pumped[asked.tests]]
+        (pumps, test), (seen, well) = (np.unique(x, False, True) for x in (pumped, cell))
+        changes = pumping.changes(asked)[1] * setting.scales[0]
+        typical, rates = np.abs(changes).max(), changes.sum(1)
+        loads = np.zeros((1, len(pumps), len(mesh.areas)))
+        loads[0, np.arange(len(pumps)), pumps] = typical
+        self.shifts, weights = in_time(pumping, asked)
+        weights = weights * setting.scales[0] / typical
         blocks, slots = _in_blocks(asked.curves, weights)
         pairs = (test * len(seen) + well)[np.unique(asked.curves, return_index=True)[1]]
         self.leak_names = sorted(setting.leaks.keys() - {""})
@@ -118,8 +121,8 @@ class Drawdowns(Observation):
             "blocks": blocks,
             "slots": slots,
             "cell": cell,
-            "in_the_well": _in_the_well(pumping, asked, setting) * rates[asked.tests],
-            "rates": rates[asked.tests],
+            "in_the_well": _in_the_well(pumping, asked, setting) * rates,
+            "rates": rates,
         }
         for name, array in arrays.items():
             self.register_buffer(
@@ -146,7 +149,8 @@ class Drawdowns(Observation):
 
         unknown_level = [values[setting.level]] if isinstance(setting.level, str) else []
         field = affine(on_mesh, values["u"], *unknown_level)
-        numbers = torch.stack([number(setting.storage), *map(number, self.leak_names)], 1)
+        leaky = (1 / values[n].double() if n == RESISTANCE else number(n) for n in self.leak_names)
+        numbers = torch.stack([number(setting.storage), *leaky], 1)
         wells, terms = Probes(constant("seen"), one.new_ones(constant("seen").shape)), []
         for shift in self.shifts:
             leaks = torch.cat([shift * constant("stores")[None], constant("leaks")[1:]])

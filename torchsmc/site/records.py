@@ -12,11 +12,13 @@ from torchsmc.inputs.plane import plane_of
 from torchsmc.inputs.problem_file import Document
 from torchsmc.inputs.readings import Readings, by_well
 from torchsmc.inputs.schema import UnitNames
+from torchsmc.inputs.tables.unused import unheeded
 from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
 from torchsmc.site.geometry import in_plane, named_lines, outline_of
+from torchsmc.site.logs import PumpingTables, read_questions
 from torchsmc.site.outliers import outliers
-from torchsmc.site.pumping import Pumping, PumpingTables, read_questions
+from torchsmc.site.pumping import Pumping
 
 #: A pump's cone of depression may be steep within this share of the site.
 _CONE = 0.1
@@ -66,7 +68,7 @@ class Records:
 
         leading = heads or (tests.wells if tests else None)
         assert leading is not None
-        self.plane, degrees = plane_of(draft.domain.crs, leading, list(filter(None, layers)))
+        self.plane, degrees = plane_of(draft.domain, leading, list(filter(None, layers)))
         self.projected = degrees is not None
         self.units = self._units(leading, probes, tests)
         self.file = file = document.converted(self.units)
@@ -114,10 +116,10 @@ class Records:
         rates = [(probes.table, "value")] if probes else []
         if tests:
             drawdowns = tests.drawdowns.table
-            levels = (drawdowns, "drawdown") if leading is tests.wells else levels
+            levels = (drawdowns, tests.reading) if leading is tests.wells else levels
             rates += [
                 (tests.tests.table, "rate"),
-                *[(drawdowns, "time")] * ("time" in drawdowns.places),
+                *[(drawdowns, "time")] * ("time" in drawdowns.numbers),
             ]
         return Units.of((stated.length, stated.time), leading.table, levels, rates, self.plane.unit)
 
@@ -177,6 +179,7 @@ class Records:
         return [
             *(found for found, _ in self.tables),
             *((tests.tests, tests.drawdowns) if tests else ()),
+            *([self.sites] if self.sites and self.questions else []),
         ]
 
     @property
@@ -190,6 +193,8 @@ class Records:
     def warnings(self) -> list[str]:
         """What may have been misread."""
         read = [warning for found in self._read() for warning in found.table.warnings]
+        for found in self._read():
+            read += unheeded(found.table, *["accuracy"] * (found is self.sites))
         return [*read, *self.plane.warnings, *self.units.warnings, *self.cautions]
 
     def scatter(self, *, bowl: bool = False) -> float:

@@ -4,41 +4,41 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exp1
 
 from torchsmc._core.errors import InputError
 from torchsmc.inputs.layers import gis
 from torchsmc.linear.solver import SINGLE_FROM
 from torchsmc.priors import LogNormalPrior
 from torchsmc.site.defaults import Defaults
-from torchsmc.site.drawdowns import INFLUENCE, STORAGE, Setting
+from torchsmc.site.drawdowns import INFLUENCE, RESISTANCE, STORAGE, Setting
 from torchsmc.site.geometry import Pieces
 from torchsmc.site.lines import conductance
 from torchsmc.site.pumping import Pumping, Questions
 from torchsmc.site.rings import ringed
+from torchsmc.site.type_curves import TypeCurves
 
 #: The mesh reaches so many times √(T t / S), for a diffusivity this far above the first guess.
 _REACH, _DOUBT = 3.0, 30.0
 #: A steady mesh with no boundary reaches so many times the wells' extent.
 _STEADY_REACH = 100.0
-#: A transient drawdown's terms nearly cancel, so that single precision leaves it wrong by about
-#: 1e-4. A noise of this share of the drawdowns cannot tell.
+#: Single precision is enough for steady tests whose noise is this share of their drawdowns.
 _HIDDEN = 2e-3
 #: The radius of a pumped well that has none, in metres.
 _RADIUS = 0.1
 
 
 class Guess(NamedTuple):
-    """What Theis's or Thiem's law makes of the drawdowns: ln T, the storage, and the misfit."""
+    """What a uniform aquifer makes of the drawdowns: ln T, the storage, the misfit, any leakage."""
 
     level: float
     storage: float
     scatter: float
+    resistance: float
 
 
 def first_guess(site: Defaults, pumping: Pumping) -> Guess:
     """Give a radius to the pumped wells that need one, and fit a uniform aquifer."""
-    asked, units, values = pumping.asked, site.records.units, pumping.readings.values
+    asked, units = pumping.asked, site.records.units
     pumps = pumping.pumped[asked.tests]
     if (lacking := np.isnan(pumping.radii)).any():
         pumping.radii[lacking] = _RADIUS / (units.size("place") if units.length else 1)
@@ -47,33 +47,36 @@ def first_guess(site: Defaults, pumping: Pumping) -> Guess:
                 "A pumped well has readings but no radius; it was taken as "
                 f"{pumping.radii[lacking][0]:.2g}. Add a column radius to the wells."
             )
-    distances = np.linalg.norm(pumping.points[asked.wells] - pumping.points[pumps], axis=1)
-    distances = distances.clip(pumping.radii[pumps])
-    rates = pumping.rates[asked.tests] * units.forcing(0)
-    chosen = asked.wells != pumps if (asked.wells != pumps).sum() > 1 else slice(None)
-    if asked.times is None:
-        scales = distances.max() * np.geomspace(2, 1e3, 30)
-        shapes = np.log(scales[:, None] / distances) / (2 * math.pi)
-    else:
-        since = (asked.times - pumping.durations[asked.tests]).clip(min=1e-300)
-        scales = np.median(distances**2 / asked.times) * np.geomspace(1e-2, 1e8, 200)  # T / S
-        with np.errstate(over="ignore"):
-            early, late = (
-                exp1(distances**2 / (4 * scales[:, None] * t)) for t in (asked.times, since)
-            )
-        shapes = (early - late) / (4 * math.pi)
-    shapes, values = (shapes * rates)[:, chosen], values[chosen]
-    resistances = (shapes @ values / np.square(shapes).sum(1).clip(min=1e-300)).clip(min=1e-300)
-    misfits = np.sqrt(np.square(shapes * resistances[:, None] - values).mean(1))
-    best = misfits.argmin()
-    storage = 1 / (resistances[best] * scales[best] * _area_factor(site))
-    return Guess(
-        -math.log(resistances[best]), storage, max(misfits[best], np.abs(values).mean() / 200)
+    section = site.records.file.pumping_tests
+    assert section is not None
+    curves = TypeCurves(pumping, units.forcing(0))
+    fit, file = curves.confined(), site.records.file
+    fed = (
+        any(line.kind in ("head", "river") for line in file.lines or ())
+        or file.boundary.model_fields_set
     )
+    if section.leakage is not None:
+        fit = curves.leaky(fit)
+    elif not fed and curves.level_off(fit):
+        site.warnings.append(
+            "The drawdowns level off, as they do in a leaky aquifer or near a river, and the model "
+            'has neither, so its forecasts would be too large. Set leakage = "unknown" under '
+            "[pumping_tests], or add the river."
+        )
+    storage = fit.transmissivity / (fit.diffusivity * _area_factor(site))
+    resistance = fit.leakage * _area_factor(site) / fit.transmissivity
+    scatter = max(fit.misfit, np.abs(curves.values).mean() / 200)
+    return Guess(math.log(fit.transmissivity), storage, scatter, resistance)
 
 
 def tolerance(pumping: Pumping, noise: float) -> float:
-    """Single precision, which is nearly twice as fast, if this noise hides its errors."""
+    """Single precision, which is nearly twice as fast, if this noise hides its errors.
+
+    A transient drawdown is a sum of terms that nearly cancel. In single precision it is too rough
+    a function of the unknowns for the linearised start, and a run takes many times as long.
+    """
+    if pumping.asked.times is not None:
+        return 0.0
     return SINGLE_FROM * (noise > _HIDDEN * float(np.abs(pumping.readings.values).mean()))
 
 
@@ -109,6 +112,13 @@ def setting_for(
         first, last = min(map(np.min, times)), max(map(np.max, times))
         reach = 3 * extent + _REACH * math.sqrt(_DOUBT * diffusivity * last)
         coarsest = min(extent, math.sqrt(diffusivity * first) / 4)
+    if file.pumping_tests.leakage is not None:  # Its drawdown fades within some leakage factors.
+        known = file.pumping_tests.leakage
+        resistance = known if isinstance(known, float) else _DOUBT * guess.resistance
+        fading = 3 * extent + 10 * math.sqrt(
+            math.exp(guess.level) * resistance / _area_factor(site)
+        )
+        reach = min(reach, fading) if times else fading
     disc = shapely.Point(distinct.mean(0)).buffer(reach, quad_segs=5)
     sides = {name: side for name, side in file.boundary if side is not None and name != "outline"}
     bounded = records.outline is not None or bool(sides or (file.domain.x and file.domain.y))
@@ -139,7 +149,11 @@ def setting_for(
         pieces = Pieces(centres[along], lengths, 0 * lengths, shapes)
         for key, amounts in conductance(site, name, line, pieces, layer).items():
             np.add.at(leaks.setdefault(key, np.zeros(size)), along, amounts)
-    held = bounded or any(len(along) for along, _ in rings.on_lines)
+    if (leakage := file.pumping_tests.leakage) is not None:
+        given = site.positive(RESISTANCE, leakage, guess.resistance, 1.5, "time")
+        name, size_of = (given, 1.0) if isinstance(given, str) else ("", given)
+        leaks[name] = leaks.get(name, 0) + rings.mesh.areas * _area_factor(site) / size_of
+    held = bounded or leakage is not None or any(len(along) for along, _ in rings.on_lines)
     if not times and not (fixed.any() or any(leak.any() for leak in leaks.values())):
         raise InputError(
             "Steady tests need a fixed head or a river somewhere, for the water to come from."

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from tests.modflow.made_features import coupled_models, surface_water
 
 from tests.modflow.made import Pair, hillside, mf6, needs_modflow, random_model, simulation
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
+from torchsmc.linear import library
 from torchsmc.modflow.reading import Files, Source
 
 
@@ -21,8 +23,34 @@ def test_random_models(tmp_path, seed):
     assert max(pair.derivative_errors()) < 1e-4
 
 
-def test_the_two_solvers_agree(tmp_path, either_path):
-    assert max(Pair(random_model(tmp_path, 3)).derivative_errors()) < 1e-4
+@needs_modflow
+@pytest.mark.parametrize("seed", range(8))
+def test_streams_lakes_wells_movers_and_barriers(tmp_path, seed):
+    pair = Pair(surface_water(tmp_path, seed), seed)
+    heads, flows = pair.differences()
+    assert heads < 1e-6 and flows < 1e-4
+    assert max(pair.derivative_errors()) < 1e-4
+
+
+@needs_modflow
+@pytest.mark.parametrize("seed", range(4))
+def test_models_that_exchange_water_with_ghost_nodes(tmp_path, seed):
+    pair = Pair(coupled_models(tmp_path, seed), seed, "m")
+    heads, flows = pair.differences()
+    assert heads < 1e-6 and flows < 1e-4
+    assert max(pair.derivative_errors()) < 1e-4
+
+
+@pytest.mark.parametrize("make", [random_model, surface_water])
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_two_back_ends_agree(tmp_path, monkeypatch, make, seed):
+    pair = Pair(make(tmp_path, seed))
+    compiled = pair.twin(pair.point)
+    monkeypatch.setattr(library, "installed", lambda *_: None)
+    torch.testing.assert_close(
+        pair.twin(pair.point), compiled, atol=1e-7, rtol=1e-8, equal_nan=True
+    )
+    assert max(pair.derivative_errors()) < 1e-4
 
 
 @needs_modflow
@@ -49,5 +77,5 @@ def test_dupuits_parabola(tmp_path):
     forward = Forward(Simulation(source.model, 1e-6), Readout(np.arange(21), np.ones(21)))
     k = torch.tensor([[0.5], [3.0], [torch.nan]], dtype=torch.float64)
     expected = (400 - 300 * x / 200 + 0.01 / k * x * (200 - x)).sqrt()
-    heads = forward(k.log().expand(-1, 21), k[:, :0])
+    heads = forward(k.log().expand(-1, 21))
     torch.testing.assert_close(heads, expected, atol=1e-9, rtol=0, equal_nan=True)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import add_at
 from torchsmc.flow.confined.heads import Heads
 from torchsmc.flow.confined.steady import SteadyFlow, Stresses
 from torchsmc.flow.mesh import Mesh
@@ -71,7 +72,7 @@ class Aquifer:
         """Sums by cell; nothing in a fixed one, whose own head takes up the reach's flow."""
         sums = of_reaches.new_zeros(*of_reaches.shape[:-1], len(self.flow.fixed))
         cells = self.terms.cells.to(of_reaches.device)
-        return self.flow.pattern.freed(sums.index_add(-1, cells, of_reaches))
+        return self.flow.pattern.freed(add_at(sums.clone(), cells, of_reaches, -1))
 
     def _equations(self, numbers: Tensor, linked: Tensor) -> tuple[Tensor, Tensor]:
         """The leakage and the loads, when the reaches that are not `linked` are perched or dry."""
@@ -113,7 +114,7 @@ class Aquifer:
         conductance, stage, floor = (numbers @ part for part in terms[3:6])
         heads = self.flow.system(field, leakage, Accuracy()).solve(loads)[:, 0]
         reaches = conductance * (stage - heads[:, terms.cells].where(linked, floor))
-        inflow = (numbers @ terms.inflow).index_add(1, terms.cells, reaches)
+        inflow = add_at(numbers @ terms.inflow, terms.cells, reaches, 1)
         weights = self.flow.system(field, None, Accuracy()).matrix
         outflow = self.flow.pattern.outflow(
             weights.weights * self.flow.pattern.scales(weights), None, heads[:, None]

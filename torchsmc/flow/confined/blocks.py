@@ -16,7 +16,7 @@ from torch.autograd.function import once_differentiable
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
-from torchsmc._core.tensors import CPU, ArrayLike, as_floats
+from torchsmc._core.tensors import CPU, ArrayLike, add_at, as_floats
 
 BLOCKS, CELLS, SOURCE = 8, 32, 10.0
 _NODES = CELLS + 1
@@ -102,7 +102,7 @@ class _Dissection:
             patches, count = level.inner.shape
             size = count + level.rim.shape[1]
             entries = rims.new_zeros(len(rims), patches * size**2 + 1)
-            entries.scatter_add_(1, level.slots.expand(len(rims), -1), rims.flatten(1))
+            add_at(entries, level.slots.flatten(), rims.flatten(1), 1)
             matrix = entries[:, :-1].unflatten(1, (patches, size, size))
             lower, failed = torch.linalg.cholesky_ex(matrix[..., :count, :count])
             unit = torch.eye(count, dtype=lower.dtype, device=lower.device)
@@ -118,11 +118,11 @@ class _Dissection:
     ) -> Tensor:
         """The solution `[batch, nodes]` for a `load` of that shape, which is overwritten."""
         blocks, inner_load = self.blocks, load[:, self.blocks.inner]
-        load.index_add_(1, blocks.rim.flatten(), (inner_load @ self.spread).flatten(1), alpha=-1)
+        add_at(load, blocks.rim.flatten(), -(inner_load @ self.spread).flatten(1), 1)
         reduced = []
         for level, (inverse, coupling) in zip(self.levels, factors, strict=True):
             reduced.append(load[:, level.inner][..., None, :] @ inverse.mT)
-            load.index_add_(1, level.rim.flatten(), (reduced[-1] @ coupling).flatten(1), alpha=-1)
+            add_at(load, level.rim.flatten(), -(reduced[-1] @ coupling).flatten(1), 1)
         head = torch.zeros_like(load)
         for level, (inverse, coupling) in zip(self.levels[::-1], factors[::-1], strict=True):
             known = head[:, level.rim][..., None, :] @ coupling.mT

@@ -1,91 +1,49 @@
-"""One time step's equations: what each cell gains from its faces, its stresses and its storage."""
+"""One time step's equations: what each node gains from its faces, its terms and its storage."""
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.flow.layered.laws import Water
+from torchsmc._core.tensors import add_at
+from torchsmc.flow.layered.aquifer import Task
+from torchsmc.flow.layered.entries import Entries
+from torchsmc.flow.layered.medium import Medium
 from torchsmc.flow.layered.model import Step
-from torchsmc.flow.layered.network import Medium, Network
-from torchsmc.flow.layered.terms import Boundary, SpecifiedHead
-from torchsmc.linear.directed import Directed
+from torchsmc.flow.layered.network import Matrix
+from torchsmc.flow.layered.terms import Condition, Local
+from torchsmc.linear.directed import Directed, NativeLU, TorchLU, factorised
 
-#: A leak this large holds a cell's head where it is. The solver subtracts nothing, so that is
-#: exact.
-_HOLDS = 1e150
-
-
-class Entries:
-    """A period's boundaries that have one kind of condition, joined to be worked out at once.
-
-    Attributes:
-        packages, rows: For each entry, the number of its package and of its row in that one's list.
-        factors: The number of the unknown factor on its flow, or −1.
-    """
-
-    def __init__(self, network: Network, kind: Any, parts: list[tuple[int, Boundary]]) -> None:
-        def joined(dtype: type, column: Callable[[int, Boundary], Any]) -> np.ndarray:
-            columns = (part.active(column(package, part)) for package, part in parts)
-            return np.concatenate([np.zeros(0, dtype), *columns])
-
-        def factor(package: int, _: Boundary) -> int:
-            scaled = "".join(network.model.packages[package].columns[:1])
-            return network.model.factors.get((package, scaled), -1)
-
-        self.condition = kind.joined([part for _, part in parts], network.device)
-        self.packages = joined(int, lambda package, _: package)
-        self.rows = joined(int, lambda _, part: np.arange(len(part.cells)))
-        self.cells = network.column(joined(int, lambda _, part: part.cells))[:, 0]
-        self.falls = network.column(joined(bool, lambda _, part: part.falls))
-        self.factors = network.column(joined(int, factor))[:, 0]
-        self.scaled = bool((self.factors >= 0).any())
-
-
-class Period:
-    """A period's boundaries: those that `fix` the head, that `follow` it, and are `constant`."""
-
-    def __init__(self, network: Network, stresses: list[list[Boundary]]) -> None:
-        by_kind = defaultdict(list)
-        for package, boundaries in enumerate(stresses):
-            for boundary in (each for each in boundaries if (each.cells >= 0).any()):
-                by_kind[type(boundary.condition)].append((package, boundary))
-        self.fix = Entries(network, SpecifiedHead, by_kind.pop(SpecifiedHead, []))
-        self.flows = [Entries(network, *pair) for pair in by_kind.items()]
-        self.follow = [entries for entries in self.flows if entries.condition.follows_head]
-        self.constant = [entries for entries in self.flows if entries not in self.follow]
-        self.fixed = torch.zeros_like(network.converts).index_fill_(0, self.fix.cells, True)
-        converts = network.model.cells.converts.any()
-        self.linear = not converts and all(entries.condition.linear for entries in self.flows)
-
-    def with_fixed_heads(self, head: Tensor) -> Tensor:
-        """`head` `[cells, batch]`, with the specified ones in their cells."""
-        return head.index_copy(
-            0, self.fix.cells, self.fix.condition.level.expand(-1, head.shape[1])
-        )
+#: A leak this large holds a head where it is. The solver subtracts nothing, so that is exact.
+HOLDS, _HOLDS_IN_SINGLE = 1e150, 1e30
+#: A leak of this share of a cell's transmissivity keeps the matrix regular. It moves no solution.
+_FLOOR = 1e-14
 
 
 class Setting(NamedTuple):
-    """What a step's equations are, for any sample. `extra` `[cells, 1]` is a further inflow."""
+    """A `step`, perhaps with an `extra` inflow `[nodes, 1]`, or with further nodes `pinned`."""
 
-    network: Network
-    period: Period
     step: Step
     extra: Tensor | None = None
+    pinned: Tensor | None = None
 
 
 class Balance:
-    """A batch's equations, given the last step's heads `old` and the cells that are `dry`."""
+    """A batch's equations, given the last step's values `old` and the nodes that are `dry`."""
 
     def __init__(self, setting: Setting, medium: Medium, old: Tensor, dry: Tensor | None) -> None:
         self.setting, self.medium, self.old, self.dry = setting, medium, old, dry
-        self.network, self.period, self.step = setting[:3]
-        self.held = self.period.fixed if dry is None else self.period.fixed | dry
-        self.open = None if dry is None else ~torch.logical_or(*self.network.sides(dry))
+        self.network, self.step = medium.network, setting.step
+        self.period = period = self.network.period(self.step)
+        self.per_time = 0.0 if self.step.steady else 1 / self.step.length
+        self.storing = None if period.storing is None else period.storing * self.per_time
+        self.held = period.fixed if dry is None else period.fixed | dry
+        if setting.pinned is not None:
+            self.held = self.held | setting.pinned
+        self._conditions: dict[Entries, Condition] = {}
 
     def only(self, samples: Tensor) -> "Balance":
         """Some of the batch."""
@@ -96,82 +54,133 @@ class Balance:
         """The same, but for which cells are dry."""
         return Balance(self.setting, self.medium, self.old, dry)
 
-    @property
-    def linear(self) -> bool:
-        """Whether one of Newton's steps solves them."""
-        stores = () if self.step.steady else self.network.stores
-        return self.period.linear and all(store.linear for store, _ in stores)
+    def changes(self, entries: Entries) -> dict[str, Tensor]:
+        """What θ adds to each field of those entries that it adjusts."""
+        adjusted = self.period.adjusted.get(entries, {})
+        return {name: self.medium.theta[each.places].sum(0) for name, each in adjusted.items()}
 
-    def _places(self, entries: Entries) -> Tensor:
-        cells = entries.cells[:, None].expand(-1, self.old.shape[1])
-        while self.dry is not None:
-            falling = entries.falls & self.dry.gather(0, cells)
-            if torch.equal(lower := self.network.beneath[cells].where(falling, cells), cells):
-                break
-            cells = lower
-        return cells
+    def condition(self, entries: Entries, changes: dict[str, Tensor], **fields: Any) -> Condition:
+        """Their condition, with those `changes` and other `fields`."""
+        for name, change in changes.items():
+            adjustment, _, *bounds = self.period.adjusted[entries][name]
+            fields[name] = adjustment.applied(getattr(entries.condition, name), change, *bounds)
+        return replace(entries.condition, **fields) if fields else entries.condition
+
+    def _usual(self, entries: Entries) -> Condition:
+        if entries not in self._conditions:
+            given = entries.conductivities.items()
+            across = {name: self.medium.conductivity(*pair)[0] for name, pair in given}
+            self._conditions[entries] = self.condition(entries, self.changes(entries), **across)
+        return self._conditions[entries]
+
+    def acting(self, every: Iterable[Entries]) -> list[Entries]:
+        """Without those that stand for a fall through cells of which none is dry."""
+        dry = self.dry
+        return [
+            entries
+            for entries in every
+            if not len(entries.above) or (dry is not None and dry[entries.above].all(0).any())
+        ]
+
+    def local(self, entries: Entries, x: Tensor, picard: bool = False) -> Local:
+        """What their condition is evaluated at, for the nodes' values `x`."""
+        reads, is_open = entries.reads, None
+        if self.period.meets_fixed.get(entries):
+            is_open = ~self.period.fixed[reads[0]]
+        if self.dry is not None and not entries.condition.holds:
+            wet = ~self.dry[reads].any(0)
+            is_open = wet if is_open is None else is_open & wet
+        if entries in self.period.covered:
+            lakes, stages = self.period.covered[entries]
+            is_open = x[lakes] <= stages if is_open is None else is_open & (x[lakes] <= stages)
+        old = self.old[reads[0]] if entries.condition.stores else None
+        values = x[:1].expand(*reads.shape, -1) if entries.condition.constant else x[reads]
+        return Local(values, old, self.per_time, 1.0 if is_open is None else is_open, picard)
+
+    def outputs(
+        self, entries: Entries, at: Local, condition: Condition | None = None
+    ) -> dict[str, Tensor]:
+        """Those of their condition, wherever the entries act."""
+        outputs = (condition or self._usual(entries)).outputs(at)
+        if isinstance(at.open, Tensor):
+            first = next(iter(outputs))
+            outputs[first] = outputs[first] * at.open
+        if self.dry is not None and entries.term.falls:
+            here = self.dry[entries.above].all(0) & (entries.lowest | ~self.dry[entries.reads[0]])
+            outputs = {name: output * here for name, output in outputs.items()}
+        return outputs
+
+    def with_fixed_heads(self, x: Tensor) -> Tensor:
+        """`x` `[nodes, batch]`, with the specified heads in their nodes."""
+        x = x.clone()
+        for entries in self.period.hold:
+            (x[entries.reads[0]],) = self.outputs(entries, self.local(entries, x)).values()
+        return x
 
     @cached_property
-    def places(self) -> dict[Entries, Tensor]:
-        """The cells `[entries, batch]` that each kind of boundary acts on."""
-        return {entries: self._places(entries) for entries in self.period.flows}
-
-    def stressed(self, entries: Entries, head: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Their `places`; and their inflow and minus its derivative, times their factor."""
-        cells = self.places[entries]
-        inflow, leak = entries.condition.inflow(head.gather(0, cells))
-        if not entries.scaled:
-            return cells, inflow, leak
-        factors = self.medium.factors[entries.factors]
-        return cells, inflow * factors, leak * factors
-
-    def stored(self, head: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Every store's volumes over the step's length, and their derivatives by the head."""
-        volumes = []
-        for store, factors in () if self.step.steady else self.network.stores:
-            scales = [(1 if n < 0 else self.medium.factors[n]) / self.step.length for n in factors]
-            volumes += store.volumes(head, scales)
-        return volumes
+    def stored(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`Aquifer.stored` at the step's start."""
+        return self.network.aquifer.stored(self.medium.properties, self.old)
 
     @cached_property
-    def _given(self) -> tuple[Tensor, Tensor]:
-        """The inflow and the leak that the heads have no part in."""
-        inflow = torch.zeros_like(self.old)
-        for entries in self.period.constant:
-            if self.dry is None and not entries.scaled:  # It is the same for every sample.
-                rates = entries.condition.inflow(self.old[entries.cells, :1])[0]
-                inflow += torch.zeros_like(inflow[:, :1]).index_add_(0, entries.cells, rates)
+    def _given(self) -> Tensor:
+        """The gain that the nodes' new values have no part in."""
+        gain, extra = torch.zeros_like(self.old), self.setting.extra
+        for entries in self.acting(self.period.constant):
+            _deliver(gain, entries, self.outputs(entries, self.local(entries, self.old)))
+        if self.storing is not None:
+            gain[: self.network.cells].addcmul_(self.stored[0] + self.stored[1], self.storing)
+        return gain if extra is None else gain.add_(extra)
+
+    def at(self, x: Tensor, task: Task = Task.NEWTON) -> tuple[Tensor, Any]:
+        """Each node's gain `[nodes, batch]`; and minus its Jacobian, if the `task` asks for it."""
+        network, gain, cells = self.network, self._given.clone(), self.network.cells
+        matrix = None if task == Task.GAIN else Matrix(network, x)
+        directed = None if matrix is None else matrix.directed
+        network.aquifer.balance(
+            self.medium.properties, x, self.dry, self.storing, task, gain, directed
+        )
+        if network.size > cells:
+            gain[cells:] -= x[cells:] * network.is_discharge[cells:]
+        for entries in self.acting(self.period.follow):
+            at = self.local(entries, x, task == Task.PICARD)
+            if matrix is None or entries.condition.constant:
+                _deliver(gain, entries, self.outputs(entries, at))
             else:
-                inflow.scatter_add_(0, *self.stressed(entries, self.old)[:2])
-        if self.setting.extra is not None:
-            inflow += self.setting.extra
-        for volume, _ in self.stored(self.old):
-            inflow += volume
-        return inflow, (self.held.double() * _HOLDS).expand_as(inflow)
+                _deliver(gain, entries, self._linearised(entries, at, matrix))
+        if directed is not None:
+            directed.leaks[cells:] += network.is_discharge[cells:]
+        return gain, directed
 
-    def through_faces(self, water: Water) -> list[Tensor]:
-        """`Law.linearised`, for all the faces."""
-        pairs = zip(self.network.laws, self.medium.prepared, strict=True)
-        each = [law.linearised(prepared, water) for law, prepared in pairs if len(law.links)]
-        parts = [part[0] if len(part) == 1 else torch.cat(part) for part in zip(*each, strict=True)]
-        parts = parts or [water.head[:0]] * 3
-        return parts if self.open is None else [part * self.open for part in parts]
+    def _linearised(self, entries: Entries, at: Local, matrix: Matrix) -> dict[str, Tensor]:
+        """Add their derivatives to the `matrix`, and return their outputs."""
+        condition = self._usual(entries)
+        with torch.enable_grad():
+            outputs = self.outputs(
+                entries, at._replace(values=at.values.requires_grad_()), condition
+            )
+        for name, routes in entries.outputs.items():
+            if (output := outputs[name]).requires_grad:
+                (slopes,) = torch.autograd.grad(output, at.values, torch.ones_like(output), True)
+                leaks = (slopes * routes.lost).flatten(0, 1)
+                add_at(matrix.directed.leaks, entries.reads.flatten(), leaks)
+                if len(routes.slots):
+                    weights = slopes.flatten(0, 1)[routes.partials] * routes.slot_signs
+                    add_at(matrix.weights, routes.slots, weights)
+        return {name: output.detach() for name, output in outputs.items()}
 
-    def at(self, head: Tensor, picard: bool = False) -> tuple[Tensor, Directed]:
-        """Each cell's gain `[cells, batch]`, and minus its Jacobian."""
-        water = self.network.water(head, self.dry)
-        flows, forth, back = self.through_faces(water._replace(slope=None) if picard else water)
-        gain = self.network.into_cells(flows).add_(self._given[0])
-        leaks = self._given[1] + self._floor
-        for entries in self.period.follow:
-            cells, inflow, leak = self.stressed(entries, head)
-            gain.scatter_add_(0, cells, inflow), leaks.scatter_add_(0, cells, leak)
-        for volume, capacity in self.stored(head):
-            gain -= volume
-            leaks += capacity
-        return gain, Directed(forth, back, leaks)
+    def factors(
+        self, matrix: Directed, keep: bool = False, single: bool = False
+    ) -> NativeLU | TorchLU:
+        """Of the `matrix`, with the held nodes' values kept where they are."""
+        network, k = self.network, self.medium.k
+        leaks = matrix.leaks + self.held * k.new_tensor(_HOLDS_IN_SINGLE if single else HOLDS)
+        leaks[: len(k)].addcmul_(k, network.thickness[: len(k)], value=_FLOOR)
+        leaks[len(k) :] += _FLOOR * k[0] * network.thickness[0] * network.converts[len(k) :]
+        return factorised(network.pattern, matrix._replace(leaks=leaks), keep, single)
 
-    @cached_property
-    def _floor(self) -> Tensor:
-        """Keeps the matrix regular where nothing can leave a cell. It moves no solution."""
-        return self.medium.k * (1e-14 * self.network.thickness)
+
+def _deliver(gain: Tensor, entries: Entries, outputs: dict[str, Tensor]) -> None:
+    for name, routes in entries.outputs.items():
+        flows = (outputs[name] * routes.signs).flatten(0, 1)
+        add_at(gain, routes.nodes, flows.expand(-1, gain.shape[1]))

@@ -9,60 +9,56 @@ from torch.autograd.function import once_differentiable
 
 from torchsmc._core import tangents
 from torchsmc._core.tensors import without_autocast
-from torchsmc.flow.layered.network import Medium
+from torchsmc.flow.layered.medium import Medium
 from torchsmc.flow.layered.readout import Readout
-from torchsmc.flow.layered.sensitivity import Change
 from torchsmc.flow.layered.simulation import Run, Schedule, Simulation
 from torchsmc.linear.factors import BUDGET
 
 #: So many samples are solved together that their faces have about this many numbers, for each
 #: thread. Those then stay in the cache.
-_NUMBERS = {"cpu": 2**17, "cuda": 2**25}
+_NUMBERS = {"cpu": 2**18, "cuda": 2**25}
 
 
 class Forward:
-    """ln K `[batch, cells]` and ln of the factors `[batch, factors]` → answers `[batch, m]`."""
+    """θ, in parts `[batch, any]` of which the first is ln K → answers `[batch, m]`."""
 
     def __init__(self, simulation: Simulation, readout: Readout) -> None:
         self.simulation = simulation
-        self._schedule = cache(lambda device: Schedule(readout, simulation.model, device))
+        self._schedule = cache(lambda device: Schedule(readout, simulation.network(device)))
 
-    def runs(self, log_k: Tensor, log_factors: Tensor, keep: bool) -> list[Run]:
+    def runs(self, parts: tuple[Tensor, ...], keep: bool) -> list[Run]:
         """The batch, in pieces."""
-        simulation, device = self.simulation, log_k.device
+        simulation, device = self.simulation, parts[0].device
         size = _NUMBERS.get(device.type, _NUMBERS["cuda"]) // (1 + len(simulation.model.faces.ends))
-        size = max(size // 4, 1) * 4 * torch.get_num_threads()
+        size = max(size // 16 * 16, 8) * torch.get_num_threads()
         runs = []
         with torch.inference_mode(False), torch.no_grad(), without_autocast():
-            for pair in zip(log_k.split(size), log_factors.split(size), strict=True):
-                columns = (
-                    p.detach().T.double().clone(memory_format=torch.contiguous_format) for p in pair
-                )
-                medium = Medium.of(simulation.network(device), *columns)
+            for pieces in zip(*(part.split(size) for part in parts), strict=True):
+                theta = torch.cat([piece.detach().T.double() for piece in pieces]).contiguous()
+                medium = Medium.of(simulation.network(device), theta)
                 runs.append(Run(simulation, self._schedule(device), medium, keep))
         return runs
 
-    def __call__(self, log_k: Tensor, log_factors: Tensor) -> Tensor:
+    def __call__(self, *parts: Tensor) -> Tensor:
         """In float64; NaN where there is no solution, or no water."""
         trace = tangents.active()
-        if trace is None or (of_k := trace.tangent(log_k)) is None:
-            tracked = torch.is_grad_enabled() and (log_k.requires_grad or log_factors.requires_grad)
-            runs = self.runs(log_k, log_factors, tracked)
-            return _Adjoint.apply(log_k, log_factors, runs)
-        of_factors, runs = trace.tangent(log_factors), self.runs(log_k, log_factors, True)
-        if of_factors is None:
-            of_factors = of_k.new_zeros(len(of_k), 1, log_factors.shape[1])
+        if trace is None or not any(part.requires_grad for part in parts):
+            tracked = torch.is_grad_enabled() and any(part.requires_grad for part in parts)
+            return _Adjoint.apply(self.runs(parts, tracked), *parts)
+        runs, changes = self.runs(parts, True), [trace.tangent(part) for part in parts]
 
         def tangent() -> Tensor:
-            parts = [p.detach().double().permute(2, 0, 1) for p in (of_k, of_factors)]
-            first = 0
-            products = []
+            known = [change.detach() for change in changes if change is not None]
+            count, shared = len(known[0]), all(change.shape[1] == 1 for change in known)
+            first, products = 0, []
             for run in runs:
-                samples = slice(first, first := first + run.answers.shape[1])
-                change = Change(
-                    *((p if p.shape[2] == 1 else p[..., samples]).contiguous() for p in parts)
-                )
-                products.append(run.jvp(change))
+                samples, columns = slice(first, first := first + run.answers.shape[1]), []
+                for part, change in zip(parts, changes, strict=True):
+                    change = part.new_zeros(count, 1, part.shape[1]) if change is None else change
+                    whole = change if shared else change.expand(-1, len(part), -1)[:, samples]
+                    columns.append(whole.detach().double().permute(2, 0, 1))
+                with torch.no_grad():
+                    products.append(run.jvp(torch.cat(columns).contiguous()))
             return torch.cat(products, 2).permute(1, 2, 0)
 
         return trace.source(_joined(runs), tangent)
@@ -76,20 +72,21 @@ class _Adjoint(torch.autograd.Function):
     """The answers of runs that have been made."""
 
     @staticmethod
-    def forward(ctx: Any, log_k: Tensor, log_factors: Tensor, runs: list[Run]) -> Tensor:
-        ctx.runs = runs
+    def forward(ctx: Any, runs: list[Run], *parts: Tensor) -> Tensor:
+        ctx.runs, ctx.sizes, ctx.again = runs, [part.shape[1] for part in parts], False
         return _joined(runs)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        """From the second time on, factors are kept as far as there is room for them."""
         found, room = [], BUDGET / 2
         sizes = [run.answers.shape[1] for run in ctx.runs]
         for run, its_weights in zip(ctx.runs, weights.T.split(sizes, 1), strict=True):
             pattern = run.network.pattern
             numbers = 2 * pattern.tree.panels.sum() + 6 * len(pattern.links) + 8 * pattern.nodes
             room -= 8 * numbers * its_weights.shape[1] * len(run.schedule.steps)
-            run.remembers = room > 0
-            found.append(run.vjp(its_weights))
-        by_k, by_factors = (torch.cat(part, 1).T for part in zip(*found, strict=True))
-        return by_k, by_factors, None
+            run.remembers = room > 0 and ctx.again
+            found.append(run.vjp(its_weights[:, None].contiguous())[:, 0])
+        ctx.again = True
+        return None, *torch.cat(found, 1).T.split(ctx.sizes, 1)

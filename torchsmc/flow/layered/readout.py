@@ -1,24 +1,33 @@
-"""What is asked of a run: heads in cells and flows through packages, at given times."""
+"""What is asked of a run: heads in cells and the readings of gauges, at given times."""
 
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
+from torch import Tensor
+
+from torchsmc.flow.layered.entries import Entries
+from torchsmc.flow.layered.network import Network, Period
+from torchsmc.flow.layered.terms import EXCHANGE, Term
 
 
 class Gauge(NamedTuple):
-    """The flow into the aquifer through a package.
+    """The sum of a `package`'s readings with that `name`: by default, its flow into the aquifer.
 
-    If only some of its list's rows count, `numbers` has them for each of the model's `stresses`.
+    Attributes:
+        rows: From a period to the rows that count, unless all do.
+        observation: The type and the identifiers by which an OBS file asks MODFLOW for it.
+        terms: Any that exist only to be read by it.
     """
 
     package: int
-    numbers: tuple[np.ndarray, ...] | None = None
-
-    def counts(self, packages: np.ndarray, rows: np.ndarray, which: int) -> np.ndarray:
-        """Whether it counts each of those rows of those packages, in the stresses `which`."""
-        ours = packages == self.package
-        return ours if self.numbers is None else ours & np.isin(rows, self.numbers[which])
+    name: str = EXCHANGE
+    rows: Callable[[int], np.ndarray] | None = None
+    observation: tuple[str, ...] = ()
+    terms: tuple[Term, ...] = ()
 
 
 class Readout(NamedTuple):
@@ -52,3 +61,52 @@ class Readout(NamedTuple):
         table = csr_array((np.append(1 - late, late), entries), (len(ends) + 1, len(step)))
         table.eliminate_zeros()
         return table
+
+
+class Counted(NamedTuple):
+    """Each of the `gauges` counts one of some `entries`, times one of the `signs` `[any, 1]`."""
+
+    gauges: Tensor
+    entries: Tensor
+    signs: Tensor
+
+
+class Counts:
+    """What some gauges count in one period.
+
+    Attributes:
+        size: The number of gauges.
+        flows: For some entries, and each of their outputs.
+        supplied: What keeps heads where they are held. Its `entries` are those heads' nodes.
+    """
+
+    def __init__(self, network: Network, period: Period, gauges: tuple[Gauge, ...]) -> None:
+        def counted(parts: list[Any]) -> Counted:
+            numbers, entries, signs = map(np.concatenate, zip(*parts, strict=True))
+            arrays = (numbers, entries, signs[:, None])
+            return Counted(*(torch.tensor(array, device=network.device) for array in arrays))
+
+        self.size, readings, supplied = len(gauges), defaultdict(list), []
+        own = [e for gauge in gauges for term in gauge.terms for e in network.entries(term)]
+        for entries in dict.fromkeys([*period.hold, *period.flows, *own]):
+            for reading in entries.term.readings:
+                readings[reading.package, reading.name].append((entries, reading))
+        found: dict[Entries, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+        for number, gauge in enumerate(gauges):
+            for entries, reading in readings[gauge.package, gauge.name]:
+                rows = reading.rows[entries.kept]
+                counts = (
+                    rows >= 0 if gauge.rows is None else np.isin(rows, gauge.rows(period.number))
+                )
+                if not len(chosen := np.flatnonzero(counts)):
+                    continue
+                numbers, signs = (
+                    np.full(len(chosen), number),
+                    np.full(len(chosen), reading.sign, float),
+                )
+                if entries.condition.holds:
+                    supplied.append((numbers, entries.wiring.reads[0, chosen], signs))
+                else:
+                    found[entries][reading.output].append((numbers, chosen, signs))
+        self.flows = {e: {n: counted(p) for n, p in each.items()} for e, each in found.items()}
+        self.supplied = counted(supplied) if supplied else None

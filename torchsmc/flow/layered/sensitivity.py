@@ -1,139 +1,216 @@
-"""One solved step: its gauges, and how it changes with ln K, the factors and the step before.
+"""One solved step: its gauges, and how it changes with θ and with the step before.
 
-A *change* has an axis for the directions before the batch's: `[cells, directions, batch or 1]`.
+With M minus the Jacobian of the gains g, a change of the nodes is M⁻¹ (∂g/∂θ δθ + ∂g/∂old δold).
+A change has an axis for the directions before the batch's: `[rows, directions, batch or 1]`.
 """
 
-from functools import cached_property, reduce
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.flow.layered.balance import Balance, Entries
-from torchsmc.flow.layered.readout import Gauge
-from torchsmc.linear.directed import NativeLU, TorchLU, factorised
+from torchsmc._core.tensors import add_at
+from torchsmc.flow.layered.aquifer import Task
+from torchsmc.flow.layered.balance import HOLDS, Balance
+from torchsmc.flow.layered.entries import Entries
+from torchsmc.flow.layered.readout import Counted, Counts
+from torchsmc.linear.directed import Directed, NativeLU, TorchLU, add_product
 
 
 class Change(NamedTuple):
-    """Of ln K, and of the factors' logarithms; or a gradient by them."""
+    """Of θ, and of each input of the cells that θ changes; or a gradient by them."""
 
-    log_k: Tensor
-    log_factors: Tensor
+    theta: Tensor
+    cells: dict[str, Tensor]
+
+
+class Block(NamedTuple):
+    """Entries of a sparse matrix: their `rows`, their `columns`, and `values` `[any, batch]`."""
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def push(self, into: Tensor, changes: Tensor, transposed: bool = False) -> None:
+        """Add its product, or its transpose's, with `changes`."""
+        rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
+        add_at(into, rows, self.values[:, None] * changes[columns])
 
 
 class Solved:
-    """The `balance` at its solution `head`."""
+    """The `balance` at its solution `x`, and what the gauges count there."""
 
-    def __init__(self, balance: Balance, head: Tensor, gauges: tuple[Gauge, ...]) -> None:
-        self.balance, self.head, self.gauges = balance, head, gauges
+    def __init__(self, balance: Balance, x: Tensor, counts: Counts) -> None:
+        self.balance, self.x, self.counts = balance, x, counts
         self.network, self.period = balance.network, balance.period
 
-    def _counted(self, entries: Entries) -> Tensor:
-        """`[gauges, entries]`."""
-        which = self.balance.step.stresses
-        rows = [gauge.counts(entries.packages, entries.rows, which) for gauge in self.gauges]
-        return self.head.new_tensor(np.reshape(rows, (len(rows), len(entries.cells))))
-
-    @cached_property
-    def _stresses(self) -> list[tuple[Entries, Tensor, Tensor, Tensor]]:
-        """`Balance.stressed`, but nothing goes into a cell whose head is held."""
-        found, free = [], ~self.balance.held.expand_as(self.head)
-        for entries in self.period.flows:
-            cells, inflow, leak = self.balance.stressed(entries, self.head)
-            acts = free.gather(0, cells)
-            found.append((entries, cells, inflow * acts, leak * acts))
-        return found
-
-    @cached_property
-    def _supplied(self) -> Tensor:
-        """`[gauges, faces]`: the sign with which a face's flow is drawn from their fixed cells."""
-        marks = self.head.new_zeros(self.network.size, len(self.gauges))
-        marks.index_add_(0, self.period.fix.cells, self._counted(self.period.fix).T)
-        return torch.sub(*self.network.sides(marks)).T
-
-    @cached_property
-    def _faces(self) -> list[Tensor]:
-        return self.balance.through_faces(self.network.water(self.head, self.balance.dry))
-
     def answers(self) -> Tensor:
-        """`[cells + gauges, batch]`. A dry cell has no head."""
-        dry = self.balance.dry
-        head = self.head if dry is None else self.head.masked_fill(dry, torch.nan)
-        if not self.gauges:
-            return head
-        flows = sum(self._counted(entries) @ inflow for entries, _, inflow, _ in self._stresses)
-        return torch.cat([head, flows + self._supplied @ self._faces[0]])
+        """`[cells + gauges, batch]`, for the cells of the first model. A dry cell has no head."""
+        balance, x, size = self.balance, self.x, self.network.model.size
+        head = x if balance.dry is None else x.masked_fill(balance.dry, torch.nan)
+        if not self.counts.size:
+            return head[:size]
+        gauges = x.new_zeros(self.counts.size, x.shape[1])
+        for entries in balance.acting(self.counts.flows):
+            outputs = balance.outputs(entries, balance.local(entries, x))
+            for name, counted in self.counts.flows[entries].items():
+                values = outputs[name].expand(len(entries.kept), x.shape[1])[counted.entries]
+                add_at(gauges, counted.gauges, values * counted.signs)
+        if (supplied := self._supplied) is not None:
+            supplied.push(gauges[:, None], balance.at(x, Task.GAIN)[0][:, None])
+        return torch.cat([head[:size], gauges + 0 * x[:1]])
 
     @cached_property
-    def _by_k(self) -> list[Tensor]:
-        balance, water = self.balance, self.network.water(self.head, self.balance.dry)
-        each = [law.by_conductivity(balance.medium.k, water) for law in self.network.laws]
-        sides = [torch.cat(side) for side in zip(*each, strict=True)]
-        return sides if balance.open is None else [side * balance.open for side in sides]
+    def _supplied(self) -> Block | None:
+        """From the gains of held nodes to the gauges of what is supplied to those."""
+        counted = self.counts.supplied
+        return counted and Block(counted.gauges, counted.entries, -counted.signs)
 
     @cached_property
-    def _by_factors(self) -> Tensor:
-        """`[cells + gauges, factors, batch]`: of the cells' gains, and of the gauges."""
-        balance, size, count = self.balance, self.network.size, len(self.balance.medium.factors) - 1
-        table = self.head.new_zeros(count, size + len(self.gauges), self.head.shape[1])
-        for number, column in enumerate(table):
-            for entries, cells, inflow, _ in self._stresses:
-                part = inflow * (entries.factors == number)[:, None]
-                column.scatter_add_(0, cells, part)[size:] += self._counted(entries) @ part
-        if count and not balance.step.steady:
-            volumes = zip(balance.stored(balance.old), balance.stored(self.head), strict=True)
-            numbers = (number for _, factors in self.network.stores for number in factors)
-            for number, (old, new) in zip(numbers, volumes, strict=True):
-                if number >= 0:
-                    table[number, :size] += old[0] - new[0]
-        return table.movedim(0, 1)
+    def _blocks(self) -> dict[tuple[str, str], list[Block]]:
+        """The terms' derivatives: of `gain`, `level` or `gauge`, by `theta`, `old` or `x`."""
+        blocks, period = defaultdict(list), self.period
+        for entries in self.balance.acting(
+            dict.fromkeys([*period.hold, *period.flows, *self.counts.flows])
+        ):
+            counted = self.counts.flows.get(entries, {})
+            for name, by, columns, slopes in self._slopes(entries, counted):
+                count = len(entries.kept)
+                columns, slopes = (
+                    columns.view(-1, count),
+                    slopes.reshape(-1, count, slopes.shape[-1]),
+                )
+                for column, slope in zip(columns, slopes.expand(len(columns), -1, -1), strict=True):
+                    if entries.condition.holds:
+                        blocks["level", by].append(Block(entries.reads[0], column, slope))
+                    if (routes := entries.outputs.get(name)) is not None and by != "x":
+                        values = (slope * routes.signs).flatten(0, 1)
+                        block = Block(routes.nodes, column.repeat(len(routes.signs)), values)
+                        blocks["gain", by].append(block)
+                    if (some := counted.get(name)) is not None:
+                        values = slope[some.entries] * some.signs
+                        blocks["gauge", by].append(Block(some.gauges, column[some.entries], values))
+        return blocks
+
+    def _slopes(
+        self, entries: Entries, counted: dict[str, Counted]
+    ) -> Iterator[tuple[str, str, Tensor, Tensor]]:
+        """For each output and each thing that it depends on: where that is, and the derivative."""
+        balance, at = self.balance, self.balance.local(entries, self.x)
+        changes, across = balance.changes(entries), {}
+        leaves: list[tuple[Tensor, str, list[tuple[Tensor, Any]]]] = [
+            (change, "theta", [(self.period.adjusted[entries][name].places, 1.0)])
+            for name, change in changes.items()
+        ]
+        for name, (cells, weights) in entries.conductivities.items():
+            k, shares = balance.medium.conductivity(cells, weights)
+            across[name], places = k, self.network.places
+            leaves.append((k, "theta", [(places[n][cells], k * s) for n, s in shares.items()]))
+        holds = entries.condition.holds
+        if at.old is not None and (entries.condition.level.isnan().any() if holds else at.per_time):  # type: ignore[attr-defined]
+            leaves.append((at.old, "old", [(entries.reads[0], 1.0)]))
+        if counted and not entries.condition.constant:
+            leaves.append((at.values, "x", [(entries.reads, 1.0)]))
+        if not leaves:
+            return
+        with torch.enable_grad():
+            inputs = [leaf.requires_grad_() for leaf, *_ in leaves]
+            outputs = balance.outputs(entries, at, balance.condition(entries, changes, **across))
+        for name, output in outputs.items():
+            if output.requires_grad and (holds or name in entries.outputs or name in counted):
+                ones = torch.ones_like(output)
+                found = torch.autograd.grad(output, inputs, ones, True, allow_unused=True)
+                for slope, (_, by, parts) in zip(found, leaves, strict=True):
+                    for columns, factor in parts if slope is not None else ():
+                        values = (slope * factor).expand(*columns.shape, -1)
+                        yield name, by, columns, values
 
     @cached_property
-    def _by_old(self) -> Tensor:
-        return reduce(torch.add, (slope for _, slope in self.balance.stored(self.balance.old)))
+    def _by_conductivity(self) -> dict[str, Directed]:
+        """Minus the gain's derivative by each of the cells' conductivities that θ changes."""
+        network, medium, x = self.network, self.balance.medium, self.x
+        sides = x.new_empty(2, network.aquifer.faces, x.shape[1])
+        matrix = Directed(sides[0], sides[1], x)
+        task, unused = Task.BY_CONDUCTIVITY, torch.empty_like(x)
+        network.aquifer.balance(medium.properties, x, self.balance.dry, None, task, unused, matrix)
+        shares = medium.face_shares.items()
+        return {"k": matrix} | {n: Directed(sides[0] * s[0], sides[1] * s[1], x) for n, s in shares}
 
     @cached_property
-    def _gauges_by(self) -> list[Tensor]:
-        """`[cells, gauges, batch]`: by the heads, and by ln K."""
-        (_, forth, back), supplied = self._faces, self._supplied[..., None]
-        by_head = [self.network.summed(signs * forth, -signs * back) for signs in supplied]
-        for entries, cells, _, leak in self._stresses:
-            for of_gauge, counted in zip(by_head, self._counted(entries), strict=True):
-                if entries.condition.follows_head:
-                    of_gauge.scatter_add_(0, cells, -counted[:, None] * leak)
-        by_k = [self.network.summed(*(signs * side for side in self._by_k)) for signs in supplied]
-        return [torch.stack(by_head, 1), torch.stack(by_k, 1)]
+    def _by_storage(self) -> dict[str, Tensor]:
+        """The gain's derivative by each of the cells' storages that θ changes, and by `old`."""
+        balance, places = self.balance, self.network.places
+        if balance.storing is None:
+            return {}
+        slopes = {"old": balance.stored[2] * balance.storing}
+        if places.keys() & {"ss", "sy"}:
+            new = self.network.aquifer.stored(balance.medium.properties, self.x)
+            for name, before, after in zip(("ss", "sy"), balance.stored, new, strict=False):
+                slopes |= {name: (before - after) * balance.storing} if name in places else {}
+        return slopes
+
+    @cached_property
+    def _matrix(self) -> Directed:
+        return self.balance.at(self.x)[1]
 
     @cached_property
     def _factors(self) -> NativeLU | TorchLU:
-        return factorised(self.network.pattern, self.balance.at(self.head)[1], keep=True)
+        return self.balance.factors(self._matrix, keep=True)
 
-    def jvp(self, change: Change, sides: tuple[Tensor, Tensor], old: Tensor | None) -> Tensor:
-        """The change of the `answers`, given those of ln K at the faces and of the old heads."""
-        size, (first, second) = self.network.size, self._by_k
-        loads = self.network.into_cells(
-            (first[:, None] * sides[0]).addcmul_(second[:, None], sides[1])
-        )
-        if old is not None and not self.balance.step.steady:
-            loads.addcmul_(self._by_old[:, None], old)
-        factors = change.log_factors.expand(-1, *loads.shape[1:])
-        scaled = torch.einsum("nfb,fdb->ndb", self._by_factors, factors) if len(factors) else None
-        heads = self._factors.solve(loads if scaled is None else loads.add_(scaled[:size]))
-        if not self.gauges:
-            return heads
-        pairs = zip(self._gauges_by, (heads, change.log_k.expand_as(heads)), strict=True)
-        flows = torch.add(*(torch.einsum("ngb,ndb->gdb", *pair) for pair in pairs))
-        return torch.cat([heads, flows if scaled is None else flows + scaled[size:]])
+    def _push(self, of: str, into: Tensor, transposed: bool = False, **sides: Tensor) -> None:
+        for by, other in sides.items():
+            for block in self._blocks.get((of, by), ()):
+                block.push(*((other, into) if transposed else (into, other)), transposed)
 
-    def vjp(self, weights: Tensor) -> tuple[Change, Tensor | None]:
-        """The gradient of Σ `weights` × `answers`; also by the old heads, if they have a part."""
-        on_heads, on_gauges = weights.split([self.network.size, len(self.gauges)])
-        direct = [(by * on_gauges).sum(1) for by in self._gauges_by] if self.gauges else [0, 0]
-        adjoint = self._factors.solve((on_heads + direct[0])[:, None], transposed=True)[:, 0]
-        rise = torch.sub(*self.network.sides(adjoint)).neg_()
-        by_k = self.network.summed(*(rise * side for side in self._by_k)).add_(direct[1])
-        by_factors = (self._by_factors * torch.cat([adjoint, on_gauges])[:, None]).sum(0)
-        return Change(
-            by_k, by_factors
-        ), None if self.balance.step.steady else self._by_old * adjoint
+    def jvp(self, change: Change, old: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of the nodes and of the gauges, given those of θ and of the old nodes."""
+        network, cells, links = self.network, self.network.cells, self.network.pattern.links
+        gain = old.new_zeros(network.size, old.shape[1], self.x.shape[1])
+        for name, slope in self._by_storage.items():
+            gain[:cells].addcmul_(
+                slope[:, None], old[:cells] if name == "old" else change.cells[name]
+            )
+        for name, matrix in self._by_conductivity.items():
+            add_product(gain, links, matrix, change.cells[name], -1)
+        self._push("gain", gain, theta=change.theta, old=old)
+        loads = gain if self._supplied is None else gain.clone()
+        if any(of == "level" for of, _ in self._blocks):
+            self._push("level", levels := torch.zeros_like(gain), theta=change.theta, old=old)
+            loads.add_(levels, alpha=HOLDS)
+        x = self._factors.solve(loads)
+        gauges = x.new_zeros(self.counts.size, *x.shape[1:])
+        self._push("gauge", gauges, theta=change.theta, old=old, x=x)
+        if self._supplied is not None:
+            add_product(
+                gain.addcmul_(self._matrix.leaks[:, None], x, value=-1), links, self._matrix, x, -1
+            )
+            self._supplied.push(gauges, gain)
+        return x, gauges
+
+    def vjp(self, on_x: Tensor, on_gauges: Tensor, total: Change) -> Tensor:
+        """Add the gradient of Σ `on_x` × nodes + Σ `on_gauges` × gauges to `total`.
+
+        Returns that by the old nodes. `on_x` is overwritten.
+        """
+        cells, links, old = self.network.cells, self.network.pattern.links, torch.zeros_like(on_x)
+        self._push("gauge", on_gauges, True, theta=total.theta, old=old, x=on_x)
+        on_gain = None
+        if self._supplied is not None:
+            self._supplied.push(on_gain := torch.zeros_like(on_x), on_gauges, True)
+            on_x.addcmul_(self._matrix.leaks[:, None], on_gain, value=-1)
+            add_product(on_x, links, self._matrix, on_gain, -1, transposed=True)
+        adjoint = self._factors.solve(on_x, transposed=True)
+        if any(of == "level" for of, _ in self._blocks):
+            self._push("level", adjoint * HOLDS, True, theta=total.theta, old=old)
+        adjoint = adjoint if on_gain is None else adjoint.add_(on_gain)
+        self._push("gain", adjoint, True, theta=total.theta, old=old)
+        for name, matrix in self._by_conductivity.items():
+            add_product(total.cells[name], links, matrix, adjoint, -1, transposed=True)
+        for name, slope in self._by_storage.items():
+            (old if name == "old" else total.cells[name])[:cells].addcmul_(
+                slope[:, None], adjoint[:cells]
+            )
+        return old

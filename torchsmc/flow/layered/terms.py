@@ -1,73 +1,103 @@
-"""The terms that packages add to a cell's balance: boundary conditions, and storage.
+"""What packages add to the equations: flows that depend on a few nodes each.
 
-A term's fields are numbers, or arrays with one row for each entry. Its methods are used once
-those have become tensors `[entries, 1]`.
+A *node* is an unknown with its equation, which says that it gains nothing: a cell or a lake with
+its head, or a place in a stream with its discharge. A `Term` applies one `Condition` to many
+*entries*, such as the reaches of a river. Derivatives come from autograd.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
+
+from torchsmc.flow.layered.cells import Conductivity
+
+#: The usual name of a condition's first output: the flow into the aquifer.
+EXCHANGE = "exchange"
+
+
+class Local(NamedTuple):
+    """What a condition is evaluated at.
+
+    Attributes:
+        values: `[reads, entries, batch]`, the heads or discharges of the nodes that it reads.
+        old: `[entries, batch]`, the first of those at the step's start, if it `stores` water.
+        per_time: One over the step's length; 0 in a steady step.
+        open: `[entries, batch]`, whether the cells that it reads can exchange water.
+        picard: Whether saturations count as given, as in Picard's iteration.
+    """
+
+    values: Tensor
+    old: Any
+    per_time: float
+    open: Tensor | float
+    picard: bool
 
 
 @dataclass(frozen=True)
 class Condition:
-    """A boundary condition: the flow into a cell as a function of its head.
+    """A law of flow. Its fields are options, numbers, or arrays with a row for each entry.
+
+    In `outputs`, an array `[entries]` has become a tensor `[entries, 1 or batch]`, and one
+    `[entries, n]` a tensor `[n, entries, 1 or batch]`.
 
     Attributes:
-        follows_head: Whether the head has any part in the flow.
+        constant: Whether the nodes' values have no part in it.
+        stores: Whether their old values have a part.
+        holds: Whether its output is no flow, but the value that its node is held at.
     """
 
-    follows_head: ClassVar[bool] = True
+    constant: ClassVar[bool] = False
+    stores: ClassVar[bool] = False
+    holds: ClassVar[bool] = False
 
     @property
     def linear(self) -> bool:
-        """Whether the flow is linear in the head."""
-        return not self.follows_head
+        """Whether its flows are linear in the nodes' values."""
+        return self.constant
 
-    def inflow(self, head: Tensor) -> tuple[Tensor, Tensor]:
-        """The flow for the heads `[entries, batch]`, and minus its derivative by them."""
+    def outputs(self, at: Local) -> dict[str, Tensor]:
+        """Flows, and whatever else can be observed, each `[entries, batch]`.
+
+        The first is multiplied by `at.open` afterwards.
+        """
         raise NotImplementedError
-
-    @classmethod
-    def joined(cls, boundaries: Sequence["Boundary"], device: torch.device) -> Self:
-        """The conditions of several boundaries in their active cells, as tensors."""
-
-        def column(name: str) -> Tensor:
-            parts = (each.active(getattr(each.condition, name)) for each in boundaries)
-            return torch.tensor(np.concatenate([np.zeros(0), *parts]), device=device)[:, None]
-
-        return cls(*(column(field.name) for field in fields(cls)))
 
 
 @dataclass(frozen=True)
 class SpecifiedHead(Condition):
-    """The cell's head is `level`, whatever flow that takes."""
+    """The head is `level` × `scale`, whatever flow that takes. For NaN it stays as it was."""
 
     level: Any
-    follows_head = False
+    scale: Any = 1.0
+    constant = stores = holds = True
+
+    def outputs(self, at: Local) -> dict[str, Tensor]:
+        """That head."""
+        return {EXCHANGE: at.old.where(self.level.isnan(), self.level.nan_to_num() * self.scale)}
 
 
 @dataclass(frozen=True)
 class SpecifiedFlow(Condition):
-    """The inflow is `rate`."""
+    """The inflow is `rate` × `scale`."""
 
     rate: Any
-    follows_head = False
+    scale: Any = 1.0
+    constant = True
 
-    def inflow(self, head: Tensor) -> tuple[Tensor, Tensor]:
-        """The rate, and zero."""
-        return self.rate.expand_as(head), head.new_zeros(()).expand_as(head)
+    def outputs(self, at: Local) -> dict[str, Tensor]:
+        """That flow."""
+        return {EXCHANGE: self.rate * self.scale}
 
 
 @dataclass(frozen=True)
 class HeadDependentFlow(Condition):
-    """The inflow is conductance × (level − head), with the head clamped to low … high."""
+    """The inflow is conductance × scale × (level − head), with the head clamped to low … high."""
 
     conductance: Any
+    scale: Any
     level: Any
     low: Any = -np.inf
     high: Any = np.inf
@@ -75,42 +105,79 @@ class HeadDependentFlow(Condition):
     @property
     def linear(self) -> bool:
         """Whether nothing clamps the head."""
-        return not (self.low.isfinite().any() or self.high.isfinite().any())
+        return not (np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
-    def inflow(self, head: Tensor) -> tuple[Tensor, Tensor]:
-        """The flow, and the conductance wherever the head is not clamped."""
-        clamped = head.clamp(self.low, self.high)
-        return self.conductance * (self.level - clamped), self.conductance * (clamped == head)
+    def outputs(self, at: Local) -> dict[str, Tensor]:
+        """That flow."""
+        drop = self.level - at.values[0].clamp(self.low, self.high)
+        return {EXCHANGE: self.conductance * self.scale * drop}
 
 
-class Boundary(NamedTuple):
-    """One condition on the rows of a package's list.
+class Target(NamedTuple):
+    """Each entry's `output`, times `sign`, flows into one of the `nodes`, or for −1 nowhere."""
 
-    Attributes:
-        cells: Each row's cell; −1 for a row that does not count.
-        falls: Whether the flow passes through dry cells to the first wet one.
+    nodes: np.ndarray
+    sign: float = 1.0
+    output: str = EXCHANGE
+
+
+class Reading(NamedTuple):
+    """Each entry's `output`, times `sign`, counts towards a quantity that can be observed.
+
+    That is known by its `package`'s number and its `name`, and has a row for each well or reach.
     """
 
-    cells: np.ndarray
+    package: int
+    name: str
+    rows: np.ndarray
+    sign: float = 1.0
+    output: str = EXCHANGE
+
+
+class Source(NamedTuple):
+    """The `rows` of a `package`'s input `name` that a condition's field holds; −1 for none."""
+
+    package: int
+    name: str
+    rows: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A condition on some entries.
+
+    Attributes:
+        reads: For each node that an entry reads, an array `[entries]`. An entry whose first is −1
+            does not count.
+        inputs: The condition's fields that a parameter may change.
+        conductivities: Its fields that are conductivities of cells.
+        falls: Whether an entry whose first cell is dry acts on the first wet one beneath.
+        areal: Whether it acts only where no lake covers the cell.
+        at_held: Whether it acts on a cell with a specified head too.
+        covers: If it is a lake's bed, the stage above which the lake covers each entry's cell.
+    """
+
     condition: Condition
+    reads: Sequence[np.ndarray]
+    targets: Sequence[Target] = ()
+    readings: Sequence[Reading] = ()
+    inputs: Mapping[str, Source] = field(default_factory=dict)
+    conductivities: Mapping[str, Conductivity] = field(default_factory=dict)
     falls: bool = False
+    areal: bool = False
+    at_held: bool = False
+    covers: np.ndarray | None = None
 
-    def active(self, column: Any) -> np.ndarray:
-        """A number or an array, for the rows that count."""
-        return np.broadcast_to(column, len(self.cells))[self.cells >= 0]
 
-
-class Store:
-    """Water that the cells take up as their heads rise.
+class Storage(NamedTuple):
+    """What a unit fall of each cell's head releases: under pressure, and from its pores.
 
     Attributes:
-        inputs: The name of the package's input that each of its volumes is in proportion to.
-        linear: Whether they are all linear in the head.
+        drains: Whether the cell can be unconfined.
+        confined_only: Whether its `elastic` storage then ceases.
     """
 
-    inputs: tuple[str, ...]
-    linear: bool
-
-    def volumes(self, head: Tensor, scales: Sequence[Any]) -> list[tuple[Tensor, Tensor]]:
-        """Each volume `[cells, batch]` and its derivative by the head, times its scale."""
-        raise NotImplementedError
+    elastic: np.ndarray
+    drainable: np.ndarray
+    drains: np.ndarray
+    confined_only: np.ndarray

@@ -8,6 +8,7 @@ much of the earlier stages' excess has survived.
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import running_sum
 from torchsmc.inference.runtime.shards import Shards
 
 #: So many of the prior's leading coordinates are watched, and as many informed directions.
@@ -38,7 +39,9 @@ class Families:
 
     def _slowest(self, offsets: Tensor) -> Tensor:
         """Each half of the families takes the combination from the other, so it fits no chance."""
-        sums = offsets.cumsum(0)[self._ends].diff(dim=0, prepend=torch.zeros_like(offsets[:1]))
+        sums = running_sum(offsets, 0)[self._ends].diff(
+            dim=0, prepend=torch.zeros_like(offsets[:1])
+        )
         combined, odd = [], (self._family % 2)[:, None]
         for half in (0, 1):
             members, families = offsets * (odd != half), sums[1 - half :: 2]
@@ -52,7 +55,7 @@ class Families:
         watched = self.shards.rows(watched).double()
         offsets = _normalised(watched)
         offsets = torch.column_stack([offsets, _normalised(self._slowest(offsets))])
-        both = torch.stack([offsets, offsets.square()]).cumsum(1)[:, self._ends]
+        both = running_sum(torch.stack([offsets, offsets.square()]), 1)[:, self._ends]
         sums, squares = both.diff(dim=1, prepend=torch.zeros_like(both[:, :1]))
         count, pairs = len(watched), (self._sizes * (self._sizes - 1)).sum()
         # Taking the mean out makes even strangers disagree a little.

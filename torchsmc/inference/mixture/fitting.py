@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import running_sum
 from torchsmc.inference.mixture import em, splits
 from torchsmc.inference.mixture.gaussians import GaussianMixture, identity
 from torchsmc.inference.mixture.gradients import fit_gradients, informed_subspace, widened
@@ -102,7 +103,7 @@ class Halves:
         rows, shares, self.indices = representatives(coordinates, weights, generator, window, moved)
         points = coordinates[rows[:, None], self.indices].double()
         self.variances = (shares @ (points - shares @ points).square()).clamp(min=1e-30)
-        edge = int((shares.cumsum(0) <= 0.5).sum().clamp(max=len(rows) - 1))
+        edge = int((running_sum(shares, 0) <= 0.5).sum().clamp(max=len(rows) - 1))
         # Later particles come first: they make the fit that the first half moves under.
         parts = (slice(edge, None), slice(0, max(edge, 1)))
         self.halves = [_Half(rows[part], shares[part], points[part], thorough) for part in parts]

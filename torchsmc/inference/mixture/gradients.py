@@ -7,6 +7,7 @@ is its covariance with no sampling noise, once there are more points than dimens
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import running_sum
 from torchsmc.inference.mixture.gaussians import GaussianMixture, cholesky, identity
 from torchsmc.inference.mixture.weighted import effective_size, second_moment
 
@@ -17,7 +18,7 @@ _MOST_COORDINATES = 2048
 
 def _needed(energies: Tensor) -> int:
     """How many of the descending `energies` leave only a negligible rest."""
-    return max(1, int((energies.flip(0).cumsum(0) > _NEGLIGIBLE).sum()))
+    return max(1, int((running_sum(energies.flip(0), 0) > _NEGLIGIBLE).sum()))
 
 
 def informed_subspace(gradients: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import running_sum
 from torchsmc.inference.mixture.gaussians import VARIANCE_FLOOR, GaussianMixture, cholesky, identity
 from torchsmc.inference.mixture.weighted import effective_size
 
@@ -13,7 +14,7 @@ def _isotonic(values: Tensor) -> Tensor:
     """The nearest ascending sequence, by the max–min formula."""
     steps = torch.arange(len(values), device=values.device)
     lengths = steps - steps[:, None] + 1
-    sums = values.expand(len(values), -1).triu().cumsum(1)
+    sums = running_sum(values.expand(len(values), -1).triu(), 1)
     averages = (sums / lengths).where(lengths > 0, torch.inf)
     lowest = averages.flip(1).cummin(1).values.flip(1)
     return lowest.where(lengths > 0, -torch.inf).amax(0)
@@ -28,7 +29,7 @@ def _cross_validated(offsets: Tensor, weights: Tensor, scale: Tensor) -> tuple[T
     """
     white = torch.linalg.solve_triangular(scale, offsets.T, upper=False).T
     # Consecutive points are relatives, and stay in one fold.
-    fold = ((weights.cumsum(0) - weights / 2) * _FOLDS).long().clamp(max=_FOLDS - 1)
+    fold = ((running_sum(weights, 0) - weights / 2) * _FOLDS).long().clamp(max=_FOLDS - 1)
     counts = fold.bincount(minlength=_FOLDS).tolist()
     rooted = white * weights.sqrt()[:, None]
     held_out = torch.stack([part.T @ part for part in rooted.split(counts)])

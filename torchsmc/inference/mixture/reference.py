@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tensors import add_at
 from torchsmc.inference.mixture.gaussians import GaussianMixture
 
 #: So many particles are scored at a time, which bounds the memory.
@@ -32,8 +33,7 @@ class SubspaceMixture:
     def shift(self, coordinates: Tensor, change: Tensor) -> Tensor:
         """Add `change` `[n, rank]` to `coordinates`, in place."""
         head = change if self.basis is None else change @ self.basis.T
-        columns = self.indices.expand(len(coordinates), -1)
-        return coordinates.scatter_add_(1, columns, head.to(coordinates.dtype))
+        return add_at(coordinates, self.indices, head.to(coordinates.dtype), 1)
 
     def log_ratio(self, coordinates: Tensor) -> Tensor:
         """The log of q / prior, `[n]`."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import add_at, running_sum
 from torchsmc.inference.mixture import em
 from torchsmc.inference.mixture.gaussians import VARIANCE_FLOOR, cholesky
 from torchsmc.inference.mixture.informed import departure
@@ -38,7 +39,9 @@ def _best_threshold(offsets: Tensor, weights: Tensor, directions: Tensor) -> Cut
     values, order = (projections / spread[:, None]).sort(1)
     mass = weights[order]
     terms = torch.stack([mass, mass * values, mass * values.square(), mass.square()])
-    sides = torch.stack([terms.cumsum(2)[..., :-1], terms.flip(2).cumsum(2).flip(2)[..., 1:]], 1)
+    sides = torch.stack(
+        [running_sum(terms, 2)[..., :-1], running_sum(terms.flip(2), 2).flip(2)[..., 1:]], 1
+    )
     share, first, second, squares = sides
     members = share.square() / squares
     variance = (second / share - (first / share).square()).clamp(min=1e-14)
@@ -99,7 +102,7 @@ def partitions(
     labels = torch.zeros_like(weights, dtype=torch.long)
     cuts = [best_cut(points, weights)]
     while len(cuts) < MAX_COMPONENTS:
-        masses = weights.new_zeros(len(cuts)).index_add_(0, labels, weights).tolist()
+        masses = add_at(weights.new_zeros(len(cuts)), labels, weights).tolist()
         gaps = {k: cut for k, cut in enumerate(cuts) if cut is not None and cut.gain > 0}
         if not gaps and not beyond_gaps:
             return

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tensors import add_at
 
 #: In units of the points' spread.
 _ROUNDING = 1e-11
@@ -37,7 +38,7 @@ def distinct(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     group = torch.empty_like(order).scatter_(0, order, apart.cumsum(0) - apart[0].long())
     rows = torch.arange(len(points), device=points.device)
     first = rows.scatter_reduce(0, group, rows, "amin", include_self=False)[group]
-    merged = weights.new_zeros(len(rows)).index_add_(0, first, weights)
+    merged = add_at(weights.new_zeros(len(rows)), first, weights)
     kept = (merged > 0).nonzero()[:, 0]
     return kept, merged[kept] / merged.sum()
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc._core.tensors import running_sum
 from torchsmc.inference.references.residuals import Answers, Residuals
 from torchsmc.inference.references.rto import Mapped, RTOMap, from_prior, to_prior, weights_at
 
@@ -45,7 +46,7 @@ class Components(NamedTuple):
     def label(self, coordinates: Tensor) -> Tensor:
         """The number of each row's component."""
         quantiles = torch.special.ndtr(coordinates[:, 0].double())
-        return torch.bucketize(quantiles, self.shares.cumsum(0)[:-1])
+        return torch.bucketize(quantiles, running_sum(self.shares, 0)[:-1])
 
     def _members(self, coordinates: Tensor) -> Iterator[tuple[RTOMap, Tensor, Tensor]]:
         """Each component that has any: its rows, and their other coordinates."""

@@ -1,7 +1,6 @@
 """The MAP point, and the Gaussian posterior of the model as it is linearised at a point."""
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -30,10 +29,11 @@ def spectrum_of(rto: RTOMap) -> Spectrum:
 
 
 def _spectrum(
-    model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator
+    model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator, rank: int = 0
 ) -> Spectrum:
-    look = model.spectrum if isinstance(model, Differences) else partial(spectrum.at_point, model)
-    return look(point, noisy, generator)
+    if isinstance(model, Differences):
+        return model.spectrum(point, noisy, generator)
+    return spectrum.at_point(model, point, noisy, generator, rank)
 
 
 def laplace_map(
@@ -49,7 +49,7 @@ def laplace_map(
         point, mass = Descent(model, seen, noisy, TO_THE_MAXIMUM)(point, 0 * point, still)
         if not mass.isfinite():
             return Unsuitable("Gauss–Newton steps found no MAP point")
-        found = _spectrum(model, point, noisy, generator)
+        found = _spectrum(model, point, noisy, generator, len(found.values))
         if (point - start).norm() < _STAYED and len(seen.values) >= len(
             found.above(INFORMED).values
         ):

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tensors import add_at
 from torchsmc.inference.references import trials
 from torchsmc.inference.references.components import Components
 from torchsmc.inference.references.gauss_newton import Descent, RMLSamples
@@ -177,5 +178,5 @@ def _shared_out(model: Residuals, maps: list[RTOMap], generator: torch.Generator
         return even
     coordinates = draws.normal((TRIAL * len(maps), 1 + model.dim), generator, torch.float64)
     squares = (2 * even.to_prior(model, coordinates).log_weights).softmax(0)
-    sizes = torch.zeros_like(even.shares).index_add_(0, even.label(coordinates), squares).sqrt()
+    sizes = add_at(torch.zeros_like(even.shares), even.label(coordinates), squares).sqrt()
     return even._replace(shares=torch.lerp(sizes / sizes.sum(), even.shares, _EVENLY))

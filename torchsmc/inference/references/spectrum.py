@@ -46,13 +46,13 @@ def averaged(model: Residuals, points: Tensor, span: Tensor, noisy: Tensor) -> S
 
 
 def at_point(
-    model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator
+    model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator, rank: int = 0
 ) -> Spectrum:
-    """Of the Jacobian at `point` `[1, dim]`."""
+    """Of the Jacobian at `point` `[1, dim]`, whose `rank` nearby may be known."""
     if model.count <= _WHOLE:
         return averaged(model, point, identity(model.count, point), noisy)
     # Random directions find the range of the Jacobian (Halko, Martinsson and Tropp).
-    size, most = _WHOLE // 2, min(model.count, model.dim, _MOST)
+    size, most = max(_WHOLE // 2, rank), min(model.count, model.dim, _MOST)
     while True:
         size = min(size, most)
         directions = draws.normal((size, model.dim), generator, point.dtype).index_fill(1, noisy, 0)

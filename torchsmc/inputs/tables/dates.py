@@ -14,6 +14,7 @@ Span = tuple[datetime.date, datetime.date]
 
 _ISO = re.compile(r"(\d{4})(?:[-/.]?(\d\d?)(?:[-/.]?(\d\d?))?)?(?:[T\s].*)?")
 _LOCAL = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?:[T\s].*)?")
+CLOCK = re.compile(r"(?i)(\d{1,3}):(\d\d)(?::(\d\d(?:\.\d*)?))?\s*(?:([ap])\.?m\.?)?")
 _SPREADSHEETS_FIRST_DAY = datetime.date(1899, 12, 30)
 
 
@@ -42,6 +43,34 @@ def span_of(cell: Cell, day_first: bool = True) -> Span | None:
             first, last = (parse(text, default=end, ignoretz=True).date() for end in ends)
             return (first, last) if first.year > 1 else None
     return None
+
+
+def seconds_of(texts: Sequence[str], day_first: bool = True) -> np.ndarray:
+    """Since 1970, for dates with or without a time of day; since midnight for such a time alone.
+
+    A month or a year counts as its beginning. NaN for what is none of these.
+    """
+
+    def seconds(text: str) -> float:
+        clock, within_day = CLOCK.search(text), 0.0
+        if clock is not None:
+            hour = (
+                int(clock[1]) % 12 + 12 * (clock[4].lower() == "p") if clock[4] else int(clock[1])
+            )
+            within_day = 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
+        elif serial := re.fullmatch(r"\d{5}(\.\d*)", text):
+            within_day = round(86400 * float(f"0{serial[1]}"), 2)
+        if clock is not None and clock[0] == text:
+            return within_day
+        span = span_of(text[: clock.start()].strip(" T,") or text if clock else text, day_first)
+        return (
+            np.nan
+            if span is None
+            else 86400.0 * (span[0] - datetime.date(1970, 1, 1)).days + within_day
+        )
+
+    known = {text: seconds(text.strip()) for text in set(texts)}
+    return np.array([known[text] for text in texts], float)
 
 
 def within(cells: Sequence[Cell], period: Span) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torchsmc.inputs.tables.meanings import Meaning, meaning_of
+from torchsmc.inputs.tables.meanings import Meaning, meaning_of, words_of
 from torchsmc.inputs.tables.numbers import Cell, is_number
 from torchsmc.inputs.tables.rows import Row
 from torchsmc.inputs.tables.units import dimensions, parse_unit
@@ -13,11 +13,14 @@ from torchsmc.inputs.tables.units import dimensions, parse_unit
 _UNIT = re.compile(
     r" ?[(\[{] ?(?P<bracketed>[^(\[{)\]}]*?) ?[)\]}]$"
     r"|(?: ?[_/,. ] ?| in )(?P<bare>(?:[kcm]?m|ft|feet|met(?:er|re)s?|k?pa|deg|degrees|miles|"
-    r"s|sec|seconds|min|minutes|hours|days|gpm)"
+    r"s|sec|seconds|min|minutes|hours|days|h|hrs?|d|i?gp[mhd]|[ui]s?gpm|"
+    r"cf[smd]|cm[shd]|lp[smhd]|m[gl]d|afy|mcm)"
     r"(?:[_ ]?(?:am?sl|msl|ahd|aod|bg[ls]|btoc|navd88|ngvd29))?"
-    r"|(?:c?m|ft|l)\^?[23]?[/_](?:s|d|day|h|min)|gpd[/_]ft)$",
+    r"|(?:[cm]?m|ft|[km]?l|m?gal)\^?[23]?(?:[/_]|(?<=[23]))(?:s|d|day|h|hr|min|yr|a)|gpd[/_]ft)$",
     re.IGNORECASE,
 )
+#: A title such as "minutes since pump on" names its unit too.
+_ELAPSED = re.compile(r"(?i)(?:elapsed[ _])?(seconds|secs|minutes|mins|hours|hrs|days)(?![a-z])")
 #: USGS RDB files have a row of widths and types under the titles.
 _FORMAT = re.compile(r"\d{0,3}[sdnSDN]")
 
@@ -33,6 +36,7 @@ class Column:
         optional: Whether the table may lack it.
         text: Whether it holds names or dates, and not numbers.
         meaning: What it holds. A title that says so fits, and one that says otherwise does not.
+        pattern: What the words of its title may match, if none of those names fits.
     """
 
     role: str
@@ -41,6 +45,7 @@ class Column:
     optional: bool = False
     text: bool = False
     meaning: Meaning | None = None
+    pattern: str = ""
 
 
 _LONGITUDES = ("lon", "long", "lng", "longitude", "declongva", "longva", "londd", "longdd")
@@ -92,7 +97,8 @@ def split_unit(title: str) -> tuple[str, str]:
     title = " ".join(unicodedata.normalize("NFKC", title).split())[:200]
     match = _UNIT.search(title)
     if match is None or not match.start():
-        return title, ""
+        elapsed = _ELAPSED.match(title)
+        return title, elapsed[1] if elapsed else ""
     return title[: match.start()], match["bracketed"] or match["bare"] or ""
 
 
@@ -106,7 +112,14 @@ def with_units(header: Row, body: list[Row]) -> tuple[Row, list[Row]]:
     texts = [str(body[0].at(place)).strip("()[] ") for place in range(len(header.cells))]
     units = [parse_unit(text) if text else None for text in texts]
     aligned = not header.spans or len(below) == len(header.cells)
-    if not aligned or not any(unit is not None and dimensions(unit) for unit in units):
+    # A well or a test may be called A or S, which are units too; but no numbers stand under it.
+    numeric = [
+        any(is_number(row.at(place)) for row in body[1:20]) or not body[1:]
+        for place in range(len(units))
+    ]
+    named = [stem_of(str(title)) in ("name", "test", *NAME.usual) for title in header.cells]
+    found = zip(units, numeric, named, strict=True)
+    if not aligned or not any(u is not None and dimensions(u) and n and not w for u, n, w in found):
         return header, body
     titles = [
         title if unit is None or split_unit(str(title))[1] else f"{title} ({text})"
@@ -137,6 +150,8 @@ def matches(column: Column, header: Sequence[Cell]) -> list[int]:
                 for stem, t in zip(stems, titles, strict=True)
             ]
         )
+        if column.pattern:
+            tests.append([bool(re.search(column.pattern, words_of(title))) for title in titles])
         if column.meaning is not None:
             meanings = [meaning_of(title) for title in titles]
             tests.append([meaning == column.meaning for meaning in meanings])

@@ -46,20 +46,21 @@ _WORDS = {
 _PATTERNS = {meaning: re.compile(words) for meaning, words in _WORDS.items()}
 
 
-def _words(title: str) -> str:
+def words_of(title: str) -> str:
+    """A title in small letters, with only spaces between its words."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", title[:200]))
     return " ".join(re.sub(r"[\W_]+", " ", spaced).casefold().split())
 
 
 def meaning_of(title: str) -> Meaning | None:
     """The first meaning that fits; None for a title that says nothing known."""
-    words = _words(title)
+    words = words_of(title)
     return next((meaning for meaning, pattern in _PATTERNS.items() if pattern.search(words)), None)
 
 
 def logarithm_in(title: str) -> str | None:
     """`"10"` or `"e"` for a logarithm to that base, `"?"` if the base is not said, else None."""
-    words = _words(title)
+    words = words_of(title)
     if re.search(r"\b(log ?10|lg|decadic)", words):
         return "10"
     if re.search(r"\b(ln(t|k)?|log ?e|natural)\b", words):

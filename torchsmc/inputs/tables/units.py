@@ -28,10 +28,32 @@ _NAMES = {
     "liter": "l lt litre litres",
     "inch": "in",
     "degree": "deg degrees dd dms",
-    "gallon / minute": "gpm",
+    "gallon": "usgal gals gallons",
+    "imperial_gallon": "igal impgal ukgal",
+    "megagallon": "mgal",
+    "kiloliter": "kl",
+    "gigaliter": "gl",
+    "acre_foot": "af acft acreft acrefeet acrefoot",
+    "hectometer": "hm",
+    "hectometer ** 3": "mcm",
+    "gallon / minute": "gpm usgpm",
+    "gallon / hour": "gph",
     "gallon / day": "gpd",
+    "imperial_gallon / minute": "igpm",
+    "imperial_gallon / hour": "igph",
+    "imperial_gallon / day": "igpd",
+    "foot ** 3 / minute": "cfm",
+    "foot ** 3 / day": "cfd",
+    "meter ** 3 / second": "cms cumec cumecs",
+    "meter ** 3 / hour": "cmh",
+    "meter ** 3 / day": "cmd",
+    "liter / minute": "lpm",
+    "liter / hour": "lph",
+    "liter / day": "lpd",
+    "megaliter / day": "mld",
+    "acre_foot / year": "afy afa",
     "megagallon / day": "mgd",
-    "foot ** 3 / second": "cfs",
+    "foot ** 3 / second": "cfs cusec cusecs",
     "liter / second": "lps",
     "kilopascal": "kpa",
     "hectopascal": "hpa",
@@ -55,23 +77,30 @@ def parse_unit(text: str) -> Any | None:
     plain = unicodedata.normalize("NFKC", text[:60]).replace("−", "-").replace("°", "deg").strip()
     plain = re.sub(r"(?i)us[ -]?(survey )?(ft|feet|foot)|survey f(ee|oo)?t", "ftus", plain)
     plain = re.sub(r"(?i)\s+per\s+|_per_|(?<=\d)_(?=[a-z])", "/", _DATUM.sub("", plain))
+    plain = re.sub(r"(?i)\bac(re)?[ .-]?(ft|feet|foot)", "acft", plain)
+    plain = re.sub(r"(?i)\b(imp|uk|us)(erial)?[ .]+gal\w*", r"\1gal", plain)
+    plain = re.sub(r"(?i)\bmm ?\^?3", "hm3", plain)  # A million cubic metres; no rate is in mm³.
+    plain = re.sub(r"(?i)(?<=[mt][23])(?=(s|d|day|h|hr|min|yr|a)$)|(?<=l)_(?=[a-z])", "/", plain)
     unit = _registry().dimensionless
     for number, part in enumerate(plain.split("/")):
         factors = list(_FACTOR.finditer(part))
         if not factors or _FACTOR.sub("", part).strip(" .*·"):
             return None
         for prefix, word, power in (factor.groups() for factor in factors):
-            name = "megaliter" if word == "ML" else _ALIASES.get(word.lower())
-            # pint would read most short words as a prefix and a symbol.
-            if name is None and not (
-                len(word) > 3 and word.isalpha() and word.lower() in _registry()
-            ):
+            name = "megaliter" if word in ("ML", "Ml") else _ALIASES.get(word.lower())
+            if name is None and not _is_spelt_out(word.lower()):
                 return None
             exponent = int(power or 1) * (1 if prefix is None else 2 if prefix[0] == "s" else 3)
             unit = unit * _registry().Unit(name or word.lower()) ** (
                 -exponent if number else exponent
             )
     return unit
+
+
+def _is_spelt_out(word: str) -> bool:
+    """pint would read most short words as a prefix and a symbol, and `Mgal` as `mgal`."""
+    readings = _registry().parse_unit_name(word) if len(word) > 3 and word.isalpha() else ()
+    return any(word.startswith(prefix) for prefix, _, _ in readings)
 
 
 def dimensions(unit: Any) -> tuple[float, float] | None:

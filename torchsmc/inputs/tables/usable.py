@@ -13,6 +13,7 @@ from torchsmc.inputs.tables.layout import Table, listed
 from torchsmc.inputs.tables.meanings import Meaning
 from torchsmc.inputs.tables.numbers import Cell, as_text
 from torchsmc.inputs.tables.reading import Source, read_table
+from torchsmc.inputs.tables.unused import unused
 
 _HEADS = ("head", "heads", "h", "hydraulichead", "waterlevel", "level", "pressure", "w")
 HEAD = Column("value", None, _HEADS, meaning=Meaning.HEAD)
@@ -71,9 +72,11 @@ class TableRows:
         return TableRows(self.table, self.kept[chosen])
 
     def described(self) -> str:
-        """Which columns were read, for the user to check."""
+        """Which columns were read and which were not, for the user to check."""
         titles = ", ".join(f"{role} = {self.table.title(role)!r}" for role in self.table.places)
-        return f"Read {len(self.kept):,} rows of {self.table.source}: {titles}."
+        others = [repr(title[:40]) for title in unused(self.table).values()]
+        left = f" Not used: {', '.join(others[:20])}{', …' * (len(others) > 20)}." * bool(others)
+        return f"Read {len(self.kept):,} rows of {self.table.source}: {titles}.{left}"
 
     def refuse(self, bad: np.ndarray, role: str, complaint: str) -> None:
         """Raise for the first of the `bad` rows `[m]`, if there is one."""

@@ -5,6 +5,8 @@
 #include "factorise.h"
 #include "substitute.h"
 #include "directed.h"
+#include "product.h"
+#include "../../flow/layered/c/aquifer.h"
 
 enum { SOLVE, TRANSPOSED, PUSH, PULL };
 

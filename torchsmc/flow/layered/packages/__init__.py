@@ -6,7 +6,7 @@ import pkgutil
 
 from torchsmc.flow.layered.packages.base import Package
 
-#: By kind. One that is not among them is a plain `Package`, which the twin lacks.
+#: By kind. The twin lacks any that is not among them.
 PACKAGES: dict[str, type[Package]] = {
     kind: found
     for module in pkgutil.iter_modules(__path__, f"{__name__}.")

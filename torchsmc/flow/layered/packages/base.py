@@ -1,51 +1,127 @@
-"""What the twin needs to know of a MODFLOW package."""
+"""What the twin needs to know of a MODFLOW package, and what a package may ask of its file."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
-import torch
 
-from torchsmc.flow.layered.cells import Cells
-from torchsmc.flow.layered.terms import Boundary, Store
+from torchsmc.flow.layered.cells import Cells, Faces, Formulation
+from torchsmc.flow.layered.model import Nodes
+from torchsmc.flow.layered.readout import Gauge
+from torchsmc.flow.layered.terms import EXCHANGE, Reading, Source, Storage, Term
 
-#: A list's columns under flopy's names, with each row's active cell, or −1, under `"cell"`.
-Table = dict[str, np.ndarray]
+#: A list's columns by name: numbers, or text if any entry is no number. `cell` has each row's
+#: active cell, or −1, and `boundname` its name in capitals.
+Table = Mapping[str, np.ndarray]
 #: The options that change no head, or that are dealt with when the file is read.
-HARMLESS = frozenset(
-    {
-        *("PRINT_INPUT", "PRINT_FLOWS", "SAVE_FLOWS", "EXPORT_ARRAY_ASCII", "EXPORT_ARRAY_NETCDF"),
-        *("AUXILIARY", "AUX", "AUXMULTNAME", "BOUNDNAMES", "OBS6", "READASARRAYS", "READARRAYGRID"),
-    }
-)
+_HARMLESS = """PRINT_INPUT PRINT_FLOWS PRINT_STAGE PRINT_HEAD SAVE_FLOWS EXPORT_ARRAY_ASCII
+EXPORT_ARRAY_NETCDF AUXILIARY AUX AUXMULTNAME BOUNDNAMES OBS6 TS6 TAS6 READASARRAYS READARRAYGRID
+STAGE HEAD BUDGET BUDGETCSV PACKAGE_CONVERGENCE"""
+
+
+class When(NamedTuple):
+    """A time step: its period from 0, its start and end, and whether it is the period's first."""
+
+    period: int
+    start: float
+    end: float
+    first: bool = True
 
 
 class PackageFile(Protocol):
-    """A package's input file, as the front end offers it."""
+    """A package's input file, as the front end offers it.
+
+    Attributes:
+        model: The name of its model. That of an exchange's package is empty.
+        models: The models in which the first and the second cell of a row lie.
+        periods: Those, from 0, that have a block.
+    """
 
     kind: str
     name: str
+    model: str
+    models: tuple[str, str]
+    options: dict[str, list[str]]
+    periods: list[int]
 
-    @property
-    def options(self) -> dict[str, list[str]]:
-        """The words after each option."""
+    def dimension(self, name: str, default: int = 0) -> int:
+        """From its DIMENSIONS."""
 
-    def period(self, number: int) -> Table:
-        """The list that holds in that period, counted from 0; empty if there is none."""
+    def block_names(self) -> set[str]:
+        """Those of all its blocks."""
 
-    def rows(self, block: str) -> Table:
-        """The list in another block, such as `"packagedata"`."""
+    def lines(self, block: str, period: int | None = None) -> list[list[str]]:
+        """The words of a block; of the latest up to that `period`, if that is given."""
+
+    def table(self, block: str, columns: Sequence[str], period: int | None = None) -> Table:
+        """The same as a list with those `columns`. One whose name ends in `cell` is a cell's."""
+
+    def cell(self, words: Sequence[str]) -> np.ndarray:
+        """The active cell that some words name, or −1."""
 
     def array(self, name: str) -> np.ndarray | None:
-        """One of its GRIDDATA in the active cells, if it is given."""
+        """One of its GRIDDATA in its model's active cells, if it is given."""
 
-    def numbers(self, column: np.ndarray) -> np.ndarray:
-        """A column as numbers."""
+    def numbers(self, column: Any, when: When | None = None) -> np.ndarray:
+        """A column as numbers, with each time series as it is in that step."""
+
+    def included(self, name: str) -> np.ndarray:
+        """The TABLE block of the file with that name."""
+
+
+@dataclass
+class Context:
+    """What all of a simulation's packages share.
+
+    Attributes:
+        first_cell: Of each model, by its name.
+    """
+
+    cells: Cells
+    faces: Faces
+    formulations: list[Formulation]
+    newton: bool
+    first_cell: dict[str, int]
+    nodes: Nodes
+    packages: list["Package"] = field(default_factory=list)
+
+
+class Input(NamedTuple):
+    """An input of a package that a parameter may change.
+
+    Attributes:
+        groups: The names by which a problem file chooses it.
+        offset: Whether it is an elevation, which is shifted and not scaled.
+        block: Where it stands in the file: a block with a list, GRIDDATA, or `SETTING` for a
+            keyword in the PERIOD blocks.
+    """
+
+    groups: tuple[str, ...]
+    offset: bool = False
+    block: str = "PERIOD"
+
+
+SETTING = "SETTING"
+
+
+class Port(NamedTuple):
+    """Where a mover meets a package.
+
+    Attributes:
+        available: The node with the water that a well, reach or outlet can provide.
+        remaining: The node that would get this water otherwise, or −1.
+        receiving: The node that water for a well, reach or lake flows into.
+    """
+
+    available: np.ndarray
+    remaining: np.ndarray
+    receiving: np.ndarray
 
 
 def unknown_options(kind: str, options: Mapping[str, Any], known: str) -> list[str]:
     """Such as `XT3D in NPF`, for each option that is neither harmless nor among those `known`."""
-    others = options.keys() - HARMLESS - set(known.split())
+    others = options.keys() - {*_HARMLESS.split(), *known.split()}
     return [f"{option.removesuffix('6')} in {kind}" for option in sorted(others)]
 
 
@@ -54,65 +130,95 @@ class Package:
 
     Attributes:
         kinds: Its names in a model's name file, without the 6.
-        columns: Those of its PERIOD blocks, if it has a list of cells there.
+        options, blocks: Those that the twin has, beside the harmless ones.
         arrays: Those of its GRIDDATA block.
-        options: Those that the twin has, beside the harmless ones.
-        groups: For each input that an unknown factor may scale, the names that choose it. A
-            boundary's flow is in proportion to the first of `columns`.
+        inputs: Those that a parameter may change. The first is the one that its own name chooses.
+        observations: The types of its OBS file that the twin can give.
         exact: Whether the twin has its equations. If not, MODFLOW itself must set the weights.
-        parsed: Whether the twin reads more of its file than the options.
         has_flows: Whether it exchanges water with the aquifer.
+        routes: Whether it has flows of its own beside that exchange, as a stream has.
+        number: Its place among the simulation's packages.
+        port: Where a mover can take or bring its water, if it has the option MOVER.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ()
-    columns: ClassVar[tuple[str, ...]] = ()
-    arrays: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[str] = ""
-    groups: ClassVar[dict[str, tuple[str, ...]]] = {}
-    exact: ClassVar[bool] = False
-    parsed: ClassVar[bool] = False
+    blocks: ClassVar[str] = "PERIOD"
+    arrays: ClassVar[tuple[str, ...]] = ()
+    inputs: ClassVar[dict[str, Input]] = {}
+    observations: ClassVar[str] = ""
+    exact: ClassVar[bool] = True
     has_flows: ClassVar[bool] = False
+    routes: ClassVar[bool] = False
 
-    def __init__(self, file: PackageFile, cells: Cells) -> None:
-        self.file, self.cells = file, cells
+    def __init__(self, file: PackageFile, context: Context) -> None:
+        self.file, self.context, self.cells = file, context, context.cells
+        self.number = len(context.packages)
+        self.port: Port | None = None
 
     def lacking(self) -> list[str]:
         """What the twin cannot do of this package."""
+        kind = self.file.kind
         if not self.exact:
-            return [self.file.kind]
-        return unknown_options(self.file.kind, self.file.options, self.options)
+            return [kind]
+        blocks = self.file.block_names() - {"OPTIONS", "DIMENSIONS", *self.blocks.split()}
+        options = unknown_options(kind, self.file.options, self.options)
+        return options + [f"the block {name} in {kind}" for name in sorted(blocks)]
 
-    def boundaries(self, period: int) -> list[Boundary]:
-        """Its boundary conditions in that period."""
+    @property
+    def varies(self) -> bool:
+        """Whether its terms can change from step to step, and not only with its PERIOD blocks."""
+        return bool({"TS6", "TAS6"} & self.file.options.keys())
+
+    def terms(self, when: When) -> list[Term]:
+        """What it adds to the equations in that step."""
         return []
 
-    def boundnames(self, period: int) -> np.ndarray:
-        """The name of each row of those, if they have names."""
-        return np.zeros(0, str)
+    def claimed(self) -> np.ndarray:
+        """The faces whose flow is among its own terms."""
+        return np.zeros(0, int)
 
-    def store(self, newton: bool, device: torch.device) -> Store | None:
-        """Its storage, if it has any, with or without NEWTON's smoothing."""
-        return None
+    def add_storage(self, storage: Storage) -> None:
+        """Enter the cells' storage, if it has any."""
 
+    def rows(self, name: str, period: int) -> Table:
+        """The list that has an input, or the flows for `EXCHANGE`, with `cell` and `boundname`."""
+        return {"cell": np.zeros(0, int), "boundname": np.zeros(0, str)}
 
-class ListPackage(Package):
-    """A package whose PERIOD blocks give cells with numbers in `columns`."""
+    def least(self, name: str, when: When) -> np.ndarray | float:
+        """The lowest value of an input that MODFLOW accepts, for each row."""
+        return -np.inf
 
-    exact = parsed = has_flows = True
+    def moved(self, rows: np.ndarray) -> list[Reading]:
+        """What it means to its observations that a mover takes water from those `rows`."""
+        return [self.reading("to-mvr", rows, -1)]
 
-    def boundaries(self, period: int) -> list[Boundary]:
-        """Those that `from_rows` makes of the period's list."""
-        if not (table := self.file.period(period)):
-            return []
-        first, *rest = (self.file.numbers(table[name]) for name in self.columns)
-        for name in self.file.options.get("AUXMULTNAME", ()):
-            first = first * self.file.numbers(table.get(name.lower(), 0 * first))
-        return self.from_rows(table, first, *rest)
+    def received(self, rows: np.ndarray) -> list[Reading]:
+        """The same for water that a mover brings."""
+        return [self.reading("from-mvr", rows)]
 
-    def from_rows(self, table: Table, *columns: Any, **_: Any) -> list[Boundary]:
-        """The boundaries, given the list and each of its `columns` as numbers."""
-        raise NotImplementedError
+    def gauge(self, kind: str, identifiers: Sequence[str]) -> Gauge:
+        """For a line of its OBS file."""
+        return Gauge(self.number, kind, None, (kind, *identifiers))
 
-    def boundnames(self, period: int) -> np.ndarray:
-        """From the period's list."""
-        return np.asarray(self.file.period(period).get("boundname", []), str)
+    def named(self, boundname: str) -> Gauge:
+        """The flow into the aquifer through the rows with that name."""
+
+        def rows(period: int) -> np.ndarray:
+            return np.flatnonzero(self.rows(EXCHANGE, period)["boundname"] == boundname)
+
+        return Gauge(self.number, EXCHANGE, rows)
+
+    def listed_as(self, rows: np.ndarray) -> np.ndarray:
+        """The numbers, from 0, under which MODFLOW's budget has the flows through those rows."""
+        return rows
+
+    def reading(
+        self, name: str, rows: np.ndarray, sign: float = 1.0, output: str = EXCHANGE
+    ) -> Reading:
+        """One of its own."""
+        return Reading(self.number, name, rows, sign, output)
+
+    def source(self, name: str, rows: np.ndarray) -> Source:
+        """One of its own inputs."""
+        return Source(self.number, name, rows)

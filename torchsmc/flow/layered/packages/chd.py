@@ -2,15 +2,21 @@
 
 import numpy as np
 
-from torchsmc.flow.layered.packages.base import ListPackage, Table
-from torchsmc.flow.layered.terms import Boundary, SpecifiedHead
+from torchsmc.flow.layered.packages.base import Input, Table, When
+from torchsmc.flow.layered.packages.lists import ListPackage
+from torchsmc.flow.layered.terms import SpecifiedHead, Term
 
 
 class ConstantHead(ListPackage):
     """Each cell's head is given."""
 
     kinds, columns = ("CHD",), ("head",)
+    inputs = {"head": Input(("stage",), offset=True)}
 
-    def from_rows(self, table: Table, head: np.ndarray) -> list[Boundary]:
+    def from_rows(self, cells: np.ndarray, scale: np.ndarray, numbers: Table) -> list[Term]:
         """One condition."""
-        return [Boundary(table["cell"], SpecifiedHead(head))]
+        return [self.term(SpecifiedHead(numbers["head"], scale), cells, {"level": "head"})]
+
+    def least(self, name: str, when: When) -> np.ndarray:
+        """A head must not leave its cell dry."""
+        return self.above_bottom(when)

@@ -2,16 +2,22 @@
 
 import numpy as np
 
-from torchsmc.flow.layered.packages.base import ListPackage, Table
-from torchsmc.flow.layered.terms import Boundary, HeadDependentFlow
+from torchsmc.flow.layered.packages.base import Input, Table, When
+from torchsmc.flow.layered.packages.lists import ListPackage
+from torchsmc.flow.layered.terms import HeadDependentFlow, Term
 
 
 class GeneralHead(ListPackage):
     """The inflow is conductance × (level − head)."""
 
-    kinds, columns = ("GHB",), ("cond", "bhead")
-    groups = {"cond": ("conductance",)}
+    kinds, columns, options = ("GHB",), ("bhead", "cond"), "MOVER"
+    inputs = {"cond": Input(("conductance",)), "bhead": Input(("stage",), offset=True)}
 
-    def from_rows(self, table: Table, conductance: np.ndarray, level: np.ndarray) -> list[Boundary]:
+    def from_rows(self, cells: np.ndarray, scale: np.ndarray, numbers: Table) -> list[Term]:
         """One condition."""
-        return [Boundary(table["cell"], HeadDependentFlow(conductance, level))]
+        condition = HeadDependentFlow(numbers["cond"], scale, numbers["bhead"])
+        return [self.term(condition, cells, {"conductance": "cond", "level": "bhead"})]
+
+    def least(self, name: str, when: When) -> np.ndarray | float:
+        """The level must be within its cell or above."""
+        return self.above_bottom(when) if name == "bhead" else -np.inf

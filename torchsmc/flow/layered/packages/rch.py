@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from torchsmc.flow.layered.packages.base import ListPackage, Table
-from torchsmc.flow.layered.terms import Boundary, SpecifiedFlow
+from torchsmc.flow.layered.packages.base import Input, Table
+from torchsmc.flow.layered.packages.lists import ListPackage
+from torchsmc.flow.layered.terms import SpecifiedFlow, Term
 
 
 class Recharge(ListPackage):
     """The inflow is the recharge times the cell's area."""
 
     kinds, columns, options = ("RCH",), ("recharge",), "FIXED_CELL"
-    groups = {"recharge": ("recharge",)}
+    inputs = {"recharge": Input(("recharge",))}
 
-    def from_rows(self, table: Table, recharge: np.ndarray) -> list[Boundary]:
+    def from_rows(self, cells: np.ndarray, scale: np.ndarray, numbers: Table) -> list[Term]:
         """One condition, which falls to the water table unless it is fixed to its cell."""
-        cells, falls = table["cell"], "FIXED_CELL" not in self.file.options
-        return [Boundary(cells, SpecifiedFlow(recharge * self.cells.area[cells]), falls)]
+        condition = SpecifiedFlow(numbers["recharge"], scale * self.cells.area[cells])
+        falls = "FIXED_CELL" not in self.file.options
+        return [self.term(condition, cells, {"rate": "recharge"}, falls=falls, areal=True)]

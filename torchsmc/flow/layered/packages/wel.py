@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsmc.flow.layered.packages.base import ListPackage, Table
-from torchsmc.flow.layered.terms import Boundary, Condition, SpecifiedFlow
+from torchsmc.flow.layered.cells import smoothstep
+from torchsmc.flow.layered.packages.base import Input, Table
+from torchsmc.flow.layered.packages.lists import ListPackage
+from torchsmc.flow.layered.terms import EXCHANGE, Condition, Local, SpecifiedFlow, Term
 
 
 @dataclass(frozen=True)
@@ -15,31 +17,35 @@ class ReducedFlow(Condition):
     """A `rate` that goes smoothly to zero within a `height` above the cell's `bottom`."""
 
     rate: Any
+    scale: Any
     bottom: Any
     height: Any
 
-    def inflow(self, head: Tensor) -> tuple[Tensor, Tensor]:
-        """rate × (3s² − 2s³), where s is the share of that height that is saturated."""
-        share = ((head - self.bottom) / self.height).clamp(0, 1)
-        slope = 6 * share * (1 - share) * self.rate / self.height
-        return self.rate * share.square() * (3 - 2 * share), -slope
+    def outputs(self, at: Local) -> dict[str, Tensor]:
+        """That flow."""
+        share = smoothstep((at.values[0] - self.bottom) / self.height)
+        return {EXCHANGE: self.rate * self.scale * share}
 
 
 class Well(ListPackage):
     """With AUTO_FLOW_REDUCE, a well pumps less as its cell runs dry."""
 
-    kinds, columns, options = ("WEL",), ("q",), "AUTO_FLOW_REDUCE AUTO_FLOW_REDUCE_CSV"
-    groups = {"q": ("pumping",)}
+    kinds, columns = ("WEL",), ("q",)
+    options = "MOVER AUTO_FLOW_REDUCE AUTO_FLOW_REDUCE_CSV FLOW_REDUCTION_LENGTH"
+    inputs = {"q": Input(("pumping",))}
 
-    def from_rows(self, table: Table, rate: np.ndarray) -> list[Boundary]:
+    def from_rows(self, where: np.ndarray, scale: np.ndarray, numbers: Table) -> list[Term]:
         """The wells that keep their rate, and those that may be reduced."""
-        where, cells = table["cell"], self.cells
-        if "AUTO_FLOW_REDUCE" not in self.file.options:
-            return [Boundary(where, SpecifiedFlow(rate))]
-        share = float(self.file.options["AUTO_FLOW_REDUCE"][0])
+        rate, cells, options = numbers["q"], self.cells, self.file.options
+        if "AUTO_FLOW_REDUCE" not in options:
+            return [self.term(SpecifiedFlow(rate, scale), where, {"rate": "q"})]
+        share = float(self.file.numbers(options["AUTO_FLOW_REDUCE"][:1])[0])
         height = (min(share, 1) if share > 0 else 0.1) * (cells.top - cells.bottom)[where]
-        reduced = cells.converts[where] & (rate < 0)
+        if "FLOW_REDUCTION_LENGTH" in options:
+            height = np.full(len(where), share if share > 0 else 0.1)
+        reduced = cells.converts[where] & (rate * scale < 0)
+        falling = ReducedFlow(rate, scale, cells.bottom[where], height)
         return [
-            Boundary(np.where(reduced, -1, where), SpecifiedFlow(rate)),
-            Boundary(np.where(reduced, where, -1), ReducedFlow(rate, cells.bottom[where], height)),
+            self.term(SpecifiedFlow(rate, scale), np.where(reduced, -1, where), {"rate": "q"}),
+            self.term(falling, np.where(reduced, where, -1), {"rate": "q"}),
         ]

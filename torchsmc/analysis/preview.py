@@ -1,0 +1,48 @@
+"""What can be said of a problem before it is sampled."""
+
+import time
+
+import torch
+
+from torchsmc.problem.base import Problem
+
+#: The evaluations that a run of 1,000 particles has needed on the benchmarks: fewest and most.
+_EVALUATIONS, _WITH_SURROGATE = (4_000, 400_000), (2_000, 10_000)
+
+
+def duration(seconds: float) -> str:
+    """Such as `40 s` or `3 h`."""
+    unit, size = next(
+        (unit, size)
+        for unit, size, most in (
+            ("s", 1, 100),
+            ("min", 60, 100),
+            ("h", 3600, 48),
+            ("days", 86400, None),
+        )
+        if most is None or seconds < most * size
+    )
+    return f"{max(seconds / size, 1):.0f} {unit}"
+
+
+def cost(problem: Problem, particles: int, device: torch.device) -> str:
+    """A sentence on how long a run will take, from timing some of the prior's samples."""
+    generator, count = torch.Generator().manual_seed(0), 2
+    with torch.no_grad():
+        while True:
+            draws = torch.randn(count, problem.prior.dim, dtype=torch.float64, generator=generator)
+            began = time.perf_counter()
+            failed = int(problem.likelihood(problem.prior(draws.to(device))).isnan().sum())
+            spent = time.perf_counter() - began
+            if count >= 128 or spent > 1:
+                break
+            count *= 4
+    each, counts = spent / count, _WITH_SURROGATE if problem.surrogate else _EVALUATIONS
+    least, most = (duration(each * n * particles / 1000) for n in counts)
+    return (
+        f"There are {problem.prior.dim:,} unknowns, and one solve takes {1000 * each:.2g} ms. "
+        "A run "
+        f"of {particles:,} particles will take from about {least}, if the data are nearly "
+        "linear in "
+        f"them, to {most}; --time sets a limit."
+    ) + f" Of {count} samples of the prior, {failed} had no solution." * bool(failed)

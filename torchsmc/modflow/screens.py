@@ -1,0 +1,87 @@
+"""The head in a well whose screen may cross several layers."""
+
+import re
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc._core.tangents import affine
+from torchsmc._core.tensors import Values
+from torchsmc.flow.layered.cells import Cells
+from torchsmc.inputs.tables.headers import Column
+from torchsmc.inputs.tables.usable import TableRows
+from torchsmc.inputs.units import Units
+from torchsmc.modflow.grids import Layout
+
+_SCREEN = r"^(?=.*\b(screen\w*|scrn?|perf\w*|filter|open\w*|casing slots?)\b)"
+COLUMNS = [
+    Column("screen top", optional=True, pattern=_SCREEN + r"(?=.*\b(top|upper|from)\b)|^tos\b"),
+    Column(
+        "screen bottom", optional=True, pattern=_SCREEN + r"(?=.*\b(bot\w*|base|lower|to)\b)|^bos\b"
+    ),
+]
+_A_DEPTH = re.compile(r"(?i)depth|below|bg[ls]|bls")
+
+
+def screens_of(
+    found: TableRows, plan: np.ndarray, layout: Layout, units: Units
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells `[m, n]` that each screen crosses, and the top and the bottom of it in each.
+
+    A screen in fewer cells than `n` has its lowest again, with no length.
+    """
+    table, order = found.table, np.lexsort((layout.layers, layout.columns))
+    first, last = (layout.columns[order].searchsorted(plan, side) for side in ("left", "right"))
+    found.refuse(first == last, "screen top", "is where the model has no active cell.")
+    places = first[:, None] + np.arange((last - first).max())
+    cells, ends = order[np.minimum(places, last[:, None] - 1)], []
+    for column in COLUMNS:
+        found.refuse(
+            np.isnan(found.column(column.role)),
+            column.role,
+            "is no elevation. Give every well its screen.",
+        )
+        level = found.column(column.role) * units.of_column(table, column.role, "head")
+        if _A_DEPTH.search(title := table.title(column.role)):
+            table.notes.append(f"{table.source}: took {title!r} as a depth below the model's top.")
+            level = layout.top[cells[:, 0]] - level
+        ends.append(level[:, None])
+    found.refuse(
+        (ends[0] < ends[1])[:, 0],
+        "screen top",
+        "is below the screen's bottom. If both are depths, say so in their titles.",
+    )
+    top = np.minimum(ends[0] + 1e-6, layout.top[cells])
+    bottom = np.maximum(ends[1], layout.bottom[cells])
+    crossed = (top > bottom) & (places < last[:, None])
+    found.refuse(
+        ~crossed.any(1), "screen top", "is above or below all the model's active cells there."
+    )
+    chosen = crossed.argmax(1)[:, None] + np.arange(crossed.sum(1).max())
+    lowest = crossed.shape[1] - 1 - crossed[:, ::-1].argmax(1)[:, None]
+    cells, top, bottom = (
+        np.take_along_axis(a, np.minimum(chosen, lowest), 1) for a in (cells, top, bottom)
+    )
+    return cells, np.where(chosen > lowest, bottom, top), bottom
+
+
+class Screens:
+    """The mean of the heads in `where` `[m, n]`, weighted by K times the wet length of screen."""
+
+    def __init__(
+        self, cells: Cells, where: np.ndarray, top: np.ndarray, bottom: np.ndarray
+    ) -> None:
+        arrays = (where, top, bottom, cells.converts[where])
+        self._arrays: Any = [torch.from_numpy(array) for array in arrays]
+
+    def __call__(self, heads: Tensor, values: Values) -> Tensor:
+        """`[batch, m × n]` → `[batch, m]`. A screen above the water has its lowest cell's head."""
+        where, top, bottom, converts = (array.to(heads.device) for array in self._arrays)
+        heads, k = heads.unflatten(1, where.shape), affine(lambda u: u[:, where], values["u"]).exp()
+        wet, known = heads.isfinite(), heads.nan_to_num()
+        lengths = (known.minimum(top).where(converts, top) - bottom).clamp(min=0)
+        lengths = lengths + 1e-9 * (where == where[:, -1:])
+        weights = (k * lengths * wet).to(heads)
+        return (weights * known).sum(2) / weights.sum(2)
