@@ -8,7 +8,7 @@ large   Time and memory for one solve of a made-up model in three layers.
 
 import itertools
 import multiprocessing
-import resource
+import re
 import subprocess
 import tempfile
 import time
@@ -92,6 +92,13 @@ def speed(options: Any) -> None:
     common.table(["model", "cells", "steps", *titles], rows)
 
 
+def _high_water() -> int:
+    """This process's own peak, in bytes. That of `getrusage` is inherited from its parent."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    assert found is not None
+    return 1024 * int(found[1])
+
+
 def _peak(folder: Path, steps: int) -> list[float]:
     """The megabytes that a gradient for 8 samples adds, and those of their heads in all steps."""
     whole, model = simulation_in(folder, [(100.0, steps, 1.0)], newton=True)
@@ -105,7 +112,7 @@ def _peak(folder: Path, steps: int) -> list[float]:
     before = psutil.Process().memory_info().rss
     theta = torch.tensor(source.model.cells.k).log().repeat(8, 1).requires_grad_()
     forward(theta).sum().backward()
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    peak = _high_water() - before
     return [steps, round(peak / 1e6), round(8 * theta.numel() * steps / 1e6)]
 
 
@@ -196,7 +203,7 @@ def _by_twin(folder: Path) -> list[float]:
     began = time.perf_counter()
     heads = Forward(simulation, readout)(batch)
     each = (time.perf_counter() - began) / len(batch)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    peak = _high_water() - before
     assert MODFLOW is not None
     exact = Program(MODFLOW, source, source.model, None).answers(batch[0].numpy(), readout, 1e-8)
     return [cells, prepared, each, peak / 1e6, float(np.abs(exact - heads[0].numpy()).max())]

@@ -1,4 +1,5 @@
 import signal
+import sys
 import warnings
 
 import numpy as np
@@ -8,7 +9,8 @@ from torch.overrides import TorchFunctionMode
 
 import surrogates
 import torchsmc
-from tests.helpers import LinearGaussian, python, small_darcy
+from tests.helpers import ROOT, LinearGaussian, python, small_darcy
+from torchsmc._core.tensors import add_at
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.errors.SamplingWarning")
@@ -146,3 +148,36 @@ def test_cuda_solves_and_delays_acceptance_like_the_cpu(generator):
     fields = prior.sample(50, generator)
     torch.testing.assert_close(likelihood.predict(fields.cuda()).cpu(), likelihood.predict(fields))
     assert darcy_run("mixture-pcn", cheap=True, device="cuda").samples.is_cuda
+
+
+class UnorderedSums(TorchFunctionMode):
+    """Records who calls, on floats, the sums whose order a GPU does not keep."""
+
+    def __init__(self):
+        super().__init__()
+        self.callers = set()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name = getattr(func, "__name__", "").rstrip("_")
+        if name in ("cumsum", "index_add", "scatter_add") and args[0].is_floating_point():
+            self.callers.add(sys._getframe(1).f_code.co_name)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("example", ["valley", "modflow"])
+def test_every_sum_has_a_fixed_order(example, either_path):
+    problem = torchsmc.load_problem(ROOT / "examples" / example / "site.toml")
+    with UnorderedSums() as sums:
+        torchsmc.sample(problem.prior, problem.likelihood, particles=20, steps=1, seed=0).modes()
+    assert sums.callers == {"add_at", "running_sum"}
+
+
+def test_a_gpus_way_to_add_gives_the_same_sums(generator):
+    class Elsewhere(torch.Tensor):
+        is_cpu = False
+
+    values, places = torch.randn(3, 9, 2, generator=generator), torch.tensor([0, -1, 2] * 3)
+    sums = add_at(torch.zeros(3, 4, 2).as_subclass(Elsewhere), places, values, 1)
+    torch.testing.assert_close(
+        sums.as_subclass(torch.Tensor), add_at(torch.zeros(3, 4, 2), places, values, 1)
+    )

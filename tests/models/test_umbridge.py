@@ -109,3 +109,11 @@ def test_the_servers_own_derivatives_are_used(url, generator):
             torch.testing.assert_close(tuple(derivatives), expected)
     with pytest.raises(RuntimeError, match="no gradient"):
         UMBridgeModel(url)(points.requires_grad_())
+
+
+def test_an_answer_of_the_wrong_size_is_no_failed_solve():
+    wrong = SERVER.replace("return [3]", "return [4]")
+    with server(port := free_port(), ("-c", wrong)):
+        model = UMBridgeModel(f"http://127.0.0.1:{port}", "forward", errors_fail=True)
+        with pytest.raises(SamplingError, match="InvalidOutput"):
+            model(torch.ones(2, 3, dtype=torch.float64))

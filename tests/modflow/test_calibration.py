@@ -80,23 +80,17 @@ def test_a_run_goes_back_into_the_users_tools(tmp_path):
 
 
 def strip(folder, stream=True):
-    """Six cells between a fixed head and a stream, with a well that the twin lacks a part of."""
+    """Six cells between a fixed head and a stream, of which the twin lacks one's K."""
     whole, model = simulation(folder / "model")
     mf6.ModflowGwfdis(model, nlay=1, nrow=1, ncol=6, delr=100, delc=100, top=20, botm=0)
-    mf6.ModflowGwfnpf(model, icelltype=1, k=5.0)
+    npf = mf6.ModflowGwfnpf(model, icelltype=1, k=5.0)
     mf6.ModflowGwfic(model, strt=15)
     mf6.ModflowGwfchd(model, stress_period_data=[[(0, 0, 0), 16]])
     if stream:
         reach = [[0, (0, 0, 5), 100, 2, 1e-4, 10, 1, 0.5, 0.3, 0, 1, 0]]
         given = {"packagedata": reach, "connectiondata": [[0]], "perioddata": [[0, "inflow", 50]]}
         mf6.ModflowGwfsfr(model, nreaches=1, unit_conversion=864, **given)
-        well = {
-            "packagedata": [[0, 0.1, 0, 15, "thiem", 1]],
-            "connectiondata": [[0, 0, (0, 0, 3), 0, 0, 0, 0]],
-        }
-        mf6.ModflowGwfmaw(
-            model, nmawwells=1, **well, perioddata=[[0, "rate", -40], [0, "head_limit", 12.6]]
-        )
+        mf6.ModflowUtltvk(npf, perioddata={0: [[(0, 0, 1), "k", 5.0]]}, filename="m.tvk")
     else:
         mf6.ModflowGwfghb(model, stress_period_data=[[(0, 0, 5), 10, 100]])
     whole.write_simulation(silent=True)
@@ -110,7 +104,7 @@ def strip(folder, stream=True):
 def test_where_the_twin_lacks_something_modflow_sets_the_weights(tmp_path):
     """The field is all but uniform, so quadrature through MODFLOW gives the posterior."""
     problem = load_problem(strip(tmp_path))
-    assert "lacks HEAD_LIMIT in MAW" in " ".join(problem.notes)
+    assert "lacks TVK in NPF" in " ".join(problem.notes)
     z = torch.zeros(41, problem.prior.dim, dtype=torch.float64)
     z[:, 0] = torch.linspace(-4, 4, 41)
     values, runs = problem.prior(z), problem.model.pairing.program.runs
@@ -132,7 +126,7 @@ def test_a_missing_program_is_an_error_only_where_it_is_needed(tmp_path):
         with (path := strip(tmp_path / str(stream), stream)).open("a") as file:
             file.write('executable = "no-such-program"\n')
     with pytest.raises(
-        InputError, match=r"lacks HEAD_LIMIT.*'no-such-program' was not found.*conda-forge"
+        InputError, match=r"lacks TVK.*'no-such-program' was not found.*conda-forge"
     ):
         load_problem(tmp_path / "True/site.toml")
     assert "not checked" in load_problem(path).warnings[0]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsmc._core.tangents import Probes, affine
 from torchsmc.flow.confined import transient
+from torchsmc.flow.confined.reciprocal import Reciprocal
 from torchsmc.flow.confined.steady import SteadyFlow
 from torchsmc.linear.solver import Accuracy
 from torchsmc.problem.observations import Observation
@@ -18,6 +19,8 @@ from torchsmc.site.rings import Rings
 from torchsmc.site.solution import Solution
 
 STORAGE, INFLUENCE, RESISTANCE = "storage", "radius_of_influence", "resistance"
+#: Up to so many transient curves, derivatives by reciprocity are the cheaper.
+_FEW_CURVES = 40
 
 
 class Setting(NamedTuple):
@@ -97,18 +100,14 @@ class Drawdowns(Observation):
         self.setting, mesh, cell = setting, setting.rings.mesh, setting.wells[asked.wells]
         self.flow = SteadyFlow(mesh, setting.fixed)
         pumped = setting.wells[pumping.pumped[asked.tests]]
-        (pumps, test), (seen, well) = (np.unique(x, False, True) for x in (pumped, cell))
-        changes = pumping.changes(asked)[1] * setting.scales[0]
-        typical, rates = np.abs(changes).max(), changes.sum(1)
-        loads = np.zeros((1, len(pumps), len(mesh.areas)))
-        loads[0, np.arange(len(pumps)), pumps] = typical
+        pumps, firsts = np.unique(pumped), np.unique(asked.curves, return_index=True)[1]
+        wells, self.pumps = np.append(pumps, np.setdiff1d(cell, pumps)), len(pumps)
+        pairs = (np.array([pumped[firsts], cell[firsts]])[..., None] == wells).argmax(2)
+        rates = pumping.changes(asked)[1].sum(1) * setting.scales[0]
         self.shifts, weights = in_time(pumping, asked)
-        weights = weights * setting.scales[0] / typical
-        blocks, slots = _in_blocks(asked.curves, weights)
-        pairs = (test * len(seen) + well)[np.unique(asked.curves, return_index=True)[1]]
+        blocks, slots = _in_blocks(asked.curves, weights * setting.scales[0])
         self.leak_names = sorted(setting.leaks.keys() - {""})
         arrays = {
-            "loads": loads * ~setting.fixed,
             "stores": mesh.areas * setting.scales[1] * ~setting.fixed,
             "leaks": np.stack(
                 [setting.leaks[name] * ~setting.fixed for name in ("", *self.leak_names)]
@@ -116,7 +115,7 @@ class Drawdowns(Observation):
             "kept": setting.kept,
             "corners": setting.field.nodes.numpy(),
             "shares": setting.field.shares.numpy(),
-            "seen": seen[None],
+            "wells": wells,
             "pairs": pairs,
             "blocks": blocks,
             "slots": slots,
@@ -151,22 +150,9 @@ class Drawdowns(Observation):
         field = affine(on_mesh, values["u"], *unknown_level)
         leaky = (1 / values[n].double() if n == RESISTANCE else number(n) for n in self.leak_names)
         numbers = torch.stack([number(setting.storage), *leaky], 1)
-        wells, terms = Probes(constant("seen"), one.new_ones(constant("seen").shape)), []
-        for shift in self.shifts:
-            leaks = torch.cat([shift * constant("stores")[None], constant("leaks")[1:]])
-            heads = self.flow.solved(
-                field,
-                torch.addmm(constant("leaks")[0], numbers, leaks),
-                constant("loads"),
-                numbers,
-                partial(_leaking, leaks),
-                Accuracy(setting.tolerance, setting.tolerance),
-            )
-            terms.append(heads.at(wells).flatten(1)[:, constant("pairs")].T)
+        responses = self._responses(field, numbers).permute(2, 0, 1)
         drawdowns = (
-            (torch.stack(terms, 2) @ constant("blocks"))
-            .transpose(0, 1)
-            .flatten(1)[:, constant("slots")]
+            (responses @ constant("blocks")).transpose(0, 1).flatten(1)[:, constant("slots")]
         )
         drawdowns = (
             drawdowns
@@ -176,3 +162,22 @@ class Drawdowns(Observation):
             beyond = (values[INFLUENCE] / setting.edge).log() * (-number(setting.level)).exp()
             drawdowns = drawdowns + beyond[:, None] * constant("rates") / (2 * math.pi)
         return drawdowns.to(values["u"].dtype)
+
+    def _responses(self, field: Tensor, numbers: Tensor) -> Tensor:
+        """To a unit rate, `[batch, shifts, curves]`."""
+        wells, pairs, stores, leaks = (
+            self.constant(name, numbers) for name in ("wells", "pairs", "stores", "leaks")
+        )
+        units = torch.stack([torch.cat([shift * stores[None], leaks[1:]]) for shift in self.shifts])
+        if len(self.shifts) > 1 and pairs.shape[1] <= _FEW_CURVES:
+            return Reciprocal(self.flow, wells, self.pumps, pairs, leaks[0], units)(field, numbers)
+        cells, tolerance = torch.arange(len(stores), device=wells.device), self.setting.tolerance
+        loads = self.flow.pattern.freed((wells[: self.pumps, None] == cells).double())[None]
+        probes, found = Probes(wells[None], numbers.new_ones(1, len(wells))), []
+        for unit in units:
+            leakage, added = torch.addmm(leaks[0], numbers, unit), partial(_leaking, unit)
+            heads = self.flow.solved(
+                field, leakage, loads, numbers, added, Accuracy(tolerance, tolerance)
+            )
+            found.append(heads.at(probes)[:, pairs[0], pairs[1]])
+        return torch.stack(found, 1)

@@ -14,8 +14,21 @@ from torchsmc.inputs.layers import Layer, gis
 from torchsmc.inputs.schema import Line
 
 
+def _check_vertices(layer: Layer) -> None:
+    """A vertex at 0, 0 or with a lost decimal point would make the site a sliver."""
+    vertices = np.unique(layer.vertices, axis=0)
+    distances = np.linalg.norm(vertices - np.median(vertices, 0), axis=1)
+    if len(vertices) > 3 and distances.max() > 100 * np.sort(distances)[-2]:
+        x, y = vertices[distances.argmax()]
+        raise InputError(
+            f"{layer.path} has a vertex at ({x:.10g}, {y:.10g}), over 100 times as far out as any "
+            "other. Correct it, or remove it."
+        )
+
+
 def in_plane(layer: Layer, plane: Plane) -> Layer:
     """The layer, projected. One without a CRS is taken to be in the wells' system."""
+    _check_vertices(layer)
     source = layer.crs
     if source is None and plane.degrees is not None and possible_degrees(layer.vertices):
         source = plane.degrees

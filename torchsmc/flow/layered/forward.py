@@ -30,7 +30,7 @@ class Forward:
         """The batch, in pieces."""
         simulation, device = self.simulation, parts[0].device
         size = _NUMBERS.get(device.type, _NUMBERS["cuda"]) // (1 + len(simulation.model.faces.ends))
-        size = max(size // 16 * 16, 8) * torch.get_num_threads()
+        size = max(size // 16, 1) * 16 * torch.get_num_threads()
         runs = []
         with torch.inference_mode(False), torch.no_grad(), without_autocast():
             for pieces in zip(*(part.split(size) for part in parts), strict=True):

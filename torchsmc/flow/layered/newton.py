@@ -57,7 +57,8 @@ def _newton(balance: Balance, x: Tensor, tolerance: float, most: int) -> Tensor:
     going, last, share = torch.ones_like(samples, dtype=torch.bool), x, torch.ones_like(x)
     for iteration in range(most):
         gain, matrix = balance.at(x)
-        step = balance.factors(matrix).solve(gain[:, None])[:, 0]
+        # Where more steps follow, they make up for the errors of single precision.
+        step = balance.factors(matrix, single=not balance.period.linear).solve(gain[:, None])[:, 0]
         if balance.period.linear:
             return x + step
         size = size_of(balance, x, step)

@@ -124,14 +124,15 @@ def disagree(staged: Estimate, bridged: Estimate, allowance: float) -> bool:
     return not -slack <= bridged.value - staged.value <= slack + allowance
 
 
-def about_failures(state: State) -> Iterator[Finding]:
-    """Whether the model failed anywhere."""
+def about_failures(state: State, cause: str) -> Iterator[Finding]:
+    """Whether the model failed anywhere; and the `cause` that it gave for its first failure."""
     if state.failed_evaluations:
         yield Finding(
             "failed-solves",
             f"The model failed (NaN) in {state.failed_evaluations:,} of "
             f"{state.exact_evaluations:,} evaluations. Those samples were given likelihood zero, "
-            "and the evidence allows for it: the posterior is confined to where the model works.",
+            "and the evidence allows for it: the posterior is confined to where the model works. "
+            f"The first time, {cause.rstrip('.')}.",
         )
 
 

@@ -142,6 +142,6 @@ def _concluded(
         spread = float(shards.rows(final.log_likelihood).std())
         state.findings += findings.about_collapse(final, spread, state, settings)
     run.surrogate.conclude(reference, particles, arrival, shards, state, run.generator)
-    state.findings += findings.about_failures(state)
+    state.findings += findings.about_failures(state, run.target.first_failure())
     state.log_evidence, state.log_evidence_error = best
     return Population(final, shards)
