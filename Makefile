@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Few of the installed modules are ever imported; those are compiled once, on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: sample test test-all pytest lint sanitise reference
+.PHONY: sample test test-all test-lowest pytest lint sanitise reference
 
 sample: .venv/runs
 	$(BIN)/python sample.py $(ARGS)
@@ -52,3 +52,13 @@ $(BIN)/python:
 	@# Some tests compare with MODFLOW 6, and are skipped without it.
 	-micromamba create --yes --quiet --prefix "$(CURDIR)/.venv/modflow" --channel conda-forge modflow6
 	touch $@ .venv/runs
+
+# The tests, with the lowest version of each dependency that pyproject.toml allows. Torch stays at
+# its pin, for its earlier releases bring gigabytes of CUDA libraries.
+test-lowest:
+	$(PYTHON) -m venv .venv/lowest
+	$(PYTHON) tests/lowest.py > .venv/lowest/constraints.txt
+	.venv/lowest/bin/python -m pip install --quiet --no-compile \
+	  --constraint .venv/lowest/constraints.txt --editable ".[gis,modflow,surrogate,umbridge,dev]"
+	PATH="$(CURDIR)/.venv/modflow/bin:$$PATH" OMP_NUM_THREADS=1 .venv/lowest/bin/python -m pytest \
+	  --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(TIER)" $(ARGS)

@@ -6,6 +6,7 @@ one solve each for all derivatives, and no factor has to be kept.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,11 +14,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchsmc._core import tangents
+from torchsmc._core.tensors import add_at
 from torchsmc.flow.confined.steady import SteadyFlow
 from torchsmc.linear.solver import Accuracy
 
 #: So many samples at a time keep their faces' numbers in the cache.
 _SAMPLES = 16
+#: A batch that is asked for a second gradient keeps its whole Jacobian, up to so many numbers.
+_KEPT_NUMBERS = 2**24
 
 
 class Reciprocal(NamedTuple):
@@ -71,18 +75,32 @@ class Reciprocal(NamedTuple):
         shapes = torch.as_tensor(self.flow.mesh.shapes, device=field.device)
         return shapes * self.flow.pattern.means(field.detach()).exp()
 
+    def drops(self, heads: Tensor) -> Tensor:
+        """`[batch, any, cells]` → across each face, `[faces, any, batch]`."""
+        one, other, *_ = self.flow.pattern.tensors(heads.device)
+        by_cell = heads.permute(2, 1, 0).contiguous()  # Whole rows are much the quicker to gather.
+        return by_cell.index_select(0, one).sub_(by_cell.index_select(0, other))
+
+    def jacobian(self, weights: Tensor, heads: Tensor, leaks: Tensor) -> tuple[Tensor, Tensor]:
+        """`[batch, pairs, any]`: by ln T and by the numbers, given the faces' conductances."""
+        (one, other), drops, pattern = self.pairs, self.drops(heads), self.flow.pattern
+        products = drops.index_select(1, one).mul_(drops.index_select(1, other))
+        products *= weights.T[:, None] / -2
+        by_field = products.new_zeros(pattern.nodes, *products.shape[1:])
+        for cells in pattern.tensors(heads.device)[:2]:
+            add_at(by_field, cells, products)
+        return by_field.permute(2, 1, 0), -(heads[:, one] * heads[:, other]) @ leaks.T
+
     def _linearised(self, field: Tensor, numbers: Tensor, changes: Tensor) -> list[Tensor]:
         """The responses; and their derivatives along `changes` of the field, and by the numbers."""
-        pattern, (one, other), found = self.flow.pattern, self.pairs, []
-        weights = self.conductances(field)[:, None]
-        directions = pattern.means(changes).permute(1, 2, 0).squeeze(0)
+        weights, found = self.conductances(field), []
         for heads, leaks in zip(
             self.heads(field, numbers, len(self.wells)), self.leaks, strict=True
         ):
-            drops = pattern.drops(heads)
-            products = (drops[:, : self.pumps] * weights)[:, one].mul_(drops[:, other])
-            by_numbers = (heads[:, one] * heads[:, other]) @ leaks.T
-            found.append((self.read(heads), -(products @ directions), -by_numbers))
+            by_field, by_numbers = self.jacobian(weights, heads, leaks)
+            found.append(
+                (self.read(heads), torch.einsum("dbc,bpc->bpd", changes, by_field), by_numbers)
+            )
         return [torch.stack(parts, 1) for parts in zip(*found, strict=True)]
 
 
@@ -91,6 +109,7 @@ class _Tracked(torch.autograd.Function):
     def forward(ctx: Any, field: Tensor, numbers: Tensor, wells: Reciprocal) -> Tensor:
         ctx.wells, ctx.weights = wells, wells.conductances(field)
         ctx.heads = list(wells.heads(field, numbers, len(wells.wells)))
+        ctx.calls, ctx.jacobian = 0, None
         return torch.stack(list(map(wells.read, ctx.heads)), 1)
 
     @staticmethod
@@ -98,13 +117,29 @@ class _Tracked(torch.autograd.Function):
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor, Tensor, None]:
         wells: Reciprocal = ctx.wells
         pattern, count = wells.flow.pattern, len(wells.wells)
+        ctx.calls += 1
+        if ctx.calls == 2 and cotangents.numel() * pattern.nodes < _KEPT_NUMBERS:
+            each = map(partial(wells.jacobian, ctx.weights), ctx.heads, wells.leaks)
+            ctx.jacobian = [torch.cat(parts, 1) for parts in zip(*each, strict=True)]
+        if ctx.jacobian is not None:
+            by_field, by_numbers = (cotangents.flatten(1)[:, None] @ part for part in ctx.jacobian)
+            return by_field[:, 0], by_numbers[:, 0], None
         chosen = torch.nn.functional.one_hot(
             wells.pairs[0] * count + wells.pairs[1], wells.pumps * count
         )
         mixes = (cotangents @ chosen.to(cotangents)).unflatten(2, (wells.pumps, count))
-        on_faces, by_numbers = torch.zeros_like(ctx.weights), cotangents.new_zeros(())
+        on_faces, by_numbers = (
+            ctx.weights.new_zeros(ctx.weights.shape[::-1]),
+            cotangents.new_zeros(()),
+        )
         for heads, mix, leaks in zip(ctx.heads, mixes.unbind(1), wells.leaks, strict=True):
             pumped, adjoint = heads[:, : wells.pumps], mix @ heads
-            on_faces += (pattern.drops(pumped) * pattern.drops(adjoint)).sum(1)
+            for total, one, other in zip(
+                on_faces.split(_SAMPLES, 1),
+                pumped.split(_SAMPLES),
+                adjoint.split(_SAMPLES),
+                strict=True,
+            ):
+                total += wells.drops(one).mul_(wells.drops(other)).sum(1)
             by_numbers = by_numbers - (pumped * adjoint).sum(1) @ leaks.T
-        return pattern.spread(on_faces * ctx.weights, 1) / -2, by_numbers, None
+        return pattern.spread(on_faces.T * ctx.weights, 1) / -2, by_numbers, None
