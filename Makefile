@@ -59,6 +59,6 @@ test-lowest:
 	$(PYTHON) -m venv .venv/lowest
 	$(PYTHON) tests/lowest.py > .venv/lowest/constraints.txt
 	.venv/lowest/bin/python -m pip install --quiet --no-compile \
-	  --constraint .venv/lowest/constraints.txt --editable ".[gis,modflow,surrogate,umbridge,dev]"
+	  --constraint .venv/lowest/constraints.txt --editable ".[gis,modflow,surrogate,umbridge,test]"
 	PATH="$(CURDIR)/.venv/modflow/bin:$$PATH" OMP_NUM_THREADS=1 .venv/lowest/bin/python -m pytest \
 	  --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(TIER)" $(ARGS)

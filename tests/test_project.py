@@ -99,7 +99,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "paper_darcy",
         "paper_sparse",
         "surrogates --problems dense --choices none coarse",
-        "modflow_twin --parts random",
+        "modflow_twin --parts random speed",
         "modflow_calibration",
         "wells --folds 0",
         "calibration",

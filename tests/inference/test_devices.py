@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 import surrogates
 import torchsmc
 from tests.helpers import ROOT, LinearGaussian, python, small_darcy
-from torchsmc._core.tensors import add_at
+from torchsmc._core.tensors import add_at, running_sum
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.errors.SamplingWarning")
@@ -177,6 +177,8 @@ def test_a_gpus_way_to_add_gives_the_same_sums(generator):
         is_cpu = False
 
     values, places = torch.randn(3, 9, 2, generator=generator), torch.tensor([0, -1, 2] * 3)
+    running = running_sum(values.as_subclass(Elsewhere), 1).as_subclass(torch.Tensor)
+    torch.testing.assert_close(running, values.cumsum(1))
     sums = add_at(torch.zeros(3, 4, 2).as_subclass(Elsewhere), places, values, 1)
     torch.testing.assert_close(
         sums.as_subclass(torch.Tensor), add_at(torch.zeros(3, 4, 2), places, values, 1)

@@ -96,14 +96,20 @@ def _stream(model, random):
         packagedata=reaches,
         connectiondata=links,
         diversions=[[1, 0, 6, rule]],
-        crosssections=[[2, "section.tab"], [5, "section.tab"]],
+        crosssections=[[2, "sloping.tab"], [5, "upright.tab"]],
         perioddata={0: first, 2: later},
     )
     _series(stream, "flood", 3000, 9000, random)
-    table = [[0, 0.9, 1], [0.1, 0.2, 1], [0.3, 0.05, 2], [0.5, 0, 1], [1, 0.002, 1.5], [1, 2, 1]]
-    mf6.ModflowUtlsfrtab(
-        model, nrow=6, ncol=3, table=table, filename="section.tab", pname="section"
-    )
+    for name, bank in (("sloping", 1.1), ("upright", 1)):
+        table = [
+            [0, 0.9, 1],
+            [0.1, 0.2, 1],
+            [0.3, 0.05, 2],
+            [0.5, 0, 1],
+            [1, 0.002, 1.5],
+            [bank, 2, 1],
+        ]
+        mf6.ModflowUtlsfrtab(model, nrow=6, ncol=3, table=table, filename=f"{name}.tab", pname=name)
 
 
 def _lakes(model, random):

@@ -82,7 +82,9 @@ def test_a_run_goes_back_into_the_users_tools(tmp_path):
 def strip(folder, stream=True):
     """Six cells between a fixed head and a stream, of which the twin lacks one's K."""
     whole, model = simulation(folder / "model")
-    mf6.ModflowGwfdis(model, nlay=1, nrow=1, ncol=6, delr=100, delc=100, top=20, botm=0)
+    mf6.ModflowGwfdis(
+        model, nlay=1, nrow=1, ncol=6, delr=[40, *[100] * 5], delc=100, top=20, botm=0
+    )
     npf = mf6.ModflowGwfnpf(model, icelltype=1, k=5.0)
     mf6.ModflowGwfic(model, strt=15)
     mf6.ModflowGwfchd(model, stress_period_data=[[(0, 0, 0), 16]])
@@ -90,7 +92,7 @@ def strip(folder, stream=True):
         reach = [[0, (0, 0, 5), 100, 2, 1e-4, 10, 1, 0.5, 0.3, 0, 1, 0]]
         given = {"packagedata": reach, "connectiondata": [[0]], "perioddata": [[0, "inflow", 50]]}
         mf6.ModflowGwfsfr(model, nreaches=1, unit_conversion=864, **given)
-        mf6.ModflowUtltvk(npf, perioddata={0: [[(0, 0, 1), "k", 5.0]]}, filename="m.tvk")
+        mf6.ModflowUtltvk(npf, perioddata={0: [[(0, 0, 0), "k", 5.0]]}, filename="m.tvk")
     else:
         mf6.ModflowGwfghb(model, stress_period_data=[[(0, 0, 5), 10, 100]])
     whole.write_simulation(silent=True)

@@ -141,6 +141,7 @@ def test_a_misreading_does_not_pass_the_check(tmp_path, monkeypatch):
         (("m.npf", "K33", "KZ"), "MODFLOW refuses.*KZ"),
         (("m.wel", "MAXBOUND 2", "MAXBOUND 0"), "MODFLOW refuses.*MAXBOUND"),
         (("m.wel", "2 2 3 -90", "2 0 3 -90"), r"the cell \(2, 0, 3\)"),
+        (("m.wel", None, ""), "m.wel has no block"),
         (("m.dis", "NROW 2", "NROW 90000000"), "declares 540,000,000 cells"),
         (("m.tdis", "10 1 1", "10 90000000 1"), "90,000,002 time steps"),
     ],

@@ -127,6 +127,7 @@ def test_a_static_level_from_the_wells_or_from_before_the_start(tmp_path):
         ({"rate": [Q]}, SHEETS["a recovery on its own clock"][1], "when its pump stopped"),
         (TIMED, SHEETS["dates"][1], "Add a column start"),
         ({"rate": RATES}, plain, "its start or its duration"),
+        ({"rate": [400, 800, "1.300"], "start": [0, 1, 2]}, plain, "may be 1.3 or 1300"),
         ({"rate (bbl)": [Q]}, plain, "'bbl' is not known"),
     ],
 )

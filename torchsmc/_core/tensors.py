@@ -170,5 +170,10 @@ def add_at(target: Tensor, places: Tensor, values: Tensor, dim: int = 0) -> Tens
 
 
 def running_sum(values: Tensor, dim: int) -> Tensor:
-    """`cumsum`, with the same sums in every run. A GPU's are not, so the CPU takes them."""
-    return values.cpu().cumsum(dim).to(values.device)
+    """`cumsum`, with the same sums in every run. A GPU's are not, so there they go by doubling."""
+    if values.is_cpu:
+        return values.cumsum(dim)
+    sums, reach = values.movedim(dim, 0), 1
+    while reach < len(sums):
+        sums, reach = torch.cat([sums[:reach], sums[reach:] + sums[:-reach]]), 2 * reach
+    return sums.movedim(0, dim)

@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +38,11 @@ def locked(folder: Path) -> Iterator[None]:
             f"Another run is at work in {folder}. Wait for it, or choose another --out."
         ) from None
     with held:
-        yield
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows keeps a file that is open.
+                (folder / _LOCK).unlink()
 
 
 def _in_use(folder: Path) -> bool:

@@ -1,6 +1,5 @@
 """Files that appear whole or not at all."""
 
-import errno
 import os
 import re
 import secrets
@@ -25,9 +24,8 @@ def replacing(path: Path) -> Iterator[Path]:
             r"(?i)no space left|disk (is )?full|quota exceeded|file too large", str(error)
         ):
             raise
-        raise OSError(
-            errno.ENOSPC, f"The disk is full, so {path} was not written. What was there is kept."
-        ) from error
+        cause = getattr(error, "strerror", None) or error
+        raise OSError(f"The disk is full, so {path} is kept as it was ({cause}).") from error
     finally:
         temporary.unlink(missing_ok=True)
 

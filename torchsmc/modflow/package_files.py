@@ -44,6 +44,8 @@ class PackageInput:
         self.kind, self.name, self.file, self.model, self.models = kind, name, file, model, models
         self._grids, self.options = grids, file.options()
         self.twin: type[Package] = PACKAGES.get(kind, Unknown)
+        if not file.every_block and self.twin.has_flows:
+            raise InputError(f"{file.name} has no block. Is it empty, or not a MODFLOW 6 file?")
         self.blocks: dict[int, Block] = {}
         for block in file.blocks("PERIOD"):
             if (latest := max(self.blocks, default=-1)) >= periods - 1:

@@ -212,7 +212,11 @@ def _decimal_mark(
         return "."
     row, cell = doubtful[0]
     written = {mark for _, text in doubtful for mark in ".," if mark in text}
-    if len(written) == 1 and (written == anywhere or (written == {"."} and not anywhere)):
+    whole = [abs(float(c)) for c in cells if isinstance(c, str) and c.lstrip("+-").isdecimal()]
+    # Among 400 and 800, a 1.300 is not to be trusted.
+    dwarfed = len(whole) > 0 and min(whole) > 20 * abs(to_number(cell, ".") or 0)
+    plain = written == {"."} and not anywhere and not dwarfed
+    if len(written) == 1 and (written == anywhere or plain):
         return min(written)
     if written == {","} and delimiter == "," and "," not in anywhere and anywhere:
         return "."

@@ -22,7 +22,7 @@ from torchsmc.flow.layered.terms import EXCHANGE, Reading, Target, Term
 _GRAVITY, _WEIR = 9.80665, 0.61
 #: The leakance of a connection without a bed.
 _NO_BED = 3e30
-_OF_BEDS, _OF_SUPPLY = "wetted-area conductance", "stage ext-inflow runoff withdrawal"
+_OF_BEDS, _OF_SUPPLY = "conductance", "stage ext-inflow runoff withdrawal"
 _OF_SURFACES = "rainfall evaporation storage volume surface-area"
 _CONNECTION = ("number", "iconn", "cell", "type", "bedleak", "belev", "telev", "length", "width")
 _OUTLET = ("number", "from", "to", "type", "invert", "width", "rough", "slope")

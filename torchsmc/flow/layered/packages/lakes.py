@@ -57,7 +57,7 @@ class Bed(Condition):
         area = self.wetted(level.detach() if at.picard else level)
         conductance = area * self.leakance * self.k / (self.k + self.leakance * self.length)
         flow = conductance * (stage.clamp(min=self.bottom) - head.clamp(min=self.bottom))
-        return {EXCHANGE: flow, "wetted-area": area, "conductance": conductance}
+        return {EXCHANGE: flow, "conductance": conductance}
 
 
 @dataclass(frozen=True)
