@@ -91,7 +91,7 @@ def _stream(model, random):
         mover=True,
         boundnames=True,
         time_conversion=86400.0,
-        maximum_depth_change=1e-9,
+        maximum_depth_change=1e-6,
         nreaches=9,
         packagedata=reaches,
         connectiondata=links,
@@ -100,14 +100,14 @@ def _stream(model, random):
         perioddata={0: first, 2: later},
     )
     _series(stream, "flood", 3000, 9000, random)
-    for name, bank in (("sloping", 1.1), ("upright", 1)):
+    for name, foot in (("sloping", (0.9, 0)), ("upright", (1, 0.002))):
         table = [
             [0, 0.9, 1],
             [0.1, 0.2, 1],
             [0.3, 0.05, 2],
             [0.5, 0, 1],
-            [1, 0.002, 1.5],
-            [bank, 2, 1],
+            [*foot, 1.5],
+            [1, 2, 1],
         ]
         mf6.ModflowUtlsfrtab(model, nrow=6, ncol=3, table=table, filename=f"{name}.tab", pname=name)
 
