@@ -101,14 +101,7 @@ def _stream(model, random):
     )
     _series(stream, "flood", 3000, 9000, random)
     for name, foot in (("sloping", (0.9, 0)), ("upright", (1, 0.002))):
-        table = [
-            [0, 0.9, 1],
-            [0.1, 0.2, 1],
-            [0.3, 0.05, 2],
-            [0.5, 0, 1],
-            [*foot, 1.5],
-            [1, 2, 1],
-        ]
+        table = [[0, 0.9, 1], [0.1, 0.2, 1], [0.3, 0.05, 2], [0.5, 0, 1], [*foot, 1.5], [1, 2, 1]]
         mf6.ModflowUtlsfrtab(model, nrow=6, ncol=3, table=table, filename=f"{name}.tab", pname=name)
 
 

@@ -28,7 +28,8 @@ class Dissection(NamedTuple):
 
 def _landmark_distances(size: int, links: np.ndarray) -> np.ndarray:
     """Stand-ins for positions: the number of links to a few nodes that are far from each other."""
-    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size)).tocsr()
+    ends = tuple(links.T.astype(np.int32))  # An older SciPy takes no other integers here.
+    graph = coo_array((np.ones(len(links)), ends), shape=(size, size)).tocsr()
     _, component = csgraph.connected_components(graph, directed=False)
     nearest, columns = np.zeros(size), []
     for count in range(_LANDMARKS + 1):

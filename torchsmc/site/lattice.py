@@ -104,7 +104,7 @@ def _connected(grid: Grid, active: np.ndarray, touched: np.ndarray) -> np.ndarra
     faces, active = Mesh.of_grid(grid).faces, active.copy()
     faces, regions = faces[touched.ravel()[faces].all(1)], ndimage.label(touched)[0]
     costs = 1e-6 + (~active.ravel()[faces]).sum(1)
-    graph = coo_array((costs, tuple(faces.T)), shape=(active.size,) * 2).tocsr()
+    graph = coo_array((costs, tuple(faces.T.astype(np.int32))), shape=(active.size,) * 2).tocsr()
     labels = ndimage.label(active)[0].ravel()
     seeds = np.unique(labels, return_index=True)[1][1:]
     roots = seeds[np.unique(regions.ravel()[seeds], return_index=True)[1]]

@@ -1,6 +1,7 @@
 """Reading columns of numbers from a table, however it was saved."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +25,8 @@ from torchsmc.inputs.tables.numbers import (
 )
 from torchsmc.inputs.tables.rows import Sheet
 from torchsmc.inputs.tables.sheets import sheets
+
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,7 @@ def _parse(table: Table, roles: list[str], columns: Sequence[Column], delimiter:
     for role in {"x", "y"} & {*roles}:
         cells[role] = _in_degrees(table, role, cells[role])
     texts = [cell for role in roles for cell in cells[role] if isinstance(cell, str)]
-    if all(map(PLAIN.fullmatch, texts)):
+    if all(map(PLAIN.fullmatch, texts)) and not any(map(_dwarfed, cells.values())):
         table.numbers = {role: np.array(cells[role], float) for role in roles}
         return
     marks = {role: decimal_marks(cells[role]) for role in roles}
@@ -148,6 +151,19 @@ def _parse(table: Table, roles: list[str], columns: Sequence[Column], delimiter:
                 )
             values.append(value)
         table.numbers[role] = np.array(values)
+
+
+def _dwarfed(cells: list[Cell]) -> bool:
+    """Whether the only points in a column may group thousands, as in 1.300 beside 400 and 800."""
+    pointed, whole = [], []
+    for text in (cell.lstrip("+-") for cell in cells if isinstance(cell, str)):
+        if _THOUSANDS.fullmatch(text):
+            pointed.append(float(text))
+        elif text.isascii() and text.isdecimal():
+            whole += [float(text)] * bool(float(text))
+        elif not is_missing(text):
+            return False
+    return bool(pointed and whole) and min(whole) > 20 * max(pointed)
 
 
 def _stands_for_a_reading(role: str, cell: Cell) -> bool:
@@ -212,10 +228,7 @@ def _decimal_mark(
         return "."
     row, cell = doubtful[0]
     written = {mark for _, text in doubtful for mark in ".," if mark in text}
-    whole = [abs(float(c)) for c in cells if isinstance(c, str) and c.lstrip("+-").isdecimal()]
-    # Among 400 and 800, a 1.300 is not to be trusted.
-    dwarfed = len(whole) > 0 and min(whole) > 20 * abs(to_number(cell, ".") or 0)
-    plain = written == {"."} and not anywhere and not dwarfed
+    plain = written == {"."} and not anywhere and not _dwarfed(cells)
     if len(written) == 1 and (written == anywhere or plain):
         return min(written)
     if written == {","} and delimiter == "," and "," not in anywhere and anywhere:
