@@ -153,3 +153,15 @@ def test_version_4_run_that_stopped_with_two_components(tmp_path):
     )
     assert resumed.seed == 7 and resumed.exact and resumed.settings["components"] == 2
     assert (resumed.samples[:, 0] > 0).double().mean() == pytest.approx(0.38, abs=0.12)
+
+
+def test_version_3_run_of_a_model_whose_stream_the_twin_then_lacked(tmp_path):
+    site = shutil.copytree(FORMATS / "saved-run-3-stream", tmp_path / "site")
+    problem, states = load_problem(site / "site.toml"), sorted((site / "run").iterdir())
+    contents = [path.read_bytes() for path in states]
+    with pytest.warns(torchsmc.SamplingWarning, match="began again with today's twin|too few"):
+        resumed = torchsmc.sample(
+            problem.prior, problem.likelihood, particles=40, checkpoint=site / "run"
+        )
+    assert resumed.seed == 7 and resumed.exact and "new-twin" in resumed.diagnostics
+    assert [(site / "run/earlier" / path.name).read_bytes() for path in states] == contents

@@ -63,6 +63,8 @@ def modflow_problem(document: Document) -> Problem:
         dry, heads = cheap.predict(prior(0 * trial[None]))[0].isnan().numpy(), reader.tables[0]
         heads.refuse(dry[: len(heads.kept)], next(iter(heads.table.places)), _DRY)
 
+    exact: Any = likelihood_of(data, model.solver(observations)) if pairing.why_modflow else cheap
+    exact.of_modflow = True  # A run that an earlier release saved may have had another twin.
     machine = {"modflow": {"executable", "workers", "timeout"}}
     settings = {
         "site": file.model_dump(mode="json", exclude_none=True, warnings=False, exclude=machine),
@@ -88,9 +90,7 @@ def modflow_problem(document: Document) -> Problem:
     ]
     return Problem(
         prior=prior,
-        likelihood=likelihood_of(data, model.solver(observations))
-        if pairing.why_modflow
-        else cheap,
+        likelihood=exact,
         scene=_scene(reader, model.placement.grid, data[0] if file.heads else None),
         settings=settings,
         surrogate=Surrogate(cheap, prior) if pairing.why_modflow else None,

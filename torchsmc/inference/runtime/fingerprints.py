@@ -10,6 +10,9 @@ from torch import nn
 from torchsmc._core.tensors import CPU
 from torchsmc.inference.runtime.target import Target
 
+#: This key marks the description of a run that an earlier release saved.
+EARLIER = "saved by an earlier release"
+
 
 def fingerprint(
     name: str, target: Target, device: torch.device, dtype: torch.dtype
@@ -49,7 +52,7 @@ def fingerprint(
 def differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
     """A phrase for each entry that differs."""
     phrases = []
-    for key in dict.fromkeys([*saved, *given]):
+    for key in dict.fromkeys(key for key in (*saved, *given) if key != EARLIER):
         old, new = saved.get(key), given.get(key)
         if key == "start" and old is None:  # Such a run began from the prior.
             old = "prior" if new == "linearised" else new
@@ -57,8 +60,8 @@ def differences(saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
             if "values" in old:
                 pairs = zip(old["values"], new["values"], strict=True)
                 # A surrogate may compute in float32, and its last digits cannot bias a run.
-                # A run from before there was a choice of start had another solver, too.
-                slack = 1e-3 if key.startswith("surrogate") or "start" not in saved else 1e-5
+                # An earlier release had other solvers, too.
+                slack = 1e-3 if key.startswith("surrogate") or EARLIER in saved else 1e-5
                 same = all(math.isclose(*pair, rel_tol=slack, abs_tol=slack) for pair in pairs)
             else:
                 same = old == new

@@ -19,6 +19,7 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import CPU
 from torchsmc.inference.kernels.base import Learnt
 from torchsmc.inference.particles import Particles
+from torchsmc.inference.runtime.fingerprints import EARLIER
 from torchsmc.inference.runtime.journal import Journal
 from torchsmc.inference.runtime.ranks import Ranks
 from torchsmc.inference.state import Finding, StageRecord, State
@@ -87,6 +88,7 @@ def _upgrade(record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     for key in stale:
         if not key.endswith(("'s data", "'s noise")):
             del record["description"][key]
+    record["description"][EARLIER] = True
     if _PATH + "mend" in tensors:
         tensors[_PATH + "correction"] = tensors.pop(_PATH + "mend")
     if "notes" in tensors and _PATH + "correction" not in tensors:  # They had none on thinning.
@@ -151,6 +153,14 @@ class SavedRun:
             self._answers(),
             map_,
         )
+
+    def set_aside(self) -> Path:
+        """Move the saved run into a folder below its own, and return that."""
+        aside, self._number, self._good_numbers = self.folder / "earlier", -1, []
+        for path in sorted(self.folder.glob("*-[0-9]*.safetensors")) if self.ranks.leads else ():
+            aside.mkdir(exist_ok=True)
+            path.replace(aside / path.name)
+        return aside
 
     def _answers(self) -> list[Tensor]:
         """From the journals of however many ranks there were. Each entry counts once."""

@@ -10,10 +10,11 @@ from typing import Any
 
 from torchsmc._core.errors import InputError
 from torchsmc.inference.kernels.names import name_of
-from torchsmc.inference.runtime.fingerprints import differences, fingerprint
+from torchsmc.inference.runtime.fingerprints import EARLIER, differences, fingerprint
 from torchsmc.inference.runtime.saved_run import SavedRun
 from torchsmc.inference.settings import DESCENTS
 from torchsmc.inference.smc.sampler import Sampler
+from torchsmc.inference.state import Finding
 
 
 class Terminated(KeyboardInterrupt):
@@ -73,6 +74,16 @@ def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
     return description
 
 
+def _has_a_new_twin(sampler: Sampler, saved: dict[str, Any], changes: list[str]) -> bool:
+    """Whether the run differs only in the surrogate that a MODFLOW model then came with."""
+    return (
+        EARLIER in saved
+        and saved["the use of a surrogate"]
+        and getattr(sampler.target.likelihood, "of_modflow", False)
+        and all("surrogate" in change or "'s values" in change for change in changes)
+    )
+
+
 def run_saved(
     sampler: Sampler, store: SavedRun, seed: int, seed_given: bool, observer: Callable[[], None]
 ) -> tuple[int, float]:
@@ -81,7 +92,15 @@ def run_saved(
     if saved and not seed_given:
         seed = saved.description["seed"]
     description = _describe(sampler, seed)
-    if saved and (changes := differences(saved.description, description)):
+    changes = differences(saved.description, description) if saved else []
+    if saved and changes and _has_a_new_twin(sampler, saved.description, changes):
+        text = (
+            "The run was saved by an earlier release, whose twin lacked a part of this model. It "
+            f"began again with today's twin; the saved states are in {store.set_aside()}."
+        )
+        store.warn(Finding("new-twin", text))
+        saved, changes = None, []
+    if changes:
         raise InputError(
             f"The run saved in {store.folder} is another run: {'; '.join(changes)}. Give the same "
             "data and settings to resume it, or another folder to start afresh."
