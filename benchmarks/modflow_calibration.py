@@ -62,7 +62,7 @@ class Trial:
 
     def heads(self, values: dict[str, torch.Tensor]) -> torch.Tensor:
         """MODFLOW's. A factor that the `values` lack is 1."""
-        ones = dict.fromkeys(self.modflow.wiring.names, torch.ones_like(values["u"][:, 0]))
+        ones = {f.name: torch.ones_like(values["u"][:, 0]) for f in self.modflow.wiring.factors}
         return self.modflow(ones | values)
 
     def scores(self, log_k: torch.Tensor, heads: torch.Tensor) -> list[str]:

@@ -1,4 +1,6 @@
 import gc
+import importlib
+import warnings
 
 import hypothesis
 import pytest
@@ -48,3 +50,10 @@ def either_path(request, monkeypatch):
     elif library.installed() is None:
         pytest.skip("there is no C compiler")
     return request.param
+
+
+def pytest_configure(config):
+    """ArviZ stamps a file at each day's first import, and two workers that do so at once clash."""
+    if getattr(config.option, "numprocesses", None):
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")

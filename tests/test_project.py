@@ -46,7 +46,7 @@ def test_the_docs_commands_run_at_a_small_size(tmp_path, monkeypatch):
     ]
     for _, script, *arguments in commands:
         (app, own), line = small[script], " ".join(arguments)
-        if "modflow" in line:  # It has its grid.
+        if "examples/stream" in line:  # It has its grid.
             own = own[2:]
         elif "--problem" in line and script == "sample.py":  # A survey has no small size.
             own = [*own, "--start", "prior"]
@@ -63,11 +63,12 @@ def test_the_docs_links_lead_somewhere():
 
 @pytest.mark.parametrize(
     ("page", "example"),
-    [("tutorial", "valley"), ("pumping-tests", "pumping"), ("modflow", "modflow")],
+    [("tutorial", "valley"), ("pumping-tests", "pumping"), ("modflow", "stream")],
 )
 def test_a_page_shows_its_example_file(page, example):
     text = (ROOT / "examples" / example / "site.toml").read_text(encoding="utf-8")
-    assert blocks(ROOT / f"docs/{page}.md", "toml")[-1] in text
+    shown = blocks(ROOT / f"docs/{page}.md", "toml")
+    assert all(block in text for block in (shown if page == "modflow" else shown[-1:]))
 
 
 @pytest.mark.parametrize(
@@ -101,6 +102,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "surrogates --problems dense --choices none coarse",
         "modflow_twin --parts random speed",
         "modflow_calibration",
+        "modflow_parameters",
         "wells --folds 0",
         "calibration",
         "calibration --river",

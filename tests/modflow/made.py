@@ -16,9 +16,9 @@ from torchsmc.flow.layered.packages.features import FeaturePackage
 from torchsmc.flow.layered.readout import Gauge, Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.flow.layered.terms import EXCHANGE
-from torchsmc.modflow.parameters import on_every_row
 from torchsmc.modflow.program import Program, find_program
 from torchsmc.modflow.reading import Files, Source
+from torchsmc.modflow.wiring import adjustment
 
 MODFLOW = find_program(None, Path())
 needs_modflow = pytest.mark.skipif(MODFLOW is None, reason="MODFLOW 6 (mf6) is not installed")
@@ -229,6 +229,13 @@ def random_model(folder, seed):
     _stresses(model, domain, len(periods), random)
     whole.write_simulation(silent=True)
     return folder
+
+
+def on_every_row(source, target, place):
+    rows = source.packages[target[0]].rows
+    return adjustment(
+        source, target, lambda n: np.full((1, len(rows(target[1], n)["cell"])), place)
+    )
 
 
 class Pair:

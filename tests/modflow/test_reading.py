@@ -169,8 +169,7 @@ def test_places_and_times(tmp_path):
     for arguments, said in ((("time", 302), "0 to 301"), (("remark", 1), "no column of times")):
         with pytest.raises(InputError, match=said):
             heads(*arguments)
-    with pytest.raises(InputError, match="dry at the prior's mean"):
-        heads("time", 1, place="1,1,9")
+    torch.testing.assert_close(heads("time", 1, place="1,1,9"), heads("time", 1, place="2,1,9"))
 
 
 @pytest.mark.parametrize("most", [1500, 10])

@@ -39,12 +39,14 @@ class Trace:
 
     Attributes:
         tolerance: The relative error that tangents may have.
+        logarithms: Each result of `exp`, by its identity, and what it was made of.
     """
 
     def __init__(self, tolerance: float) -> None:
         self.tolerance = tolerance
         self._sources: list[tuple[Tensor, Callable[[], Tensor]]] = []
         self._known: dict[int, _Known] = {}
+        self.logarithms: dict[int, tuple[Tensor, Tensor]] = {}
 
     def source(self, value: Tensor, tangent: Callable[[], Tensor]) -> Tensor:
         """`value`, in a graph of its own. `tangent` is called only if the result depends on it."""
@@ -108,6 +110,22 @@ def affine(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
         return (function(*flat) - origin).unflatten(0, lead)
 
     return trace.source(value, tangent)
+
+
+def exp(logarithm: Tensor) -> Tensor:
+    """The exponential, which `log` undoes without losing tangents that all samples share."""
+    value = logarithm.exp()
+    if trace := active():
+        trace.logarithms[id(value)] = (value, logarithm)
+    return value
+
+
+def log(value: Tensor) -> Tensor:
+    """The logarithm."""
+    trace = active()
+    return (
+        trace.logarithms[id(value)][1] if trace and id(value) in trace.logarithms else value.log()
+    )
 
 
 def jvp(

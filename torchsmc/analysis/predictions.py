@@ -7,22 +7,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc._core.tensors import Values, map_values
+from torchsmc._core.tensors import Values
 from torchsmc.analysis.intervals import STATISTICS, summarised
 from torchsmc.inference.posterior import Posterior
 from torchsmc.problem.base import Problem
-from torchsmc.problem.model import Model
 from torchsmc.problem.observations import Columns, Observation
+from torchsmc.problem.parameters import Parameters
 
 #: So many samples are solved, and so many readings summarised, at a time.
 _CHUNK = 250
 
 
-def thinned(model: Model, posterior: Posterior, most: int) -> Values:
-    """At most so many evenly spaced samples, on the CPU and with the field in the cells."""
-    stride = math.ceil(len(posterior.coordinates) / most)
-    values = map_values(lambda part: part[::stride].cpu().double(), posterior.samples)
-    return values | {"u": model.placement.in_cells(values["u"])}
+def spaced(count: int, most: int) -> slice:
+    """At most so many of `count` samples, evenly spaced."""
+    return slice(None, None, math.ceil(count / most))
+
+
+def thinned(problem: Problem, posterior: Posterior, most: int) -> Values:
+    """Those samples, on the CPU and as the model takes them, even if they were stored."""
+    assert problem.model is not None and isinstance(problem.prior, Parameters)
+    rows, named = spaced(len(posterior.coordinates), most), problem.prior.named
+    values = {
+        n: named[n].restored(part[rows].cpu().double()) for n, part in posterior.samples.items()
+    }
+    return values | {"u": problem.model.placement.in_cells(values["u"])}
 
 
 class Solutions:
@@ -39,7 +47,7 @@ class Solutions:
         model, self._data = problem.model, problem.data
         assert model is not None
         observations = [*filter(None, [model.heads]), *observations]
-        self.values = thinned(model, posterior, model.affordable(observations))
+        self.values = thinned(problem, posterior, model.affordable(observations))
         chunks = zip(*(part.split(_CHUNK) for part in self.values.values()), strict=True)
         solve = model.solver(observations)
         self._solutions = [solve(dict(zip(self.values, parts, strict=True))) for parts in chunks]

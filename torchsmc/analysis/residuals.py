@@ -16,6 +16,8 @@ from torchsmc.problem.observations import HEAD, Columns, Observation
 
 #: A field that fits most wells closely makes their residuals small, but not the noise.
 _LEAST_TYPICAL = 0.4
+#: Successive residuals with this correlation make the error bars a third too narrow.
+_ALIKE = 0.35
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,34 @@ def _of_heads(problem: Problem, fit: DataFit) -> list[str]:
             f"The residuals are {scatter:.1f} times the noise, so the error bars are too narrow. "
             "Raise the noise, refine the grid, or reconsider the boundary and the prior."
         )
+    return found
+
+
+def serial_warnings(problem: Problem, fits: list[DataFit]) -> list[str]:
+    """About a well's successive residuals that are alike, where the table's noise does not say
+    so."""
+    found = []
+    for (observation, _, noise, section), fit in zip(problem.data, fits, strict=False):
+        series, times, drift = observation.series, observation.times, getattr(noise, "drift", 0.0)
+        if series is None or times is None or not (isinstance(drift, float) and not drift):
+            continue
+        order, well = np.lexsort((times, series)), np.unique(series, return_inverse=True)[1]
+        residuals, counts = fit.residuals.clip(-10 * fit.limit, 10 * fit.limit), np.bincount(well)
+        if not noise.independent:  # It has an offset.
+            residuals = residuals - (np.bincount(well, residuals) / counts)[well]
+        same = np.diff(series[order]) == 0
+        early, late = residuals[order][:-1][same], residuals[order][1:][same]
+        alike = early @ late / max(np.linalg.norm(early) * np.linalg.norm(late), 1e-300)
+        if alike > max(_ALIKE, 4 / math.sqrt(max(len(early), 1))):
+            worth = (1 + (counts - 1) * (1 - alike) / (1 + alike)).sum()
+            found.append(
+                f"{section}: successive residuals of one well or gauge have a correlation of "
+                f"{alike:.2f}, so its {len(series):,} readings are worth about {worth:,.0f} and "
+                f"the "
+                'error bars are too narrow. State the error that they share: drift = "unknown"'
+                + ', or offset = "unknown"' * noise.independent
+                + "."
+            )
     return found
 
 

@@ -30,13 +30,14 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
     """Complete a posterior with its problem's places, maps and warnings."""
     fits, scene, model = residuals.data_fits(problem, posterior), problem.scene, problem.model
     found = [*residuals.misfit_warnings(problem, fits), *residuals.untold(problem, posterior)]
+    found += residuals.serial_warnings(problem, fits)
     warnings = [*problem.warnings, *posterior.warnings, *found]
     if model is None:
         observed = posterior.observed | dict(zip("xy" * len(fits), scene.points.T, strict=False))
         grids = {"u": scene.grid}
         return Results(replace(posterior, warnings=warnings, grids=grids, observed=observed), fits)
 
-    warnings += model.check(thinned(model, posterior, _CHECKED))
+    warnings += model.check(thinned(problem, posterior, _CHECKED))
     placement, requested = model.placement, problem.request and problem.request.observation
     solutions = Solutions(problem, posterior, list(filter(None, [model.balance, requested])))
     fields = placement.in_cells(posterior.samples["u"].cpu())
@@ -53,10 +54,16 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
         "unit_of_flow": model.balance.unit if model.balance else "",
         "crs": placement.crs and placement.crs.to_wkt(),
     }
+    named = problem.prior.named
+    samples = {n: named[n].stored(named[n].restored(part)) for n, part in posterior.samples.items()}
+    axes = {name: tuple(each.axes) for name, each in named.items()} | {"u": placement.dimensions}
     posterior = replace(
         posterior,
-        samples=posterior.samples | {"u": placement.as_arrays(fields)},
-        dimensions={"u": placement.dimensions} if placement.dimensions else {},
+        samples=samples | {"u": placement.as_arrays(fields)},
+        dimensions={name: each for name, each in axes.items() if each},
+        labels={
+            axis: list(own) for each in named.values() for axis, own in each.axes.items() if own
+        },
         grids={"u": placement.grid} if placement.grid else {},
         observed=posterior.observed | described,
         maps=_maps(placement, mapped),

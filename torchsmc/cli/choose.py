@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torchsmc._core.errors import InputError, positive, suggestion
 from torchsmc.cli.options import ProblemOptions
-from torchsmc.inputs.schema import MAX_CELLS
+from torchsmc.inputs.quantities import MAX_CELLS
 from torchsmc.problem.base import Problem
 from torchsmc.problems import rough, unit_square
 from torchsmc.problems.aristoff_bangerth import NOISE, aristoff_bangerth

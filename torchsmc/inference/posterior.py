@@ -70,7 +70,8 @@ class Posterior:
         grids: The grid of each part that is a field. An unnamed prior's values are called `"u"`.
         observed: Columns `[m]` that describe the data: `value`, and `x`, `y`, `noise` if known.
         maps: For a site: `mean ln T`, `std ln T`, `mean head` and `std head`, on the grid of `u`.
-        dimensions: The names of a part's axes, if it is on a MODFLOW grid; they count from 1.
+        dimensions: The names of a part's axes, such as those of a MODFLOW grid. They count from 1,
+            unless they have `labels`: of zones, entries or boundnames.
         chains: The independent runs, whose samples follow one another. `stages` are the first's.
         rhat: Their largest R-hat, of the log-likelihood and the leading coordinates.
         solves_saved: An estimate of the exact evaluations that the surrogate saved, net of its
@@ -104,6 +105,7 @@ class Posterior:
     observed: dict[str, np.ndarray] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    labels: dict[str, list[Any]] = field(default_factory=dict)
     chains: int = 1
     approximations: list[str] = field(default_factory=list)
     diagnostics: dict[str, str] = field(default_factory=dict)
@@ -219,6 +221,7 @@ class Posterior:
             observed={str(name): column.values for name, column in observed.items()},
             maps=results.maps_of(groups["maps"]) if "maps" in groups else {},
             dimensions={k: tuple(v) for k, v in summary.get("dimensions", {}).items()},
+            labels=summary.get("labels", {}),
             **optional,
             start=summary.get("start", "prior"),
             chains=summary.get("chains", 1),
@@ -265,6 +268,7 @@ class Posterior:
             "parts": list(named),
             "unknowns": numbers,
             "dimensions": self.dimensions,
+            "labels": self.labels,
             "grids": {name: dataclasses.asdict(grid) for name, grid in self.grids.items()},
         }
 
@@ -282,9 +286,8 @@ class Posterior:
             dimensions = tuple(f"{name}_dim_{axis}" for axis in range(part.ndim - 1))
             if name in self.dimensions:
                 dimensions = self.dimensions[name]
-                axes |= {
-                    d: np.arange(n) + 1 for d, n in zip(dimensions, part.shape[1:], strict=True)
-                }
+                sizes = zip(dimensions, part.shape[1:], strict=True)
+                axes |= {d: np.array(self.labels.get(d, range(1, n + 1))) for d, n in sizes}
             elif grid := self.grids.get(name):
                 if grid == shared and not {"x", "y"} & parts.keys():
                     dimensions = ("x", "y")[: grid.ndim]

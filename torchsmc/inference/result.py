@@ -63,14 +63,14 @@ def _pointwise(
     noise = likelihood.noise_levels(samples, predictions)
     logs = (
         likelihood._log_normalisers(noise)
-        - likelihood._standardised(predictions, noise).square() / 2
+        - likelihood._standardised(predictions, noise, samples).square() / 2
     )
     if not torch.allclose(logs.sum(1), particles.log_likelihood, rtol=1e-2, atol=0.5):
         return {}  # A subclass has a density of its own.
     normal = draws.normal(
         predictions.shape, draws.seeded(torch.Generator(logs.device), seed + 1), logs.dtype
     )
-    replicates = predictions + likelihood._errors(normal, noise)
+    replicates = predictions + likelihood._errors(normal, noise, samples)
     return {
         "pointwise": logs.to(particles.predictions),
         "replicates": replicates.to(particles.predictions),

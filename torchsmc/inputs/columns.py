@@ -26,6 +26,7 @@ _DATES = (
     "readingdate",
 )
 _TRANSMISSIVITY = Column("value", None, ("transmissivity", "t"), meaning=Meaning.TRANSMISSIVITY)
+_CONDUCTIVITY = Column("value", None, ("conductivity", "kh", "hk"), meaning=Meaning.CONDUCTIVITY)
 _A_DEPTH = (
     "is a depth to water, which rises where the head falls. Add the level that it is measured from "
     '(with join, if another table has it), and name both: depth = "…" and ground = "…".'
@@ -153,7 +154,7 @@ def head_values(found: TableRows, units: Units) -> tuple[np.ndarray, np.ndarray 
 
 
 def read_transmissivities(document: Document, section: Measurements) -> TableRows:
-    """The values as they are written; `in_logarithms` says what they are."""
+    """The values as they are written; `log_values` says what they are."""
     readings = [[replace(_TRANSMISSIVITY, given=section.value)]]
     wrong = {Meaning.CONDUCTIVITY: _A_CONDUCTIVITY}
     return chosen(
@@ -161,7 +162,34 @@ def read_transmissivities(document: Document, section: Measurements) -> TableRow
     )
 
 
-def in_logarithms(found: TableRows, said_to_be: bool) -> np.ndarray:
+def read_conductivities(
+    document: Document, section: Measurements, places: list[list[Column]], of_k: bool
+) -> tuple[TableRows, bool]:
+    """The same for K or T, with the first of `places` that fits; and whether they are K."""
+    kinds = (_CONDUCTIVITY, _TRANSMISSIVITY)[:: 1 if of_k else -1]
+    readings = [[replace(column, given=section.value)] for column in kinds]
+    table = _read(source_of(document, section), section, readings, {}, places)
+    meaning = meaning_of(table.title("value"))
+    of_k = meaning == Meaning.CONDUCTIVITY or (of_k and meaning != Meaning.TRANSMISSIVITY)
+    table.notes.append(f"Took {table.title('value')!r} for {'K' if of_k else 'T'}.")
+    return chosen(usable_rows(table), section), of_k
+
+
+def log_values(
+    found: TableRows, said_to_be: bool, units: Units, kind: str
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Their natural logarithms in `units`, and the noise of those if the table gives it."""
+    table, base = found.table, logarithm_in(found.table.title("value"))
+    values = _in_logarithms(found, said_to_be) + np.log(units.of_column(table, "value", kind))
+    noise = 1 / found.column("weight") if "weight" in table.numbers else None
+    if "noise" in table.numbers:
+        noise = found.column("noise") * (np.log(10) if base == "10" else 1)
+        if table.unit("noise") and not base:
+            noise = found.column("noise") * units.of_column(table, "noise", kind) / np.exp(values)
+    return values, noise
+
+
+def _in_logarithms(found: TableRows, said_to_be: bool) -> np.ndarray:
     """ln T, in the column's own unit. The title counts for more than the key `log`."""
     table, values = found.table, found.column("value")
     base, title = logarithm_in(table.title("value")), table.title("value")

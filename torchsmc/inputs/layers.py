@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
-from torchsmc.inputs.coordinates import crs_named, in_degrees, possible_degrees
+from torchsmc.inputs.coordinates import Plane, crs_named, in_degrees, possible_degrees, projected
 from torchsmc.inputs.tables.headers import NAME, Column
 from torchsmc.inputs.tables.reading import Source, read_table
 from torchsmc.inputs.tables.text import decode, read_bytes
@@ -215,3 +215,33 @@ def _of_vertices(path: Path) -> Layer:
             shapes, start = [*shapes, gis("shapely").LineString(points[start:end])], end
     crs = None if degrees is None else crs_named("EPSG:4326")
     return Layer(path, shapes, crs=crs, notes=found.table.notes)
+
+
+def _check_vertices(layer: Layer) -> None:
+    """A vertex at 0, 0 or with a lost decimal point would make the site a sliver."""
+    vertices = np.unique(layer.vertices, axis=0)
+    distances = np.linalg.norm(vertices - np.median(vertices, 0), axis=1)
+    if len(vertices) > 3 and distances.max() > 100 * np.sort(distances)[-2]:
+        x, y = vertices[distances.argmax()]
+        raise InputError(
+            f"{layer.path} has a vertex at ({x:.10g}, {y:.10g}), over 100 times as far out as any "
+            "other. Correct it, or remove it."
+        )
+
+
+def in_plane(layer: Layer, plane: Plane) -> Layer:
+    """The layer, projected. One without a CRS is taken to be in the wells' system."""
+    _check_vertices(layer)
+    source = layer.crs
+    if source is None and plane.degrees is not None and possible_degrees(layer.vertices):
+        source = plane.degrees
+    if layer.crs is None and layer.path.suffix.lower() in (".shp", ".zip", ".gpkg"):
+        layer.notes.append(f"{layer.path} has no CRS (no .prj); it was taken to be the wells'.")
+    if source is None or plane.crs is None:
+        return layer
+    shapes = gis("shapely").transform(layer.shapes, lambda xy: projected(xy, source, plane.crs))
+    if not np.isfinite(gis("shapely").get_coordinates(shapes)).all():
+        raise InputError(
+            f"{layer.path} cannot be projected from {source.name} to {plane.crs.name}."
+        )
+    return Layer(layer.path, list(shapes), layer.attributes, plane.crs, layer.notes)

@@ -3,15 +3,17 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from torchsmc._core.errors import InputError
+from torchsmc.inputs.quantities import Section, Settled
 from torchsmc.inputs.schema import VERSION, ProblemFile
 from torchsmc.inputs.tables.text import decode, read_bytes
 from torchsmc.inputs.units import Units
 
+Entry = TypeVar("Entry", bound=Section)
 MAX_BYTES = 4 * 10**6
 #: The parser's time grows as the square of a dotted key's parts.
 _LONG_KEY = re.compile(r"(?:\.[^.=,\n]{1,200}){64}")
@@ -55,6 +57,15 @@ class Document:
         except ValidationError as error:
             raise InputError(f"{self.path}: {_complaint(error.errors()[0])}") from error
 
+    def entry(self, kind: type[Entry], key: str, number: int, context: Settled) -> Entry:
+        """One of the list `[[key]]`, once the model has told what its numbers are of."""
+        try:
+            return kind.model_validate(self._content[key][number], context=context)
+        except ValidationError as error:
+            first: Any = error.errors()[0]
+            where = first | {"loc": (key, number, *first["loc"])}
+            raise InputError(f"{self.path}: {_complaint(where)}") from error
+
     def beside(self, name: str) -> Path:
         """The file that it calls `name`, which may have been typed on Windows."""
         path = self.path.parent / Path(name).expanduser()
@@ -68,10 +79,12 @@ def _complaint(error: Any) -> str:
         return f"{place} is missing; add it."
     if error["type"] == "value_error":
         return f"in {place}, {error['ctx']['error']}"
-    if place in ("wells", "lines"):
+    if error["type"] == "tuple_type" and len(keys) == 1:
         return f"write each one under its own [[{place}]], with double brackets."
     huge = isinstance(error["input"], int) and abs(error["input"]) > 10**100
     given = "a huge number" if huge else repr(error["input"])[:80]
+    if error["type"] == "union_tag_invalid":
+        return f"{place} cannot be {given}."
     if error["type"] == "model_type":
         return f"{place} must be a table of keys, not {given}."
     return f"{place} is {given}. {error['msg']}."

@@ -1,12 +1,15 @@
 """Measurements that know what they are, and where and when they were made."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.inputs.tables.joining import well_key
 from torchsmc.inputs.tables.usable import TableRows
+from torchsmc.inputs.units import KINDS
 
 #: The most data of one kind, once repeated readings are averaged.
 MAX_DATA = 20_000
@@ -17,11 +20,12 @@ class Readings:
     """Data of one kind, in the site's units.
 
     Attributes:
-        kind: `"head"`, `"ln T"` or `"drawdown"`.
+        kind: Such as `"head"`, `"ln T"` or `"drawdown"`.
         source: The row that each came from; of repeated readings, the first.
         points: `[m, 2]`.
         noise: `[m]`, if the table gives it.
         scatter: `[m]`, the standard error of a mean of repeated readings. It adds to the noise.
+        names: Of their wells or gauges, unless they are the table's.
     """
 
     kind: str
@@ -30,11 +34,30 @@ class Readings:
     values: np.ndarray
     noise: np.ndarray | None
     scatter: np.ndarray
+    names: Sequence[str] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        source: TableRows,
+        points: np.ndarray,
+        values: np.ndarray,
+        noise: np.ndarray | None,
+    ) -> Self:
+        """With a datum for each row."""
+        return cls(kind, source, points, values, noise, np.zeros(len(values)))
+
+    @property
+    def quantity(self) -> str:
+        """Their kind among those of `Units`; empty for a logarithm."""
+        usual = self.kind if self.kind in KINDS else "head"
+        return {"ln T": "", "ln K": "", "flow": "rate"}.get(self.kind, usual)
 
     @property
     def wells(self) -> list[str]:
         """Each one's well."""
-        return self.source.names
+        return self.source.names if self.names is None else list(self.names)
 
 
 def _nests(found: TableRows, place: np.ndarray, values: np.ndarray) -> list[str]:
@@ -71,7 +94,7 @@ def by_well(
         place = place + names * len(points)
     _, first, well, counts = np.unique(place, True, True, True)
     if len(first) == len(points):
-        return Readings(kind, found, points, values, noise, np.zeros(len(points)))
+        return Readings.of(kind, found, points, values, noise)
     weights = np.ones(len(values)) if noise is None else noise**-2
     means = np.bincount(well, weights * values) / np.bincount(well, weights)
     spread = np.sqrt(np.square(values - means[well]).sum() / (len(values) - len(first)))

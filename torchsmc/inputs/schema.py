@@ -5,143 +5,49 @@ those imply as the context, to convert its numbers.
 """
 
 import datetime
-import math
 import re
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Discriminator,
-    Field,
-    Tag,
-    ValidationInfo,
-    field_validator,
-    model_validator,
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from torchsmc.inputs.quantities import (
+    SPREAD,
+    VALUE,
+    Cells,
+    ColumnName,
+    Error,
+    Extents,
+    Fluxes,
+    Length,
+    Level,
+    Levels,
+    Mean,
+    Name,
+    Noise,
+    Number,
+    PerLength,
+    Place,
+    Positive,
+    Quantity,
+    Section,
+    Size,
+    Spreads,
+    Unknown,
+    measured,
 )
-
-from torchsmc._core.errors import suggestion
 from torchsmc.inputs.tables.dates import Span, span_of
 
 VERSION = 1
-MAX_CELLS = 1024
-_AMOUNT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)(?:\s*([^\d\s.,].*?))?\s*")
-
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-Positive = Annotated[Number, Field(gt=0)]
-Cells = Annotated[int, Field(ge=2, le=MAX_CELLS)]
-Name = Annotated[str, Field(min_length=1)]
-ColumnName = Annotated[
-    Annotated[Name, Tag("<name>")] | Annotated[int, Tag("<number>"), Field(ge=1, strict=True)],
-    Discriminator(lambda value: "<name>" if isinstance(value, str) else "<number>"),
-]
 
 
-def _measured(kind: str, *, logarithm: bool = False) -> BeforeValidator:
-    """Lets a number, or an unknown's two, be text with a unit for that kind of quantity."""
-
-    def convert(value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, dict):
-            return {
-                k: v if logarithm and k == "std" else convert(v, info) for k, v in value.items()
-            }
-        if isinstance(value, int) and abs(value) > 1e300:
-            raise ValueError("the number is too large.")
-        found = _AMOUNT.fullmatch(value[:100].replace("−", "-")) if isinstance(value, str) else None
-        if found is None:
-            return value
-        number, unit = float(found[1]), found[2]
-        if unit and "_" in unit:  # It is a column's name, such as 2_sigma.
-            return value
-        if not unit or info.context is None:
-            return number
-        if not kind:
-            raise ValueError(f"this number has no unit, but it is given as {unit!r}.")
-        if logarithm and number <= 0:
-            raise ValueError("a transmissivity must be positive.")
-        number *= info.context.factor(unit, kind)
-        return math.log(number) if logarithm else number
-
-    return BeforeValidator(convert)
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                advice = suggestion(key[:60], cls.model_fields)
-                if key in ("recharge", "version"):
-                    advice = "It belongs at the top of the file, above the first [section]."
-                raise ValueError(f"there is no key {key[:60]!r}. {advice}")
-        return given
-
-
-class Unknown(_Section):
-    """A number to infer, with the mean and standard deviation of its prior."""
-
-    mean: Number
-    std: Positive
-
-
-def _kind(value: Any) -> str:
-    return (
-        "<unknown>"
-        if isinstance(value, dict)
-        else "<text>"
-        if isinstance(value, str)
-        else "<number>"
-    )
-
-
-Quantity = Annotated[
-    Annotated[Number, Tag("<number>")] | Annotated[Unknown, Tag("<unknown>")],
-    Discriminator(lambda value: "<unknown>" if isinstance(value, dict) else "<number>"),
-]
-_POSITIVE = Annotated[Positive, Tag("<number>")] | Annotated[Unknown, Tag("<unknown>")]
-Noise = Annotated[_POSITIVE | Annotated[str, Tag("<text>")], Discriminator(_kind)]
-
-Place = Annotated[Number, _measured("place")]
-Length = Annotated[Positive, _measured("place")]
-
-_UNKNOWN = Annotated[Literal["unknown"], BeforeValidator(lambda text: text.strip().casefold())]
-#: A positive number, or an unknown with a log-normal prior.
-Size = Annotated[_POSITIVE | Annotated[_UNKNOWN, Tag("<text>")], Discriminator(_kind)]
-Level = Annotated[Quantity, _measured("head")]
-PerLength = Annotated[Quantity, _measured("transmissivity")]
-
-
-def _along(one: Any, kind: str) -> Any:
-    """A number for a whole line, one for each end, or text: an attribute, or "unknown"."""
-
-    def which(value: Any) -> str:
-        return (
-            "<ends>" if isinstance(value, list) else "<text>" if isinstance(value, str) else "<one>"
-        )
-
-    choice = Annotated[one, Tag("<one>")] | Annotated[tuple[one, one], Tag("<ends>")]
-    return Annotated[choice | Annotated[Name, Tag("<text>")], Discriminator(which), _measured(kind)]
-
-
-if TYPE_CHECKING:
-    Levels = float | Unknown | str | tuple
-    Fluxes = Levels
-else:
-    Levels, Fluxes = _along(Level, "head"), _along(PerLength, "transmissivity")
-
-
-class UnitNames(_Section):
+class UnitNames(Section):
     """Of bare numbers, and of the results."""
 
     length: Name | None = None
     time: Name | None = None
 
 
-class Domain(_Section):
+class Domain(Section):
     """The outline or the rectangle, and its cells."""
 
     outline: Name | None = None
@@ -169,17 +75,67 @@ class Domain(_Section):
         return self
 
 
-class FieldSettings(_Section):
-    """The prior of log-transmissivity."""
+class Correlation(Section):
+    """How a field's values are correlated."""
 
-    mean: Annotated[Quantity, _measured("transmissivity", logarithm=True)] | None = None
-    std: Annotated[Size, _measured("")] | None = None
-    length: Annotated[Size, _measured("place")] | None = None
+    length: Annotated[Extents, measured("place")] | None = None
+    bearing: Number | None = None
+    anisotropy: Positive | None = None
     smoothness: Annotated[Positive, Field(le=10)] | None = None
     layer_correlation: Annotated[Number, Field(ge=0, le=1)] | None = None
 
+    @property
+    def ratio(self) -> float | None:
+        """Of the length along the bearing to that across it, if they differ."""
+        pair = self.length if isinstance(self.length, tuple) else None
+        return pair[0] / pair[1] if pair else self.anisotropy
 
-class Side(_Section):
+    @model_validator(mode="after")
+    def _one_ratio(self) -> Self:
+        if self.anisotropy and isinstance(self.length, tuple):
+            raise ValueError("give anisotropy or two lengths, not both.")
+        if self.bearing is not None and self.ratio is None:
+            raise ValueError("a bearing needs length = [along, across], or anisotropy.")
+        return self
+
+
+class FieldSettings(Correlation):
+    """The prior of log-transmissivity."""
+
+    mean: Annotated[Mean, measured("transmissivity", logarithm=True)] | None = None
+    std: Annotated[Spreads, measured("")] | None = None
+
+
+class Uncertain(Correlation):
+    """One of `[[parameters]]`: a factor or an offset on some of the model's inputs."""
+
+    name: Name | None = None
+    of: Name
+    package: Name | None = None
+    by: Literal["all", "layer", "zone", "entry", "boundname", "cell"] = "all"
+    zones: Name | None = None
+    attribute: Name | None = None
+    std: Annotated[Spreads, measured(SPREAD)]
+    in_time: Annotated[Positive, measured("time")] | None = None
+    layers: tuple[Annotated[int, Field(ge=1, strict=True)], ...] | None = None
+    bounds: Annotated[tuple[float, float], measured(VALUE)] | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if isinstance(self.std, str | Unknown) or isinstance(self.length, str | Unknown):
+            raise ValueError(
+                "std and length are numbers here; only those of [prior] can be unknown."
+            )
+        if (self.by == "zone") != (self.zones is not None):
+            raise ValueError('zones = "FILE" and by = "zone" go together.')
+        if self.attribute and not self.zones:
+            raise ValueError("attribute names the zones of a GIS layer, and there are no zones.")
+        if self.by != "cell" and (keys := self.model_fields_set & {*Correlation.model_fields}):
+            raise ValueError(f'{min(keys)} is for a field: add by = "cell".')
+        return self
+
+
+class Side(Section):
     """A head or a flux."""
 
     head: Level | None = None
@@ -192,7 +148,7 @@ class Side(_Section):
         return self
 
 
-class Boundary(_Section):
+class Boundary(Section):
     """A rectangle's four sides, or what holds along an outline."""
 
     outline: Literal["unknown", "no flow"] | None = None
@@ -202,16 +158,16 @@ class Boundary(_Section):
     north: Side | None = None
 
 
-class PumpingWell(_Section):
+class PumpingWell(Section):
     """A point source."""
 
     x: Place
     y: Place
-    rate: Annotated[Quantity, _measured("rate")]
+    rate: Annotated[Quantity, measured("rate")]
     name: str | None = None
 
 
-class Line(_Section):
+class Line(Section):
     """A head, a flux, a river or a drain, along the lines or polygons of a layer."""
 
     kind: Literal["head", "flux", "river", "drain"]
@@ -223,7 +179,7 @@ class Line(_Section):
     stage: Levels | None = None
     bottom: Levels | None = None
     flux: Fluxes | None = None
-    conductance: Annotated[Noise, _measured("recharge")] | None = None
+    conductance: Annotated[Noise, measured("recharge")] | None = None
 
     @property
     def level(self) -> Levels | None:
@@ -247,15 +203,19 @@ class Line(_Section):
         return self
 
 
-class TableFile(_Section):
+class TableFile(Section):
     """Where a table is."""
 
     file: Name
     sheet: ColumnName | None = None
 
 
-#: A file's name alone will do.
-Located = Annotated[TableFile, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
+def _named(given: Any) -> Any:
+    """A file's name alone will do."""
+    return {"file": given} if isinstance(given, str) else given
+
+
+Located = Annotated[TableFile, BeforeValidator(_named)]
 
 
 class Sites(TableFile):
@@ -284,11 +244,25 @@ def _period(given: Any) -> Span:
     return spans[0][0], spans[1][1]
 
 
+class Drift(Section):
+    """An error that wanders slowly: its standard deviation, and its correlation time."""
+
+    std: Error = "unknown"
+    time: Annotated[Size, measured("time")] = "unknown"
+
+
+def _error(kind: str) -> BeforeValidator:
+    return measured(kind, percent=True)
+
+
+Drifting = Annotated[Drift, BeforeValidator(lambda v: {} if v == "unknown" else v)]
+
+
 class Measurements(Sites):
     """A table of measurements."""
 
     value: ColumnName | None = None
-    noise: Annotated[Noise, _measured("")] | None = None
+    noise: Annotated[Noise, _error("")] | None = None
     weight: ColumnName | None = None
     date: Annotated[tuple[datetime.date, datetime.date], BeforeValidator(_period)] | None = None
     robust: bool | None = None
@@ -302,10 +276,33 @@ class Measurements(Sites):
         return self
 
 
-class Heads(Measurements):
+class Levelled(Measurements):
+    """A table of measurements whose unit is that of the heads."""
+
+    noise: Annotated[Noise, _error("head")] | None = None
+    drift: Annotated[Drifting, _error("head")] | None = None
+    offset: Annotated[Error, _error("head")] | None = None
+
+
+class Differences(Levelled):
+    """A table of the head in a well less that in another. Their places are those of `wells`."""
+
+    minus: ColumnName | None = None
+    wells: Annotated[Sites, BeforeValidator(_named)] | None = None
+
+
+class Observed(Measurements):
+    """A table of what a MODFLOW model's OBS files name."""
+
+    noise: Annotated[Noise, _error(VALUE)] | None = None
+    drift: Annotated[Drifting, _error(VALUE)] | None = None
+    offset: Annotated[Error, _error(VALUE)] | None = None
+    observation: Name | None = None
+
+
+class Heads(Levelled):
     """A table of heads; or of depths to water, and the levels that they are measured from."""
 
-    noise: Annotated[Noise, _measured("head")] | None = None
     depth: ColumnName | None = None
     ground: ColumnName | None = None
 
@@ -327,36 +324,38 @@ class PumpingTests(TableFile):
 
     wells: Located
     tests: Located
-    noise: Annotated[Size, _measured("head")] | None = None
-    storage: Annotated[Size, _measured("")] | None = None
-    leakage: Annotated[Size, _measured("time")] | None = None
+    noise: Annotated[Error, _error("head")] | None = None
+    storage: Annotated[Size, measured("")] | None = None
+    leakage: Annotated[Size, measured("time")] | None = None
     robust: bool | None = None
 
 
 class Flows(Measurements):
     """A table of flows through a MODFLOW model's packages."""
 
-    noise: Annotated[Noise, _measured("rate")] | None = None
+    noise: Annotated[Noise, _error("rate")] | None = None
+    drift: Annotated[Drifting, _error("rate")] | None = None
+    offset: Annotated[Error, _error("rate")] | None = None
     package: Name | None = None
 
 
-class Modflow(_Section):
+class Modflow(Section):
     """A MODFLOW 6 simulation, and how to run it."""
 
     simulation: Name
     executable: Name | None = None
     model: Name | None = None
-    factors: dict[str, Positive] = {}
+    factors: dict[str, Positive] = Field(default_factory=dict)
     exact: Literal["twin", "modflow"] | None = None
     workers: Annotated[int, Field(ge=1, le=4096, strict=True)] | None = None
     timeout: Positive | None = None
 
 
-class ProblemFile(_Section):
+class ProblemFile(Section):
     """A site."""
 
     version: int = VERSION
-    recharge: Annotated[Quantity, _measured("recharge")] | None = None
+    recharge: Annotated[Quantity, measured("recharge")] | None = None
     units: UnitNames | None = None
     domain: Domain = Domain()
     prior: FieldSettings = FieldSettings()
@@ -369,6 +368,10 @@ class ProblemFile(_Section):
     predict: Sites | None = None
     modflow: Modflow | None = None
     flows: Flows | None = None
+    conductivities: Transmissivities | None = None
+    differences: Differences | None = None
+    observations: tuple[Observed, ...] | None = None
+    parameters: tuple[Uncertain, ...] | None = None
 
     def _with_modflow(self) -> Self:
         clashing = self.model_fields_set & {
@@ -381,17 +384,18 @@ class ProblemFile(_Section):
         clashing |= {f"domain.{key}" for key in self.domain.model_fields_set - {"crs", "degrees"}}
         if clashing:
             raise ValueError(f"{min(clashing)} does not go with [modflow], whose model says that.")
-        if self.transmissivities:
-            raise ValueError("a MODFLOW model takes [heads] and [flows], not [transmissivities].")
-        if self.heads is None and self.flows is None:
-            raise ValueError("heads is missing; add [heads], or [flows].")
+        others = (self.observations, self.differences, self.transmissivities, self.conductivities)
+        if not (self.heads or self.flows or any(others)):
+            raise ValueError("heads is missing; add [heads], [flows] or [[observations]].")
         return self
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.differences and not (self.differences.wells or self.heads):
+            raise ValueError('[differences] needs the places of its wells: add wells = "FILE".')
         if self.modflow:
             return self._with_modflow()
-        for name in ("heads", "transmissivities", "predict", "prior"):
+        for name in ("heads", "transmissivities", "differences", "predict", "prior"):
             given = getattr(getattr(self, name), "model_fields_set", set[str]())
             if keys := given & {
                 "row",
@@ -401,10 +405,18 @@ class ProblemFile(_Section):
                 "time",
                 "first_index",
                 "layer_correlation",
+                "drift",
+                "offset",
             }:
                 raise ValueError(f"{name}.{min(keys)} is a key for [modflow] only.")
-        if self.flows:
-            raise ValueError("[flows] is for [modflow] only.")
+        for name in self.model_fields_set & {"flows", "observations", "conductivities"}:
+            raise ValueError(f"[{name}] is for [modflow] only.")
+        if isinstance(self.prior.std, tuple) or self.prior.mean == "unknown":
+            raise ValueError(
+                'a list for prior.std, and prior.mean = "unknown", are for [modflow] only.'
+            )
+        if self.differences and not self.heads:
+            raise ValueError("[differences] needs [heads] too, which set the heads' level.")
         if self.heads is None and self.pumping_tests is None:
             raise ValueError("heads is missing; add [heads], or [pumping_tests].")
         sides = self.boundary.model_fields_set - {"outline"}

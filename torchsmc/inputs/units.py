@@ -20,6 +20,11 @@ KINDS = {
     "recharge": (1, -1, "a length per time, such as mm/yr"),
     "transmissivity": (2, -1, "an area per time, such as m2/d"),
     "rate": (3, -1, "a volume per time, such as L/s"),
+    "conductance": (2, -1, "an area per time, such as m2/d"),
+    "area": (2, 0, "an area"),
+    "volume": (3, 0, "a volume"),
+    "per length": (-1, 0, "one over a length, such as 1/m"),
+    "per time": (0, -1, "one over a time, such as 1/d"),
 }
 #: What titles have in brackets that is no unit: a coordinate system, a datum, a date, a source.
 _REMARK = re.compile(

@@ -27,6 +27,8 @@ class GaussianLikelihood(Follower):
 
     data: Tensor
     noise: Any
+    #: Whether unknowns decide how the errors are combined into independent ones.
+    _recombines = False
 
     def __init__(
         self, forward: Callable[[Values], ArrayLike], data: ArrayLike, noise: ArrayLike
@@ -76,9 +78,13 @@ class GaussianLikelihood(Follower):
             return self.constant("noise", like)
         return as_floats(self.noise(values)).to(like).reshape(len(like), -1).expand_as(like)
 
-    def _standardised(self, predictions: Tensor, noise: Tensor) -> Tensor:
+    def _standardised(self, predictions: Tensor, noise: Tensor, values: Values) -> Tensor:
         """The residuals `[batch, m]` whose squares sum to the misfit."""
-        return (predictions - self.constant("data", predictions)) / noise
+        return self._decorrelated(predictions - self.constant("data", predictions), values) / noise
+
+    def _decorrelated(self, errors: Tensor, values: Values, inverse: bool = False) -> Tensor:
+        """The independent combinations of `errors` `[..., batch, m]`, which `noise` describes."""
+        return errors
 
     def _log_normalisers(self, noise: Tensor) -> Tensor:
         """Each datum's log density at a residual of zero."""
@@ -88,15 +94,15 @@ class GaussianLikelihood(Follower):
         """How fast half of each squared residual falls as the log of its noise rises."""
         return residuals.square()
 
-    def _errors(self, normal: Tensor, noise: Tensor) -> Tensor:
+    def _errors(self, normal: Tensor, noise: Tensor, values: Values) -> Tensor:
         """Draws of each datum's error, from standard normal ones."""
-        return noise * normal
+        return self._decorrelated(noise * normal, values, inverse=True)
 
     def log_density(self, predictions: Tensor, values: Values) -> Tensor:
         """The log-likelihoods of `predictions`, summed in float64; NaN where a solve failed."""
         predictions = predictions.double()
         noise = self.noise_levels(values, predictions)
-        misfit = self._standardised(predictions, noise).square().sum(-1)
+        misfit = self._standardised(predictions, noise, values).square().sum(-1)
         density = self._log_normalisers(noise).sum(-1) - misfit / 2
         return density.where(predictions.sum(-1).isfinite(), math.nan)
 

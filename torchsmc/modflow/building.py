@@ -1,5 +1,6 @@
 """From a problem file with `[modflow]` to a problem."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -9,28 +10,28 @@ import torch
 
 from torchsmc._core.errors import InputError, SolveError
 from torchsmc._core.grid import Grid
+from torchsmc._core.tensors import Values
+from torchsmc.flow.layered.readout import Readout
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.inputs.problem_file import Document
-from torchsmc.inputs.schema import ProblemFile
 from torchsmc.inputs.tables.unused import unheeded
 from torchsmc.inputs.unknowns import Unknowns
 from torchsmc.modflow.field import LEVEL, conductivity_prior
 from torchsmc.modflow.grids import TooLargeError
 from torchsmc.modflow.model import ModflowModel
-from torchsmc.modflow.observations import TableReader
-from torchsmc.modflow.pairing import Pairing
-from torchsmc.modflow.parameters import Wiring, factors_of
+from torchsmc.modflow.observations import DRY, RunObservation, Solution
+from torchsmc.modflow.pairing import Pairing, Watched
+from torchsmc.modflow.parameters import FactorReader
 from torchsmc.modflow.placing import Placing, units_of
 from torchsmc.modflow.program import RefusalError, find_program, run
 from torchsmc.modflow.reading import Files, Source
 from torchsmc.modflow.staging import simulation_folder
-from torchsmc.problem.base import Problem, data_checksum
+from torchsmc.modflow.tables import TableReader
+from torchsmc.modflow.wiring import Wiring, on_conductivity
+from torchsmc.problem.base import Problem, data_checksum, prior_checksum
 from torchsmc.problem.noise import Data, likelihood_of
+from torchsmc.problem.observations import HEAD
 from torchsmc.problem.scene import Scene
-
-#: An unknown noise is thought to be about this share of the heads' spread, or of a flow.
-_HEAD_NOISE, _FLOW_NOISE = 0.05, 0.1
-_DRY = "is in a cell that is dry at the prior's mean. Check its layer, and prior.mean."
 
 
 def modflow_problem(document: Document) -> Problem:
@@ -40,50 +41,48 @@ def modflow_problem(document: Document) -> Problem:
     files = Files(simulation_folder(document.path.parent, keys.simulation), keys.model)
     executable = find_program(keys.executable, document.path.parent)
     source = _read(files, executable)
-    units, layout = units_of(source, document.draft.units), source.layout
-    file = document.converted(units)
-    reader = TableReader(document, source, Placing(source, file, units), units)
-    unknowns = Unknowns(units)
-    factors = factors_of(source, keys.factors)
-    unknowns.parameters |= {factor.name: factor for factor in factors}
-    field = conductivity_prior(
-        layout, source.model.cells.k[: source.model.size], file.prior, unknowns
-    )
-    data, stated, least = _measured(file, reader, unknowns)
+    units, size = units_of(source, document.draft.units), source.model.size
+    file, unknowns = document.converted(units), Unknowns(units)
+    placing = Placing(source, file, units)
+    factors = FactorReader(document, source, placing, unknowns).factors
+    field = conductivity_prior(placing, source.model.cells.k[:size], file.prior, unknowns)
+    reader = TableReader(document, source, placing, unknowns)
+    data = list(reader.data(file))
     request = reader.request(file.predict) if file.predict else None
+    source.lacking += reader.gauges.lacking
 
-    prior = unknowns.prior(field, LEVEL)
+    prior = unknowns.prior(field, LEVEL, on_conductivity(source, factors))
     trial = torch.randn(prior.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    samples = prior(torch.stack([0 * trial, trial / 2]))
-    pairing = Pairing(source, Wiring(source, factors), keys, executable, least, samples)
+    samples, centre = prior(torch.stack([0 * trial, trial / 2])), prior(0 * trial[None])
+    wiring, watched = Wiring(source, factors), _watched(data, centre, size)
+    pairing = Pairing(source, wiring, keys, executable, reader.least, samples, watched)
     model, observations = ModflowModel(pairing, reader), [table.observation for table in data]
     twin = model.solver(observations, by_twin=True)
     cheap = likelihood_of(data, twin)
-    if file.heads:
-        dry, heads = cheap.predict(prior(0 * trial[None]))[0].isnan().numpy(), reader.tables[0]
-        heads.refuse(dry[: len(heads.kept)], next(iter(heads.table.places)), _DRY)
-
     exact: Any = likelihood_of(data, model.solver(observations)) if pairing.why_modflow else cheap
     exact.of_modflow = True  # A run that an earlier release saved may have had another twin.
     machine = {"modflow": {"executable", "workers", "timeout"}}
+    asked = Readout.joined([each.asked for each in twin.parts], size)
     settings = {
         "site": file.model_dump(mode="json", exclude_none=True, warnings=False, exclude=machine),
         "number of data": len(cheap.data),
-        "data_checksum": data_checksum(*twin.readout[:2], cheap.data.numpy()),
-        "checksum of the noise": data_checksum(*stated),
+        "data_checksum": data_checksum(*asked[:2], cheap.data.numpy()),
+        "checksum of the noise": data_checksum(*reader.stated),
         "checksum of the MODFLOW model": files.checksum,
         "checksum of the table to predict": request and reader.tables[-1].checksum,
     }
+    if file.parameters or file.observations:
+        settings["checksum of the unknowns"] = prior_checksum(prior, data)
     tables, steps = [found.table for found in reader.tables], len(source.model.steps)
     kinds = ", ".join(dict.fromkeys(package.kind for package in source.inputs))
-    warners: list[Any] = [*tables, reader.placing.plane, units, pairing]
+    warners: list[Any] = [*tables, placing.plane, units, pairing]
     passed_over = [
         text
         for table in tables
         for text in unheeded(table, *["accuracy"] * bool(request and table is tables[-1]))
     ]
     notes = [
-        f"Read the model {files.name!r} in {files.source}: {len(layout.nodes):,} active cells, "
+        f"Read the model {files.name!r} in {files.source}: {size:,} active cells, "
         f"{steps:,} time step{'s' * (steps > 1)}, and {kinds}.",
         *(found.described() for found in reader.tables),
         *(note for table in tables for note in table.notes),
@@ -97,10 +96,46 @@ def modflow_problem(document: Document) -> Problem:
         model=model,
         data=data,
         request=request,
-        notes=[*notes, *reader.placing.plane.notes, *units.notes, *unknowns.notes, *pairing.notes],
-        warnings=[*(text for part in warners for text in part.warnings), *passed_over],
+        notes=[*notes, *placing.plane.notes, *units.notes, *unknowns.notes, *pairing.notes],
+        warnings=[
+            *(text for part in warners for text in part.warnings),
+            *passed_over,
+            *_at_the_centre(data, twin(centre)),
+        ],
         has_sources=True,
     )
+
+
+def _watched(data: list[Data], centre: Values, cells: int) -> Watched:
+    """The gauges of `[[observations]]`, for the checks against MODFLOW."""
+    readouts, noises = [Readout(np.zeros(0, int), np.zeros(0))], [np.zeros(0)]
+    for observation, _, noise, _ in data:
+        if isinstance(observation, RunObservation) and observation.kind == "observation":
+            places, times, gauges, _ = observation.readout
+            readouts.append(Readout(places[places >= cells], times[places >= cells], gauges))
+            noises.append(noise.levels(centre)[0].numpy()[observation.gauged])
+    return Watched(Readout.joined(readouts, cells), np.concatenate(noises))
+
+
+def _at_the_centre(data: list[Data], solution: Solution) -> Iterator[str]:
+    """Warnings from the prior's mean: of wells in dry cells, and of flows with the other sign."""
+    for observation, values, _, section in data:
+        names = np.array(observation.names)
+        if isinstance(observation, RunObservation) and observation.kind == HEAD:
+            answers = solution.answers[observation][0, : len(observation.asked.places)]
+            if (dry := (answers.view(len(names), -1) == DRY).all(1).numpy()).any():
+                yield (
+                    f"{section}: {', '.join(list(dict.fromkeys(names[dry]))[:8])} would be dry at "
+                    "the prior's mean. A dry well reads the head of the highest wet cell beneath "
+                    "it, or else the model's base. Check its layer, and prior.mean."
+                )
+        elif observation.kind == "observation":
+            agree = np.sign(observation.read(solution)[0].numpy() * values)
+            for name in (name for name in np.unique(names) if (agree[names == name] < 0).all()):
+                yield (
+                    f"{section}: every reading of {name} has the other sign than the model gives "
+                    "it. The table must have MODFLOW's signs, in which an outflow is negative."
+                )
 
 
 def _read(files: Files, executable: Path | None) -> Source:
@@ -114,27 +149,6 @@ def _read(files: Files, executable: Path | None) -> Source:
             except RefusalError as refusal:
                 raise InputError(f"{refusal} Our own reading says: {error}") from error
         raise
-
-
-def _measured(
-    file: ProblemFile, reader: TableReader, unknowns: Unknowns
-) -> tuple[list[Data], list[np.ndarray], float]:
-    """The data, the noise that their tables state, and the least noise of a head."""
-    # Without heads, the twin must still be close on the scale of the aquifer's thickness.
-    least = 1e-3 * float(np.median(reader.layout.top - reader.layout.bottom))
-    data, stated = [], []
-    if file.heads:
-        heads, read = reader.heads(file.heads)
-        noise = unknowns.noise("noise", read, file.heads, _HEAD_NOISE * read.values.std() or least)
-        data, stated, least = [Data(heads, read.values, noise)], [read.noise], noise.least
-    if file.flows:
-        flows, read = reader.flows(file.flows)
-        typical = _FLOW_NOISE * np.abs(read.values).mean() or least
-        data.append(
-            Data(flows, read.values, unknowns.noise("flow_noise", read, file.flows, typical))
-        )
-        stated.append(read.noise)
-    return data, [noise for noise in stated if noise is not None], least
 
 
 def _scene(reader: TableReader, grid: Grid | None, heads: Data | None) -> Scene:

@@ -1,5 +1,6 @@
 """`modflow/`: the model with the posterior's mean ln K, and the samples as PEST's ensemble."""
 
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,25 +10,48 @@ import numpy as np
 from torchsmc._core.tensors import Values
 from torchsmc.modflow.inputs import write_sample
 from torchsmc.modflow.pairing import Pairing
+from torchsmc.modflow.parameters import ModelFactor
 
 #: An ensemble of more numbers than this is written only in PEST's dense binary format.
 _MOST_AS_TEXT = 5 * 10**6
 
 
+def _indexed(name: str, places: np.ndarray, shape: tuple[int, ...]) -> list[str]:
+    indices = np.stack(np.unravel_index(places, shape), 1) + 1
+    return ["_".join([name, *map(str, cell)]) for cell in indices.tolist()]
+
+
+def _names_of(factor: ModelFactor) -> list[str]:
+    names, labels = [factor.name], next(filter(None, factor.axes.values()), None)
+    if factor.active is not None:
+        names = _indexed(factor.name, factor.keys, factor.active.shape)
+    elif labels:
+        words = [re.sub(r"[^0-9a-z]+", "_", str(label).lower()).strip("_") for label in labels]
+        alike = len(set(words)) < len(words)
+        names = [f"{factor.name}_{word}" + f"_{n}" * alike for n, word in enumerate(words, 1)]
+    if "period" in factor.axes:
+        names = [f"{name}_p{period + 1}" for period in range(factor.periods) for name in names]
+    return [name.lower() for name in names]
+
+
 def parameter_names(pairing: Pairing) -> list[str]:
-    """Such as `k_1_3_16`, by the cell's indices from 1; then the factors."""
-    layout = pairing.source.layout
-    indices = np.stack(np.unravel_index(layout.nodes, layout.shape), 1) + 1
-    return ["_".join(["k", *map(str, cell)]) for cell in indices.tolist()] + pairing.wiring.names
+    """Such as `k_1_3_16`, by the cell's indices from 1; then the factors, such as
+    `upland_2_p13`."""
+    layout, factors = pairing.source.layout, pairing.wiring.factors
+    return [*_indexed("k", layout.nodes, layout.shape), *(n for f in factors for n in _names_of(f))]
 
 
 def export(folder: Path, pairing: Pairing, samples: Values) -> None:
     """Replace `folder`, once all of the new one is written."""
-    theta = pairing.wiring.theta(samples).cpu().double().numpy()
+    theta, factors = pairing.wiring.theta(samples).numpy(), pairing.wiring.factors
     with tempfile.TemporaryDirectory(prefix=".modflow-", dir=folder.parent) as scratch:
         made = Path(shutil.copytree(pairing.source.files.folder, Path(scratch, "new")))
         write_sample(pairing.source, pairing.simulation.model, made, theta.mean(0))
-        names, values = parameter_names(pairing), np.exp(theta)
+        parts = {"k": np.exp(theta[:, : pairing.source.model.size])}
+        parts |= {f.name: samples[f.name].reshape(len(theta), -1).numpy() for f in factors}
+        names, values = parameter_names(pairing), np.hstack(list(parts.values()))
+        groups = [group for group, part in parts.items() for _ in range(part.shape[1])]
+        offsets = np.isin(groups, [factor.name for factor in factors if factor.offset])
         _write_dense(made / "ensemble.bin", names, values)
         if values.size <= _MOST_AS_TEXT:
             table = np.column_stack([np.arange(len(values)), values])
@@ -39,7 +63,8 @@ def export(folder: Path, pairing: Pairing, samples: Values) -> None:
                 header=",".join(["real_name", *names]),
                 comments="",
             )
-        (made / "ensemble.pst").write_text(_control_file(names, values), encoding="utf-8")
+        control = _control_file(names, values, groups, offsets)
+        (made / "ensemble.pst").write_text(control, encoding="utf-8")
         if folder.exists():
             folder.rename(Path(scratch, "old"))
         made.rename(folder)
@@ -55,18 +80,24 @@ def _write_dense(path: Path, names: list[str], values: np.ndarray) -> None:
             file.write(np.array(len(label), "<i4").tobytes() + label + row.astype("<f8").tobytes())
 
 
-def _control_file(names: list[str], values: np.ndarray) -> str:
+def _control_file(
+    names: list[str], values: np.ndarray, groups: list[str], offsets: np.ndarray
+) -> str:
     """Only describes the parameters, as pyEMU wants beside an ensemble. PEST cannot run it."""
-    columns = (np.exp(np.log(values).mean(0)), values.min(0) / 10, values.max(0) * 10)
+    low, high, mean = values.min(0), values.max(0), values.mean(0)
+    mean[~offsets] = np.exp(np.log(values[:, ~offsets]).mean(0))
+    ends = np.where(offsets, [2 * low - high, 2 * high - low], [low / 10, high * 10])
     parameters = [
-        f"{name} log factor {mean:.9g} {low:.9g} {high:.9g} "
-        f"{'k' if name[-1].isdigit() else 'factors'} 1 0 1"
-        for name, mean, low, high in zip(names, *columns, strict=True)
+        f"{name} {'none relative' if offset else 'log factor'} {centre:.9g} {least:.9g} "
+        f"{most:.9g} {group} 1 0 1"
+        for name, group, offset, centre, least, most in zip(
+            names, groups, offsets, mean, *ends, strict=True
+        )
     ]
     sections = {
         "control data": [
             "restart estimation",
-            f"{len(names)} 1 2 0 1",
+            f"{len(names)} 1 {len(set(groups))} 0 1",
             "1 1 single point 1 0 0",
             "10 -3 0.3 0.03 10",
             "10 10 0.001",
@@ -74,7 +105,9 @@ def _control_file(names: list[str], values: np.ndarray) -> str:
             "0 0.005 4 4 0.005 4",
             "1 1 1",
         ],
-        "parameter groups": [f"{g} relative 0.01 0 switch 2 parabolic" for g in ("k", "factors")],
+        "parameter groups": [
+            f"{g} relative 0.01 0 switch 2 parabolic" for g in dict.fromkeys(groups)
+        ],
         "parameter data": parameters,
         "observation groups": ["none"],
         "observation data": ["none 0 0 none"],

@@ -1,4 +1,4 @@
-"""The prior of ln K: which basis a model's grid gets, and what the problem file leaves out."""
+"""Fields on a model's cells: which basis its grid gets, and what the problem file leaves out."""
 
 import math
 
@@ -7,53 +7,107 @@ import numpy as np
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
 from torchsmc.flow.mesh import Mesh
-from torchsmc.inputs.schema import FieldSettings, Unknown
+from torchsmc.inputs.quantities import Unknown
+from torchsmc.inputs.schema import Correlation, FieldSettings
 from torchsmc.inputs.unknowns import Unknowns
 from torchsmc.modflow.grids import Layout
+from torchsmc.modflow.placing import Placing
 from torchsmc.priors.matern import Basis, CosineBasis, CovarianceBasis, LayeredField, MeshBasis
+from torchsmc.priors.waves import WaveBasis, stretching
 
 LEVEL = "mean_log_conductivity"
-#: Up to so many columns the covariance is Matérn's exactly. Beyond, it is that of a cosine series
+#: Up to so many columns the covariance is Matérn's exactly. Beyond, it is that of a series of waves
 #: on a grid of at most so many nodes, or without coordinates of so many of the grid's own modes.
 _EXACT, _NODES, _MODES = 1500, 2**16, 600
 _CORRELATION = 0.5
 
 
+def usual_length(layout: Layout) -> float:
+    """A third of the root of the model's area."""
+    return math.sqrt(layout.area[np.unique(layout.columns, return_index=True)[1]].sum()) / 3
+
+
+def by_layer(std: tuple[float, ...], layers: np.ndarray, every: np.ndarray, key: str) -> np.ndarray:
+    """For each of some cells' `layers`, from a list for those or for `every` one of the model's."""
+    distinct, layer = np.unique(layers, return_inverse=True)
+    if len(std) == every.max() + 1:
+        return np.array(std)[layers]
+    if len(std) != len(distinct):
+        raise InputError(f"{key} has {len(std)} numbers, for {len(distinct)} layers.")
+    return np.array(std)[layer]
+
+
 def conductivity_prior(
-    layout: Layout, k: np.ndarray, given: FieldSettings, unknowns: Unknowns
+    placing: Placing, k: np.ndarray, given: FieldSettings, unknowns: Unknowns
 ) -> LayeredField:
     """Around the model's own `k`, unless a mean is `given`. Its unknowns join `unknowns`."""
-    if isinstance(given.length, str | Unknown):
-        raise InputError("prior.length must be a number for a MODFLOW model.")
-    mean, correlation = np.log(k), given.layer_correlation
-    if given.mean is None:
+    layout, mean, level = placing.layout, np.log(k), given.mean
+    if isinstance(level, str):
+        level = Unknown(mean=float(mean.mean()), std=1)
+        unknowns.assume(f"an unknown mean of ln K, {level.mean:.3g} ± 1, around the model's own")
+    if level is None:
         unknowns.assume("the model's own K as the prior's mean")
+    elif isinstance(level, Unknown):
+        unknowns.quantity(LEVEL, level)
+        mean -= mean.mean()
     else:
-        level = unknowns.quantity(LEVEL, given.mean)
-        mean = np.full(len(k), 0.0 if isinstance(level, str) else level)
-    area = layout.area[np.unique(layout.columns, return_index=True)[1]].sum()
-    matern = unknowns.correlation(given, math.sqrt(area) / 3, "ln K")
-    if correlation is None:
-        correlation = _CORRELATION
-        if np.ptp(layout.layers):
-            unknowns.assume(f"a correlation of {correlation} between neighbouring layers")
-    basis, places = _basis(layout, matern["length"], given.smoothness or 1.0)
-    return LayeredField(basis, mean, layout.layers, places, correlation, **matern)
+        mean = np.full(len(k), level)
+    matern, scales = unknowns.correlation(given, usual_length(layout), "ln K"), None
+    if isinstance(given.std, tuple):
+        scales = by_layer(given.std, layout.layers, layout.layers, "prior.std")
+    if given.layer_correlation is None and np.ptp(layout.layers):
+        unknowns.assume(f"a correlation of {_CORRELATION} between neighbouring layers")
+    return field_on(placing, layout.columns, layout.layers, given, mean, scales, matern)
 
 
-def _basis(layout: Layout, length: float, smoothness: float) -> tuple[Basis, np.ndarray]:
+def field_on(
+    placing: Placing,
+    columns: np.ndarray,
+    layers: np.ndarray,
+    given: Correlation,
+    mean: np.ndarray,
+    scales: np.ndarray | None,
+    matern: dict[str, float],
+) -> LayeredField:
+    """A Matérn field in the cells that have those `columns` and `layers`."""
+    basis, places = _basis(placing, columns, given, matern["length"])
+    between = _CORRELATION if given.layer_correlation is None else given.layer_correlation
+    return LayeredField(basis, mean, layers, places, between, scales, **matern)
+
+
+def _basis(
+    placing: Placing, of_cells: np.ndarray, given: Correlation, length: float
+) -> tuple[Basis, np.ndarray]:
     """The basis for one layer, and each cell's place among its values."""
-    columns, first, place = np.unique(layout.columns, return_index=True, return_inverse=True)
+    layout, smoothness = placing.layout, given.smoothness or 1.0
     if (centres := layout.plan.centres) is None:
-        ends, kinds, lengths, widths, _ = layout.connections
-        sideways = (kinds != 0) & (place[ends[:, 0]] != place[ends[:, 1]])
-        faces, face = np.unique(np.sort(place[ends[sideways]], 1), axis=0, return_index=True)
-        shapes = (widths / lengths.sum(1))[sideways][face]
-        return MeshBasis(Mesh(np.empty((0, 2)), layout.area[first], faces, shapes), _MODES), place
-    if len(columns) <= _EXACT:
-        return CovarianceBasis(centres[columns], length, smoothness), place
-    grid, nodes = _grid_under(centres[columns], float(np.median(layout.area)) ** 0.5, layout)
-    return CosineBasis(grid), nodes[place]
+        if given.ratio:
+            raise InputError("An anisotropic field needs the cells' coordinates: DISU's VERTICES.")
+        return _mesh_basis(layout), np.unique(layout.columns).searchsorted(of_cells)
+    columns, place = np.unique(of_cells, return_inverse=True)
+    points, unknown = centres[columns], isinstance(given.length, str | Unknown)
+    stretch = np.eye(2)
+    if given.ratio:
+        stretch = stretching([given.ratio, 1], 90 - (given.bearing or 0) - placing.rotation)
+    if len(columns) <= _EXACT and not unknown:
+        return CovarianceBasis(points @ stretch, length, smoothness), place
+    grid, nodes = _grid_under(points, float(np.median(layout.area)) ** 0.5, layout)
+    if isinstance(given, FieldSettings) and not (given.ratio or unknown):
+        return CosineBasis(grid), nodes[place]
+    axes = [axis.numpy() for axis in grid.axes]
+    if layout.plan.edges is not None:
+        (x, along), (y, across) = (np.unique(each, return_inverse=True) for each in points.T)
+        axes, nodes = [x, y], along * len(y) + across
+    return WaveBasis(axes, length, smoothness, stretch, unknown), nodes[place]
+
+
+def _mesh_basis(layout: Layout) -> Basis:
+    _, first, place = np.unique(layout.columns, return_index=True, return_inverse=True)
+    ends, kinds, lengths, widths, _ = layout.connections
+    sideways = (kinds != 0) & (place[ends[:, 0]] != place[ends[:, 1]])
+    faces, face = np.unique(np.sort(place[ends[sideways]], 1), axis=0, return_index=True)
+    shapes = (widths / lengths.sum(1))[sideways][face]
+    return MeshBasis(Mesh(np.empty((0, 2)), layout.area[first], faces, shapes), _MODES)
 
 
 def _grid_under(points: np.ndarray, spacing: float, layout: Layout) -> tuple[Grid, np.ndarray]:

@@ -1,6 +1,6 @@
 """A MODFLOW model as the analysis sees it: its solver, its maps, its checks and its export."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,10 @@ from torchsmc._core.tensors import Values
 from torchsmc.flow.layered.cells import Cells
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.modflow.export import export
-from torchsmc.modflow.observations import RunObservation, Solver, TableReader
+from torchsmc.modflow.observations import RunObservation, Solver
 from torchsmc.modflow.pairing import Pairing
+from torchsmc.modflow.selection import in_cells
+from torchsmc.modflow.tables import TableReader
 from torchsmc.problem.model import Mapped, Model
 from torchsmc.problem.observations import HEAD, Observation
 
@@ -28,13 +30,14 @@ class ModflowModel(Model):
 
     def __init__(self, pairing: Pairing, reader: TableReader) -> None:
         self.pairing, self.source, self.layout = pairing, pairing.source, pairing.source.layout
+        self.gauges = reader.gauges
         self.placement, self._unit = reader.placing.placement(), reader.units.symbol("head")
         cells, end = len(self.layout.nodes), self.source.model.steps[-1].end
         everywhere, nowhere = Readout(np.arange(cells), np.full(cells, end)), np.empty((cells, 0))
-        self.heads = RunObservation(HEAD, (), nowhere, self._unit, everywhere)
-        gauges = reader.known_gauges().items()
+        self.heads = RunObservation(HEAD, (), nowhere, self._unit, everywhere.times, everywhere)
+        gauges = reader.gauges.packages().items()
         names = [name for name, at in gauges if name == self.source.inputs[at.package].name]
-        self.balance = reader.gauged(names, np.full(len(names), end))
+        self.balance = reader.gauges.flows(names, np.full(len(names), end))
 
     def solver(self, observations: Sequence[Observation], by_twin: bool = False) -> Solver:
         """By whichever of the two is exact, or else `by_twin`."""
@@ -68,7 +71,31 @@ class ModflowModel(Model):
             mapped[f"ln K{which}"] = Mapped(fields.numpy()[:, layer], layout.columns[layer])
             if which:
                 mapped[f"head{which}"] = Mapped(head[:, layer], layout.columns[layer])
-        return mapped
+        return mapped | dict(self._mapped_factors(values))
+
+    def _mapped_factors(self, values: Values) -> Iterator[tuple[str, Mapped]]:
+        """Those by zone or by cell, in each layer; if they vary in time, their mean over it."""
+        layout = self.layout
+        for factor in self.pairing.wiring.factors:
+            zones, by = factor.selection.zones, factor.selection.keys.by
+            if by not in ("zone", "cell"):
+                continue
+            target = factor.selection.targets(self.source)[0]
+            samples = values[factor.name].reshape(len(values["u"]), -1, len(factor.keys)).mean(1)
+            if arrays := in_cells(self.source, target):
+                groups = factor.groups(self.source, target, 0)
+            else:
+                keys = zones.of[layout.nodes] if zones else layout.columns
+                groups = np.where(np.isin(keys, factor.keys), factor.keys.searchsorted(keys), -1)
+            layers = layout.layers * arrays
+            for layer in (distinct := np.unique(layers[groups >= 0])):
+                cells = np.flatnonzero((layers == layer) & (groups >= 0))
+                cells = cells[np.unique(layout.columns[cells], return_index=True)[1]]
+                which = f", layer {layer + 1}" * (len(distinct) > 1)
+                yield (
+                    factor.name + which,
+                    Mapped(samples.numpy()[:, groups[cells]], layout.columns[cells]),
+                )
 
     def check(self, values: Values) -> list[str]:
         """Compare the twin with MODFLOW on those samples."""
@@ -106,5 +133,4 @@ class ModflowModel(Model):
 
     def export(self, folder: Path, samples: Values) -> None:
         """The model with the posterior's mean, and the samples as PEST's ensemble."""
-        fields = {"u": self.placement.in_cells(samples["u"].cpu())}
-        export(folder / self.exports, self.pairing, samples | fields)
+        export(folder / self.exports, self.pairing, samples)

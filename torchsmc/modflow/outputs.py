@@ -86,7 +86,7 @@ def read(source: Source, folder: Path, readout: Readout, start: np.ndarray) -> n
     shares = readout.shares(ends, np.array([step.steady for step in steps])[numbers], cells).tocoo()
     heads = records["heads"][: len(ends) * layers].reshape(len(ends), -1)[:, layout.nodes]
     table = np.zeros((1 + len(ends), cells + len(readout.gauges)))
-    table[0, :cells], table[1:, :cells] = start, np.where(heads < _DRY, np.nan, heads)
+    table[0, :cells], table[1:, :cells] = start, np.where(heads < _DRY, readout.dry, heads)
     try:
         _read_gauges(
             source,

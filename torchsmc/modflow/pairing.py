@@ -1,6 +1,7 @@
 """The twin and the program side by side: which of them is exact, and how far apart they are."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +14,9 @@ from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.inputs import schema
 from torchsmc.modflow import solvers
-from torchsmc.modflow.parameters import Wiring
 from torchsmc.modflow.program import Program, RefusalError
 from torchsmc.modflow.reading import Source
+from torchsmc.modflow.wiring import Wiring
 
 #: The twin is exact if no head differs from MODFLOW's by this share of the noise.
 _ALIKE = 0.02
@@ -37,16 +38,24 @@ def everywhere(source: Source, most: int = _TIMES) -> Readout:
     return Readout(np.tile(np.arange(cells), len(ends)), np.repeat(ends, cells))
 
 
-def difference(ours: np.ndarray, exact: np.ndarray) -> float:
+def difference(ours: np.ndarray, exact: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
     """The largest of any head; infinite if only one of the two has it."""
-    gaps = np.nan_to_num(np.abs(ours - exact), nan=np.inf, posinf=np.inf)
+    gaps = np.nan_to_num(weights * np.abs(ours - exact), nan=np.inf, posinf=np.inf)
     return float(gaps.max(initial=0, where=~(np.isnan(ours) & np.isnan(exact))))
+
+
+class Watched(NamedTuple):
+    """Gauges that are data, with their `noise`."""
+
+    readout: Readout
+    noise: np.ndarray
 
 
 class Pairing:
     """Decides before sampling, from the user's own files and two `samples` of the prior.
 
-    The first of those is the prior's centre.
+    The first of those is the prior's centre. The checks compare every head, and the gauges that are
+    `watched`, whose differences count as those of a head with the least `noise` would.
 
     Attributes:
         why_modflow: Why the twin is only a surrogate; None if it is exact.
@@ -61,7 +70,13 @@ class Pairing:
         executable: Path | None,
         noise: float,
         samples: Values,
+        watched: Watched | None = None,
     ) -> None:
+        self._readout = everywhere(source)
+        self._weights = np.ones(len(self._readout.places))
+        if watched and not source.lacking:
+            self._readout = Readout.joined([self._readout, watched.readout], source.model.size)
+            self._weights = np.append(self._weights, noise / watched.noise)
         self.source, self.wiring, self.keys = source, wiring, keys
         self.allowed, self.differences = _ALIKE * noise, dict[str, float]()
         self.simulation = Simulation(wiring.model, _LAST_STEP * noise)
@@ -106,9 +121,7 @@ class Pairing:
         model = self.source.model
         own = Simulation(model, self.simulation.tolerance)
         own.guide_like(self.simulation)
-        ours = Forward(own, everywhere(self.source))(
-            torch.tensor(np.log(model.cells.k[None, : model.size]))
-        )
+        ours = Forward(own, self._readout)(torch.tensor(np.log(model.cells.k[None, : model.size])))
         worst = self._compare(ours, [None], "own files")
         if worst <= self.allowed or self.keys.exact:
             worst = self.check(samples, "before")
@@ -129,18 +142,19 @@ class Pairing:
     def check(self, samples: Values, when: str) -> float:
         """The largest `difference` on those samples."""
         theta = self.wiring.theta(samples).cpu().double()
-        ours = Forward(self.simulation, everywhere(self.source))(theta)
+        ours = Forward(self.simulation, self._readout)(theta)
         return self._compare(ours, list(theta.numpy()), when)
 
     def _compare(self, heads: Tensor, thetas: list, when: str) -> float:
         """MODFLOW is asked again with a tight closure if the model's own may be to blame."""
         assert self.program is not None
-        readout, worst, cause = everywhere(self.source), [], None
+        worst, cause = [], None
         for ours, theta in zip(heads.numpy(), thetas, strict=True):
             found: list[float] = []
             for closure in (0.0, self.allowed / 100)[: 1 if self.why_modflow else 2]:
                 try:
-                    found.append(difference(ours, self.program.answers(theta, readout, closure)))
+                    exact = self.program.answers(theta, self._readout, closure)
+                    found.append(difference(ours, exact, self._weights))
                 except SolveError as error:
                     if theta is None and not closure and isinstance(error, RefusalError):
                         raise InputError(str(error)) from error

@@ -1,102 +1,248 @@
-"""The factors that a problem file puts on a model's packages, and how they become the twin's θ."""
-
-import re
-from dataclasses import replace
+"""From `[[parameters]]`, and from its short form `modflow.factors`, to a model's unknowns."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchsmc._core.errors import InputError, suggestion
-from torchsmc._core.tensors import Values
-from torchsmc.flow.layered.model import Adjustment, Input
+from torchsmc._core.errors import InputError
+from torchsmc.flow.layered.model import Input
 from torchsmc.flow.layered.packages.lists import ListPackage
+from torchsmc.inputs import zones
+from torchsmc.inputs.problem_file import Document
+from torchsmc.inputs.quantities import SPREAD, VALUE, Settled
+from torchsmc.inputs.schema import Uncertain
+from torchsmc.inputs.unknowns import Unknowns, identifier
+from torchsmc.modflow.field import by_layer, field_on, usual_length
+from torchsmc.modflow.placing import Placing
 from torchsmc.modflow.reading import Source
-from torchsmc.priors import LogNormalPrior
-from torchsmc.problem.parameters import FIELD, Parameter
+from torchsmc.modflow.selection import Selection, in_cells, periods_of, rows_of, values_of
+from torchsmc.priors import GaussianPrior, Prior
+from torchsmc.priors.periods import InTime
+from torchsmc.problem.factors import Factor, limits_of
+
+#: The kind of unit of each group of inputs that is not a length per time.
+_KINDS = {
+    "specific_storage": "per length",
+    "specific_yield": "",
+    "starting_head": "head",
+    "stage": "head",
+    "pumping": "rate",
+    "inflow": "rate",
+    "conductance": "conductance",
+    "lakebed": "per time",
+    "barrier": "per time",
+}
+#: The field of K is a part of these, so no limit on a factor alone keeps them in bounds.
+CONDUCTIVITIES = ("k", "k22", "k33")
 
 
-class Factor(Parameter):
-    """An unknown factor around 1 on some of a model's inputs, its `targets`."""
+class ModelFactor(Factor):
+    """A factor or an offset on what a `selection` chooses, for each of the groups with some
+    `keys`."""
 
-    def __init__(self, key: str, log_std: float, targets: list[Input]) -> None:
-        name = re.sub(r"\W|^(?=\d)", "_", key.lower()) + "_factor"
-        super().__init__(name, LogNormalPrior(1.0, log_std))
-        self.targets = targets
+    selection: Selection
+    keys: np.ndarray
+
+    def groups(self, source: Source, target: Input, period: int) -> np.ndarray:
+        """Its group for each of an input's rows, or −1."""
+        keys = self.selection.keys_of(source, target, period)
+        place = self.keys.searchsorted(keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[place] == keys, place, -1)
 
 
-def factors_of(source: Source, given: dict[str, float]) -> list[Factor]:
-    """From `modflow.factors`, which has the standard deviation of each one's logarithm."""
-    transient, factors = not all(step.steady for step in source.model.steps), list[Factor]()
-    # Each input's names: its groups, and then its package's kind and name, or else its own.
-    names = {
-        (package.number, name): [
-            *each.groups,
-            *([file.kind, file.name] if listed else [name.upper()]),
-        ]
-        for file, package in zip(source.inputs, source.packages, strict=True)
-        if (listed := isinstance(package, ListPackage)) or (transient and file.kind == "STO")
-        for name, each in package.inputs.items()
-        if file.model == source.files.name and not each.offset
-    }
-    for key, log_std in given.items():
-        targets = [target for target in names if key.lower() in map(str.lower, names[target])]
-        if not targets:
-            there = dict.fromkeys(name.lower() for each in names.values() for name in each)
-            raise InputError(
-                f"modflow.factors: the model has no {key[:60]!r}. {suggestion(key, there)}"
-            )
-        for target in targets:
-            if any(target in factor.targets for factor in factors):
-                raise InputError(f"modflow.factors: {names[target][-1]} has two; keep one.")
-            if "TAS6" in source.inputs[target[0]].options:
+def middles(source: Source) -> np.ndarray:
+    """Of the periods, in time."""
+    ends = np.array(list({when.period: when.end for when in source.whens}.values()))
+    return ends - np.diff(ends, prepend=0) / 2
+
+
+class FactorReader:
+    """Makes a problem file's factors, and adds them to the `unknowns`."""
+
+    def __init__(
+        self, document: Document, source: Source, placing: Placing, unknowns: Unknowns
+    ) -> None:
+        self.document, self.source, self.placing, self.unknowns = (
+            document,
+            source,
+            placing,
+            unknowns,
+        )
+        self.layout, self.factors = source.layout, list[ModelFactor]()
+        keys = document.draft.modflow
+        for key, log_std in keys.factors.items() if keys else ():
+            self._short(key, log_std)
+        for number, draft in enumerate(document.draft.parameters or ()):
+            self._long(number, draft)
+
+    def _short(self, key: str, log_std: float) -> None:
+        """Where a group is in packages with a list of cells, it acts on those alone."""
+        source, keys = self.source, Uncertain(of=key, std=log_std)
+        selection = Selection(source, keys, "modflow.factors")
+        packages = [source.packages[number] for number, _ in selection.targets(source)]
+        if listed := {each.file.name for each in packages if isinstance(each, ListPackage)}:
+            selection.packages = listed
+        for number, name in (targets := selection.targets(source)):
+            if source.packages[number].inputs[name].offset:
                 raise InputError(
-                    f"modflow.factors: {names[target][-1]} has series of arrays, so it takes none."
+                    f"modflow.factors: {key!r} is an elevation, which takes no factor. Give it an "
+                    "offset under [[parameters]]."
                 )
-        factors.append(Factor(key, log_std, targets))
-    return factors
+            if any((number, name) in each.selection.targets(source) for each in self.factors):
+                twice = (
+                    name.upper() if in_cells(source, (number, name)) else source.inputs[number].name
+                )
+                raise InputError(f"modflow.factors: {twice} has two; keep one.")
+        self._add(identifier(key.lower()) + "_factor", selection, targets, False, np.zeros(1, int))
 
+    def _long(self, number: int, draft: Uncertain) -> None:
+        source = self.source
+        selection = Selection(source, draft, f"[[parameters]] {draft.name or number + 1}")
+        targets = selection.targets(source)
+        inputs = [source.packages[at].inputs[name] for at, name in targets]
+        kinds = {_KINDS.get(each.groups[-1], "recharge") for each in inputs}
+        offset, offsets = inputs[0].offset, {each.offset for each in inputs}
+        if len(offsets) > 1 or (len(kinds) > 1 and draft.bounds):
+            groups = " and ".join(dict.fromkeys(each.groups[-1] for each in inputs))
+            raise InputError(f"{selection.where} would act on {groups}. Give each its own.")
+        settled = Settled(self.unknowns.units, {VALUE: min(kinds), SPREAD: "head" * offset})
+        selection.keys = keys = self.document.entry(Uncertain, "parameters", number, settled)
+        if keys.bounds and not keys.bounds[0] < keys.bounds[1]:
+            raise InputError(f"{selection.where}: write its bounds as [low, high].")
+        if keys.layers and max(keys.layers) > (depth := self.layout.layers.max() + 1):
+            raise InputError(f"{selection.where}: the model has the layers 1 to {depth}.")
+        if keys.by in ("entry", "boundname") and in_cells(source, targets[0]):
+            raise InputError(
+                f'{selection.where}: {keys.of} is an array. Give it by = "layer", "zone" or "cell".'
+            )
+        if keys.in_time and (
+            inputs[0].block in ("GRIDDATA", "CONNECTIONDATA") or not source.whens[-1].period
+        ):
+            raise InputError(
+                f"{selection.where}: this model's {keys.of} cannot change from period to period. "
+                "Leave out in_time."
+            )
+        selection.zones = self._zones(keys) if keys.zones else None
+        name = self.unknowns.name_for(keys, offset)
+        factor = self._add(name, selection, targets, offset, self._keys(selection, targets, offset))
+        if keys.bounds and targets[0][1] not in CONDUCTIVITIES:
+            self._truncate(factor, targets, keys.bounds)
+        acted = ", ".join(
+            dict.fromkeys(f"{n.upper()} of {source.inputs[at].name}" for at, n in targets)
+        )
+        count = len(factor.keys) * factor.periods
+        self.unknowns.notes.append(
+            f"{name} is {count:,} {'offset' if offset else 'factor'}{'s' * (count > 1)} on {acted}."
+        )
 
-class Wiring:
-    """θ is ln K in the cells, and then the logarithm of each of the `factors`.
+    def _zones(self, keys: Uncertain) -> zones.Zones:
+        path, layout, centres = (
+            self.document.beside(keys.zones or ""),
+            self.layout,
+            self.placing.centres,
+        )
+        if path.suffix.lower() not in zones.LAYERS:
+            found = zones.from_array(path, layout.shape)
+        elif centres is None:
+            raise InputError(f"The model's cells have no coordinates, so {path} cannot zone them.")
+        else:
+            columns, place = np.unique(layout.columns, return_inverse=True)
+            found = zones.from_layer(path, keys.attribute, self.placing.plane, centres[columns])
+            of_nodes = np.full(layout.whole.size, -1)
+            of_nodes[layout.nodes] = found.of[place]
+            found = found._replace(of=of_nodes)
+        self.unknowns.notes += found.notes
+        return found
 
-    Attributes:
-        model: The source's, with the changes that θ makes.
-    """
+    def _keys(self, selection: Selection, targets: list[Input], offset: bool) -> np.ndarray:
+        """Of the groups that have anything to act on."""
+        source, found = self.source, []
+        for target in targets:
+            for period in periods_of(source, target):
+                own = rows_of(source, target, period)[target[1]]
+                acts = np.ones(len(own), bool) if offset else own != 0
+                if own.dtype != float and not offset and not source.packages[target[0]].varies:
+                    acts = values_of(source, target, period) != 0
+                found.append(np.unique(selection.keys_of(source, target, period)[acts]))
+        keys = np.unique(np.concatenate(found))
+        if not (keys >= 0).any():
+            given = selection.keys
+            within = [f"in the layers {list(given.layers or ())}"] * bool(given.layers)
+            within += [f"in the zones of {given.zones}"] * bool(given.zones)
+            within += ["with a boundname"] * (given.by == "boundname")
+            raise InputError(
+                f"{selection.where} matches nothing: the model has no {given.of} "
+                f"{' and '.join(within)}{' ' * bool(within)}that is in use and is not zero."
+            )
+        return keys[keys >= 0]
 
-    def __init__(self, source: Source, factors: list[Factor]) -> None:
-        self.names, model = [factor.name for factor in factors], source.model
-        cell_places, adjustments = {}, {}
-        for place, factor in enumerate(factors, model.size):
-            for number, name in factor.targets:
-                if source.packages[number].inputs[name].block == "GRIDDATA":
-                    cell_places[name] = np.full(model.size, place)
-                else:
-                    adjustments[number, name] = on_every_row(source, (number, name), place)
-        self.model = replace(model, cell_places=cell_places, adjustments=adjustments)
+    def _add(
+        self, name: str, selection: Selection, targets: list[Input], offset: bool, keys: np.ndarray
+    ) -> ModelFactor:
+        source, layout, given = self.source, self.layout, selection.keys
+        for number, _ in targets:
+            if "TAS6" in source.inputs[number].options:
+                raise InputError(
+                    f"{selection.where}: {source.inputs[number].name} has series of arrays, so it "
+                    "takes none."
+                )
+        arrays = given.by == "cell" and in_cells(source, targets[0])
+        layers = layout.layers[layout.cells_of(keys)] if arrays else keys * (given.by == "layer")
+        if not isinstance(given.std, tuple):
+            std = np.full(len(keys), given.std)
+        elif arrays or given.by == "layer":
+            std = by_layer(given.std, layers, layout.layers, f"{selection.where}: std")
+        else:
+            raise InputError(f"{selection.where} does not go by layer, so its std is one number.")
+        prior: Prior = GaussianPrior(0.0, std[0] ** 2 if given.by == "all" else std**2)
+        if given.by == "cell":
+            columns = layout.columns[layout.cells_of(keys)] if arrays else keys
+            prior = field_on(
+                self.placing, columns, layers, given, 0 * std, std, self._matern(name, given)
+            )
+        if given.in_time:
+            prior = InTime(prior, middles(source), given.in_time)
+        factor = ModelFactor(name, prior, std, offset, self.unknowns.units.symbol("head") * offset)
+        factor.selection, factor.keys = selection, keys
+        factor.axes = {"period": None} if given.in_time else {}
+        if given.by == "cell":
+            first = 0 if arrays or len(layout.shape) == 1 else 1
+            shape = layout.shape[first:]
+            factor.active = np.isin(np.arange(np.prod(shape)), keys).reshape(shape)
+            factor.axes |= dict.fromkeys(layout.dimensions[first:])
+        elif given.by != "all":
+            factor.axes[f"{name}_{given.by}"] = selection.labels(source, keys)
+        self.factors.append(factor)
+        self.unknowns.parameters[name] = factor
+        return factor
 
-    def parts(self, values: Values) -> list[Tensor]:
-        """θ in parts, each `[batch, any]`."""
-        return [values[FIELD], *(values[name].log()[:, None] for name in self.names)]
+    def _matern(self, name: str, given: Uncertain) -> dict[str, float]:
+        length = given.length[0] if isinstance(given.length, tuple) else given.length
+        if not isinstance(length, float):
+            length = usual_length(self.layout)
+            self.unknowns.assume(f"a correlation length of {length:.4g} for {name}")
+        return {"std": 1.0, "length": length, "smoothness": given.smoothness or 1.0}
 
-    def theta(self, values: Values) -> Tensor:
-        """`[batch, any]`."""
-        return torch.cat(self.parts(values), 1)
-
-
-def on_every_row(source: Source, target: Input, place: int) -> Adjustment:
-    """One entry of θ changes all of an input, but never to what MODFLOW would refuse."""
-    package, name = source.packages[target[0]], target[1]
-    firsts = [when for when in source.whens if when.first]
-
-    def places(period: int) -> np.ndarray:
-        return np.full((1, len(package.rows(name, period)["cell"])), place)
-
-    def bounds(period: int) -> tuple[np.ndarray, np.ndarray]:
-        high, least = np.full(places(period).shape[1], np.inf), package.least(name, firsts[period])
-        if package.inputs[name].offset:
-            own = package.file.numbers(package.rows(name, period)[name], firsts[period])
-            return np.minimum(least, own), high
-        return -high, high
-
-    return Adjustment(places, package.inputs[name].offset, bounds)
+    def _truncate(
+        self, factor: ModelFactor, targets: list[Input], bounds: tuple[float, float]
+    ) -> None:
+        """To the changes under which any of a group's rows is within the `bounds`."""
+        low, high = np.full((2, len(factor.keys)), [[np.inf], [-np.inf]])
+        outside = 0
+        for target in targets:
+            varies = self.source.packages[target[0]].varies
+            every = range(self.source.whens[-1].period + 1)
+            for period in every if varies else periods_of(self.source, target):
+                own, groups = (
+                    values_of(self.source, target, period),
+                    factor.groups(self.source, target, period),
+                )
+                acts = (groups >= 0) & ((own != 0) | factor.offset)
+                least, most = limits_of(own[acts], bounds, factor.offset)
+                np.minimum.at(low, groups[acts], least)
+                np.maximum.at(high, groups[acts], most)
+                outside += int(((least > 0) | (most < 0)).sum())
+        factor.truncate((low, high))
+        if outside:
+            self.unknowns.notes.append(
+                f"{outside:,} of the model's own values are outside the bounds of {factor.name}, "
+                "and are brought within them."
+            )

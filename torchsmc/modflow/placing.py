@@ -53,18 +53,19 @@ class Placing:
 
     Attributes:
         centres: Of its columns, `[columns, 2]`; None for a DISU without vertices.
+        rotation: Of its grid, in degrees anticlockwise.
         units: The model's, but with places in the unit of its CRS.
     """
 
     def __init__(self, source: Source, file: ProblemFile, units: Units) -> None:
-        options, self._layout, self.plan = source.grid.options, source.layout, source.layout.plan
+        options, self.layout, self.plan = source.grid.options, source.layout, source.layout.plan
         x, y, degrees = (
             number(options.get(name, ["0"])[0]) for name in ("XORIGIN", "YORIGIN", "ANGROT")
         )
         cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
         self._origin = np.array([x, y])
         self._turn = np.array([[cos, sin], [-sin, cos]])
-        self._turned = bool(degrees)
+        self.rotation = degrees
         named = file.domain.crs or " ".join(options.get("CRS", ()))
         crs = crs_named(f"EPSG:{named}" if named.isdigit() else named) if named else None
         if crs is not None and crs.is_geographic:
@@ -105,7 +106,7 @@ class Placing:
 
     def placement(self) -> Placement:
         """The model's cells in its arrays and on a map."""
-        layout = self._layout
+        layout = self.layout
         active = np.isin(np.arange(math.prod(layout.shape)), layout.nodes).reshape(layout.shape)
         grid, columns = (None, np.empty(0, int)) if self.centres is None else self._raster()
         return Placement(active, grid, columns, self.plane.crs, layout.dimensions)
@@ -121,7 +122,7 @@ class Placing:
         corners = self.in_world(corners)
         low, span = corners.min(0), np.ptp(corners, axis=0)
         counts = np.ceil(span / max(self._smallest / _ACROSS, (span.prod() / _PIXELS) ** 0.5))
-        if steps and not self._turned and all(np.allclose(widths, widths[0]) for widths in steps):
+        if steps and not self.rotation and all(np.allclose(widths, widths[0]) for widths in steps):
             counts = np.array([len(widths) * (1 + (len(widths) < 2)) for widths in steps])
         counts = counts.astype(int).clip(2, 4096)
         half = span / counts / 2

@@ -1,15 +1,9 @@
-"""The head in a well whose screen may cross several layers."""
+"""From a table's screens to the cells that they cross."""
 
 import re
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchsmc._core.tangents import affine
-from torchsmc._core.tensors import Values
-from torchsmc.flow.layered.cells import Cells
 from torchsmc.inputs.tables.headers import Column
 from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
@@ -65,23 +59,3 @@ def screens_of(
         np.take_along_axis(a, np.minimum(chosen, lowest), 1) for a in (cells, top, bottom)
     )
     return cells, np.where(chosen > lowest, bottom, top), bottom
-
-
-class Screens:
-    """The mean of the heads in `where` `[m, n]`, weighted by K times the wet length of screen."""
-
-    def __init__(
-        self, cells: Cells, where: np.ndarray, top: np.ndarray, bottom: np.ndarray
-    ) -> None:
-        arrays = (where, top, bottom, cells.converts[where])
-        self._arrays: Any = [torch.from_numpy(array) for array in arrays]
-
-    def __call__(self, heads: Tensor, values: Values) -> Tensor:
-        """`[batch, m × n]` → `[batch, m]`. A screen above the water has its lowest cell's head."""
-        where, top, bottom, converts = (array.to(heads.device) for array in self._arrays)
-        heads, k = heads.unflatten(1, where.shape), affine(lambda u: u[:, where], values["u"]).exp()
-        wet, known = heads.isfinite(), heads.nan_to_num()
-        lengths = (known.minimum(top).where(converts, top) - bottom).clamp(min=0)
-        lengths = lengths + 1e-9 * (where == where[:, -1:])
-        weights = (k * lengths * wet).to(heads)
-        return (weights * known).sum(2) / weights.sum(2)

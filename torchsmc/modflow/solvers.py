@@ -14,8 +14,8 @@ from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.models.base import SampleBySample
-from torchsmc.modflow.parameters import Wiring
 from torchsmc.modflow.program import Program, stop
+from torchsmc.modflow.wiring import Wiring
 
 
 class Twin(nn.Module):
@@ -24,7 +24,7 @@ class Twin(nn.Module):
     def __init__(self, simulation: Simulation, readout: Readout, wiring: Wiring) -> None:
         super().__init__()
         self.answers, self.wiring = Forward(simulation, readout), wiring
-        self.first_failure = "the flow equations had no solution, or an observed cell was dry"
+        self.first_failure = "the flow equations had no solution"
         self.shift: Tensor | None = None
 
     def forward(self, values: Values) -> Tensor:

@@ -141,7 +141,7 @@ class MaternField(Prior):
         self.register_buffer("mean", as_constant(mean, "mean"))
         amplitudes, envelope = self._shape(basis.eigenvalues.new_tensor([length]))
         self.register_buffer("_amplitudes", amplitudes)
-        self.register_buffer("_envelope", envelope)
+        self.register_buffer("_envelope", envelope.contiguous())
 
     def _shape(self, length: Tensor) -> tuple[Tensor, Tensor]:
         """√λ, and the factor that then gives each cell a variance of 1."""
@@ -173,6 +173,7 @@ class LayeredField(MaternField):
     Args:
         layers, places: Each cell's layer, and its place among the values of the `basis`.
         correlation: Layers n apart have this correlation, to the power n.
+        scales: A factor on the standard deviation in each cell.
     """
 
     def __init__(
@@ -182,6 +183,7 @@ class LayeredField(MaternField):
         layers: np.ndarray,
         places: np.ndarray,
         correlation: float,
+        scales: np.ndarray | None = None,
         **matern: float,
     ) -> None:
         super().__init__(basis, mean, **matern)
@@ -193,10 +195,12 @@ class LayeredField(MaternField):
         self.dim *= mixing.shape[1]
         self.register_buffer("mixing", torch.from_numpy(mixing.copy()))
         self.register_buffer("places", torch.from_numpy(layer * size + places))
+        self.register_buffer("scales", None if scales is None else torch.from_numpy(scales))
 
     def _unit(self, whitened: Tensor, amplitudes: Tensor, envelope: Tensor) -> Tensor:
         """A mode's coordinates for all the layers lie together, so that the smoothest lead."""
         by_layer = whitened.unflatten(-1, (amplitudes.shape[1], -1)).mT
         mixed = self.constant("mixing", whitened) @ by_layer
         fields = super()._unit(mixed, amplitudes[:, None], envelope[:, None])
-        return fields.flatten(1).index_select(1, self.constant("places", whitened))
+        cells = fields.flatten(1).index_select(1, self.constant("places", whitened))
+        return cells if self.scales is None else cells * self.constant("scales", whitened)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsmc._core.grid import Grid
@@ -120,3 +121,15 @@ def data_checksum(*columns: np.ndarray) -> str:
     """Eight digits by which a summary knows its data again."""
     content = b"".join(np.ascontiguousarray(column, dtype=float).tobytes() for column in columns)
     return f"{zlib.crc32(content):08x}"
+
+
+def prior_checksum(prior: Prior, data: Sequence[Data]) -> str:
+    """The same for the unknowns and the noise, from their values at one point."""
+    values = prior(torch.arange(1, prior.dim + 1, dtype=torch.float64).square().sin()[None])
+    parts = [*values.values(), *(table.noise.of_each(values) for table in data)]
+    # A few digits of each forgive another machine's rounding.
+    sums = [
+        float(part.flatten().abs() @ torch.arange(part.numel()).cos().abs().to(part))
+        for part in parts
+    ]
+    return data_checksum(np.array([float(f"{each:.5g}") for each in sums]))

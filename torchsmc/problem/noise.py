@@ -23,15 +23,18 @@ class Noise:
     """The errors of one table's `m` measurements, which are independent.
 
     A subclass for correlated errors gives `levels` for independent combinations of them, and the
-    orthogonal map to those in `decorrelated`.
+    map to those, whose determinant is 1, in `decorrelated`.
 
     Args:
         std: The standard deviations `[m]`, or one unknown for all.
         scatter: `[m]`, a known error beside that: the standard error of repeated readings.
         robust: Whether the errors follow Student's t, with the standard deviations as its scales.
+
+    Attributes:
+        recombines: Whether that map depends on unknowns.
     """
 
-    independent = True
+    independent, recombines = True, False
 
     def __init__(self, std: np.ndarray | Parameter, scatter: np.ndarray, robust: bool) -> None:
         self.std, self.scatter, self.robust = std, scatter, robust
@@ -63,8 +66,8 @@ class Noise:
         std = self._stated(values)
         return std.hypot(std.new_tensor(self.scatter))
 
-    def decorrelated(self, errors: Tensor, inverse: bool = False) -> Tensor:
-        """The independent combinations of the measurements' `errors` `[batch, m]`."""
+    def decorrelated(self, errors: Tensor, values: Values, inverse: bool = False) -> Tensor:
+        """The independent combinations of the measurements' `errors` `[..., batch, m]`."""
         return errors
 
     def of_each(self, values: Values) -> Tensor:
@@ -77,11 +80,15 @@ class Noise:
 
 
 class Data(NamedTuple):
-    """One table of measurements: what was observed, the `values` `[m]`, and their errors."""
+    """One table of measurements: what was observed, the `values` `[m]`, and their errors.
+
+    `section` is the table's in the problem file, as a message names it.
+    """
 
     observation: Observation
     values: np.ndarray
     noise: Noise
+    section: str = ""
 
 
 def likelihood_of(data: Sequence[Data], solve: Callable[[Values], object]) -> GaussianLikelihood:
@@ -112,13 +119,14 @@ class _TransformedLikelihood(GaussianLikelihood):
         self._noises, self._sizes = noises, [len(noise.scatter) for noise in noises]
         heavy = np.repeat([noise.robust for noise in noises], self._sizes)
         self.register_buffer("heavy", torch.from_numpy(heavy))
+        self._recombines = any(noise.recombines for noise in noises)
 
-    def _decorrelated(self, errors: Tensor, inverse: bool = False) -> Tensor:
-        tables = zip(self._noises, errors.split(self._sizes, 1), strict=True)
-        return torch.cat([noise.decorrelated(part, inverse) for noise, part in tables], 1)
+    def _decorrelated(self, errors: Tensor, values: Values, inverse: bool = False) -> Tensor:
+        tables = zip(self._noises, errors.split(self._sizes, -1), strict=True)
+        return torch.cat([noise.decorrelated(part, values, inverse) for noise, part in tables], -1)
 
-    def _standardised(self, predictions: Tensor, noise: Tensor) -> Tensor:
-        plain = self._decorrelated(predictions - self.constant("data", predictions)) / noise
+    def _standardised(self, predictions: Tensor, noise: Tensor, values: Values) -> Tensor:
+        plain = super()._standardised(predictions, noise, values)
         if not any(each.robust for each in self._noises):
             return plain
         squares = (plain.square() / _FREEDOM).clamp(min=1e-12)
@@ -133,8 +141,7 @@ class _TransformedLikelihood(GaussianLikelihood):
         sensitivity = -(_FREEDOM + 1) * (-residuals.square() / (_FREEDOM + 1)).expm1()
         return sensitivity.where(self.constant("heavy", residuals), residuals.square())
 
-    def _errors(self, normal: Tensor, noise: Tensor) -> Tensor:
+    def _errors(self, normal: Tensor, noise: Tensor, values: Values) -> Tensor:
         level = torch.special.erf(normal / math.sqrt(2))
         student = level * (2 / (1 - level.square())).sqrt()
-        errors = noise * student.where(self.constant("heavy", normal), normal)
-        return self._decorrelated(errors, inverse=True)
+        return super()._errors(student.where(self.constant("heavy", normal), normal), noise, values)

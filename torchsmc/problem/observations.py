@@ -25,7 +25,10 @@ class Observation(Follower):
         unit: Of the readings, if it is known.
         times: `[m]`, or None in a model without time.
         columns: What else says where each one is, such as its layer or its pumping test.
+        series: `[m]`, the number of each one's well or gauge, if there may be several readings.
     """
+
+    series: np.ndarray | None = None
 
     def __init__(
         self,
@@ -49,6 +52,10 @@ class Observation(Follower):
         """`[batch, m]`, from its model's solution, in operations that torch can differentiate."""
         raise NotImplementedError
 
+    def parts(self) -> list["Observation"]:
+        """Those that its model must solve for: itself, unless it is made of others."""
+        return [self]
+
     def pieces(self, size: int) -> Iterator[Self]:
         """The same readings in groups of about `size`, if reading fewer takes less memory."""
         yield self
@@ -62,6 +69,26 @@ class Observation(Follower):
             **self.columns,
             **({} if self.times is None else {"time": self.times}),
         }
+
+
+class Difference(Observation):
+    """The heads of one observation, less those of another."""
+
+    def __init__(self, first: Observation, second: Observation) -> None:
+        names = [f"{a} − {b}" for a, b in zip(first.names, second.names, strict=True)]
+        super().__init__(
+            "difference", names, first.points, first.unit, first.times, **first.columns
+        )
+        self.first, self.second = first, second
+        self.series = np.unique(names, return_inverse=True)[1]
+
+    def parts(self) -> list[Observation]:
+        """The two."""
+        return [self.first, self.second]
+
+    def read(self, solution: Any) -> Tensor:
+        """`[batch, m]`."""
+        return self.first.read(solution) - self.second.read(solution)
 
 
 class Predictor(nn.Module):

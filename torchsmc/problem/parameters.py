@@ -1,8 +1,10 @@
 """The unknowns of a problem, and the prior that joins them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from graphlib import TopologicalSorter
+from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,17 +26,35 @@ class Parameter:
         unit: Of its values, if it has one and that is known.
         needs: The names of the other parameters that its value depends on.
         coordinates: Its slice of the whitened coordinates, which `Parameters` gives it.
+        axes: In a result, the name of each of its axes, and their labels unless they count from 1.
+        active: If its last axis is the cells of a model: where those are in the model's arrays.
     """
 
     needs: tuple[str, ...] = ()
     coordinates: slice
+    active: np.ndarray | None = None
 
     def __init__(self, name: str, prior: Prior, unit: str = "") -> None:
         self.name, self.prior, self.unit = name, prior, unit
+        self.axes: dict[str, Sequence[Any] | None] = {}
 
     def value(self, coordinates: Tensor, values: Values) -> Tensor:
         """`[batch, ...]`, from its own `coordinates` and the `values` that it needs."""
         return self.prior(coordinates)
+
+    def stored(self, values: Tensor) -> Tensor:
+        """Its `values` as a result has them: as the model's arrays, with NaN where it is not."""
+        if self.active is None:
+            return values
+        arrays = values.new_full((*values.shape[:-1], *self.active.shape), torch.nan)
+        arrays[..., torch.from_numpy(self.active).to(values.device)] = values
+        return arrays
+
+    def restored(self, stored: Tensor) -> Tensor:
+        """The reverse, for values that are in either form."""
+        if self.active is None or stored.shape[-self.active.ndim :] != self.active.shape:
+            return stored
+        return stored[..., torch.from_numpy(self.active).to(stored.device)]
 
     @property
     def median(self) -> float:
@@ -42,22 +62,37 @@ class Parameter:
         return float(self.prior(torch.zeros(1, 1, dtype=torch.float64, device="cpu")))
 
 
-class Field(Parameter):
-    """The field of ln T or ln K, whose mean, `std` and `length` may be among the `unknowns`."""
+class Changes(Protocol):
+    """What the parameters of some `names` make of a field."""
 
-    def __init__(self, prior: Prior, mean: str, unknowns: Iterable[str]) -> None:
+    names: tuple[str, ...]
+
+    def __call__(self, field: Tensor, values: Values) -> Tensor:
+        """The field, once they have acted."""
+
+
+class Field(Parameter):
+    """The field of ln T or ln K, whose mean, `std` and `length` may be among the `unknowns`.
+
+    It includes any `changes` by factors on it.
+    """
+
+    def __init__(
+        self, prior: Prior, mean: str, unknowns: Iterable[str], changes: Changes | None = None
+    ) -> None:
         super().__init__(FIELD, prior)
-        self.mean = mean
-        self.needs = tuple(name for name in unknowns if name in (mean, "std", "length"))
+        self.mean, self.changes = mean, changes
+        self.shaping = tuple(name for name in unknowns if name in ("std", "length"))
+        self.needs = (*self.shaping, *{mean} & {*unknowns}, *(changes.names if changes else ()))
 
     def value(self, coordinates: Tensor, values: Values) -> Tensor:
         """The field, shaped and shifted by those unknowns."""
-        field = self.prior(coordinates, **{n: values[n] for n in self.needs if n != self.mean})
-        if self.mean not in self.needs:
-            return field
-        return affine(
-            lambda u, mean: u + mean.view(-1, *[1] * (u.ndim - 1)), field, values[self.mean]
-        )
+        field = self.prior(coordinates, **{name: values[name] for name in self.shaping})
+        if self.mean in self.needs:
+            field = affine(
+                lambda u, mean: u + mean.view(-1, *[1] * (u.ndim - 1)), field, values[self.mean]
+            )
+        return self.changes(field, values) if self.changes else field
 
 
 class Parameters(JointPrior):

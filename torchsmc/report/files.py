@@ -10,7 +10,7 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.analysis import residuals
-from torchsmc.analysis.predictions import predict
+from torchsmc.analysis.predictions import predict, thinned
 from torchsmc.analysis.results import analyse
 from torchsmc.inference.posterior import Posterior
 from torchsmc.inputs.layers import gis
@@ -59,7 +59,7 @@ def write_results(
     whole.save(path, overwrite=overwrite or bool(model))
     _remove_derived(path)
     if model:
-        model.export(path, posterior.samples)
+        model.export(path, thinned(problem, posterior, len(posterior.coordinates)))
         tables.write_residuals(path / "residuals.csv", residuals.described(problem), fits)
     if problem.request and predictions:
         tables.write_predictions(path / "predictions.csv", problem.request, predictions)

@@ -79,6 +79,11 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         if part.ndim == 1:
             unit = posterior.settings.get("units", {}).get(name, "")
             rows[name] = f"{part.mean():.6g} ± {part.std():.2g} {unit}".rstrip()
+        elif name != "u" and name in posterior.dimensions:
+            means = part.mean(0)[part[0].isfinite()]
+            unit = posterior.settings.get("units", {}).get(name, "")
+            ends = f"{means.min():.3g} to {means.max():.3g} {unit}".rstrip()
+            rows[name] = f"{len(means):,} values, whose means are {ends}"
     if record := posterior.settings.get("modflow"):
         rows["exact model"] = _modflow(record)
     unit = posterior.settings.get("unit_of_flow", "")

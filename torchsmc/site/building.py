@@ -11,7 +11,7 @@ from torchsmc._core.tangents import Probes, affine
 from torchsmc._core.tensors import Values
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.inputs.problem_file import Document
-from torchsmc.problem.base import Problem, data_checksum
+from torchsmc.problem.base import Problem, data_checksum, prior_checksum
 from torchsmc.problem.noise import likelihood_of
 from torchsmc.problem.observations import Request
 from torchsmc.problem.scene import Scene
@@ -41,12 +41,14 @@ def site_problem(document: Document, cells: int | None) -> Problem:
     model, measured = SiteModel(site), bool(records.probes or records.pumping)
     if not (measured or model.driven or (site.typical_level and records.lines)):
         cautions.append(_NO_LEVEL)
-    requested, table = model.requested, records.sites
+    requested, table, unknowns = model.requested, records.sites, {}
+    if site.file.parameters:
+        unknowns["checksum of the unknowns"] = prior_checksum(model.prior, model.data)
     return Problem(
         prior=model.prior,
         likelihood=likelihood_of(model.data, model.solver()),
         scene=_scene(records, site.lattice),
-        settings={**_settings(site), "solver_tolerance": model.tolerance},
+        settings={**_settings(site), "solver_tolerance": model.tolerance, **unknowns},
         flow=model.flow,
         coarse=partial(_coarse, model),
         model=model,
@@ -85,9 +87,13 @@ def _coarse(fine: SiteModel, cells: int) -> Surrogate:
 def _settings(site: Defaults) -> dict[str, Any]:
     """What a finished run must share with one that resumes it."""
     records, pumping = site.records, site.records.pumping
-    tables = list(
-        filter(None, [records.heads, records.probes, pumping.readings if pumping else None])
-    )
+    every = [
+        records.heads,
+        records.probes,
+        pumping.readings if pumping else None,
+        records.differences,
+    ]
+    tables = list(filter(None, every))
     places, values = [table.points for table in tables], [table.values for table in tables]
     noises = [part for table in tables for part in (table.noise, table.scatter) if part is not None]
     layers = [layer for *_, layer in records.lines]

@@ -63,7 +63,7 @@ class CurveNoise(Noise):
         products = (curves @ matrices.to(columns)).transpose(0, 1).flatten(1)
         return products[:, self._order.to(columns.device)]
 
-    def decorrelated(self, errors: Tensor, inverse: bool = False) -> Tensor:
+    def decorrelated(self, errors: Tensor, values: Values, inverse: bool = False) -> Tensor:
         """The components along those eigenvectors."""
         if self.independent:
             return errors

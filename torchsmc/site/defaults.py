@@ -9,10 +9,12 @@ from torchsmc._core.tangents import affine
 from torchsmc._core.tensors import Values
 from torchsmc.flow.confined import Flux, Head
 from torchsmc.flow.confined.conditions import SIDES, complete
-from torchsmc.inputs.schema import Unknown
+from torchsmc.inputs.quantities import Unknown
+from torchsmc.inputs.schema import Correlation
 from torchsmc.inputs.unknowns import Unknowns
 from torchsmc.priors import FieldPrior, Prior
-from torchsmc.priors.matern import CosineBasis, MaternField, MeshBasis
+from torchsmc.priors.matern import CosineBasis, LayeredField, MaternField, MeshBasis
+from torchsmc.priors.waves import WaveBasis, stretching
 from torchsmc.problem.parameters import FIELD, Parameter
 from torchsmc.site.domain import lattice_of
 from torchsmc.site.records import Records
@@ -108,7 +110,7 @@ class Defaults(Unknowns):
 
     def level(self, measured: np.ndarray | None, driven: float) -> float | str:
         """The field's mean. `driven` is how far the sources move the heads where T = 1."""
-        if self.file.prior.mean is not None:
+        if isinstance(self.file.prior.mean, float | Unknown):
             return self.quantity(LEVEL, self.file.prior.mean)
         if measured is not None:
             centre, reason = float(measured.mean()), "around the measurements"
@@ -148,6 +150,17 @@ class Defaults(Unknowns):
         self.parameters["recharge"] = RelativeRecharge(ratio.name, ratio.prior, ratio.unit)
         return ratio.name
 
+    def waves(self, given: Correlation, mean: float, matern: dict[str, float]) -> LayeredField:
+        """A field in the cells, which may be anisotropic."""
+        stretch = stretching([given.ratio or 1, 1], 90 - (given.bearing or 0))
+        axes, places = (
+            [axis.numpy() for axis in self.grid.axes],
+            np.flatnonzero(self.lattice.active),
+        )
+        unknown = isinstance(given.length, str | Unknown)
+        basis = WaveBasis(axes, matern["length"], given.smoothness or 1.0, stretch, unknown)
+        return LayeredField(basis, np.array(mean), 0 * places, places, 0.0, None, **matern)
+
     def field(self, mean: float) -> tuple[Prior, dict[str, float]]:
         """The prior of ln T, and the settings of its correlation."""
         lattice = self.lattice
@@ -156,6 +169,10 @@ class Defaults(Unknowns):
             usual /= 2  # The domain of pumping tests is mostly margin.
         matern = self.correlation(self.file.prior, usual, "the log-transmissivity")
         self.length = matern["length"]
+        if self.file.prior.ratio:
+            field: MaternField = self.waves(self.file.prior, mean, matern)
+            field.grid, field.on_grid = self.grid, lattice.placement(None).as_arrays
+            return field, matern
         if lattice.whole and not {"std", "length"} & self.parameters.keys():
             return FieldPrior.from_correlation(self.grid, **matern, mean=mean), matern
         modes = int(np.clip(_PER_SQUARE * self.area / self.length**2, _FEWEST, _MOST))

@@ -5,7 +5,7 @@ import numpy as np
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
 from torchsmc.inputs.layers import gis
-from torchsmc.inputs.schema import MAX_CELLS
+from torchsmc.inputs.quantities import MAX_CELLS
 from torchsmc.site.lattice import Lattice, default_cell
 from torchsmc.site.records import Records
 from torchsmc.site.sense import likely_slip

@@ -15,7 +15,7 @@ from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tangents import Probes
 from torchsmc.flow.mesh import Mesh
 from torchsmc.inputs.layers import gis
-from torchsmc.inputs.schema import MAX_CELLS
+from torchsmc.inputs.quantities import MAX_CELLS
 from torchsmc.problem.model import Placement
 
 #: By default there are so many cells across the outline's typical width, and between these in all.

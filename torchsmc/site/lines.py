@@ -6,7 +6,8 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.inputs.layers import Layer
-from torchsmc.inputs.schema import Levels, Line, Unknown
+from torchsmc.inputs.quantities import Levels, Unknown
+from torchsmc.inputs.schema import Line
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.geometry import Pieces
 
@@ -88,7 +89,7 @@ def typical_level(site: Defaults, measured: np.ndarray | None) -> float:
             else 0.0
         )
 
-    if file.prior.mean is not None:
+    if isinstance(file.prior.mean, float | Unknown):
         return file.prior.mean.mean if isinstance(file.prior.mean, Unknown) else file.prior.mean
     if measured is not None:
         return float(measured.mean())

@@ -20,11 +20,12 @@ from torchsmc.priors import FieldPrior
 from torchsmc.problem.base import Flow, tolerance_for
 from torchsmc.problem.model import Image, Mapped, Model
 from torchsmc.problem.noise import Data, likelihood_of
-from torchsmc.problem.observations import HEAD, Observation
+from torchsmc.problem.observations import HEAD, Difference, Observation
 from torchsmc.site import lines, testing
 from torchsmc.site.curves import CurveNoise
 from torchsmc.site.defaults import LEVEL, Defaults
 from torchsmc.site.drawdowns import Drawdowns
+from torchsmc.site.factors import SiteFactors
 from torchsmc.site.lattice import Lattice
 from torchsmc.site.pumping import Pumping
 from torchsmc.site.solution import (
@@ -49,7 +50,8 @@ class SiteModel(Model):
     """The unknowns are met here in the order of their coordinates, which saved runs rely on.
 
     Attributes:
-        data: The heads, the measured ln T and the drawdowns, as far as there are any.
+        data: The heads, their differences, the measured ln T and the drawdowns, as far as there
+            are any.
         requested: What `[predict]` asks for.
         driven: Whether known sources move the heads.
         natural: The flow without the pumping tests, if there are heads.
@@ -68,12 +70,18 @@ class SiteModel(Model):
         measured = None if guess is None else np.array([guess.level])
         measured = records.probes.values if records.probes else measured
         site.typical_level = lines.typical_level(site, measured)
+        self.factors = SiteFactors(site)
         driven = self._drive() if records.heads else 0.0
         self.driven, self._level = driven > 0, site.level(measured, driven)
         self._field, self._matern = site.field(0.0 if isinstance(self._level, str) else self._level)
 
         if records.heads and file.heads:
             self._add_heads(records.heads, file.heads)
+        if (differences := records.differences) and file.differences:
+            both = Difference(*(self.heads_at(points, names) for names, points in records.pairs))
+            typical = float(np.abs(differences.values).mean()) / 10 or records.scatter() / 4
+            noise = site.noise("difference_noise", differences, file.differences, typical)
+            self.data.append(Data(both, differences.values, noise))
         if (probes := records.probes) and file.transmissivities:
             noise = site.noise("transmissivity_noise", probes, file.transmissivities, 0.5)
             observation = FieldAt(probes.kind, probes.wells, probes.points, "", self.lattice)
@@ -82,7 +90,7 @@ class SiteModel(Model):
             self._add_tests(records.pumping, file.pumping_tests, guess)
         if len(records.site_points):
             self.requested = self.heads_at(records.site_points)
-        self.prior = site.prior(self._field, LEVEL)
+        self.prior = site.prior(self._field, LEVEL, self.factors.on_the_field())
 
     def _drive(self) -> float:
         """Collect the stresses; return how far their sources move the heads where T = 1."""
@@ -92,7 +100,7 @@ class SiteModel(Model):
         self._rates = [site.source(f"well_{n}_rate", well.rate, 0) for n, well in numbered]
         given = site.source("recharge", 0.0 if file.recharge is None else file.recharge, 2)
         self._recharge = site.recharge_for_a_mound() or given
-        self.stresses = SiteStresses(site, self._recharge, self._rates, self._sides)
+        self.stresses = SiteStresses(site, self._recharge, self._rates, self._sides, self.factors)
         return self.stresses.driven()
 
     def heads_at(self, points: np.ndarray, names: Sequence[str] = ()) -> Observation:
@@ -111,7 +119,8 @@ class SiteModel(Model):
         # Flows are in proportion to T, so they mean nothing where its level is a mere convention.
         if site.file.prior.mean is not None or LEVEL in site.parameters:
             self.balance = Inflows(self.stresses.accounts, units.symbol("rate"), units.forcing(0))
-        if isinstance(self._field, FieldPrior) and not (records.lines or records.pumping):
+        more = records.lines or records.pumping or records.differences or self.factors.factors
+        if isinstance(self._field, FieldPrior) and not more:
             self.flow = self._rectangle(self._field, heads.points, noise.typical)
 
     def _add_tests(self, pumping: Pumping, section: PumpingTests, guess: testing.Guess) -> None:
@@ -160,7 +169,8 @@ class SiteModel(Model):
         """ln T and the head, which is blank for pumping tests alone."""
         cells = np.arange(fields.shape[1])
         heads = torch.full_like(fields[:2], torch.nan) if heads is None else heads
-        return {"ln T": Mapped(fields.numpy(), cells), "head": Mapped(heads.numpy(), cells)}
+        own = {"ln T": Mapped(fields.numpy(), cells), "head": Mapped(heads.numpy(), cells)}
+        return own | self.factors.mapped(values)
 
     def image(self, maps: dict[str, np.ndarray]) -> Image:
         """Interpolated to pixels that are finer than the cells, and cut to the outline."""

@@ -7,15 +7,16 @@ import numpy as np
 from torchsmc._core.errors import InputError
 from torchsmc.inputs import columns
 from torchsmc.inputs.coordinates import in_degrees, look_like_degrees
-from torchsmc.inputs.layers import gis, read_layer
+from torchsmc.inputs.differences import pairs_in, read_differences
+from torchsmc.inputs.layers import gis, in_plane, read_layer
 from torchsmc.inputs.plane import plane_of
 from torchsmc.inputs.problem_file import Document
 from torchsmc.inputs.readings import Readings, by_well
-from torchsmc.inputs.schema import UnitNames
+from torchsmc.inputs.schema import Differences, UnitNames
 from torchsmc.inputs.tables.unused import unheeded
 from torchsmc.inputs.tables.usable import TableRows
 from torchsmc.inputs.units import Units
-from torchsmc.site.geometry import in_plane, named_lines, outline_of
+from torchsmc.site.geometry import named_lines, outline_of
 from torchsmc.site.logs import PumpingTables, read_questions
 from torchsmc.site.outliers import outliers
 from torchsmc.site.pumping import Pumping
@@ -30,6 +31,7 @@ class Records:
     Attributes:
         file: The problem file's keys, in `units`.
         probes: The measured ln T, if any.
+        differences, pairs: Any measured differences of heads; the names and places of their wells.
         sites: The table to predict, if any: heads at `site_points`, or the drawdowns `questions`.
         outline: A shapely area, if any.
         lines: For each of `[[lines]]` its name, its keys and its shapes.
@@ -81,6 +83,9 @@ class Records:
             else None
         )
         self.probes = self._probes(probes) if probes else None
+        self.differences, self.pairs = None, list[tuple[list[str], np.ndarray]]()
+        if file.differences and heads:
+            self.differences = self._differences(file.differences, heads, points)
         self.pumping = None
         if tests:
             self.pumping = Pumping(
@@ -127,6 +132,8 @@ class Records:
         """Each set of wells: where it was given, their names and their places."""
         for data in filter(None, (self.heads, self.probes)):
             yield data.source.table.source, data.wells, data.points
+        for names, points in self.pairs if self.differences else ():
+            yield self.document.path, names, points
         if self.pumping:
             wells = self.pumping.tables.wells
             yield wells.table.source, wells.names, self.pumping.points
@@ -157,27 +164,30 @@ class Records:
         self.tables.append((found, points))
         return points
 
-    def _column(self, found: TableRows, role: str, kind: str) -> np.ndarray:
-        return found.column(role) * self.units.of_column(found.table, role, kind)
-
     def _probes(self, found: TableRows) -> Readings:
         assert self.file.transmissivities is not None
-        table = found.table
-        values = columns.in_logarithms(found, self.file.transmissivities.log)
-        values = values + np.log(self.units.of_column(table, "value", "transmissivity"))
-        noise = 1 / found.column("weight") if "weight" in table.numbers else None
-        if "noise" in table.numbers:
-            noise = found.column("noise") * (
-                np.log(10) if columns.logarithm_in(table.title("value")) == "10" else 1
-            )
-            if table.unit("noise") and not columns.logarithm_in(table.title("value")):
-                noise = self._column(found, "noise", "transmissivity") / np.exp(values)
-        return by_well("ln T", found, self._placed(found), values, noise)
+        logs = columns.log_values(
+            found, self.file.transmissivities.log, self.units, "transmissivity"
+        )
+        return by_well("ln T", found, self._placed(found), *logs)
+
+    def _differences(self, section: Differences, wells: TableRows, points: np.ndarray) -> Readings:
+        if section.wells:
+            wells = columns.read_sites(self.document, section.wells, self.file.heads)
+            points = self._placed(wells)
+        found, names = read_differences(self.document, section, []), np.array(wells.names)
+        self.pairs = [
+            (names[rows].tolist(), points[rows]) for rows in pairs_in(found, wells, points)
+        ]
+        return Readings.of(
+            "difference", found, self.pairs[0][1], *columns.head_values(found, self.units)
+        )
 
     def _read(self) -> list[TableRows]:
         tests = self.pumping.tables if self.pumping else None
         return [
             *(found for found, _ in self.tables),
+            *([self.differences.source] if self.differences else []),
             *((tests.tests, tests.drawdowns) if tests else ()),
             *([self.sites] if self.sites and self.questions else []),
         ]

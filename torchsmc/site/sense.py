@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchsmc._core.errors import InputError
-from torchsmc.inputs.schema import Side, Unknown
+from torchsmc.inputs.quantities import Unknown
+from torchsmc.inputs.schema import Side
 from torchsmc.inputs.tables.meanings import Meaning, meaning_of
 from torchsmc.inputs.tables.numbers import to_number
 from torchsmc.inputs.tables.usable import TableRows
@@ -88,7 +89,7 @@ def check_prior(records: Records, extent: float, cell: float) -> Iterator[str]:
     """Refuse, or warn of, a prior that no aquifer has."""
     prior, units, path = records.file.prior, records.units, records.document.path
     mean = prior.mean.mean if isinstance(prior.mean, Unknown) else prior.mean
-    if mean is not None:
+    if isinstance(mean, float):
         advice = (
             f" If T is {mean:g}, write {math.log(mean):.3g}, or T with its unit."
             if mean > 0

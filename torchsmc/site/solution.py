@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import zip_longest
+from operator import mul
 from typing import Self
 
 import numpy as np
@@ -22,7 +24,8 @@ class NaturalFlow:
     """A site's values → its heads.
 
     Args:
-        names: The unknowns of the aquifer's terms; `part.3` is an entry of a vector.
+        names: The unknowns of the aquifer's terms; `part.3` is an entry of a vector, and `a*b` a
+            product.
         scales: Factors on some of those.
     """
 
@@ -32,11 +35,16 @@ class NaturalFlow:
     def numbers(self, values: Values) -> Tensor:
         """`[batch, terms]`."""
         one = values["u"].new_ones(len(values["u"]), 1, dtype=torch.float64)
-        parts = list(dict.fromkeys(name.partition(".")[0] for name in self.names))
-        columns = [
-            values[part].double().view(len(one), -1) * self.scales.get(part, 1.0) for part in parts
-        ]
-        return torch.cat([one, *columns], 1)
+        terms = [[each.partition(".") for each in name.split("*")] for name in self.names]
+        columns, firsts = [one], dict[str, int]()
+        for part in dict.fromkeys(part for term in terms for part, _, _ in term):
+            firsts[part] = sum(column.shape[1] for column in columns)
+            columns.append(values[part].double().view(len(one), -1) * self.scales.get(part, 1.0))
+        places = [[0], *([firsts[part] + int(entry or 0) for part, _, entry in t] for t in terms)]
+        table = torch.cat(columns, 1)
+        if places == [[place] for place in range(table.shape[1])]:
+            return table
+        return reduce(mul, (table[:, list(each)] for each in zip_longest(*places, fillvalue=0)))
 
     def __call__(self, values: Values) -> Heads:
         """Solve."""

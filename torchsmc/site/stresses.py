@@ -1,5 +1,6 @@
 """From a site's boundary, lines, wells and recharge to the terms of its equations."""
 
+import math
 from collections import defaultdict
 from itertools import chain
 from typing import NamedTuple
@@ -13,11 +14,13 @@ from torchsmc.flow.confined.aquifer import Terms
 from torchsmc.flow.confined.conditions import fixed_nodes, forcing, most_fields
 from torchsmc.flow.confined.steady import SteadyFlow, Stresses
 from torchsmc.inputs.layers import Layer
-from torchsmc.inputs.schema import Levels, Line
+from torchsmc.inputs.quantities import Levels
+from torchsmc.inputs.schema import Line
 from torchsmc.linear.solver import Accuracy
 from torchsmc.site import lines
 from torchsmc.site.defaults import Defaults
 from torchsmc.site.edge import edge_heads
+from torchsmc.site.factors import SiteFactors
 from torchsmc.site.geometry import Pieces, pieces_of
 from torchsmc.site.lines import Linear, times
 
@@ -55,14 +58,20 @@ class SiteStresses:
         recharge: float | str,
         rates: list[float | str],
         sides: dict[str, Head | Flux],
+        factors: SiteFactors,
     ) -> None:
+        self._applied = factors.applied
         self.site, self.lattice, records = site, site.lattice, site.records
         size = len(self.lattice.mesh.areas)
         self.fixed, self.accounts = np.zeros(size, bool), dict[str, Account]()
         self._inflow: Linear = defaultdict(lambda: np.zeros(size))
         self._heads: Linear = defaultdict(lambda: np.zeros(size))
         self._reaches: list[_Reach] = []
-        self._add("recharge", times(recharge, self.lattice.mesh.areas), np.arange(size))
+        areas, every = self.lattice.mesh.areas, np.arange(size)
+        unit = areas * site.units.forcing(2)
+        self._add(
+            "recharge", self._applied("recharge", "", times(recharge, areas), every, unit), every
+        )
         if rates:
             self._wells(rates, records.pumps)
         if self.lattice.whole:
@@ -92,9 +101,12 @@ class SiteStresses:
             )
         cells, shares = (part.numpy() for part in self.lattice.probes(places))
         known = np.array([0.0 if isinstance(rate, str) else rate for rate in rates])
-        self._add("wells", {"": (shares * known).ravel()}, cells.ravel())
-        for number, name in unknown.items():
-            self._add("wells", {name: shares[:, number]}, cells[:, number])
+        amounts = {"": known} | {name: np.arange(len(rates)) == n for n, name in unknown.items()}
+        names, own = self.site.records.pump_names, self.lattice.nearest(places)[1]
+        acted = self._applied("pumping", names, amounts, own, self.site.units.forcing(0))
+        self._add(
+            "wells", {name: (shares * rate).ravel() for name, rate in acted.items()}, cells.ravel()
+        )
 
     def _fix(self, account: str, cells: np.ndarray, heads: Linear) -> None:
         """A cell takes the mean of its pieces. A later line overrides what was there."""
@@ -144,17 +156,20 @@ class SiteStresses:
             factor = site.records.units.forcing(1) * pieces.lengths
             self._add(name, {k: factor * v for k, v in along("flux", line.flux).items()}, cells)
         elif line.kind == "head":
-            self._fix(name, cells, along("head", line.level))
+            self._fix(name, cells, self._applied("stage", name, along("head", line.level), cells))
         else:
             stage = along("stage", line.level)
             floor = None if line.bottom is None else along("bottom", line.bottom)
             if floor and floor.keys() == stage.keys() == {""} and (floor[""] > stage[""]).any():
                 raise InputError(f"The bottom of the river {name!r} is above its stage.")
+            stage, units = self._applied("stage", name, stage, cells), site.units
             floor = stage if line.kind == "drain" else floor
-            first = sum(len(reach.cells) for reach in self._reaches)
-            self._reaches.append(
-                _Reach(cells, lines.conductance(site, name, line, pieces, layer), stage, floor)
+            bed, unit = lines.conductance(site, name, line, pieces, layer), pieces.lengths
+            bed = self._applied(
+                "conductance", name, bed, cells, unit * units.forcing(1) / units.forcing(0)
             )
+            first = sum(len(reach.cells) for reach in self._reaches)
+            self._reaches.append(_Reach(cells, bed, stage, floor))
             self.accounts[name] = Account({}, cells[:0], slice(first, first + len(cells)))
 
     def _check_anchors(self) -> None:
@@ -175,7 +190,8 @@ class SiteStresses:
         site, held = self.site, self.fixed.copy()
         inflow = np.zeros(len(held))
         for name, unit in self._inflow.items():
-            inflow += unit * (site.median(name) * site.scales.get(name, 1.0) if name else 1.0)
+            own = [n for n in name.split("*") if n in site.parameters]
+            inflow += unit * math.prod(site.median(n) * site.scales.get(n, 1.0) for n in own)
         for cells, *_ in self._reaches:
             held[cells] = True
         if not inflow[~held].any():

@@ -31,11 +31,15 @@ class Gauge(NamedTuple):
 
 
 class Readout(NamedTuple):
-    """`places` `[m]` are cells; from the number of cells on, they are `gauges`."""
+    """`places` `[m]` are cells; from the number of cells on, they are `gauges`.
+
+    A negative time stands for a cell's starting head. A cell that has fallen dry reads `dry`.
+    """
 
     places: np.ndarray
     times: np.ndarray
     gauges: tuple[Gauge, ...] = ()
+    dry: float = np.nan
 
     @classmethod
     def joined(cls, parts: "list[Readout]", cells: int) -> "Readout":
@@ -56,7 +60,7 @@ class Readout(NamedTuple):
         begin = np.append(0, ends)[step]
         late = (self.times - begin) / np.maximum(ends[step] - begin, 1e-300)
         whole = steady[step] | (self.places >= cells) | (self.times > ends[step] - slack)
-        late, data = np.where(whole, 1, late.clip(0, 1)), np.arange(len(step))
+        late, data = np.where(whole, self.times >= 0, late.clip(0, 1)), np.arange(len(step))
         entries = (np.append(step, step + 1), np.append(data, data))
         table = csr_array((np.append(1 - late, late), entries), (len(ends) + 1, len(step)))
         table.eliminate_zeros()

@@ -47,10 +47,10 @@ class Solved:
         self.balance, self.x, self.counts = balance, x, counts
         self.network, self.period = balance.network, balance.period
 
-    def answers(self) -> Tensor:
-        """`[cells + gauges, batch]`, for the cells of the first model. A dry cell has no head."""
+    def answers(self, dry: float) -> Tensor:
+        """`[cells + gauges, batch]`, for the cells of the first model; `dry` where one is dry."""
         balance, x, size = self.balance, self.x, self.network.model.size
-        head = x if balance.dry is None else x.masked_fill(balance.dry, torch.nan)
+        head = x if balance.dry is None else x.where(~balance.dry, dry + 0 * x[:1])
         if not self.counts.size:
             return head[:size]
         gauges = x.new_zeros(self.counts.size, x.shape[1])

@@ -135,7 +135,7 @@ class Schedule:
     """
 
     def __init__(self, readout: Readout, network: Network) -> None:
-        model, self.size = network.model, len(readout.places)
+        model, self.size, self.dry = network.model, len(readout.places), readout.dry
         ends, _, steady, *_ = map(np.array, zip(*model.steps, strict=True))
         table = readout.shares(ends, steady, model.size)
         cuts = table.indptr[1 : table.indptr.argmax()]
@@ -174,7 +174,7 @@ class Run:
         for number, ((rows, places, shares), state) in enumerate(steps):
             self._states[number] = state
             if len(rows):
-                self.answers[rows] += shares * self._step(number).answers()[places]
+                self.answers[rows] += shares * self._step(number).answers(schedule.dry)[places]
             if not keep:
                 del self._states[number - 1]
 

@@ -173,11 +173,24 @@ class _Step:
         score = (
             times(slopes, multipliers - _with_the_field(freedom)) - self.noise_offset
         ).nan_to_num(0, 0, 0)
-        step = torch.linalg.solve_ex(noise_precision(slopes, freedom), score).result * (
-            self.soft == 1
-        )
+        precision = noise_precision(slopes, freedom)
+        if self.model.likelihood._recombines:
+            turns = self.model.turns(self.points, self.noisy, fitted[:, None])[:, :, 0].nan_to_num()
+            spanned = self._traces(self.span.expand_as(free)) - self._traces(free)
+            score -= (times(turns, fitted) + spanned).nan_to_num(0, 0, 0)
+            precision += turns @ turns.mT
+        step = torch.linalg.solve_ex(precision, score).result * (self.soft == 1)
         reach = times(slopes.mT, step).abs().amax(1, keepdim=True)
         return step * (_NOISE_STEP / reach).clamp(max=1), (step * score).sum(1) / 2
+
+    def _traces(self, vectors: Tensor) -> Tensor:
+        """Σ v · ∂v over `vectors` `[n, k, m]`, for each coordinate of the noise."""
+        size = max(1, JACOBIAN_NUMBERS // (len(self.noisy) * vectors[:, 0].numel()))
+        parts = (
+            (self.model.turns(self.points, self.noisy, some) * some[:, None]).sum((2, 3))
+            for some in vectors.split(size, 1)
+        )
+        return torch.stack(list(parts)).sum(0)
 
     def taken(self) -> tuple[Tensor, Tensor, Tensor]:
         """The points after the step, their misfits, and what each has gained."""

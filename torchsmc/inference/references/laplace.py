@@ -76,10 +76,14 @@ def _gaussian(
     """Linearised at `point`, and with that `mean` in the directions that the data leave free."""
     left, values, directions, cut = found.above(INFORMED)
     shift, scale = (mean - mean @ directions.T @ directions)[0], torch.ones_like(point[0])
+    residuals = model.at(point).residuals
     if len(noisy):
         freedom = 1 - (values.square() / (1 + values.square())) @ left.square()
         precision = noise_precision(model.noise_slopes(point, noisy), freedom[None])[0]
+        if model.likelihood._recombines:
+            turns = model.turns(point, noisy, residuals[:, None])[0, :, 0]
+            precision += turns @ turns.T
         # A little wider than the linear model says, since its tails must cover the posterior's.
         scale[noisy] = (math.sqrt(1.5) * precision.inverse().diagonal().sqrt()).clamp(max=1)
-    linear = (directions, left.T * values, point[0], model.at(point).residuals[0])
+    linear = (directions, left.T * values, point[0], residuals[0])
     return RTOMap(*linear, noisy, shift, scale, point[:0], values[:0], curved=False, cut=cut)

@@ -57,7 +57,7 @@ class Residuals:
         if self.target.offset is not None:
             predictions = predictions + self.target.offset
         noise = self.likelihood.noise_levels(values, predictions)
-        residuals = self.likelihood._standardised(predictions, noise)
+        residuals = self.likelihood._standardised(predictions, noise, values)
         with torch.no_grad():
             density = self.likelihood.log_density(predictions, values)
             return residuals, torch.cat([density[:, None], predictions, residuals], 1)
@@ -84,7 +84,7 @@ class Residuals:
         """Those that other `predictions` would give at the `points`. It takes no solve."""
         values = self.target.prior(points.to(self.dtype))
         residuals = self.likelihood._standardised(
-            predictions, self.likelihood.noise_levels(values, predictions)
+            predictions, self.likelihood.noise_levels(values, predictions), values
         )
         return Answers(self.likelihood.log_density(predictions, values), predictions, residuals)
 
@@ -194,6 +194,17 @@ class Residuals:
             0, (-1, len(points))
         )
         return (levels[1:] - levels[0]).movedim(0, 1) / _NUDGE
+
+    def turns(self, points: Tensor, noisy: Tensor, vectors: Tensor) -> Tensor:
+        """`[n, len(noisy), k, m]`: how residuals `vectors` `[n, k, m]` change with those
+        coordinates because the errors' correlation does, and not their size."""
+        likelihood, values = self.likelihood, self.target.prior(points.to(self.dtype))
+        levels = likelihood.noise_levels(values, vectors[:, 0])
+        errors = likelihood._decorrelated(vectors.transpose(0, 1) * levels, values, inverse=True)
+        nudges = _NUDGE * torch.nn.functional.one_hot(noisy, self.dim).to(points)
+        nearby = (self.target.prior((points + nudge).to(self.dtype)) for nudge in nudges)
+        turned = torch.stack([likelihood._decorrelated(errors, each) / levels for each in nearby])
+        return (turned.permute(2, 0, 1, 3) - vectors[:, None]) / _NUDGE
 
     def noise_coordinates(self, points: Tensor) -> Tensor:
         """The few coordinates on which the noise, or the spread, depends; none if they are many."""

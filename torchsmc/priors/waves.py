@@ -1,0 +1,107 @@
+"""Plane waves as the basis of a Matérn field: any anisotropy, and no dense covariance.
+
+The field is a part of a periodic one, whose period is longer than the grid by two correlation
+lengths (Dietrich and Newsam, *Fast and exact simulation of stationary Gaussian processes through
+circulant embedding of the covariance matrix*). Its modes are Hartley's, cos(k·x) + sin(k·x).
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.priors.matern import Basis
+
+#: The shortest waves are left out: as many as hold this share of the variance.
+_LEFT_OUT = 1e-3
+#: There are at most so many modes for each node, or the second number if that is more; and at least
+#: so many along each axis.
+_PER_NODE, _SMALL, _FEWEST = 4, 4096, 3
+#: It serves an unknown length within this factor of its median.
+_RANGE = 3.0
+
+
+def stretching(lengths: Sequence[float], angle: float = 0.0) -> np.ndarray:
+    """The matrix on a row of coordinates after which a field has the first length in all
+    directions.
+
+    The first of the `lengths` lies at the `angle`, in degrees anticlockwise from x.
+    """
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    turn = np.eye(len(lengths))
+    if len(lengths) > 1:
+        turn[:2, :2] = [[cos, -sin], [sin, cos]]
+    return turn * lengths[0] / np.asarray(lengths, float)
+
+
+class WaveBasis(Basis):
+    """On the nodes of a grid, which has the coordinates `axes` and need not be evenly spaced.
+
+    Args:
+        length: The correlation length, or its median if it is `unknown`.
+        stretch: From `stretching`, if the field is anisotropic.
+    """
+
+    def __init__(
+        self,
+        axes: Sequence[np.ndarray],
+        length: float,
+        smoothness: float,
+        stretch: np.ndarray | None = None,
+        unknown: bool = False,
+    ) -> None:
+        lengths = (length / _RANGE, length * _RANGE) if unknown else (length, length)
+        stretch = np.eye(len(axes)) if stretch is None else stretch
+        shrink, most = np.linalg.inv(stretch), max(_PER_NODE * math.prod(map(len, axes)), _SMALL)
+        periods = np.array([np.ptp(axis) for axis in axes])
+        periods = periods + 2 * lengths[1] * np.linalg.norm(shrink, axis=0)
+        # The variance beyond the eigenvalue μ is about (αμ)^−ν.
+        reach = (_LEFT_OUT ** (-1 / smoothness) * 8 * smoothness) ** 0.5 / lengths[0]
+        spacings = [np.abs(np.diff(axis)).min(initial=np.inf) for axis in axes]
+        highest = np.minimum(reach * np.linalg.norm(stretch, axis=1), np.pi / np.array(spacings))
+        counts = np.maximum(highest * periods / (2 * np.pi), _FEWEST)
+        counts *= min(1, (2 * most / (2 * counts).prod()) ** (1 / len(axes)))
+        waves = [
+            2 * np.pi / period * np.arange(-count, count + 1)
+            for count, period in zip(counts.astype(int).clip(_FEWEST), periods, strict=True)
+        ]
+        vectors = np.stack(np.meshgrid(*waves, indexing="ij"), -1).reshape(-1, len(axes))
+        eigenvalues = np.square(vectors @ shrink.T).sum(1)
+        # Rounding settles ties alike on every machine, and keeps each wave beside its opposite.
+        keys = (eigenvalues / eigenvalues.max()).round(12)
+        order = keys.argsort(kind="stable")
+        count = min(np.sum(eigenvalues <= reach**2), most)
+        count = min(max(count, (2 * _FEWEST) ** len(axes)), len(order))
+        kept = order[keys[order] <= keys[order[count - 1]]]
+        super().__init__(eigenvalues[kept])
+        self.table, self.shape = tuple(map(len, waves)), tuple(map(len, axes))
+        slots = np.full(len(order), len(kept))
+        slots[kept] = np.arange(len(kept))
+        self.register_derived("slots", torch.from_numpy(slots))
+        for number, (wave, axis) in enumerate(zip(waves, axes, strict=True)):
+            phases = torch.from_numpy(np.outer(wave, axis - axis[0]))
+            self.register_derived(f"waves_{number}", torch.stack([phases.cos(), phases.sin()]))
+
+    def forward(self, coefficients: Tensor, squared: bool = False) -> Tensor:
+        """The sum, by products along each axis in turn."""
+        lead, rank = coefficients.shape[:-1], len(self.shape)
+        if squared:  # The squares of a wave and of its opposite sum to 2 everywhere.
+            return coefficients.sum(-1).view(*lead, *[1] * rank).expand(*lead, *self.shape)
+        padded = torch.nn.functional.pad(coefficients, (0, 1))
+        real = padded.index_select(-1, self.constant("slots", padded)).unflatten(-1, self.table)
+        imaginary = -real
+        for number in range(rank):
+            cos, sin = self.constant(f"waves_{number}", padded)
+            first, second = real.movedim(-rank, -1), imaginary.movedim(-rank, -1)
+            real = first @ cos - second @ sin
+            if number < rank - 1:
+                imaginary = first @ sin + second @ cos
+        return real
+
+    def variances(self, length: Tensor, smoothness: float) -> Tensor:
+        """Matérn's spectrum in as many dimensions as the grid has."""
+        alpha = length[:, None].square() / (8 * smoothness)
+        power = smoothness + len(self.shape) / 2
+        return (1 + alpha * self.constant("eigenvalues", length)) ** -power

@@ -1,0 +1,169 @@
+"""Errors that the readings of one well or gauge share: a constant offset, and a drift.
+
+The drift is an Ornstein–Uhlenbeck process. Kalman's filter turns the errors into independent
+innovations, in time linear in the readings. Its recursions are associative, so they run as scans of
+logarithmic depth (Särkkä and García-Fernández, *Temporal parallelization of Bayesian smoothers*).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc._core.tensors import Values, field_of
+from torchsmc.problem.noise import Noise
+from torchsmc.problem.parameters import Parameter
+
+#: A number, one for each reading, or an unknown.
+Size = float | np.ndarray | Parameter
+Maps = Sequence[Tensor]
+
+
+def _scanned(compose: Callable[[Maps, Maps], Maps], maps: Maps) -> Maps:
+    """Each of the `maps` along the last axis, composed with all that come before it."""
+    if (count := maps[0].shape[-1]) == 1:
+        return maps
+    pairs = compose([m[..., : count - 1 : 2] for m in maps], [m[..., 1::2] for m in maps])
+    odd = _scanned(compose, pairs)
+    even = compose([m[..., : (count - 1) // 2] for m in odd], [m[..., 2::2] for m in maps])
+    joined = []
+    for given, firsts, seconds in zip(maps, even, odd, strict=True):
+        firsts = torch.cat([given[..., :1], firsts], -1)
+        woven = torch.stack([firsts[..., : count // 2], seconds], -1).flatten(-2)
+        joined.append(torch.cat([woven, firsts[..., count // 2 :]], -1))
+    return joined
+
+
+def _recurrence(factors: Tensor, terms: Tensor) -> Tensor:
+    """xᵢ = factorᵢ xᵢ₋₁ + termᵢ."""
+    return _scanned(lambda a, b: (a[0] * b[0], b[0] * a[1] + b[1]), (factors, terms))[1]
+
+
+def _fractions(first: Maps, second: Maps) -> Maps:
+    """The composition of two maps x → (a x + b) / (c x + 1)."""
+    (a, b, c), (d, e, f) = first, second
+    scale = f * b + 1
+    return (d * a + e * c) / scale, (d * b + e) / scale, (f * a + c) / scale
+
+
+def _before(series: Tensor) -> Tensor:
+    return series.roll(1, -1)
+
+
+class _Filter(NamedTuple):
+    """Of the readings in their order in time, each `[batch or 1, m]`.
+
+    Attributes:
+        decay: The share of the drift that is left from the reading before.
+        gain, variance: Kalman's gain, and the innovation's variance, without an offset.
+        trace: The innovations that an offset of one standard deviation gives.
+        doubt: That offset's variance, given the readings before.
+    """
+
+    decay: Tensor
+    gain: Tensor
+    variance: Tensor
+    trace: Tensor
+    doubt: Tensor
+
+    @property
+    def levels(self) -> Tensor:
+        return (self.variance + self.doubt * self.trace.square()).sqrt()
+
+
+def _innovations(errors: Tensor, decay: Tensor, gain: Tensor) -> Tensor:
+    return errors - _recurrence(decay * _before(1 - gain), decay * _before(gain * errors))
+
+
+class SharedNoise(Noise):
+    """Each reading's own `noise`, plus the `offset` and the `drift` of its series.
+
+    Args:
+        series: `[m]`, the number of each reading's well or gauge.
+        drift, offset: Their standard deviations, or 0.
+        memory: The time in which the drift's correlation falls to 1/e.
+    """
+
+    independent = False
+
+    def __init__(
+        self,
+        noise: Noise,
+        series: np.ndarray,
+        times: np.ndarray,
+        drift: Size,
+        memory: Size,
+        offset: Size,
+    ) -> None:
+        super().__init__(noise.std, noise.scatter, noise.robust)
+        self.drift, self.memory, self.offset = drift, memory, offset
+        self.recombines = any(isinstance(n, Parameter) for n in (self.std, drift, memory, offset))
+        self._order = np.lexsort((times, series))
+        self._back = self._order.argsort()
+        self._goes_on = np.diff(series[self._order], prepend=-1) == 0
+        self._gaps = np.diff(times[self._order], prepend=0) * self._goes_on
+        self._known = None if self.recombines else self._filter_for({}, torch.device("cpu"))
+
+    def _size(self, size: Size, values: Values, device: torch.device) -> Tensor:
+        """`[batch or 1, m or 1]`, in the order in time."""
+        if isinstance(size, Parameter):
+            return values[size.name].double()[:, None]
+        given = size[self._order] if isinstance(size, np.ndarray) else [size]
+        return torch.tensor(given, dtype=torch.float64, device=device)[None]
+
+    def _filter_for(self, values: Values, device: torch.device) -> _Filter:
+        own, scatter, drift, memory, offset = (
+            self._size(size, values, device)
+            for size in (self.std, self.scatter, self.drift, self.memory, self.offset)
+        )
+        goes_on, gaps = own.new_tensor(self._goes_on), own.new_tensor(self._gaps)
+        own, drift, kept = torch.broadcast_tensors(
+            own.square() + scatter.square(), drift, goes_on * (-gaps / memory).exp()
+        )
+        # The drift's variance P before each reading is decay² P R / (P + R) + fresh.
+        decay = kept * drift / _before(drift).clamp(min=1e-300)
+        fresh, last = drift.square() * (1 - kept.square()), _before(own)
+        prior = _scanned(_fractions, (decay.square() + fresh / last, fresh, 1 / last))[1]
+        variance = prior + own
+        trace = _innovations(offset + 0 * prior, decay, prior / variance)
+        told = _recurrence(goes_on, goes_on * _before(trace.square() / variance))
+        return _Filter(decay, prior / variance, variance, trace, 1 / (1 + told))
+
+    def _filter(self, values: Values) -> _Filter:
+        device = field_of(values).device
+        if self._known is None:
+            return self._filter_for(values, device)
+        return _Filter(*(part.to(device) for part in self._known))
+
+    @property
+    def fixed(self) -> np.ndarray | None:
+        """The `levels` `[m]`, unless they depend on an unknown."""
+        return None if self._known is None else self._known.levels[0].numpy()[self._back]
+
+    def levels(self, values: Values) -> Tensor:
+        """Of each reading's innovation: what the earlier ones of its series do not foretell."""
+        like = field_of(values)
+        return self._filter(values).levels[:, self._back].expand(len(like), -1).to(like)
+
+    def decorrelated(self, errors: Tensor, values: Values, inverse: bool = False) -> Tensor:
+        """Those innovations."""
+        decay, gain, variance, trace, doubt = (part.to(errors) for part in self._filter(values))
+        series, goes_on = errors[..., self._order], errors.new_tensor(self._goes_on)
+        if inverse:
+            learnt = series * doubt * trace / (variance + doubt * trace.square())
+            series = series + trace * _recurrence(goes_on, goes_on * _before(learnt))
+            series = series + _recurrence(decay, decay * _before(gain * series))
+        else:
+            series = _innovations(series, decay, gain)
+            told = _recurrence(goes_on, goes_on * _before(series * trace / variance))
+            series = series - trace * doubt * told
+        return series[..., self._back]
+
+    def of_each(self, values: Values) -> Tensor:
+        """The standard deviation of each reading's whole error, `[batch, m]`."""
+        like = field_of(values)
+        sizes = (self.std, self.scatter, self.drift, self.offset)
+        squares = [self._size(size, values, like.device).square() for size in sizes]
+        return sum(squares[1:], squares[0]).sqrt()[:, self._back].expand(len(like), -1).to(like)

@@ -1,0 +1,113 @@
+"""Unknown factors and offsets on a model's inputs: what `[[parameters]]` asks for."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc._core import tangents
+from torchsmc._core.errors import InputError
+from torchsmc._core.tensors import Values
+from torchsmc.priors import Prior
+from torchsmc.priors.periods import InTime
+from torchsmc.problem.parameters import Parameter
+
+Limits = tuple[np.ndarray, np.ndarray]
+#: Bounds that are farther than so many standard deviations from the model's value are refused.
+_FARTHEST = 6.0
+
+
+class Factor(Parameter):
+    """A factor, or else an `offset`, for each of some groups of a model's cells or entries.
+
+    Its values are `[batch]` for a single one, `[batch, groups]`, or if they vary in time
+    `[batch, periods]` and `[batch, periods, groups]`.
+
+    Args:
+        prior: Of its *change*: the factor's logarithm, or the offset. It is Gaussian around zero.
+        std: Of that, for each group.
+    """
+
+    def __init__(
+        self, name: str, prior: Prior, std: np.ndarray, offset: bool, unit: str = ""
+    ) -> None:
+        super().__init__(name, prior, unit)
+        self.std, self.offset = std, offset
+        self.periods = len(prior.times) if isinstance(prior, InTime) else 1
+        self._levels: Tensor | None = None
+
+    def truncate(self, limits: Limits) -> None:
+        """Confine each group's change to those `limits`, so that its prior is a truncated
+        normal."""
+        ends = np.stack(limits) / self.std
+        if ((ends[0] > _FARTHEST) | (ends[1] < -_FARTHEST) | ~(ends[0] < ends[1])).any():
+            raise InputError(
+                f"The parameter {self.name!r} cannot bring the model's own values within its "
+                "bounds. They bound the value and not the factor; check their unit and sign."
+            )
+        self._levels = torch.special.ndtr(torch.from_numpy(ends))
+
+    def value(self, coordinates: Tensor, values: Values) -> Tensor:
+        """The factors, or the offsets."""
+        return self.of_change(self.prior(coordinates))
+
+    def of_change(self, change: Tensor) -> Tensor:
+        """The same, from a `change` that has not been truncated."""
+        if self._levels is not None:
+            std, (low, high) = (
+                torch.from_numpy(self.std).to(change.device),
+                self._levels.to(change.device),
+            )
+            level = torch.lerp(low, high, torch.special.ndtr(change.double() / std))
+            change = (std * torch.special.ndtri(level.clamp(1e-15, 1 - 1e-15))).to(change)
+        return change if self.offset else tangents.exp(change)
+
+    def change(self, values: Values) -> Tensor:
+        """`[batch, periods × groups]`."""
+        own = values[self.name] if self.offset else tangents.log(values[self.name])
+        return tangents.affine(lambda change: change.reshape(len(change), -1), own)
+
+
+def limits_of(own: np.ndarray, bounds: Sequence[Any], offset: bool) -> Limits:
+    """The least and the greatest change that keep each of the model's `own` values in `bounds`.
+
+    No factor moves a zero, so that has no limits.
+    """
+    if offset:
+        return bounds[0] - own, bounds[1] - own
+    with np.errstate(divide="ignore", invalid="ignore"):
+        low, high = np.log(np.sort([bounds[0] / own, bounds[1] / own], 0).clip(min=0))
+    return np.where(own == 0, -np.inf, low), np.where(own == 0, np.inf, high)
+
+
+class CellChanges:
+    """The sum of some factors' changes in each cell, added to a property or to its logarithm.
+
+    Args:
+        groups: For each of the `factors`, its group in each cell, or −1.
+        limits: Of the result, in each cell.
+    """
+
+    def __init__(
+        self, factors: Sequence[Factor], groups: Sequence[np.ndarray], limits: Limits | None = None
+    ) -> None:
+        self.factors, self.names = factors, tuple(factor.name for factor in factors)
+        self.groups = [torch.from_numpy(each) for each in groups]
+        self.limits: Any = limits and [torch.from_numpy(limit) for limit in limits]
+
+    def _sum(self, *changes: Tensor) -> Tensor:
+        padded = (torch.nn.functional.pad(change, (0, 1)) for change in changes)
+        pairs = zip(padded, self.groups, strict=True)
+        first, *rest = (change[:, groups.to(change.device)] for change, groups in pairs)
+        return sum(rest, first)
+
+    def __call__(self, field: Tensor | None, values: Values) -> Tensor:
+        """A `field` `[batch, ...]` plus that sum; or the sum alone, `[batch, cells]`."""
+        total = tangents.affine(self._sum, *(factor.change(values) for factor in self.factors))
+        if field is not None:
+            total = tangents.affine(lambda u, change: u + change.view(u.shape), field, total)
+        if not self.limits:
+            return total
+        return total.clamp(*(limit.to(total).view(total.shape[1:]) for limit in self.limits))
