@@ -47,7 +47,9 @@ def test_the_docs_commands_run_at_a_small_size(tmp_path, monkeypatch):
     for _, script, *arguments in commands:
         (app, own), line = small[script], " ".join(arguments)
         if "examples/stream" in line:  # It has its grid.
-            own = own[2:]
+            own = [*own[2:], "--descents", 0]
+            if "wellfield" in line and MODFLOW is None:
+                continue
         elif "--problem" in line and script == "sample.py":  # A survey has no small size.
             own = [*own, "--start", "prior"]
         result = command(*arguments, *own, app=app)
@@ -63,12 +65,18 @@ def test_the_docs_links_lead_somewhere():
 
 @pytest.mark.parametrize(
     ("page", "example"),
-    [("tutorial", "valley"), ("pumping-tests", "pumping"), ("modflow", "stream")],
+    [
+        ("tutorial", "valley"),
+        ("pumping-tests", "pumping"),
+        ("modflow", "stream"),
+        ("forecasts", "stream"),
+    ],
 )
 def test_a_page_shows_its_example_file(page, example):
-    text = (ROOT / "examples" / example / "site.toml").read_text(encoding="utf-8")
+    name = "wellfield.toml" if page == "forecasts" else "site.toml"
+    text = (ROOT / "examples" / example / name).read_text(encoding="utf-8")
     shown = blocks(ROOT / f"docs/{page}.md", "toml")
-    assert all(block in text for block in (shown if page == "modflow" else shown[-1:]))
+    assert all(block in text for block in (shown if example == "stream" else shown[-1:]))
 
 
 @pytest.mark.parametrize(
@@ -103,6 +111,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "modflow_twin --parts random speed",
         "modflow_calibration",
         "modflow_parameters",
+        "forecasts",
         "wells --folds 0",
         "calibration",
         "calibration --river",

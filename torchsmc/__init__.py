@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from torchsmc._core.errors import InputError, SamplingError, SamplingWarning, SolveError
     from torchsmc._core.grid import Grid, PointValues
     from torchsmc.analysis.distance import marginal_distance
+    from torchsmc.analysis.forecasts import forecast
+    from torchsmc.analysis.worth import data_worth
     from torchsmc.flow.confined import Darcy, Flux, Head, Well
     from torchsmc.inference.posterior import Posterior
     from torchsmc.inference.sampling import sample
@@ -51,6 +53,8 @@ __all__ = [
     "Surrogate",
     "UMBridgeModel",
     "Well",
+    "data_worth",
+    "forecast",
     "load_problem",
     "marginal_distance",
     "plot_marginals",
@@ -62,6 +66,8 @@ __all__ = [
 _HOMES = {
     "flow.confined": ("Darcy", "Flux", "Head", "Well"),
     "analysis.distance": ("marginal_distance",),
+    "analysis.forecasts": ("forecast",),
+    "analysis.worth": ("data_worth",),
     "_core.errors": ("InputError", "SamplingError", "SamplingWarning", "SolveError"),
     "_core.grid": ("Grid", "PointValues"),
     "likelihoods": ("GaussianLikelihood",),

@@ -1,6 +1,7 @@
 """Builds the models in this folder with flopy, and makes up their data.
 
 A stream runs south through a valley of two layers. `model` has a steady period and twelve months.
+`long_term` is the same valley at steady state, with a particle released from every cell.
 The data come from one draw of the prior in `site.toml`, with noise.
 """
 
@@ -67,9 +68,29 @@ def valley(folder: Path, months: list[int], wells: list) -> tuple:
     return simulation, model
 
 
+def with_particles(simulation: mf6.MFSimulation, flow: mf6.ModflowGwf) -> None:
+    """Add a PRT model, which follows the water from the water table in every cell."""
+    model = mf6.ModflowPrt(simulation, modelname="prt")
+    mf6.ModflowPrtdis(model, **grid())
+    mf6.ModflowPrtmip(model, porosity=0.2)
+    points = [
+        (n, (0, i, j), (j + 0.5) * CELL, (ROWS - i - 0.5) * CELL, 0.95)
+        for n, (i, j) in enumerate(np.ndindex(ROWS, COLUMNS))
+    ]
+    keys = {"local_z": True, "extend_tracking": True, "stop_at_weak_sink": True}
+    mf6.ModflowPrtprp(
+        model, nreleasepts=len(points), packagedata=points, perioddata={0: ["FIRST"]}, **keys
+    )
+    mf6.ModflowPrtoc(model, trackcsv_filerecord="tracks.csv")
+    mf6.ModflowGwfprt(simulation, exgtype="GWF6-PRT6", exgmnamea=flow.name, exgmnameb="prt")
+    simulation.register_solution_package(mf6.ModflowEms(simulation, filename="prt.ems"), ["prt"])
+
+
 def build(folder: Path) -> None:
-    """Write the simulation, and the zones of recharge: the hillside, and the valley's floor."""
+    """Write the simulations, and the zones of recharge: the hillside, and the valley's floor."""
     valley(folder / "model", MONTHS, WELLS)[0].write_simulation(silent=True)
+    with_particles(*(long_term := valley(folder / "long_term", [], WELLS)))
+    long_term[0].write_simulation(silent=True)
     zones = 1 + (np.abs(np.arange(COLUMNS) - STREAM) < 3)
     np.savetxt(folder / "zones.txt", np.tile(zones, (ROWS, 1)), "%d")
 

@@ -15,7 +15,7 @@ def test_a_check_says_what_was_read_and_samples_nothing(tmp_path):
         "--problem", ROOT / "examples/site/site.toml", "--check", "--out", tmp_path / "out"
     )
     assert result.exit_code == 0 and "Read " in result.output and "will take from" in result.output
-    assert not (tmp_path / "out").exists()
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["check.png"]
 
 
 def test_a_full_disk_keeps_the_last_good_state(tmp_path, monkeypatch):

@@ -70,6 +70,7 @@ def test_the_density_is_that_of_the_dense_covariance(count, which, generator):
     torch.testing.assert_close(slope, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.long
 def test_an_unknown_drift_and_its_time_against_quadrature():
     random = np.random.default_rng(0)
     series, times = np.arange(4).repeat(40), np.tile(np.arange(40.0), 4)

@@ -38,7 +38,7 @@ class Solutions:
 
     Attributes:
         values: Those samples.
-        heads: Their heads in every cell, if the model has heads.
+        heads: Their heads in every cell, if those are among the observations.
     """
 
     def __init__(
@@ -46,12 +46,11 @@ class Solutions:
     ) -> None:
         model, self._data = problem.model, problem.data
         assert model is not None
-        observations = [*filter(None, [model.heads]), *observations]
         self.values = thinned(problem, posterior, model.affordable(observations))
         chunks = zip(*(part.split(_CHUNK) for part in self.values.values()), strict=True)
         solve = model.solver(observations)
         self._solutions = [solve(dict(zip(self.values, parts, strict=True))) for parts in chunks]
-        self.heads = self.read(model.heads) if model.heads else None
+        self.heads = self.read(model.heads) if model.heads and model.heads in observations else None
 
     def read(self, observation: Observation) -> Tensor:
         """`[samples, m]`, with NaN for a failed solve or a dry cell."""
@@ -60,15 +59,14 @@ class Solutions:
     def predict(self, observation: Observation) -> Columns:
         """Each reading's `mean` and `std`, and a new measurement's 90 % interval.
 
-        That measurement has the noise of the data of its kind, if there are any. The columns are
-        blank where a cell is dry in any sample.
+        That measurement has the noise of the data of its kind, if there are any.
         """
         noise = next((t.noise for t in self._data if t.observation.kind == observation.kind), None)
-        solved = slice(None) if self.heads is None else self.heads.isfinite().any(1)
         # Filled in place, for small pieces kept between large steps would pin the freed memory.
         table, first = np.empty((len(STATISTICS), observation.size)), 0
         for piece in observation.pieces(_CHUNK):
             readings = self.read(piece)
+            solved = readings.isfinite().any(1)
             errors = (
                 noise.of_new(self.values, piece, readings) if noise else 1e-9 * (1 + readings.abs())
             )

@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchsmc.analysis import residuals
+from torchsmc.analysis.forecasts import Answers, answer
 from torchsmc.analysis.intervals import tabulated
-from torchsmc.analysis.predictions import Solutions, thinned
+from torchsmc.analysis.predictions import Solutions, predict, thinned
 from torchsmc.inference.posterior import Posterior
 from torchsmc.problem.base import Problem
 from torchsmc.problem.model import Mapped, Placement
@@ -19,11 +21,12 @@ _CHECKED = 4
 
 
 class Results(NamedTuple):
-    """The `posterior` as it is saved, its `fits`, and the `predictions` that were requested."""
+    """The `posterior` as it is saved, its `fits`, and the `predictions` and `answers` asked for."""
 
     posterior: Posterior
     fits: list[residuals.DataFit]
     predictions: Columns | None = None
+    answers: Answers | None = None
 
 
 def analyse(problem: Problem, posterior: Posterior) -> Results:
@@ -31,7 +34,8 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
     fits, scene, model = residuals.data_fits(problem, posterior), problem.scene, problem.model
     found = [*residuals.misfit_warnings(problem, fits), *residuals.untold(problem, posterior)]
     found += residuals.serial_warnings(problem, fits)
-    warnings = [*problem.warnings, *posterior.warnings, *found]
+    outdated = posterior.settings.get("warnings_of_forecasts", ())
+    warnings = [*problem.warnings, *(w for w in posterior.warnings if w not in outdated), *found]
     if model is None:
         observed = posterior.observed | dict(zip("xy" * len(fits), scene.points.T, strict=False))
         grids = {"u": scene.grid}
@@ -39,10 +43,16 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
 
     warnings += model.check(thinned(problem, posterior, _CHECKED))
     placement, requested = model.placement, problem.request and problem.request.observation
-    solutions = Solutions(problem, posterior, list(filter(None, [model.balance, requested])))
+    solutions = Solutions(problem, posterior, list(filter(None, [model.heads, model.balance])))
     fields = placement.in_cells(posterior.samples["u"].cpu())
     mapped = model.mapped(fields, solutions.values, solutions.heads) if placement.grid else {}
-    flows = model.balance and zip(model.balance.names, solutions.read(model.balance).T, strict=True)
+    flows = {}
+    if model.balance:
+        flows = dict(
+            zip(model.balance.names, (table := solutions.read(model.balance)).T, strict=True)
+        )
+        flows |= {"storage and the rest": -table.sum(1)} if model.stores else {}
+    answers = answer(problem, posterior) if problem.questions else Answers()
     described = residuals.described(problem)
     if len(problem.data) > 1:
         described["is_head"] = (described["kind"] == HEAD).astype(np.int8)
@@ -50,8 +60,10 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
     settings = {
         **model.record(len(solutions.values["u"])),
         "units": {name: each.unit for name, each in problem.prior.named.items() if each.unit},
-        "water_balance": tabulated(dict(flows or ())),
+        "water_balance": tabulated(flows),
         "unit_of_flow": model.balance.unit if model.balance else "",
+        "forecasts": {name: each.statistics() for name, each in answers.forecasts.items()},
+        "warnings_of_forecasts": answers.warnings,
         "crs": placement.crs and placement.crs.to_wkt(),
     }
     named = problem.prior.named
@@ -66,11 +78,15 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
         },
         grids={"u": placement.grid} if placement.grid else {},
         observed=posterior.observed | described,
-        maps=_maps(placement, mapped),
-        warnings=warnings,
+        maps=_maps(placement, mapped) | answers.maps,
+        forecasts={
+            name: torch.from_numpy(each.samples) for name, each in answers.forecasts.items()
+        },
+        warnings=list(dict.fromkeys([*warnings, *answers.warnings])),
         settings=posterior.settings | settings,
     )
-    return Results(posterior, fits, solutions.predict(requested) if requested else None)
+    predictions = predict(problem, posterior, requested) if requested else None
+    return Results(posterior, fits, predictions, answers if problem.questions else None)
 
 
 def _maps(placement: Placement, mapped: dict[str, Mapped]) -> Columns:

@@ -46,6 +46,8 @@ class RunOptions:
     #: When the command began, on the monotonic clock.
     began: float = field(default_factory=monotonic)
     check: bool = False
+    reuse: Path | None = None
+    export: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

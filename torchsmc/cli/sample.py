@@ -69,8 +69,16 @@ def sample(
     quiet: common.QuietOption = False,
     check: Annotated[
         bool,
-        Option("--check", help="Say how the input is read and what a run costs; sample nothing."),
+        Option("--check", help="Say how the input is read, run the prior, and sample nothing."),
     ] = False,
+    reuse: Annotated[
+        Path | None,
+        Option(help="Answer the file's questions from this result's samples.", metavar="RESULT"),
+    ] = None,
+    export_sample: Annotated[
+        list[int] | None,
+        Option(help="Also write this sample, from 0, as a MODFLOW model.", metavar="N"),
+    ] = None,
 ) -> None:
     """Sample the posterior of a field; write posterior.nc, summary.json and report.png."""
     advice, began = list[str](), monotonic()
@@ -98,6 +106,8 @@ def sample(
                 time,
                 began,
                 check,
+                reuse,
+                tuple(export_sample or ()),
             ),
             advice,
         )

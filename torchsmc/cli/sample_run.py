@@ -14,6 +14,7 @@ import torch
 from torchsmc._core.devices import check_memory
 from torchsmc._core.errors import InputError, SamplingWarning, whole
 from torchsmc.analysis import preview
+from torchsmc.analysis.belonging import check_belongs
 from torchsmc.cli import folders
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
@@ -80,8 +81,14 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         if how.check:
             if ranks.leads:
                 _introduce(problem)
+                _check(problem, what, how)
                 say(preview.cost(problem, particles, device))
             return
+        if how.reuse:
+            if ranks.leads:
+                _reuse(problem, how.reuse, what, how)
+            return
+        files.check_export(problem, how.export, particles)
         request = {
             name: getattr(how, name) for name in ("kernel", "steps", "seed", "dtype", "surrogate")
         }
@@ -141,7 +148,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             if posterior.correction is not None:
                 describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
-            _write(folder, problem, replace(posterior, settings=posterior.settings | record))
+            _write(folder, problem, replace(posterior, settings=posterior.settings | record), how)
 
 
 def _introduce(problem: Problem) -> None:
@@ -151,13 +158,40 @@ def _introduce(problem: Problem) -> None:
         say(f"Warning: {line}", error=True)
 
 
-def _write(folder: Path, problem: Problem, posterior: Posterior) -> None:
+def _check(problem: Problem, what: ProblemOptions, how: RunOptions) -> None:
+    if problem.model:
+        problem.model.check_folder(folder := how.out or folders.default_folder(what.name, how))
+        text, conflicts = files.write_check(problem, folder)
+        say(text)
+        for line in conflicts:
+            say(f"Warning: {line}", error=True)
+
+
+def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions) -> None:
+    """Write all that a run does, from the samples of an earlier one."""
+    if problem.model is None or how.resume:
+        raise InputError("--reuse goes with --problem, and not with --resume.")
+    posterior, folder = Posterior.load(result), how.out or folders.default_folder(what.name, how)
+    check_belongs(problem, posterior)
+    files.check_export(problem, how.export, len(posterior.coordinates))
+    problem.model.check_folder(folder)
+    with folders.locked(folder):
+        folders.claim(folder, how, {})
+        _introduce(problem)
+        record = {"command": shlex.join(sys.argv), "notes": problem.notes, "reused": str(result)}
+        request = {"request": posterior.settings.get("request", {}) | problem.settings}
+        _write(
+            folder, problem, replace(posterior, settings=posterior.settings | record | request), how
+        )
+
+
+def _write(folder: Path, problem: Problem, posterior: Posterior, how: RunOptions) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", files.NotWritten)
-        summary = files.write_results(problem, posterior, folder, overwrite=True)
+        summary = files.write_results(problem, posterior, folder, overwrite=True, export=how.export)
     for warning in caught:
         say(f"Warning: {warning.message}", error=True)
-    if finished := posterior.settings["finished"]:
+    if finished := posterior.settings.get("finished", True) or bool(how.reuse):
         folders.clear_checkpoint(folder)
     say(summary)
     written = [name for name in files.OUTPUTS if (folder / name).exists()]

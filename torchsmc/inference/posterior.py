@@ -72,6 +72,7 @@ class Posterior:
         maps: For a site: `mean ln T`, `std ln T`, `mean head` and `std head`, on the grid of `u`.
         dimensions: The names of a part's axes, such as those of a MODFLOW grid. They count from 1,
             unless they have `labels`: of zones, entries or boundnames.
+        forecasts: Each of a problem file's forecasts, `[particles]`, once `write_results` has run.
         chains: The independent runs, whose samples follow one another. `stages` are the first's.
         rhat: Their largest R-hat, of the log-likelihood and the leading coordinates.
         solves_saved: An estimate of the exact evaluations that the surrogate saved, net of its
@@ -106,6 +107,7 @@ class Posterior:
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     labels: dict[str, list[Any]] = field(default_factory=dict)
+    forecasts: dict[str, Tensor] = field(default_factory=dict)
     chains: int = 1
     approximations: list[str] = field(default_factory=list)
     diagnostics: dict[str, str] = field(default_factory=dict)
@@ -222,6 +224,7 @@ class Posterior:
             maps=results.maps_of(groups["maps"]) if "maps" in groups else {},
             dimensions={k: tuple(v) for k, v in summary.get("dimensions", {}).items()},
             labels=summary.get("labels", {}),
+            forecasts={str(n): tensor("forecasts", str(n)) for n in groups.get("forecasts", ())},
             **optional,
             start=summary.get("start", "prior"),
             chains=summary.get("chains", 1),
@@ -316,6 +319,8 @@ class Posterior:
             groups["observed_data"] = xarray.Dataset(columns).set_coords(
                 [n for n in columns if n != "value"]
             )
+        if self.forecasts:
+            groups["forecasts"] = draws({n: ((), v.numpy()) for n, v in self.forecasts.items()})
         if self.maps:
             groups["maps"] = results.maps_group(
                 self.maps, self.grids["u"], self.settings.get("crs")

@@ -32,7 +32,7 @@ class Document:
             raise InputError(
                 f"{path} is over {MAX_BYTES / 1e6:.0f} MB, the limit of a problem file."
             )
-        text = decode(content, path)[0].replace("\xa0", " ")
+        self.text = text = decode(content, path)[0].replace("\xa0", " ")
         if _LONG_KEY.search(re.sub(r"(?m)^\s?#.*", "", text)):
             raise InputError(f"{path} has a key of over 64 dotted parts; none has more than four.")
         try:

@@ -61,7 +61,7 @@ def measured(kind: str, *, logarithm: bool = False, percent: bool = False) -> Be
         if found is None:
             return value
         number, unit = float(found[1]), found[2]
-        if unit and "_" in unit:  # It is a column's name, such as 2_sigma.
+        if unit and ("_" in unit or re.match(r"-\d", unit)):  # A column such as 2_sigma, or a date.
             return value
         if percent and unit in ("%", "percent", "per cent"):
             return {"percent": number}

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from torchsmc.inputs.asked import ForecastKeys, ScenarioKeys
 from torchsmc.inputs.quantities import (
     SPREAD,
     VALUE,
@@ -339,6 +340,22 @@ class Flows(Measurements):
     package: Name | None = None
 
 
+class Candidates(Sites):
+    """Where a head could be measured next."""
+
+    noise: Annotated[Positive, measured("head")] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _named_as_the_table(cls, given: Any) -> Any:
+        """Its file is given as `candidates`."""
+        if not isinstance(given, dict) or "file" in given:
+            return given
+        if "candidates" not in given:
+            raise ValueError('give candidates = "FILE", a table of places.')
+        return {"file" if key == "candidates" else key: value for key, value in given.items()}
+
+
 class Modflow(Section):
     """A MODFLOW 6 simulation, and how to run it."""
 
@@ -372,6 +389,9 @@ class ProblemFile(Section):
     differences: Differences | None = None
     observations: tuple[Observed, ...] | None = None
     parameters: tuple[Uncertain, ...] | None = None
+    scenarios: tuple[ScenarioKeys, ...] | None = None
+    forecasts: tuple[ForecastKeys, ...] | None = None
+    data_worth: Candidates | None = None
 
     def _with_modflow(self) -> Self:
         clashing = self.model_fields_set & {
@@ -393,9 +413,13 @@ class ProblemFile(Section):
     def _fits_together(self) -> Self:
         if self.differences and not (self.differences.wells or self.heads):
             raise ValueError('[differences] needs the places of its wells: add wells = "FILE".')
+        if self.data_worth and not self.forecasts:
+            raise ValueError(
+                "[data_worth] needs the [[forecasts]] that a measurement would narrow."
+            )
         if self.modflow:
             return self._with_modflow()
-        for name in ("heads", "transmissivities", "differences", "predict", "prior"):
+        for name in ("heads", "transmissivities", "differences", "predict", "data_worth", "prior"):
             given = getattr(getattr(self, name), "model_fields_set", set[str]())
             if keys := given & {
                 "row",

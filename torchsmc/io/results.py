@@ -82,7 +82,7 @@ def maps_group(maps: dict[str, np.ndarray], grid: Grid, crs: str | None) -> xarr
     """Maps `[x, y]` as the CF conventions have them, so that a GIS places them."""
     placed = {"grid_mapping": "crs"} if crs else {}
     variables: dict[str, Any] = {
-        name.replace(",", "").replace(" ", "_"): (
+        name.replace(",", "").replace(" ", "_").replace("/", "_"): (
             ("y", "x"),
             values.T,
             {"long_name": name, **placed},

@@ -1,30 +1,28 @@
 """From a problem file with `[modflow]` to a problem."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchsmc._core.errors import InputError, SolveError
 from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.inputs.problem_file import Document
+from torchsmc.inputs.questions import questions_of
 from torchsmc.inputs.tables.unused import unheeded
 from torchsmc.inputs.unknowns import Unknowns
 from torchsmc.modflow.field import LEVEL, conductivity_prior
-from torchsmc.modflow.grids import TooLargeError
 from torchsmc.modflow.model import ModflowModel
 from torchsmc.modflow.observations import DRY, RunObservation, Solution
 from torchsmc.modflow.pairing import Pairing, Watched
 from torchsmc.modflow.parameters import FactorReader
 from torchsmc.modflow.placing import Placing, units_of
-from torchsmc.modflow.program import RefusalError, find_program, run
-from torchsmc.modflow.reading import Files, Source
+from torchsmc.modflow.program import find_program, read_source
+from torchsmc.modflow.questions import Asker
+from torchsmc.modflow.reading import Files
 from torchsmc.modflow.staging import simulation_folder
 from torchsmc.modflow.tables import TableReader
 from torchsmc.modflow.wiring import Wiring, on_conductivity
@@ -40,7 +38,7 @@ def modflow_problem(document: Document) -> Problem:
     assert keys is not None
     files = Files(simulation_folder(document.path.parent, keys.simulation), keys.model)
     executable = find_program(keys.executable, document.path.parent)
-    source = _read(files, executable)
+    source = read_source(files, executable)
     units, size = units_of(source, document.draft.units), source.model.size
     file, unknowns = document.converted(units), Unknowns(units)
     placing = Placing(source, file, units)
@@ -48,19 +46,26 @@ def modflow_problem(document: Document) -> Problem:
     field = conductivity_prior(placing, source.model.cells.k[:size], file.prior, unknowns)
     reader = TableReader(document, source, placing, unknowns)
     data = list(reader.data(file))
+    candidates = reader.request(file.data_worth).observation if file.data_worth else None
     request = reader.request(file.predict) if file.predict else None
     source.lacking += reader.gauges.lacking
 
     prior = unknowns.prior(field, LEVEL, on_conductivity(source, factors))
     trial = torch.randn(prior.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    samples, centre = prior(torch.stack([0 * trial, trial / 2])), prior(0 * trial[None])
+    points = torch.stack([0 * trial, trial / 2])
+    samples, centre = prior(points), prior(points[:1])
     wiring, watched = Wiring(source, factors), _watched(data, centre, size)
     pairing = Pairing(source, wiring, keys, executable, reader.least, samples, watched)
-    model, observations = ModflowModel(pairing, reader), [table.observation for table in data]
+    model, observations = (
+        ModflowModel(pairing, reader.gauges),
+        [table.observation for table in data],
+    )
     twin = model.solver(observations, by_twin=True)
     cheap = likelihood_of(data, twin)
     exact: Any = likelihood_of(data, model.solver(observations)) if pairing.why_modflow else cheap
     exact.of_modflow = True  # A run that an earlier release saved may have had another twin.
+    asker = Asker(model, reader, prior, points)
+    questions = questions_of(document, file, units, model, asker.varied, asker.observed, candidates)
     machine = {"modflow": {"executable", "workers", "timeout"}}
     asked = Readout.joined([each.asked for each in twin.parts], size)
     settings = {
@@ -75,7 +80,7 @@ def modflow_problem(document: Document) -> Problem:
         settings["checksum of the unknowns"] = prior_checksum(prior, data)
     tables, steps = [found.table for found in reader.tables], len(source.model.steps)
     kinds = ", ".join(dict.fromkeys(package.kind for package in source.inputs))
-    warners: list[Any] = [*tables, placing.plane, units, pairing]
+    warners: list[Any] = [*tables, placing.plane, units, pairing, asker]
     passed_over = [
         text
         for table in tables
@@ -103,6 +108,8 @@ def modflow_problem(document: Document) -> Problem:
             *_at_the_centre(data, twin(centre)),
         ],
         has_sources=True,
+        questions=questions,
+        text=document.text,
     )
 
 
@@ -138,19 +145,6 @@ def _at_the_centre(data: list[Data], solution: Solution) -> Iterator[str]:
                 )
 
 
-def _read(files: Files, executable: Path | None) -> Source:
-    try:
-        return Source(files)
-    except InputError as error:
-        with suppress(SolveError):
-            try:
-                if executable is not None and not isinstance(error, TooLargeError):
-                    run(executable, files.folder, files, timeout=20)
-            except RefusalError as refusal:
-                raise InputError(f"{refusal} Our own reading says: {error}") from error
-        raise
-
-
 def _scene(reader: TableReader, grid: Grid | None, heads: Data | None) -> Scene:
     source, units, centres = reader.source, reader.placing.units, reader.placing.centres
     pumped = [
@@ -169,6 +163,7 @@ def _scene(reader: TableReader, grid: Grid | None, heads: Data | None) -> Scene:
         field_label=f"ln K{units.label('recharge')}",
         data_label=f"head{units.label('head')}",
         axis_labels=(f"x{units.label('place')}", f"y{units.label('place')}"),
+        time_label=f"time{units.label('time')}",
         points=heads.observation.points if heads else nowhere,
         names=list(heads.observation.names) if heads else [],
         pumps=nowhere if centres is None or len(pumps) > 100 else centres[pumps],

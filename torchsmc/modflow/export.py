@@ -3,6 +3,7 @@
 import re
 import shutil
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -41,12 +42,15 @@ def parameter_names(pairing: Pairing) -> list[str]:
     return [*_indexed("k", layout.nodes, layout.shape), *(n for f in factors for n in _names_of(f))]
 
 
-def export(folder: Path, pairing: Pairing, samples: Values) -> None:
-    """Replace `folder`, once all of the new one is written."""
+def export(folder: Path, pairing: Pairing, samples: Values, whole: Sequence[int] = ()) -> None:
+    """Replace `folder`, once all of the new one is written. The samples `whole` get their own."""
     theta, factors = pairing.wiring.theta(samples).numpy(), pairing.wiring.factors
     with tempfile.TemporaryDirectory(prefix=".modflow-", dir=folder.parent) as scratch:
         made = Path(shutil.copytree(pairing.source.files.folder, Path(scratch, "new")))
         write_sample(pairing.source, pairing.simulation.model, made, theta.mean(0))
+        for number in dict.fromkeys(whole):
+            own = Path(shutil.copytree(pairing.source.files.folder, made / f"sample-{number}"))
+            write_sample(pairing.source, pairing.simulation.model, own, theta[number])
         parts = {"k": np.exp(theta[:, : pairing.source.model.size])}
         parts |= {f.name: samples[f.name].reshape(len(theta), -1).numpy() for f in factors}
         names, values = parameter_names(pairing), np.hstack(list(parts.values()))

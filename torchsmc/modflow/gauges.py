@@ -178,6 +178,7 @@ class Gauges:
         """What the OBS files give those `names`, with MODFLOW's signs."""
         distinct, series = np.unique([name.strip().lower() for name in names], return_inverse=True)
         lines, size = [self.line(name, where) for name in distinct.tolist()], self.source.model.size
+        self.lacking, lacked = [], self.lacking
         gauges = tuple(self._gauge(line) for line in lines if not line.in_a_cell)
         numbers = iter(range(size, size + len(gauges)))
         places = np.array([self._cell(n) if n.in_a_cell else next(numbers) for n in lines])[series]
@@ -208,5 +209,6 @@ class Gauges:
         found = RunObservation(
             "observation", distinct[series].tolist(), points, unit, when, readout, combined
         )
-        found.series, found.gauged = series, gauged
+        found.series, found.gauged, found.by_program = series, gauged, bool(self.lacking)
+        self.lacking = list(dict.fromkeys([*lacked, *self.lacking]))
         return found

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchsmc._core.errors import InputError
+from torchsmc.inputs.asked import Spot
 from torchsmc.inputs.coordinates import in_degrees
 from torchsmc.inputs.schema import Sites
 from torchsmc.inputs.tables.headers import Column, stem_of
@@ -126,6 +127,36 @@ class Locator:
         return Wells(
             np.array(found.names), points, given[0], given[1], "name" in table.places
         ), found
+
+    def cell_at(self, spot: Spot, where: str) -> int:
+        """For a place in the problem file. Without a layer, it is the highest active cell there."""
+        layout, layers = self.layout, None if spot.layer is None else np.array([spot.layer - 1])
+        indices = [each - 1 for each in (spot.row, spot.column, spot.cell) if each is not None]
+        plan, stated = (
+            layout.shape[1:] or layout.shape,
+            spot.model_dump(include={*Spot.model_fields}, exclude_none=True),
+        )
+        said = f"{where}: {', '.join(f'{key} {number:.10g}' for key, number in stated.items())}"
+        if not indices and self.placing.centres is not None:
+            column = self.placing.columns_at(
+                self.placing.plane.stated(np.array([[spot.x, spot.y]]))
+            )
+            if column[0] < 0:
+                raise InputError(f"{said} {self.outside()}")
+        elif len(indices) == len(plan) and all(np.less(indices, plan)):
+            column = np.array([np.ravel_multi_index(indices, plan)])
+        else:
+            sizes = (
+                f"{size:,} {name}s"
+                for size, name in zip(layout.shape, layout.dimensions, strict=True)
+            )
+            raise InputError(f"{said} is outside the model, which has {', '.join(sizes)}.")
+        by_node = indices and len(layout.shape) == 1
+        if (
+            cell := int((layout.cells_of(column) if by_node else self.cells(column, layers))[0])
+        ) < 0:
+            raise InputError(f"{said} is not an active cell of the model.")
+        return cell
 
     def outside(self) -> str:
         """What to say of a place that is not in the model."""

@@ -1,6 +1,7 @@
 """A MODFLOW model as the analysis sees it: its solver, its maps, its checks and its export."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,43 +12,59 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import Values
 from torchsmc.flow.layered.cells import Cells
 from torchsmc.flow.layered.readout import Readout
+from torchsmc.modflow.companions import Companion
 from torchsmc.modflow.export import export
+from torchsmc.modflow.gauges import Gauges
 from torchsmc.modflow.observations import RunObservation, Solver
 from torchsmc.modflow.pairing import Pairing
 from torchsmc.modflow.selection import in_cells
-from torchsmc.modflow.tables import TableReader
 from torchsmc.problem.model import Mapped, Model
 from torchsmc.problem.observations import HEAD, Observation
 
-#: Heads are worked out for so many samples by the twin, within so many numbers; or by MODFLOW.
-_BY_THE_TWIN, _NUMBERS, _BY_MODFLOW = 1000, 2**25, 100
+#: So many samples are solved again by the twin, or by MODFLOW. For the maps of heads it is fewer if
+#: their cells and steps, or their readings, would be more than so many numbers.
+_BY_THE_TWIN, _BY_MODFLOW, _NUMBERS = 4000, 100, 2**25
 
 
 class ModflowModel(Model):
-    """The twin and the program of a `pairing`, placed as the `reader` of its tables has it."""
+    """The twin and the program of a `pairing`, and the `gauges` that it has."""
 
     exports: str = "modflow"
 
-    def __init__(self, pairing: Pairing, reader: TableReader) -> None:
+    def __init__(self, pairing: Pairing, gauges: Gauges) -> None:
         self.pairing, self.source, self.layout = pairing, pairing.source, pairing.source.layout
-        self.gauges = reader.gauges
-        self.placement, self._unit = reader.placing.placement(), reader.units.symbol("head")
+        self.gauges, self.stores = gauges, not self.source.model.steps[-1].steady
+        self.placement, self._unit = gauges.placing.placement(), gauges.units.symbol("head")
         cells, end = len(self.layout.nodes), self.source.model.steps[-1].end
         everywhere, nowhere = Readout(np.arange(cells), np.full(cells, end)), np.empty((cells, 0))
         self.heads = RunObservation(HEAD, (), nowhere, self._unit, everywhere.times, everywhere)
-        gauges = reader.gauges.packages().items()
-        names = [name for name, at in gauges if name == self.source.inputs[at.package].name]
-        self.balance = reader.gauges.flows(names, np.full(len(names), end))
+        known = gauges.packages().items()
+        names = [name for name, at in known if name == self.source.inputs[at.package].name]
+        self.balance = gauges.flows(names, np.full(len(names), end))
 
     def solver(self, observations: Sequence[Observation], by_twin: bool = False) -> Solver:
         """By whichever of the two is exact, or else `by_twin`."""
         run = self.pairing.twin if by_twin else self.pairing.exact
+        if not by_twin and any(getattr(each, "by_program", False) for each in observations):
+            companions = [each for each in observations if isinstance(each, Companion)]
+            run = partial(self.pairing.by_program, companions=companions)
         return Solver(run, observations, len(self.layout.nodes))
 
     def affordable(self, observations: Sequence[Observation]) -> int:
-        """Few if MODFLOW must run them, or if their readings are many."""
+        """Few if MODFLOW must run them, if their readings are many, or for a large model's maps."""
         most = _BY_MODFLOW if self.pairing.why_modflow else _BY_THE_TWIN
-        return min(most, max(_NUMBERS // sum(each.size for each in observations), _BY_MODFLOW))
+        numbers = sum(each.size for each in observations)
+        if self.heads in observations:
+            numbers, most = self.source.model.size * len(self.source.model.steps), min(most, 1000)
+        return min(most, max(_NUMBERS // numbers, _BY_MODFLOW))
+
+    def layers(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """From the top down."""
+        numbers, layout = np.unique(self.layout.layers), self.layout
+        cells = {n + 1: np.flatnonzero(layout.layers == n) for n in numbers}
+        return {
+            f", layer {n}" * (len(cells) > 1): (at, layout.columns[at]) for n, at in cells.items()
+        }
 
     def mapped(self, fields: Tensor, values: Values, heads: Tensor | None) -> dict[str, Mapped]:
         """T sums the layers' saturated parts, and the head is the highest wet cell's."""
@@ -59,18 +76,15 @@ class ModflowModel(Model):
         wet = np.where(cells.converts, above, thickness * cells.saturation)
         transmissivity = values["u"].exp().numpy() * wet
         total, table = (np.full((len(head), len(columns)), start) for start in (0.0, np.nan))
-        layers = {n + 1: np.flatnonzero(layout.layers == n) for n in np.unique(layout.layers)}
-        for layer in reversed(layers.values()):
-            at = layout.columns[layer]
+        for layer, at in reversed(self.layers().values()):
             total[:, at] += transmissivity[:, layer]
             table[:, at] = np.where(wet[:, layer] > 0, head[:, layer], table[:, at])
         log_t = np.log(np.where(total > 0, total, np.nan))
         mapped = {"ln T": Mapped(log_t, columns), "head": Mapped(table, columns)}
-        for number, layer in layers.items():
-            which = f", layer {number}" * (len(layers) > 1)
-            mapped[f"ln K{which}"] = Mapped(fields.numpy()[:, layer], layout.columns[layer])
+        for which, (layer, at) in self.layers().items():
+            mapped[f"ln K{which}"] = Mapped(fields.numpy()[:, layer], at)
             if which:
-                mapped[f"head{which}"] = Mapped(head[:, layer], layout.columns[layer])
+                mapped[f"head{which}"] = Mapped(head[:, layer], at)
         return mapped | dict(self._mapped_factors(values))
 
     def _mapped_factors(self, values: Values) -> Iterator[tuple[str, Mapped]]:
@@ -131,6 +145,6 @@ class ModflowModel(Model):
                 f"{target} is not an earlier result, and would be replaced. Choose another --out."
             )
 
-    def export(self, folder: Path, samples: Values) -> None:
+    def export(self, folder: Path, samples: Values, whole: Sequence[int] = ()) -> None:
         """The model with the posterior's mean, and the samples as PEST's ensemble."""
-        export(folder / self.exports, self.pairing, samples)
+        export(folder / self.exports, self.pairing, samples, whole)

@@ -34,10 +34,12 @@ class RunObservation(Observation):
 
     Attributes:
         asked: The part of the readout that the table itself states.
+        by_program: Whether only MODFLOW itself can give it.
         gauged: For the lines of OBS files, whether each reading is a gauge's.
     """
 
     gauged: np.ndarray
+    by_program = False
 
     def __init__(
         self,
@@ -62,7 +64,8 @@ class Solver(nn.Module):
     """The parameters' values → a solution for some observations, from one run of each sample.
 
     Args:
-        run: From a readout to a forward model that gives its answers.
+        run: From a readout to a forward model that gives its answers, and then those of any
+            observation that has no readout.
         cells: How many the model has.
     """
 
@@ -76,5 +79,6 @@ class Solver(nn.Module):
 
     def forward(self, values: Values) -> Solution:
         """Solve."""
-        answers = self.run(values).split([len(each.readout.places) for each in self.parts], 1)
-        return Solution(values, dict(zip(self.parts, answers, strict=True)))
+        parts = sorted(self.parts, key=lambda each: not len(each.readout.places))
+        sizes = [len(each.readout.places) or each.size for each in parts]
+        return Solution(values, dict(zip(parts, self.run(values).split(sizes, 1), strict=True)))

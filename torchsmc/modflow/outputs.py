@@ -63,15 +63,19 @@ def clear(folder: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def in_cells(source: Source, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """From a file of heads or of concentrations: the steps' ends, and `[steps, cells]`."""
+    size, layers, _ = source.layout.whole
+    record = np.dtype([*_HEADER, ("values", "f8", (size // layers,))])
+    records = np.fromfile(path, record) if path.exists() else np.zeros(0, record)
+    ends = records["time"][layers - 1 :: layers]
+    values = records["values"][: len(ends) * layers].reshape(len(ends), size)
+    return ends, values[:, source.layout.nodes]
+
+
 def read(source: Source, folder: Path, readout: Readout, start: np.ndarray) -> np.ndarray:
     """The answers `[m]`, given the heads at the `start`."""
-    layout, steps = source.layout, source.model.steps
-    size, layers, _ = layout.whole
-    record = np.dtype([*_HEADER, ("heads", "f8", (size // layers,))])
-    records = (
-        np.fromfile(folder / HEADS, record) if (folder / HEADS).exists() else np.zeros(0, record)
-    )
-    ends, cells = records["time"][layers - 1 :: layers], len(layout.nodes)
+    (ends, heads), steps, cells = in_cells(source, folder / HEADS), source.model.steps, len(start)
     adaptive = "ATS6" in source.timing.options()
     if not (
         len(ends) and np.isclose(ends[-1], steps[-1].end) and (adaptive or len(ends) == len(steps))
@@ -84,7 +88,6 @@ def read(source: Source, folder: Path, readout: Readout, start: np.ndarray) -> n
     )
     numbers = numbers if adaptive else np.arange(len(steps))
     shares = readout.shares(ends, np.array([step.steady for step in steps])[numbers], cells).tocoo()
-    heads = records["heads"][: len(ends) * layers].reshape(len(ends), -1)[:, layout.nodes]
     table = np.zeros((1 + len(ends), cells + len(readout.gauges)))
     table[0, :cells], table[1:, :cells] = start, np.where(heads < _DRY, readout.dry, heads)
     try:

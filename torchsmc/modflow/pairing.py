@@ -1,5 +1,6 @@
 """The twin and the program side by side: which of them is exact, and how far apart they are."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.inputs import schema
 from torchsmc.modflow import solvers
+from torchsmc.modflow.companions import Companion
 from torchsmc.modflow.program import Program, RefusalError
 from torchsmc.modflow.reading import Source
 from torchsmc.modflow.wiring import Wiring
@@ -193,7 +195,12 @@ class Pairing:
         """The forward model that sets the weights."""
         if self.program is None or not self.why_modflow:
             return self.twin(readout)
-        return solvers.Modflow(self.program, readout, self.wiring, self.keys.workers)
+        return self.by_program(readout)
+
+    def by_program(self, readout: Readout, companions: Sequence[Companion] = ()) -> nn.Module:
+        """MODFLOW itself, as a forward model."""
+        assert self.program is not None
+        return solvers.Modflow(self.program, readout, self.wiring, self.keys.workers, companions)
 
 
 def _apart(difference: float) -> str:

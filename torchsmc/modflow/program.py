@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,6 +18,8 @@ from torchsmc.flow.layered.model import Model
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.modflow import outputs
 from torchsmc.modflow.blocks import set_options
+from torchsmc.modflow.companions import Companion
+from torchsmc.modflow.grids import TooLargeError
 from torchsmc.modflow.inputs import write_sample
 from torchsmc.modflow.reading import Files, Source
 from torchsmc.modflow.staging import NAME_FILE
@@ -128,11 +130,16 @@ class Program:
             idle.append(folder)
 
     def answers(
-        self, theta: np.ndarray | None, readout: Readout, closure: float = 0.0
+        self,
+        theta: np.ndarray | None,
+        readout: Readout,
+        closure: float = 0.0,
+        companions: Sequence[Companion] = (),
     ) -> np.ndarray:
         """`[m]`, NaN for a dry cell; without `theta`, for the user's files as they are.
 
-        A `closure` overrides the model's own for the heads.
+        A `closure` overrides the model's own for the heads. The readings of any `companions`
+        follow.
         """
         model, source = self.model, self.source
         start = model.cells.start[: model.size]
@@ -144,13 +151,16 @@ class Program:
                 start = start + np.append(theta, 0)[model.cell_places.get("strt", -1)]
             outputs.ask(source, folder, readout.gauges)
             outputs.clear(folder)
+            for each in companions:
+                each.ask(folder)
             usual = max(60, _PATIENCE * self.runs[0]) if self.runs else _FIRST
             began = time.perf_counter()
             try:
                 run(self.executable, folder, source.files, self.timeout or usual, self.running)
             finally:
                 self.runs.append(time.perf_counter() - began)
-            return outputs.read(source, folder, readout, start)
+            own = outputs.read(source, folder, readout, start)
+            return np.concatenate([own, *(each.written(folder) for each in companions)])
 
 
 def _set_solver(source: Source, folder: Path, closure: float) -> None:
@@ -162,3 +172,17 @@ def _set_solver(source: Source, folder: Path, closure: float) -> None:
             inner = {"INNER_HCLOSE": None, "INNER_DVCLOSE": closure / 100, "INNER_MAXIMUM": 500}
             set_options(folder, name, "NONLINEAR", outer)
             set_options(folder, name, "LINEAR", inner)
+
+
+def read_source(files: Files, executable: Path | None) -> Source:
+    """What we cannot read is refused in MODFLOW's own words, if it refuses it too."""
+    try:
+        return Source(files)
+    except InputError as error:
+        with suppress(SolveError):
+            try:
+                if executable is not None and not isinstance(error, TooLargeError):
+                    run(executable, files.folder, files, timeout=20)
+            except RefusalError as refusal:
+                raise InputError(f"{refusal} Our own reading says: {error}") from error
+        raise

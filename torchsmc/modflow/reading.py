@@ -81,6 +81,14 @@ class Files:
             seen[kind := kind.upper().removesuffix("6")] += 1
             yield kind, name[0].upper() if name else f"{kind}-{seen[kind]}", file
 
+    def add_package(self, kind: str, name: str, text: str) -> None:
+        """Give the copy's model to calibrate one more package."""
+        named, file = self.models[self.name], f"torchsmc-{name.lower()}.txt"
+        (self.folder / file).write_text(text, "utf-8")
+        changes = named.changed_options("PACKAGES", {}, [f"{kind} {file} {name}"])
+        (self.folder / named.name).write_text(named.replaced(changes), "utf-8")
+        self.models[self.name] = self.stage.file(named.name)
+
     @cached_property
     def checksum(self) -> str:
         """Of all the input."""

@@ -15,6 +15,8 @@ from torchsmc.modflow.reading import Source
 #: An entry's key holds its package, its node or row, and which of that node's entries it is.
 _PACKAGE, _NODE = 2**48, 2**16
 _MOST_LISTED = 40
+#: The package of the wells that a scenario adds. Their rates are certain.
+NEW_WELLS = "NEW_WELLS"
 
 
 def in_cells(source: Source, target: Input) -> bool:
@@ -51,7 +53,8 @@ def _inputs(source: Source) -> Iterator[tuple[Package, str]]:
     steps = source.model.steps
     idle = {"STO": all(step.steady for step in steps), "IC": steps[0].steady}
     for package in source.packages:
-        if package.file.model == source.files.name and not idle.get(package.file.kind):
+        own = package.file.model == source.files.name and package.file.name != NEW_WELLS
+        if own and not idle.get(package.file.kind):
             yield from ((package, name) for name in package.inputs)
 
 

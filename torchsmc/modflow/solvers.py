@@ -1,6 +1,7 @@
 """The twin and the program, as forward models: a prior's values → answers `[batch, m]`."""
 
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.models.base import SampleBySample
+from torchsmc.modflow.companions import Companion
 from torchsmc.modflow.program import Program, stop
 from torchsmc.modflow.wiring import Wiring
 
@@ -39,13 +41,19 @@ class Modflow(SampleBySample):
     """One run for each sample, `workers` at a time."""
 
     def __init__(
-        self, program: Program, readout: Readout, wiring: Wiring, workers: int | None
+        self,
+        program: Program,
+        readout: Readout,
+        wiring: Wiring,
+        workers: int | None,
+        companions: Sequence[Companion] = (),
     ) -> None:
         super().__init__()
         self.program, self.readout, self.wiring = program, readout, wiring
         cores = len(getattr(psutil.Process(), "cpu_affinity", list)()) or os.cpu_count() or 1
         self.workers = workers or max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
-        self._shape = readout.places.shape
+        self.companions = tuple(companions)
+        self._shape = (len(readout.places) + sum(each.size for each in companions),)
 
     def forward(self, values: Values) -> Tensor:
         """`[batch, m]`, with NaN for a failed run."""
@@ -53,7 +61,7 @@ class Modflow(SampleBySample):
 
     def _one(self, theta: np.ndarray) -> np.ndarray | SolveError:
         try:
-            return self.program.answers(theta, self.readout)
+            return self.program.answers(theta, self.readout, companions=self.companions)
         except SolveError as error:
             return error
 

@@ -1,5 +1,6 @@
 """When a reading was taken, on the model's clock."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -59,9 +60,39 @@ def of(found: TableRows, section: Sites, source: Source, units: Units) -> np.nda
     return times
 
 
+def start_of(source: Source) -> float:
+    """In seconds, as `dates` counts them; NaN if it has no date."""
+    return float(
+        dates.seconds_of([" ".join(source.timing.options().get("START_DATE_TIME", ()))])[0]
+    )
+
+
+def moment(given: float | str, source: Source, units: Units, where: str) -> float:
+    """A time or a date from the problem file. A model of one steady step holds at any."""
+    steps, time = source.model.steps, given
+    if len(steps) == 1 and steps[0].steady:
+        return steps[0].end
+    if isinstance(time, str):
+        seconds = (
+            dates.seconds_of([time])[0] - start_of(source) if re.match(r"\d{4}-", time) else np.nan
+        )
+        if np.isnan(seconds) or units.time is None:
+            raise InputError(
+                f"{where}: {time[:40]!r} is no time on the model's clock. Write a date as "
+                "2006-10-31; it needs START_DATE_TIME and TIME_UNITS in the model's TDIS."
+            )
+        time = float(seconds / units.size("time"))
+    if not 0 <= time <= steps[-1].end * (1 + 1e-9):
+        raise InputError(
+            f"{where}: the time {given} is outside the simulation in {source.files.source}, which "
+            f"runs from 0 to {steps[-1].end:g}{units.label('time')}."
+        )
+    return time
+
+
 def _dated(found: TableRows, source: Source, units: Units) -> np.ndarray:
     """A date without an hour counts as that day's beginning."""
-    (start,) = dates.seconds_of([" ".join(source.timing.options().get("START_DATE_TIME", ()))])
+    start = start_of(source)
     if np.isnan(start) or units.time is None:
         raise InputError(
             f"{found.table.source} has dates, but the model's TDIS lacks START_DATE_TIME or "

@@ -20,6 +20,7 @@ from torchsmc.priors import Prior
 from torchsmc.problem.model import Model
 from torchsmc.problem.noise import Data
 from torchsmc.problem.observations import Request
+from torchsmc.problem.questions import Questions
 from torchsmc.problem.scene import Scene
 
 #: The solver's error may move a log-likelihood by about this much.
@@ -99,6 +100,8 @@ class Problem:
         model, data, request: From a problem file: the aquifer, the tables of measurements in the
             likelihood's order, and what is to be predicted.
         has_sources: Whether sources and the level of T are both given, so that their units matter.
+        questions: Any scenarios and forecasts.
+        text: That of its problem file.
     """
 
     prior: Prior
@@ -115,6 +118,8 @@ class Problem:
     data: Sequence[Data] = ()
     request: Request | None = None
     has_sources: bool = False
+    questions: Questions | None = None
+    text: str = ""
 
 
 def data_checksum(*columns: np.ndarray) -> str:

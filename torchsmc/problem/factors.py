@@ -12,7 +12,7 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import Values
 from torchsmc.priors import Prior
 from torchsmc.priors.periods import InTime
-from torchsmc.problem.parameters import Parameter
+from torchsmc.problem.parameters import Parameter, Parameters
 
 Limits = tuple[np.ndarray, np.ndarray]
 #: Bounds that are farther than so many standard deviations from the model's value are refused.
@@ -111,3 +111,26 @@ class CellChanges:
         if not self.limits:
             return total
         return total.clamp(*(limit.to(total).view(total.shape[1:]) for limit in self.limits))
+
+
+def carried(
+    prior: Parameters,
+    coordinates: Tensor,
+    periods: Sequence[np.ndarray | None],
+    generator: torch.Generator,
+) -> list[Values]:
+    """The values at some `coordinates`, for models with other `periods`: their middles, or None.
+
+    A factor that varies in time goes on as one series for all of them, drawn from its prior given
+    its values in the problem's own periods.
+    """
+    values = prior(coordinates)
+    found, others = [dict(values) for _ in periods], [each for each in periods if each is not None]
+    for name, factor in prior.named.items() if others else ():
+        if isinstance(factor, Factor) and isinstance(factor.prior, InTime):
+            every = np.unique(np.concatenate(others))
+            drawn = factor.prior.continued(coordinates[:, factor.coordinates], every, generator)
+            for own, times in zip(found, periods, strict=True):
+                if times is not None:
+                    own[name] = factor.of_change(drawn[:, every.searchsorted(times)])
+    return found

@@ -71,12 +71,14 @@ class Model(ABC):
     Attributes:
         heads: The head in every cell at the end, if the model has heads.
         balance: The inflow through each boundary and source at the end, if that has a meaning.
+        stores: Whether storage makes up the rest of that balance.
         exports: The folder among the results that `export` writes, if any.
     """
 
     placement: Placement
     heads: Observation | None = None
     balance: Observation | None = None
+    stores = False
     exports: str | None = None
 
     @abstractmethod
@@ -90,6 +92,11 @@ class Model(ABC):
     @abstractmethod
     def mapped(self, fields: Tensor, values: Values, heads: Tensor | None) -> dict[str, Mapped]:
         """What to map, given every sample's field in the cells, and the heads of some `values`."""
+
+    def layers(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each layer, by what a map's name ends with: its cells, and their columns."""
+        cells = np.arange(self.placement.active.sum())
+        return {"": (cells, cells)}
 
     def image(self, maps: dict[str, np.ndarray]) -> Image:
         """The maps for a GIS: by default, a pixel around each node."""
@@ -109,5 +116,8 @@ class Model(ABC):
     def check_folder(self, folder: Path) -> None:  # noqa: B027
         """Refuse a folder for the results if writing there would destroy the user's files."""
 
-    def export(self, folder: Path, samples: Values) -> None:  # noqa: B027
-        """Write the `samples` in the model's own formats, within the results' `folder`."""
+    def export(self, folder: Path, samples: Values, whole: Sequence[int] = ()) -> None:  # noqa: B027
+        """Write the `samples` in the model's own formats, within the results' `folder`.
+
+        Those with the numbers `whole` each become a model that runs.
+        """

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,19 +10,26 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc._core.errors import InputError
-from torchsmc.analysis import residuals
+from torchsmc.analysis import conflict, residuals
 from torchsmc.analysis.predictions import predict, thinned
 from torchsmc.analysis.results import analyse
 from torchsmc.inference.posterior import Posterior
 from torchsmc.inputs.layers import gis
-from torchsmc.io.atomic import replacing
+from torchsmc.io.atomic import replacing, writable_folder
 from torchsmc.problem.base import Problem
 from torchsmc.problem.model import Model
 from torchsmc.report import tables
 from torchsmc.report.words import summary
 
 #: The files that are made from a result, and all that a run may write.
-DERIVED = ("report.png", "predictions.csv", "residuals.csv", "maps.tif")
+DERIVED: tuple[str, ...] = (
+    "report.png",
+    "report.html",
+    "predictions.csv",
+    "residuals.csv",
+    "maps.tif",
+)
+DERIVED += ("forecasts.csv", "data_worth.csv", "uncertainty_sources.csv")
 OUTPUTS = ("posterior.nc", "summary.json", *DERIVED, "surrogate.safetensors")
 
 
@@ -30,7 +38,12 @@ class NotWritten(RuntimeWarning):
 
 
 def write_results(
-    problem: Problem, posterior: Posterior, folder: str | PathLike[str], *, overwrite: bool = False
+    problem: Problem,
+    posterior: Posterior,
+    folder: str | PathLike[str],
+    *,
+    overwrite: bool = False,
+    export: Sequence[int] = (),
 ) -> str:
     """Write all that `sample.py` does: the result, the tables, the maps and the report.
 
@@ -41,6 +54,7 @@ def write_results(
         posterior: What `sample` gave for its prior and likelihood.
         folder: It is made if need be.
         overwrite: Whether to replace a result that is there.
+        export: The numbers, from 0, of any samples to write as MODFLOW models that run.
     """
     path, model = Path(folder), problem.model
     if posterior.coordinates.shape[1] != problem.prior.dim:
@@ -48,6 +62,7 @@ def write_results(
             f"The posterior has {posterior.coordinates.shape[1]:,} coordinates and the problem "
             f"{problem.prior.dim:,}, so it is of another problem."
         )
+    check_export(problem, export, len(posterior.coordinates))
     if model:
         model.check_folder(path)
         # The maps need further solves, and nothing that goes wrong there may cost the samples.
@@ -55,12 +70,14 @@ def write_results(
             path, overwrite=overwrite
         )
         _remove_derived(path)
-    whole, fits, predictions = analyse(problem, posterior)
+    whole, fits, predictions, answers = results = analyse(problem, posterior)
     whole.save(path, overwrite=overwrite or bool(model))
     _remove_derived(path)
     if model:
-        model.export(path, thinned(problem, posterior, len(posterior.coordinates)))
+        model.export(path, thinned(problem, posterior, len(posterior.coordinates)), export)
         tables.write_residuals(path / "residuals.csv", residuals.described(problem), fits)
+    if answers:
+        tables.write_answers(path, answers)
     if problem.request and predictions:
         tables.write_predictions(path / "predictions.csv", problem.request, predictions)
     try:
@@ -77,7 +94,36 @@ def write_results(
     except Exception as error:
         message = f"report.png could not be drawn ({error!r}). The result is saved."
         warnings.warn(message, NotWritten, stacklevel=2)
-    return summary(whole, modes)
+    try:
+        if model:
+            from torchsmc.report.page import write_page
+
+            write_page(path / "report.html", problem, results)
+    except Exception as error:
+        message = f"report.html could not be made ({error!r}). The result is saved."
+        warnings.warn(message, NotWritten, stacklevel=2)
+    return summary(whole, modes, answers)
+
+
+def check_export(problem: Problem, numbers: Sequence[int], count: int) -> None:
+    """Refuse the `numbers` of samples to export, unless a MODFLOW model has so many."""
+    if numbers and not (problem.model and problem.model.exports):
+        raise InputError("Only the samples of a MODFLOW model can be exported.")
+    for number in (number for number in numbers if not 0 <= number < count):
+        raise InputError(f"There is no sample {number} to export: they are 0 to {count - 1}.")
+
+
+def write_check(problem: Problem, folder: Path) -> tuple[str, list[str]]:
+    """Run the prior, and draw `check.png`. Returns a sentence, and warnings of any conflict."""
+    from torchsmc.report import charts, figure
+
+    reaches, draws = conflict.prior_reach(problem)
+    text, cautions = conflict.in_words(reaches, draws)
+    if reaches:
+        writable_folder(folder)
+        figure.save_figure(charts.conflict_chart(reaches), folder / "check.png")
+        text += f" See {folder / 'check.png'}"
+    return text, cautions
 
 
 def _remove_derived(folder: Path) -> None:

@@ -3,10 +3,13 @@
 import csv
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchsmc.analysis.forecasts import Answers
 from torchsmc.analysis.residuals import DataFit
+from torchsmc.analysis.worth import DataWorth
 from torchsmc.inputs.tables.numbers import Cell, is_number
 from torchsmc.io.atomic import replacing
 from torchsmc.problem.observations import Columns, Request
@@ -42,3 +45,45 @@ def write_residuals(path: Path, described: Columns, fits: list[DataFit]) -> None
     rows = zip(*(column.tolist() for column in table.values()), strict=True)
     cells = ([c if isinstance(c, bool) else _inert(c) * (c == c) for c in row] for row in rows)
     _write(path, [table, *cells])
+
+
+def _write_numbers(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    _write(path, [header, *([_inert(cell) * (cell == cell) for cell in row] for row in rows)])
+
+
+def write_answers(folder: Path, answers: Answers) -> None:
+    """Write `forecasts.csv`, `uncertainty_sources.csv` and `data_worth.csv`, if there are any."""
+    numbers = ["mean", "std", "lower", "upper", "prior_mean", "prior_std", "probability_below"]
+    numbers += ["prior_lower", "prior_upper", "prior_probability_below", "samples"]
+    rows = [
+        [
+            name,
+            *map(each.statistics().get, numbers),
+            np.nan if each.threshold is None else each.threshold,
+            each.unit,
+            each.text,
+        ]
+        for name, each in answers.forecasts.items()
+    ]
+    if rows:
+        _write_numbers(
+            folder / "forecasts.csv", ["name", *numbers, "threshold", "unit", "what"], rows
+        )
+    rows = [
+        [name, *key, share] for name, each in answers.sources.items() for key, share in each.items()
+    ]
+    if rows:
+        _write_numbers(
+            folder / "uncertainty_sources.csv", ["forecast", "kind", "name", "share"], rows
+        )
+    rows = [
+        [candidate, name, each.std_now, *row]
+        for name, each in answers.worth.items()
+        for candidate, *row in zip(
+            answers.candidates, *(part.tolist() for part in each[1:]), strict=True
+        )
+    ]
+    if rows:
+        _write_numbers(
+            folder / "data_worth.csv", ["candidate", "forecast", *DataWorth._fields], rows
+        )

@@ -1,9 +1,12 @@
-"""The summary that a run prints."""
+"""A run in words: the summary that it prints, and the sentences of its report."""
 
 import itertools
 import math
+from functools import partial
 from typing import Any
 
+from torchsmc.analysis.forecasts import Answer, Answers
+from torchsmc.analysis.worth import METHOD
 from torchsmc.inference.mixture.modes import Mode
 from torchsmc.inference.posterior import Posterior
 
@@ -39,7 +42,7 @@ def _modflow(record: dict[str, Any]) -> str:
     return f"{exact if record['because'] else 'the twin'}; {checked if gaps else 'not checked'}"
 
 
-def summary(posterior: Posterior, modes: list[Mode]) -> str:
+def summary(posterior: Posterior, modes: list[Mode], answers: Answers | None = None) -> str:
     """The run in a few lines, warnings last."""
     moves = itertools.groupby(sorted(stage.move for stage in posterior.stages))
     exactness = "exact" if posterior.exact else "approximate"
@@ -92,9 +95,64 @@ def summary(posterior: Posterior, modes: list[Mode]) -> str:
         rows[f"inflow by {name}"] = f"{flow['mean']:+.4g}{doubt} {unit}".rstrip()
     width = max(map(len, rows))
     lines = [f"{name:<{width}}  {text}" for name, text in rows.items()]
+    lines += answered(answers) if answers else []
     lines += [
         f"Approximate: {text}"
         for text in posterior.approximations
         if text not in posterior.warnings
     ]
     return "\n".join([*lines, *(f"Warning: {text}" for text in posterior.warnings)])
+
+
+def figures(value: float, spread: float) -> str:
+    """A number to the second digit of its `spread`."""
+    if not math.isfinite(value):
+        return "not known" if math.isnan(value) else "never"
+    if not (math.isfinite(spread) and spread > 1e-9 * abs(value)):
+        return f"{value:.4g}"
+    digits = 1 - math.floor(math.log10(spread))
+    return f"{value:.3e}" if digits > 6 else f"{round(value, digits) + 0:,.{max(digits, 0)}f}"
+
+
+def chance(share: float, samples: int) -> str:
+    """A probability, which so many samples never tell to be 0 or 1."""
+    least = max(math.ceil(300 / max(samples, 3)), 1)
+    if min(share, 1 - share) < 0.005:
+        return f"under {least} %" if share < 0.5 else f"over {100 - least} %"
+    return f"{100 * share:.0f} %"
+
+
+def of_forecast(answer: Answer) -> str:
+    """Its interval and its risk, beside the prior's."""
+    row, unit = answer.statistics(), f" {answer.unit}".rstrip()
+    mean, lower, upper = (figures(row[key], row["std"]) for key in ("mean", "lower", "upper"))
+    low, high = (figures(row[f"prior_{key}"], row["prior_std"]) for key in ("lower", "upper"))
+    text = (
+        f"{mean}{unit}, and in 90 % of cases {lower} to {upper} (before the data, {low} to {high})."
+    )
+    if math.isfinite(share := row["probability_below"]):
+        risk = chance(share, int(row["samples"]))
+        text += f" The probability that it is below {answer.threshold:,.6g}{unit} is {risk}."
+    return text
+
+
+def of_worth(answers: Answers, name: str) -> str:
+    """The best few candidates for a forecast."""
+    worth, unit = answers.worth[name], f" {answers.forecasts[name].unit}".rstrip()
+    (first, *others), shown = worth.rank.argsort()[:3], partial(figures, spread=worth.std_now / 10)
+    then = "".join(
+        f"; then {answers.candidates[n]}, to {shown(worth.std_in_turn[n])}" for n in others
+    )
+    return (
+        f"A head at {answers.candidates[first]} would narrow its standard deviation from "
+        f"{shown(worth.std_now)} to {shown(worth.std_after[first])}{unit}{then}."
+    )
+
+
+def answered(answers: Answers) -> list[str]:
+    """A line or two for each forecast."""
+    lines = []
+    for name, each in answers.forecasts.items():
+        lines.append(f"Forecast {name}: {of_forecast(each)}")
+        lines += [f"  {of_worth(answers, name)}"] if name in answers.worth else []
+    return lines + [METHOD] * bool(answers.worth)

@@ -20,6 +20,7 @@ from torchsmc.site.defaults import Defaults
 from torchsmc.site.geometry import strands
 from torchsmc.site.lattice import Lattice
 from torchsmc.site.model import SiteModel
+from torchsmc.site.questions import site_questions
 from torchsmc.site.records import Records
 from torchsmc.site.solution import Solution
 
@@ -54,6 +55,8 @@ def site_problem(document: Document, cells: int | None) -> Problem:
         model=model,
         data=model.data,
         request=Request(requested, *table.as_given()) if requested and table else None,
+        questions=site_questions(model),
+        text=document.text,
         notes=[*records.notes, *site.notes],
         warnings=[*records.warnings, *site.warnings, *cautions],
         has_sources=model.driven and (measured or records.file.prior.mean is not None),

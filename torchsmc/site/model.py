@@ -112,16 +112,21 @@ class SiteModel(Model):
         noise = site.noise("noise", heads, section, records.scatter() / 4)
         self.data.append(Data(self.heads_at(heads.points, heads.wells), heads.values, noise))
         self.tolerance = tolerance_for(noise.least, 2 * records.spread, len(heads.values))
-        (names, terms), accuracy = self.stresses.terms(), Accuracy(self.tolerance, self.tolerance)
-        aquifer = Aquifer(self.lattice.mesh, self.stresses.fixed, terms, accuracy)
-        self.natural = NaturalFlow(aquifer, names, site.scales)
+        self.solve_under(self.stresses)
         self.heads = HeadInCells(HEAD, (), self.lattice.mesh.centres, units.symbol("head"))
-        # Flows are in proportion to T, so they mean nothing where its level is a mere convention.
-        if site.file.prior.mean is not None or LEVEL in site.parameters:
-            self.balance = Inflows(self.stresses.accounts, units.symbol("rate"), units.forcing(0))
         more = records.lines or records.pumping or records.differences or self.factors.factors
         if isinstance(self._field, FieldPrior) and not more:
             self.flow = self._rectangle(self._field, heads.points, noise.typical)
+
+    def solve_under(self, stresses: SiteStresses) -> None:
+        """Make those the stresses of its natural flow."""
+        site, units, self.stresses = self.site, self.site.units, stresses
+        (names, terms), accuracy = stresses.terms(), Accuracy(self.tolerance, self.tolerance)
+        aquifer = Aquifer(self.lattice.mesh, stresses.fixed, terms, accuracy)
+        self.natural = NaturalFlow(aquifer, names, site.scales)
+        # Flows are in proportion to T, so they mean nothing where its level is a mere convention.
+        if site.file.prior.mean is not None or LEVEL in site.parameters:
+            self.balance = Inflows(self.stresses.accounts, units.symbol("rate"), units.forcing(0))
 
     def _add_tests(self, pumping: Pumping, section: PumpingTests, guess: testing.Guess) -> None:
         site, measured = self.site, pumping.readings

@@ -33,6 +33,7 @@ class Records:
         probes: The measured ln T, if any.
         differences, pairs: Any measured differences of heads; the names and places of their wells.
         sites: The table to predict, if any: heads at `site_points`, or the drawdowns `questions`.
+        candidates: The table of places for a new well, if any, and those places.
         outline: A shapely area, if any.
         lines: For each of `[[lines]]` its name, its keys and its shapes.
         projected: Whether the wells were given in degrees.
@@ -95,6 +96,11 @@ class Records:
         self.site_points = (
             self._placed(self.sites) if self.sites and not asked else np.empty((0, 2))
         )
+        self.candidates = None
+        if file.data_worth:  # They have no part in the domain, which a new question must not move.
+            found = columns.read_sites(document, file.data_worth, file.heads)
+            degrees = in_degrees(found, self.plane.degrees is not None)
+            self.candidates = (found, self.plane.places(found, degrees, self.units))
         self.pumps = self.plane.stated(np.array([[w.x, w.y] for w in file.wells]).reshape(-1, 2))
         self.pump_names = [well.name or f"[[wells]] {n}" for n, well in enumerate(file.wells, 1)]
         self._layers = [layer and in_plane(layer, self.plane) for layer in layers]
@@ -188,6 +194,7 @@ class Records:
         return [
             *(found for found, _ in self.tables),
             *([self.differences.source] if self.differences else []),
+            *(self.candidates[:1] if self.candidates else ()),
             *((tests.tests, tests.drawdowns) if tests else ()),
             *([self.sites] if self.sites and self.questions else []),
         ]

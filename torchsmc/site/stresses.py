@@ -1,5 +1,6 @@
 """From a site's boundary, lines, wells and recharge to the terms of its equations."""
 
+import copy
 import math
 from collections import defaultdict
 from itertools import chain
@@ -107,6 +108,13 @@ class SiteStresses:
         self._add(
             "wells", {name: (shares * rate).ravel() for name, rate in acted.items()}, cells.ravel()
         )
+
+    def with_wells(self, places: np.ndarray, rates: np.ndarray) -> "SiteStresses":
+        """The same with more wells, on whose `rates` no parameter acts."""
+        other, (cells, shares) = copy.copy(self), (p.numpy() for p in self.lattice.probes(places))
+        other._inflow, other.accounts = copy.deepcopy(self._inflow), dict(self.accounts)
+        other._add("new wells", {"": (shares * rates).ravel()}, cells.ravel())
+        return other
 
     def _fix(self, account: str, cells: np.ndarray, heads: Linear) -> None:
         """A cell takes the mean of its pieces. A later line overrides what was there."""

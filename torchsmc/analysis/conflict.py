@@ -1,0 +1,88 @@
+"""Prior-data conflict: the data that no draw of the prior comes near."""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsmc.analysis.residuals import DataFit
+from torchsmc.problem.base import Problem
+
+#: The prior is drawn up to so many times, but after the second number only within these seconds.
+_DRAWS, _FEWEST, _SECONDS = 256, 16, 30.0
+
+
+class Reach(NamedTuple):
+    """How a table's data lie among the prior's predictions, whose extremes are `low` and `high`."""
+
+    fit: DataFit
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def beyond(self) -> np.ndarray:
+        """The data that are outside all the draws, and too far from their mean for chance."""
+        fit = self.fit
+        outside = np.maximum(self.low - fit.observed, fit.observed - self.high) > 2 * fit.noise
+        return outside & (np.abs(self.distances) > fit.limit)
+
+    @property
+    def distances(self) -> np.ndarray:
+        """Of the data from the prior's mean, in standard deviations with the noise."""
+        return (self.fit.observed - self.fit.predicted) / np.hypot(self.fit.spread, self.fit.noise)
+
+
+def prior_reach(problem: Problem) -> tuple[list[Reach], int]:
+    """For each table; and how many draws had a solution. A twin stands in for MODFLOW."""
+    likelihood: Any = problem.surrogate.likelihood if problem.surrogate else problem.likelihood
+    generator, began, tables = (
+        torch.Generator().manual_seed(0),
+        time.monotonic(),
+        list[torch.Tensor](),
+    )
+    while (drawn := sum(map(len, tables))) < _DRAWS and (
+        not drawn or time.monotonic() - began < _SECONDS
+    ):
+        values = problem.prior.sample(max(drawn, _FEWEST), generator)
+        noise = torch.cat([table.noise.of_each(values) for table in problem.data], 1)
+        tables.append(torch.stack([likelihood.predict(values).double(), noise.double()], 1))
+    table = torch.cat(tables)
+    if len(table := table[table[:, 0].isfinite().all(1)]) < 2:
+        return [], len(table)
+    predicted, noise = table.unbind(1)
+    columns = [
+        predicted.mean(0),
+        predicted.std(0),
+        noise.median(0).values,
+        *predicted.aminmax(dim=0),
+    ]
+    parts = torch.stack(columns).split([len(each.values) for each in problem.data], 1)
+    return [
+        Reach(DataFit(each.observation, each.values, *part[:3].numpy()), *part[3:].numpy())
+        for each, part in zip(problem.data, parts, strict=True)
+    ], len(table)
+
+
+def in_words(reaches: list[Reach], draws: int) -> tuple[str, list[str]]:
+    """A sentence, and a warning for each table that has data beyond the prior's reach."""
+    warnings = []
+    for reach in (each for each in reaches if each.beyond.any()):
+        fit, worst = reach.fit, dict[str, int]()
+        for row in np.argsort(-np.abs(reach.distances) * reach.beyond)[: reach.beyond.sum()]:
+            worst.setdefault(fit.observation.names[row], row)
+        listed = [
+            f"{name} ({fit.observed[row]:.5g}, where the prior gives {reach.low[row]:.5g} to "
+            f"{reach.high[row]:.5g})"
+            for name, row in list(worst.items())[:12]
+        ]
+        warnings.append(
+            f"Prior-data conflict: the prior cannot reach {reach.beyond.sum():,} of "
+            f"{len(fit.observed):,} readings of {fit.observation.kind}, in {', '.join(listed)}"
+            f"{', …' * (len(worst) > 12)}. Check them, widen the prior, or make more uncertain."
+        )
+    if not reaches:
+        return "Too few draws of the prior have a solution to compare it with the data.", []
+    return f"Ran {draws} draws of the prior." + " All the data are within its reach." * (
+        not warnings
+    ), warnings
