@@ -200,7 +200,9 @@ def freyberg(options: Any) -> None:
             for name in options.priors:
                 more, began = _BESIDE_K * (name == "all"), time.perf_counter()
                 problem, asked = _freyberg(folder, model, more, data.numpy())
-                posterior = common.run(problem, particles=options.particles, seed=seed)
+                posterior = common.run(
+                    problem, particles=options.particles, seed=seed, descents=options.descents
+                )
                 seconds, program = time.perf_counter() - began, site.pairing.program
                 for _ in range(5):
                     program.answers(None, later.readout)
@@ -317,6 +319,7 @@ def main() -> None:
     arguments.add_argument("--truths", type=int, default=5)
     arguments.add_argument("--trials", type=int, default=100)
     arguments.add_argument("--particles", type=int, default=1000)
+    arguments.add_argument("--descents", type=int, default=152)
     arguments.add_argument("--time", type=float, help="seconds, for the lake")
     common.run_parts(arguments, calibration, freyberg, lake, trials=2, particles=60, truths=1)
 

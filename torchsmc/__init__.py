@@ -10,16 +10,20 @@ from torchsmc._core.version import __version__ as __version__
 if TYPE_CHECKING:
     from torchsmc._core.errors import InputError, SamplingError, SamplingWarning, SolveError
     from torchsmc._core.grid import Grid, PointValues
+    from torchsmc.analysis.comparison import compare
     from torchsmc.analysis.distance import marginal_distance
     from torchsmc.analysis.forecasts import forecast
+    from torchsmc.analysis.ranks import calibration
     from torchsmc.analysis.worth import data_worth
     from torchsmc.flow.confined import Darcy, Flux, Head, Well
+    from torchsmc.inference.approximation import laplace
     from torchsmc.inference.posterior import Posterior
     from torchsmc.inference.sampling import sample
     from torchsmc.inference.surrogates.surrogate import Surrogate
     from torchsmc.likelihoods import GaussianLikelihood
     from torchsmc.models import NumpyModel, UMBridgeModel
     from torchsmc.priors import (
+        DistributionPrior,
         FieldPrior,
         GaussianPrior,
         JointPrior,
@@ -33,6 +37,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Darcy",
+    "DistributionPrior",
     "FieldPrior",
     "Flux",
     "GaussianLikelihood",
@@ -53,8 +58,11 @@ __all__ = [
     "Surrogate",
     "UMBridgeModel",
     "Well",
+    "calibration",
+    "compare",
     "data_worth",
     "forecast",
+    "laplace",
     "load_problem",
     "marginal_distance",
     "plot_marginals",
@@ -68,12 +76,23 @@ _HOMES = {
     "analysis.distance": ("marginal_distance",),
     "analysis.forecasts": ("forecast",),
     "analysis.worth": ("data_worth",),
+    "analysis.comparison": ("compare",),
+    "analysis.ranks": ("calibration",),
+    "inference.approximation": ("laplace",),
     "_core.errors": ("InputError", "SamplingError", "SamplingWarning", "SolveError"),
     "_core.grid": ("Grid", "PointValues"),
     "likelihoods": ("GaussianLikelihood",),
     "models": ("NumpyModel", "UMBridgeModel"),
     "inference.posterior": ("Posterior",),
-    "priors": ("FieldPrior", "GaussianPrior", "JointPrior", "LogNormalPrior", "MeshPrior", "Prior"),
+    "priors": (
+        "DistributionPrior",
+        "FieldPrior",
+        "GaussianPrior",
+        "JointPrior",
+        "LogNormalPrior",
+        "MeshPrior",
+        "Prior",
+    ),
     "problems.loading": ("load_problem",),
     "report.files": ("write_results",),
     "report.panels": ("plot_marginals",),

@@ -32,7 +32,7 @@ def test_the_likelihood_is_the_normal_density():
     ("make", "cause"),
     [
         (lambda: Grid((0, 3)), "at least 1"),
-        (lambda: Grid((2, 2, 2)), "one or two axes"),
+        (lambda: Grid((2, 2, 2, 2)), "one to three axes"),
         (lambda: Grid((2, 2), ((1, 0), (0, 1))), "low < high"),
         (lambda: PointValues(Grid((2, 2)), [[0.5, 1.2]]), "outside the domain"),
         (lambda: PointValues(Grid((2, 2)), [[0.5, 0.5]])(torch.zeros(1, 2, 2)), "each node"),

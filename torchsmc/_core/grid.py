@@ -26,11 +26,11 @@ MAX_CELLS = 4096
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """An interval or a rectangle cut into equal cells. Fields live on the nodes, x first.
+    """An interval, a rectangle or a box cut into equal cells. Fields live on the nodes, x first.
 
     Args:
-        cells: The number of cells along each axis, such as `(20, 20)` or `(100,)`.
-        bounds: `(low, high)` for each axis; the unit interval or square by default.
+        cells: The number of cells along each axis, such as `(100,)`, `(20, 20)` or `(16, 16, 8)`.
+        bounds: `(low, high)` for each axis; 0 to 1 by default.
     """
 
     cells: tuple[int, ...]
@@ -39,8 +39,10 @@ class Grid:
     def __init__(self, cells: int | Sequence[int], bounds: ArrayLike = None) -> None:
         listed = list(cells) if hasattr(cells, "__iter__") else [cells]
         counts = tuple(whole("The number of cells", count, 1) for count in listed)
-        if len(counts) not in (1, 2):
-            raise InputError(f"A grid has one or two axes, but cells={cells!r} has {len(counts)}.")
+        if len(counts) not in (1, 2, 3):
+            raise InputError(
+                f"A grid has one to three axes, but cells={cells!r} has {len(counts)}."
+            )
         if max(counts) > MAX_CELLS:
             raise InputError(f"A grid has at most {MAX_CELLS} cells an axis, not {max(counts)}.")
         limits = as_floats([[0, 1]] * len(counts) if bounds is None else bounds, "bounds")
@@ -90,7 +92,8 @@ class Grid:
 
     @property
     def weights(self) -> Tensor:
-        """The length or area that each node stands for, `[*shape]`: the trapezoidal rule."""
+        """The length, area or volume that each node stands for, `[*shape]`: the trapezoidal
+        rule."""
         weights = torch.full(self.shape, math.prod(self.spacing), dtype=torch.float64, device=CPU)
         for axis in range(self.ndim):
             weights.select(axis, 0).mul_(0.5)
@@ -124,12 +127,12 @@ def _bilinear(grid: Grid, places: Tensor) -> tuple[Tensor, Tensor]:
     position = fraction.clamp(0, 1) * cells
     cell = position.floor().minimum(cells - 1)
     offsets = places.new_tensor(list(itertools.product((0, 1), repeat=grid.ndim)))[:, None]
-    strides = places.new_tensor([*grid.shape[1:], 1])
+    strides = places.new_tensor([math.prod(grid.shape[n + 1 :]) for n in range(grid.ndim)])
     return ((cell + offsets) @ strides).long(), (1 - (position - cell - offsets).abs()).prod(-1)
 
 
 class PointValues(Follower):
-    """Fields `[batch, *grid.shape]` → their (bi)linear interpolants at `points`, `[batch, m]`.
+    """Fields `[batch, *grid.shape]` → their multilinear interpolants at `points`, `[batch, m]`.
 
     Args:
         grid: The fields' grid.

@@ -1,6 +1,7 @@
 """Tensors as they enter the library, and constants that follow their input."""
 
 import json
+import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -21,18 +22,22 @@ Values: TypeAlias = Any
 CPU = torch.device("cpu")
 
 
-def as_floats(values: ArrayLike, name: str = "the input") -> Tensor:
+def as_floats(values: ArrayLike, name: str = "the input", or_complex: bool = False) -> Tensor:
     """A floating-point tensor. One that already is keeps its device, dtype and gradient."""
     if not isinstance(values, Tensor):
         try:
             if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-                return as_floats(torch.stack(list(values)))
+                return as_floats(torch.stack(list(values)), name, or_complex)
             array = unmasked(values)
-            kept = array.dtype if array.dtype == np.float32 else np.float64
+            kept = (
+                array.dtype if array.dtype == np.float32 or array.dtype.kind == "c" else np.float64
+            )
             values = torch.from_numpy(np.array(array, dtype=kept, order="C"))
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be an array of numbers: {error}.") from error
-    return values if values.is_floating_point() else values.double()
+    if values.is_complex() and not or_complex:
+        raise InputError(f"{name} must be real, but it has complex numbers.")
+    return values if values.is_floating_point() or values.is_complex() else values.double()
 
 
 def unmasked(values: ArrayLike) -> np.ndarray:
@@ -111,6 +116,33 @@ class Follower(nn.Module):
                 copy = buffer.to(like.device, dtype)
             self._copies[name] = (buffer, buffer._version, copy)
         return copy
+
+
+class OwnPrecision:
+    """Calls a function in float32 if it refuses float64, as a network with such weights does."""
+
+    def __init__(self) -> None:
+        self.single = False
+
+    def __call__(self, function: Callable[[Values], Any], values: Values) -> Any:
+        """`function(values)`."""
+        if not self.single:
+            try:
+                return function(values)
+            except RuntimeError as error:
+                if not re.search(r"(?is)(?=.*double)(?=.*float)", str(error)):
+                    raise
+                refused = error
+        try:
+            result = function(
+                map_values(lambda x: x.float() if x.is_floating_point() else x, values)
+            )
+        except RuntimeError:
+            if self.single:
+                raise
+            raise refused from None
+        self.single = True
+        return result
 
 
 def packed(facts: Any) -> Tensor:

@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -12,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc._core.errors import InputError
+from torchsmc._core.errors import InputError, whole
 from torchsmc._core.grid import Grid
-from torchsmc._core.tensors import Values, map_values
+from torchsmc._core.tensors import OwnPrecision, Values, map_values
 from torchsmc.inference.mixture.modes import Mode, mode_labels
 from torchsmc.inference.state import StageRecord
 from torchsmc.io.atomic import writable_folder
@@ -80,6 +82,7 @@ class Posterior:
         surrogate_scatter: Of the surrogate's error in the log-likelihood, once it is corrected.
         correction: What a `Surrogate` has learnt. It is saved as `surrogate.safetensors`, which
             `surrogates.load` reads.
+        map: From `laplace`, the values at the MAP point, without the axis of the particles.
     """
 
     samples: Values
@@ -115,6 +118,7 @@ class Posterior:
     solves_saved: int | None = None
     surrogate_scatter: float = math.nan
     correction: Any = None
+    map: Values = None
 
     @cached_property
     def mean(self) -> Values:
@@ -142,6 +146,24 @@ class Posterior:
             f"exact={self.exact}, log_evidence={self.log_evidence:.2f} ± "
             f"{self.log_evidence_error:.2f}, {len(self.warnings)} warnings)"
         )
+
+    def predict(self, function: Callable[[Values], Any], batch_size: int = 250) -> Any:
+        """`function` of every sample: `[particles, ...]`, or a dictionary of such.
+
+        It gets up to `batch_size` samples at a time, as a forward model does.
+        """
+        size, call, pieces = whole("batch_size", batch_size, 1), OwnPrecision(), []
+        with torch.no_grad():
+            for first in range(0, len(self.coordinates), size):
+                batch = map_values(itemgetter(slice(first, first + size)), self.samples)
+                pieces.append(map_values(torch.as_tensor, call(function, batch)))
+        named = pieces if isinstance(pieces[0], dict) else [{"": piece} for piece in pieces]
+        found = {
+            name: torch.cat([torch.atleast_1d(piece[name]) for piece in named]) for name in named[0]
+        }
+        if any(len(part) != len(self.coordinates) for part in found.values()):
+            raise InputError("The function must take a batch of samples, and give a row for each.")
+        return found if isinstance(pieces[0], dict) else found[""]
 
     def modes(self) -> list[Mode]:
         """The separated modes, heaviest first. One blob, however skewed, is one mode."""
@@ -211,6 +233,9 @@ class Posterior:
         }
         optional |= {name: summary[name] for name in _MAY_BE_NAN if summary.get(name) is not None}
         optional |= {n: math.nan if summary[n] is None else summary[n] for n in _REPORTED}
+        if "map" in groups:
+            peak = {name: torch.tensor(groups["map"][name].values) for name in parts}
+            optional["map"] = peak if summary["parts"] else peak["u"]
         return cls(
             samples=parts if summary["parts"] else parts["u"],
             coordinates=coordinates,
@@ -292,8 +317,8 @@ class Posterior:
                 sizes = zip(dimensions, part.shape[1:], strict=True)
                 axes |= {d: np.array(self.labels.get(d, range(1, n + 1))) for d, n in sizes}
             elif grid := self.grids.get(name):
-                if grid == shared and not {"x", "y"} & parts.keys():
-                    dimensions = ("x", "y")[: grid.ndim]
+                if grid == shared and not {*"xyz"[: max(grid.ndim, 2)]} & parts.keys():
+                    dimensions = ("x", "y", "z")[: grid.ndim]
                 on_cells = part.shape[1:] == grid.cells
                 for dimension, nodes in zip(dimensions, grid.axes, strict=True):
                     axes[dimension] = ((nodes[1:] + nodes[:-1]) / 2 if on_cells else nodes).numpy()
@@ -319,6 +344,10 @@ class Posterior:
             groups["observed_data"] = xarray.Dataset(columns).set_coords(
                 [n for n in columns if n != "value"]
             )
+        if self.map is not None:
+            named = self.map if isinstance(self.map, dict) else {"u": self.map}
+            peak = {name: (variables[name][0], part.cpu().numpy()) for name, part in named.items()}
+            groups["map"] = xarray.Dataset(peak, axes)
         if self.forecasts:
             groups["forecasts"] = draws({n: ((), v.numpy()) for n, v in self.forecasts.items()})
         if self.maps:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
-from torchsmc._core.grid import PointValues
+from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import Values, map_values
 from torchsmc._core.version import __version__
 from torchsmc.inference.diagnostics import findings
@@ -23,9 +23,10 @@ from torchsmc.inference.smc.sampler import Sampler
 from torchsmc.inference.state import Finding, StageRecord, State
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
 from torchsmc.priors import FieldPrior, JointPrior, Prior
+from torchsmc.priors.correlated import GridField
 
 
-def _values(prior: Prior, coordinates: Tensor, rows: int) -> Values:
+def values_of(prior: Prior, coordinates: Tensor, rows: int) -> Values:
     """`prior(coordinates)`, without a second copy of the result in memory."""
     count = len(coordinates)
     values = map_values(lambda part: part.new_empty(count, *part.shape[1:]), prior(coordinates[:1]))
@@ -41,15 +42,23 @@ def _values(prior: Prior, coordinates: Tensor, rows: int) -> Values:
     return values
 
 
+def grids_of(prior: Prior) -> dict[str, Grid]:
+    """Of each part that is a field on one."""
+    parts = prior.parts if isinstance(prior, JointPrior) else {"u": prior}
+    return {n: part.grid for n, part in parts.items() if isinstance(part, FieldPrior | GridField)}
+
+
 def _observed(likelihood: Likelihood) -> dict[str, np.ndarray]:
     if not isinstance(likelihood, GaussianLikelihood):
         return {}
     columns = {"value": likelihood.data}
     if isinstance(likelihood.noise, Tensor):
-        columns["noise"] = likelihood.noise
+        columns["noise"] = (
+            likelihood.noise if likelihood._marginal is None else likelihood._marginal
+        )
     last = list(likelihood.modules())[-1]
     if isinstance(last, PointValues) and len(last.points) == len(likelihood.data):
-        columns |= dict(zip("xy", last.points.T, strict=False))
+        columns |= dict(zip("xyz", last.points.T, strict=False))
     return {name: column.cpu().numpy() for name, column in columns.items()}
 
 
@@ -139,8 +148,7 @@ def posterior_of(
     approximations = [finding.text for finding in found if finding.approximate]
     assert state.log_evidence is not None and state.log_evidence_error is not None
     prior = sampler.target.prior
-    parts = prior.parts if isinstance(prior, JointPrior) else {"u": prior}
-    samples = _values(prior, particles.coordinates, sampler.target.rows)
+    samples = values_of(prior, particles.coordinates, sampler.target.rows)
     return Posterior(
         samples=samples,
         **_pointwise(sampler.target.likelihood, samples, particles, seed),
@@ -189,6 +197,6 @@ def posterior_of(
                 "python": platform.python_version(),
             },
         },
-        grids={name: part.grid for name, part in parts.items() if isinstance(part, FieldPrior)},
+        grids=grids_of(prior),
         observed=_observed(sampler.target.likelihood),
     )

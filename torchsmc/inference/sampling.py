@@ -17,6 +17,7 @@ from torchsmc._core.devices import check_memory, resolve_device
 from torchsmc._core.errors import InputError, SamplingWarning, whole
 from torchsmc._core.tensors import plain_modes
 from torchsmc.inference import chains as independent
+from torchsmc.inference.earlier import Fitted, check_earlier, holds_the_posterior
 from torchsmc.inference.kernels import Kernel
 from torchsmc.inference.kernels.names import is_exact, name_of, resolve
 from torchsmc.inference.posterior import Posterior
@@ -29,7 +30,7 @@ from torchsmc.inference.smc.resuming import run_saved
 from torchsmc.inference.smc.sampler import Sampler
 from torchsmc.inference.state import Finding
 from torchsmc.inference.surrogates.surrogate import Surrogate
-from torchsmc.likelihoods import GaussianLikelihood, Likelihood
+from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
 from torchsmc.priors import Prior
 
 #: Sampling ends after this share of the time that is allowed. The rest is for making the result.
@@ -51,7 +52,7 @@ def sample(
     checkpoint: str | PathLike[str] | None = None,
     batch_size: int | None = None,
     distributed: bool = True,
-    start: str = "auto",
+    start: str | Posterior = "auto",
     chains: int = 1,
     descents: int = DESCENTS,
     time: float | None = None,
@@ -76,7 +77,8 @@ def sample(
             has been set up. Every rank must then make the same call.
         start: `"prior"` tempers from the prior. `"linearised"` starts near the posterior, which
             needs a `GaussianLikelihood`, and falls back to the prior if that proves
-            unsuitable. `"auto"` tries that with the default kernel.
+            unsuitable. `"auto"` tries that with the default kernel. An earlier result for the
+            same prior starts the run from its samples, as when data have been added.
         chains: So many independent runs share the particles out. If they disagree, it warns.
         descents: From so many draws of the prior, the linearised start searches for other modes.
             It finds a basin that holds the share 4.6 / `descents` of the prior 99 times in 100.
@@ -93,6 +95,14 @@ def sample(
     """
     precision = torch.float64 if dtype is None else dtype
     each = independent.share_out(particles, chains)
+    earlier, fitted = start if isinstance(start, Posterior) else None, None
+    if earlier is not None:
+        cheap = checked_models(prior, likelihood, surrogate)
+        check_earlier(prior, earlier)
+        if not shows_predictions(likelihood) and not (cheap and cheap.likelihood is None):
+            fitted = Fitted(prior, earlier)
+            surrogate = cheap and cheap.likelihood and fitted.weights(cheap.likelihood, cheap.prior)
+            prior, likelihood = fitted.white, fitted.weights(likelihood)
     settings = Settings(
         each,
         resolve(kernel),
@@ -100,17 +110,18 @@ def sample(
         resolve_device(device),
         precision,
         batch_size,
-        start,
+        "auto" if isinstance(start, Posterior) else start,
         chains,
         descents,
         time,
+        earlier.coordinates if earlier and holds_the_posterior(earlier, likelihood) else None,
     )
     folder = None if checkpoint is None else Path(checkpoint)
     posterior = Run(prior, likelihood, surrogate, settings, Ranks(distributed), progress).all(
         seed, folder
     )
     assert posterior is not None
-    return posterior
+    return fitted.restored(posterior) if fitted else posterior
 
 
 @dataclass
@@ -129,7 +140,7 @@ class Run:
     def all(self, seed: int | None, folder: Path | None) -> Posterior | None:
         """Every chain. The first is saved in `folder`, and the others below it."""
         settings, ranks, likelihood = self.settings, self.ranks, self.likelihood
-        cheap = _checked_models(self.prior, likelihood, self.surrogate)
+        cheap = checked_models(self.prior, likelihood, self.surrogate)
         data = len(likelihood.data) if isinstance(likelihood, GaussianLikelihood) else 0
         numbers = self.prior.dim + 2 * data
         check_memory(settings.particles * settings.chains, numbers, settings.device, settings.dtype)
@@ -192,7 +203,8 @@ class Run:
             return seed, posterior_of(sampler, state, particles, seed, raised, began - earlier)
 
 
-def _checked_models(prior: Any, likelihood: Any, surrogate: Any) -> Surrogate | None:
+def checked_models(prior: Any, likelihood: Any, surrogate: Any) -> Surrogate | None:
+    """Refuse what is no prior, likelihood or surrogate. Returns the last as a `Surrogate`."""
     if not callable(prior) or not isinstance(getattr(prior, "dim", None), int):
         raise InputError(
             f"prior must be a Prior, such as a FieldPrior, not a {type(prior).__name__}."

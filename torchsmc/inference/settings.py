@@ -33,6 +33,8 @@ class Settings:
     chains: int = 1
     descents: int = DESCENTS
     time: float | None = None
+    #: An earlier result's coordinates, from which the linearised start descends.
+    earlier: torch.Tensor | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", whole("particles", self.particles, 4))

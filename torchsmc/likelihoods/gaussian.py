@@ -1,49 +1,74 @@
-"""Independent Gaussian noise on a model's predictions."""
+"""Gaussian noise on a model's predictions."""
 
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeGuard
 
+import torch
 from torch import Tensor
 
 from torchsmc._core.errors import InputError
-from torchsmc._core.tensors import ArrayLike, Follower, Values, as_constant, as_floats
+from torchsmc._core.tensors import ArrayLike, Follower, OwnPrecision, Values, as_constant, as_floats
 
 Likelihood: TypeAlias = Callable[[Values], ArrayLike]
 
 
+def _parts(numbers: Tensor) -> Tensor:
+    """Along the last axis: the real parts, and then the imaginary ones."""
+    return torch.cat([numbers.real, numbers.imag if numbers.is_complex() else 0 * numbers], -1)
+
+
 class GaussianLikelihood(Follower):
-    """Independent Gaussian noise on a model's predictions, normalising constant included.
+    """Gaussian noise on a model's predictions, normalising constant included.
 
     log L = −½ Σ ((data − forward(values)) / noise)² − Σ log noise − (m/2) log 2π
 
     Args:
         forward: Values → predictions `[batch, m]`. A prediction that is not finite marks a
-            failed solve.
-        data: The `m` measurements.
+            failed solve. A network with float32 weights is given float32 values.
+        data: The `m` measurements. A complex one counts as two real ones, each with its `noise`;
+            in a result, all the real parts come first.
         noise: One standard deviation, or one for each datum. If it is unknown, a callable from
             the values to standard deviations `[batch]` or `[batch, m]`.
+        covariance: In place of `noise`, the errors' covariance `[m, m]`. For complex data it is
+            that of each part, or `[2m, 2m]` for both together.
     """
 
     data: Tensor
     noise: Any
+    _mixing: Tensor | None
+    _marginal: Tensor | None
     #: Whether unknowns decide how the errors are combined into independent ones.
     _recombines = False
 
     def __init__(
-        self, forward: Callable[[Values], ArrayLike], data: ArrayLike, noise: ArrayLike
+        self,
+        forward: Callable[[Values], ArrayLike],
+        data: ArrayLike,
+        noise: ArrayLike = None,
+        *,
+        covariance: ArrayLike = None,
     ) -> None:
         super().__init__()
         if not callable(forward):
             raise InputError(f"forward must be callable, not a {type(forward).__name__}.")
-        self.model = forward
+        if (noise is None) == (covariance is None):
+            raise InputError("Give either the noise or the covariance of the data's errors.")
+        self.model, self._precision = forward, OwnPrecision()
+        self._complex = as_floats(data, "data", or_complex=True).is_complex()
+        data = _parts(as_floats(data, or_complex=True).flatten()) if self._complex else data
         self.register_buffer("data", as_constant(data, "data").flatten())
+        self.register_buffer("_mixing", None)
+        self.register_buffer("_marginal", None)
         if not len(self.data):
             raise InputError("data is empty; give at least one measurement.")
+        if covariance is not None:
+            root = self._root(as_constant(covariance, "covariance"))
+            noise, self._mixing, self._marginal = root.diag(), root / root.diag(), root.norm(dim=1)
         if callable(noise):
             self.noise = noise
             return
-        deviations = as_constant(noise, "noise").flatten()
+        deviations = self._for_both_parts(as_constant(noise, "noise").flatten())
         if len(deviations) not in (1, len(self.data)):
             raise InputError(
                 f"noise has {len(deviations)} values for {len(self.data)} data; "
@@ -55,6 +80,25 @@ class GaussianLikelihood(Follower):
             )
         self.register_buffer("noise", deviations.expand_as(self.data).clone())
 
+    def _for_both_parts(self, noise: Tensor) -> Tensor:
+        once = self._complex and 2 * noise.shape[-1] == len(self.data)
+        return torch.cat([noise, noise], -1) if once else noise
+
+    def _root(self, covariance: Tensor) -> Tensor:
+        """Cholesky's. Its diagonal is each error's standard deviation, given the earlier ones."""
+        count = len(self.data)
+        if self._complex and covariance.shape == (count // 2,) * 2:
+            covariance = torch.block_diag(covariance, covariance)
+        if covariance.shape != (count, count):
+            raise InputError(f"covariance has shape {list(covariance.shape)}, for {count} data.")
+        root, failed = torch.linalg.cholesky_ex(covariance)
+        if failed or (covariance - covariance.T).abs().max() > 1e-6 * covariance.abs().max():
+            raise InputError(
+                "covariance must be symmetric and positive definite. If it is nearly singular, add "
+                "a little independent noise to its diagonal."
+            )
+        return root
+
     def forward(self, values: Values) -> Tensor:
         """The log-likelihoods, `[batch]`."""
         if not isinstance(values, dict):
@@ -64,7 +108,10 @@ class GaussianLikelihood(Follower):
 
     def predict(self, values: Values) -> Tensor:
         """The model's predictions, `[batch, m]`."""
-        predictions = as_floats(self.model(values), "The forward model's result")
+        name = "The forward model's result" + ", like the data," * (not self._complex)
+        predictions = as_floats(self._precision(self.model, values), name, self._complex)
+        if self._complex and predictions.ndim:
+            predictions = _parts(predictions.reshape(len(predictions), -1))
         if predictions.ndim == 0 or predictions.shape[1:].numel() != len(self.data):
             raise InputError(
                 f"The forward model returned shape {list(predictions.shape)}, but there are "
@@ -76,7 +123,8 @@ class GaussianLikelihood(Follower):
         """The standard deviations, `[m]` or `[batch, m]`, beside the predictions `like`."""
         if isinstance(self.noise, Tensor):
             return self.constant("noise", like)
-        return as_floats(self.noise(values)).to(like).reshape(len(like), -1).expand_as(like)
+        levels = as_floats(self.noise(values)).to(like).reshape(len(like), -1)
+        return self._for_both_parts(levels).expand_as(like)
 
     def _standardised(self, predictions: Tensor, noise: Tensor, values: Values) -> Tensor:
         """The residuals `[batch, m]` whose squares sum to the misfit."""
@@ -84,7 +132,14 @@ class GaussianLikelihood(Follower):
 
     def _decorrelated(self, errors: Tensor, values: Values, inverse: bool = False) -> Tensor:
         """The independent combinations of `errors` `[..., batch, m]`, which `noise` describes."""
-        return errors
+        if self._mixing is None:
+            return errors
+        mixing = self.constant("_mixing", errors).T
+        if inverse:
+            return errors @ mixing
+        return torch.linalg.solve_triangular(
+            mixing, errors, upper=True, left=False, unitriangular=True
+        )
 
     def _log_normalisers(self, noise: Tensor) -> Tensor:
         """Each datum's log density at a residual of zero."""

@@ -58,8 +58,11 @@ class SampleBySample(nn.Module):
         if self._shape is None:
             # With no answer yet, the shape is unknown: the sampler fails the whole batch.
             raise BatchSolveError(self.first_failure or "the model returned NaN")
-        stacked = np.full((len(answers), *self._shape), np.nan)
+        is_complex = any(isinstance(each, np.ndarray) and np.iscomplexobj(each) for each in answers)
+        stacked = np.full((len(answers), *self._shape), np.nan, complex if is_complex else float)
         for row, answer in enumerate(answers):
             if not isinstance(answer, SolveError):
                 stacked[row] = answer
-        return torch.from_numpy(stacked).to(like)
+        return torch.from_numpy(stacked).to(
+            like.device, like.dtype.to_complex() if is_complex else like.dtype
+        )

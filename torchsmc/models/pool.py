@@ -28,7 +28,8 @@ def _attempts(function: Callable[[Any], Any], samples: list[Any]) -> list[np.nda
             continue
         if answer is None:
             raise InputError("The model returned None; it must return a number or an array.")
-        answers.append(np.array(unmasked(answer), dtype=float))  # The function may reuse its array.
+        kind = complex if np.iscomplexobj(answer) else float
+        answers.append(np.array(unmasked(answer), dtype=kind))  # The function may reuse its array.
     return answers
 
 

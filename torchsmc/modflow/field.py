@@ -12,7 +12,8 @@ from torchsmc.inputs.schema import Correlation, FieldSettings
 from torchsmc.inputs.unknowns import Unknowns
 from torchsmc.modflow.grids import Layout
 from torchsmc.modflow.placing import Placing
-from torchsmc.priors.matern import Basis, CosineBasis, CovarianceBasis, LayeredField, MeshBasis
+from torchsmc.priors.matern import Basis, CosineBasis, CovarianceBasis, LayeredField
+from torchsmc.priors.mesh_basis import MeshBasis
 from torchsmc.priors.waves import WaveBasis, stretching
 
 LEVEL = "mean_log_conductivity"

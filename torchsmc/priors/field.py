@@ -1,10 +1,13 @@
 """Gaussian fields on a grid, in their Karhunen–Loève basis."""
 
 import math
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchsmc._core.errors import InputError, positive
 from torchsmc._core.grid import Grid, PointValues
@@ -21,6 +24,13 @@ def _cosines(nodes: int, modes: int, length: float) -> Tensor:
     return basis
 
 
+def _along_each(table: Tensor, *bases: Tensor) -> Tensor:
+    """Each of the last axes times its matrix `[nodes, modes]`."""
+    for basis in bases:
+        table = table.movedim(-len(bases), -1) @ basis.T
+    return table
+
+
 class _CosineSeries(Prior):
     """mean + Σₖ amplitudeₖ zₖ φₖ on a grid, where φₖ is a product of cosines."""
 
@@ -30,6 +40,7 @@ class _CosineSeries(Prior):
     _slots: Tensor
     _basis_x: Tensor
     _basis_y: Tensor
+    _basis_z: Tensor
     _envelope: Tensor | None
 
     def __init__(self, grid: Grid, modes: Tensor, amplitudes: Tensor, mean: Tensor) -> None:
@@ -37,7 +48,8 @@ class _CosineSeries(Prior):
         self.grid = grid
         self.dim = len(modes)
         self._table = tuple((modes.amax(0) + 1).tolist())
-        position = (modes * modes.new_tensor([*self._table[1:], 1])).sum(1)
+        strides = [math.prod(self._table[n + 1 :]) for n in range(grid.ndim)]
+        position = (modes * modes.new_tensor(strides)).sum(1)
         slots = modes.new_zeros(math.prod(self._table))
         slots[position] = torch.arange(self.dim, device=CPU)
         scaled = amplitudes.new_zeros(len(slots))
@@ -47,7 +59,7 @@ class _CosineSeries(Prior):
         self.register_buffer("_amplitudes", scaled)
         self.register_derived("_slots", slots)
         self.register_buffer("_envelope", None)
-        axes = zip("xy", grid.shape, self._table, grid.lengths, strict=False)
+        axes = zip("xyz", grid.shape, self._table, grid.lengths, strict=False)
         for name, nodes, count, length in axes:
             self.register_derived(f"_basis_{name}", _cosines(nodes, count, length))
 
@@ -73,6 +85,9 @@ class _CosineSeries(Prior):
         along_x = self.constant("_basis_x", whitened)
         if self.grid.ndim == 1:
             fields = table @ along_x.T
+        elif self.grid.ndim == 3:
+            bases = (self.constant(f"_basis_{name}", whitened) for name in "xyz")
+            fields = _along_each(table.unflatten(-1, self._table), *bases)
         else:
             half_done = table.unflatten(-1, self._table) @ self.constant("_basis_y", whitened).T
             fields = along_x.expand(*table.shape[:-1], -1, -1) @ half_done
@@ -89,7 +104,7 @@ class FieldPrior(_CosineSeries):
     `[dim]` their variances.
 
     Args:
-        grid: A 1-D or 2-D grid.
+        grid: A grid of one, two or three dimensions.
         alpha: α, a squared length. The larger, the farther values are correlated.
         power: The larger, the smoother the field.
         mean: A number, or a field `[*grid.shape]`.
@@ -137,19 +152,32 @@ class FieldPrior(_CosineSeries):
     def from_correlation(
         cls,
         grid: Grid,
-        std: float,
-        length: float,
+        std: float | str | Prior,
+        length: float | Sequence[float] | str | Prior,
         mean: ArrayLike = 0.0,
         smoothness: float | None = None,
-    ) -> Self:
+        angle: float = 0.0,
+    ) -> Any:
         """A Matérn field with standard deviation `std` at every node.
 
         The correlation has fallen to about 0.14 at distance `length`. `smoothness` is Matérn's ν:
-        0.5 is the exponential variogram, and the default is 1 on a plane and 1.5 on a line. Then
-        power = ν + ndim/2 and α = length² / 8ν. Neumann's condition would double the variance at an
-        edge, so each node is rescaled to `std`.
+        0.5 is the exponential variogram, and the default is 1.5 on a line, 1 on a plane and 0.5 in
+        a box. Then power = ν + ndim/2 and α = length² / 8ν. Neumann's condition would double the
+        variance at an edge, so each node is rescaled to `std`.
+
+        An anisotropic field has a `length` for each axis, of which the first two are turned by the
+        `angle`, in degrees anticlockwise from x.
+
+        If `std` or `length` is a prior, the result is a `JointPrior` with the parts `u`, `std` and
+        `length`. Within a `JointPrior` of your own, give the name of the part in its place.
         """
         order = 2 - grid.ndim / 2 if smoothness is None else positive("smoothness", smoothness)
+        if any(
+            isinstance(each, str | Prior | Distribution) or np.ndim(each) for each in (std, length)
+        ):
+            from torchsmc.priors.correlated import correlated_field
+
+            return correlated_field(grid, std, length, mean, order, angle)
         alpha = positive("length", length) ** 2 / (8 * order)
         prior = cls(grid, alpha=alpha, power=order + grid.ndim / 2, mean=mean)
         prior._envelope = positive("std", std) / prior.std
@@ -158,7 +186,13 @@ class FieldPrior(_CosineSeries):
     @property
     def std(self) -> Tensor:
         """The standard deviation at each node, `[*grid.shape]`."""
-        variance = self._basis_x.square() @ self._amplitudes.square().view(self._table)
+        variance = self._amplitudes.square().view(self._table)
+        if self.grid.ndim == 3:
+            variance = _along_each(
+                variance, *(getattr(self, f"_basis_{n}").square() for n in "xyz")
+            )
+        else:
+            variance = self._basis_x.square() @ variance
         if self.grid.ndim == 2:
             variance = variance @ self._basis_y.square().T
         return variance.sqrt() * (1 if self._envelope is None else self._envelope)

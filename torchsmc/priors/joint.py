@@ -3,13 +3,17 @@
 from collections.abc import Mapping
 from itertools import accumulate, pairwise, starmap
 from operator import itemgetter
+from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.tangents import affine
-from torchsmc._core.tensors import ArrayLike
-from torchsmc.priors.base import Prior
+from torchsmc._core.tensors import CPU, ArrayLike
+from torchsmc.priors.base import Prior, Spread
+from torchsmc.priors.distribution import DistributionPrior
 
 
 class JointPrior(Prior):
@@ -17,12 +21,15 @@ class JointPrior(Prior):
 
     Its values are a dictionary with one tensor `[batch, ...]` for each part, in the order given.
     The parts take their coordinates in order of size, smallest first, so that single numbers lead a
-    field's modes.
+    field's modes. A part may be a bare `torch.distributions` object.
     """
 
-    def __init__(self, parts: Mapping[str, Prior] | None = None, /, **named: Prior) -> None:
+    def __init__(self, parts: Mapping[str, Any] | None = None, /, **named: Any) -> None:
         super().__init__()
-        named = {**(parts or {}), **named}
+        named = {
+            name: DistributionPrior(part) if isinstance(part, Distribution) else part
+            for name, part in {**(parts or {}), **named}.items()
+        }
         if not named:
             raise InputError("A JointPrior needs at least one named part.")
         for name, part in named.items():
@@ -34,6 +41,21 @@ class JointPrior(Prior):
         self._declared = list(named)
         self._registered = nn.ModuleList(self.parts.values())
         self.dim = sum(part.dim for part in self.parts.values())
+        self._shaped = {name: getattr(part, "shaped_by", {}) for name, part in self.parts.items()}
+        self._spread: Spread | None = None
+        for name, shaping in self._shaped.items():
+            for key, other in shaping.items():
+                if other not in named or named[other].dim != 1:
+                    raise InputError(f"The {key} of {name!r} needs a part {other!r} of one number.")
+                if not named[other](torch.full((1, 1), -5.0, dtype=torch.float64, device=CPU)) > 0:
+                    raise InputError(f"The {key} of {name!r} needs a prior of positive numbers.")
+            if "std" in shaping:
+                self._spread = self._spread_of(name, shaping["std"])
+
+    def _spread_of(self, field: str, std: str) -> Spread:
+        """How the part `std` scales the part `field`, which the linearised start must know."""
+        low, high = self.parts[std](torch.tensor([[0.0], [1.0]], device=CPU).double()).log()
+        return Spread(self._slices()[std].start, float(high - low), self._slices()[field])
 
     def _slices(self) -> dict[str, slice]:
         """Where each part's coordinates lie."""
@@ -48,4 +70,8 @@ class JointPrior(Prior):
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Coordinates `[batch, dim]` → each part's values."""
         shares = self._shares(coordinates)
-        return {name: self.parts[name](shares[name]) for name in self._declared}
+        values: dict[str, Tensor] = {}
+        for name in sorted(self.parts, key=lambda name: bool(self._shaped[name])):
+            given = {key: values[other].flatten() for key, other in self._shaped[name].items()}
+            values[name] = self.parts[name](shares[name], **given)
+        return {name: values[name] for name in self._declared}

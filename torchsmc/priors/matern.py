@@ -11,21 +11,15 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from scipy.linalg import eigh
-from scipy.sparse import coo_array, csgraph, diags_array
-from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import gamma, kv
 from torch import Tensor
 
-from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
 from torchsmc._core.tangents import affine
 from torchsmc._core.tensors import ArrayLike, Follower, as_constant
-from torchsmc.flow.mesh import Mesh
 from torchsmc.priors.base import Prior
 from torchsmc.priors.field import FieldPrior
-
-_MOST_NUMBERS = 6 * 10**7
 
 
 def smooth_correlation(reach: np.ndarray, smoothness: float) -> np.ndarray:
@@ -33,19 +27,22 @@ def smooth_correlation(reach: np.ndarray, smoothness: float) -> np.ndarray:
     return (1 + reach + (smoothness > 2) * reach**2 / 3) * np.exp(-reach)
 
 
-def _probe(size: int) -> np.ndarray:
+def probe(size: int) -> np.ndarray:
     """A fixed vector, which settles the signs of eigenvectors alike on every machine."""
     return np.random.default_rng(0).standard_normal(size)
 
 
-def _signed(vectors: np.ndarray) -> np.ndarray:
-    return vectors * np.where(_probe(len(vectors)) @ vectors < 0, -1, 1)
+def signed(vectors: np.ndarray) -> np.ndarray:
+    """Those columns, each with the sign that the `probe` gives it."""
+    return vectors * np.where(probe(len(vectors)) @ vectors < 0, -1, 1)
 
 
 class Basis(Follower):
     """Functions φ in the cells, smoothest first, with their `eigenvalues` `[modes]`."""
 
     eigenvalues: Tensor
+    #: The number of dimensions of the space.
+    ndim = 2
 
     def __init__(self, eigenvalues: ArrayLike, functions: np.ndarray | None = None) -> None:
         super().__init__()
@@ -61,7 +58,7 @@ class Basis(Follower):
     def variances(self, length: Tensor, smoothness: float) -> Tensor:
         """λ `[batch, modes]`, for lengths `[batch]`."""
         alpha = length[:, None].square() / (8 * smoothness)
-        return (1 + alpha * self.constant("eigenvalues", length)) ** -(smoothness + 1)
+        return (1 + alpha * self.constant("eigenvalues", length)) ** -(smoothness + self.ndim / 2)
 
 
 class CosineBasis(Basis):
@@ -72,37 +69,15 @@ class CosineBasis(Basis):
         waves = series[0].modes * torch.pi / series[0].mean.new_tensor(grid.lengths)
         super().__init__(waves.square().sum(1))
         for power, each in enumerate(series, 1):
-            each._amplitudes.fill_(1), each._basis_x.pow_(power), each._basis_y.pow_(power)
+            each._amplitudes.fill_(1)
+            for name in "xyz"[: grid.ndim]:
+                each.get_buffer(f"_basis_{name}").pow_(power)
         self.series, self.squared = series
+        self.ndim = grid.ndim
 
     def forward(self, coefficients: Tensor, squared: bool = False) -> Tensor:
         """The sum, by one product along each axis."""
         return (self.squared if squared else self.series)._series(coefficients)
-
-
-class MeshBasis(Basis):
-    """The Laplacian's lowest `count` eigenfunctions on a mesh.
-
-    They follow its outline, so that two arms of a valley are unrelated across the ridge between.
-    """
-
-    def __init__(self, mesh: Mesh, count: int) -> None:
-        size = len(mesh.areas)
-        if size * (count := min(count, size)) > _MOST_NUMBERS:
-            raise InputError(
-                f"{size:,} cells are too many for the prior; the limit is "
-                f"{_MOST_NUMBERS // count:,}."
-            )
-        links = coo_array((mesh.shapes, tuple(mesh.faces.T)), shape=(size, size))
-        scale = diags_array((mesh.areas / mesh.areas.mean()) ** -0.5)
-        laplacian = scale @ csgraph.laplacian(links + links.T) @ scale
-        if 5 * count > size:
-            values, vectors = eigh(laplacian.toarray(), subset_by_index=(0, count - 1))
-        else:
-            values, vectors = eigsh(laplacian.tocsc(), count, sigma=-1 / size, v0=_probe(size))
-        order = values.argsort()
-        functions = (scale @ _signed(vectors))[:, order].T
-        super().__init__(values[order].clip(min=0) / mesh.areas.mean(), functions)
 
 
 class CovarianceBasis(Basis):
@@ -114,7 +89,7 @@ class CovarianceBasis(Basis):
         matern = 2 * (distinct / 2) ** smoothness * kv(smoothness, distinct) / gamma(smoothness)
         covariance = squareform(np.nan_to_num(matern, nan=1)[where]) + np.eye(len(points))
         values, vectors = eigh(covariance, driver="evd")
-        super().__init__(values[::-1].clip(min=0), _signed(vectors).T[::-1])
+        super().__init__(values[::-1].clip(min=0), signed(vectors).T[::-1])
 
     def variances(self, length: Tensor, smoothness: float) -> Tensor:
         """Its eigenvalues, which hold only for the length that it was made for."""

@@ -76,11 +76,16 @@ class WaveBasis(Basis):
         count = min(max(count, (2 * _FEWEST) ** len(axes)), len(order))
         kept = order[keys[order] <= keys[order[count - 1]]]
         super().__init__(eigenvalues[kept])
-        self.table, self.shape = tuple(map(len, waves)), tuple(map(len, axes))
+        self.table, self.ndim, self._waves = tuple(map(len, waves)), len(axes), waves
         slots = np.full(len(order), len(kept))
         slots[kept] = np.arange(len(kept))
         self.register_derived("slots", torch.from_numpy(slots))
-        for number, (wave, axis) in enumerate(zip(waves, axes, strict=True)):
+        self.read_at(axes)
+
+    def read_at(self, axes: Sequence[np.ndarray]) -> None:
+        """Give its values on those `axes`, which begin where the first ones did."""
+        self.shape = tuple(map(len, axes))
+        for number, (wave, axis) in enumerate(zip(self._waves, axes, strict=True)):
             phases = torch.from_numpy(np.outer(wave, axis - axis[0]))
             self.register_derived(f"waves_{number}", torch.stack([phases.cos(), phases.sin()]))
 
@@ -99,9 +104,3 @@ class WaveBasis(Basis):
             if number < rank - 1:
                 imaginary = first @ sin + second @ cos
         return real
-
-    def variances(self, length: Tensor, smoothness: float) -> Tensor:
-        """Matérn's spectrum in as many dimensions as the grid has."""
-        alpha = length[:, None].square() / (8 * smoothness)
-        power = smoothness + len(self.shape) / 2
-        return (1 + alpha * self.constant("eigenvalues", length)) ** -power

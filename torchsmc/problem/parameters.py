@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsmc._core.tangents import affine
 from torchsmc._core.tensors import ArrayLike, Values
 from torchsmc.priors import JointPrior, Prior
-from torchsmc.priors.base import Spread
 
 #: The name of the field among the values.
 FIELD = "u"
@@ -110,12 +109,7 @@ class Parameters(JointPrior):
             given[name].coordinates = coordinates
         needs = {name: parameter.needs for name, parameter in given.items()}
         self._order = list(TopologicalSorter(needs).static_order())
-        self._spread = None
-        if std := given.get("std"):
-            low, high = std.prior(torch.tensor([[0.0], [1.0]], device="cpu").double()).log()
-            self._spread = Spread(
-                std.coordinates.start, float(high - low), given[FIELD].coordinates
-            )
+        self._spread = self._spread_of(FIELD, "std") if "std" in given[FIELD].needs else None
 
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Coordinates `[batch, dim]` → each parameter's values."""

@@ -13,7 +13,8 @@ from torchsmc.inputs.quantities import Unknown
 from torchsmc.inputs.schema import Correlation
 from torchsmc.inputs.unknowns import Unknowns
 from torchsmc.priors import FieldPrior, Prior
-from torchsmc.priors.matern import CosineBasis, LayeredField, MaternField, MeshBasis
+from torchsmc.priors.matern import CosineBasis, LayeredField, MaternField
+from torchsmc.priors.mesh_basis import MeshBasis
 from torchsmc.priors.waves import WaveBasis, stretching
 from torchsmc.problem.parameters import FIELD, Parameter
 from torchsmc.site.domain import lattice_of

@@ -28,9 +28,10 @@ def spectrum_of(rto: RTOMap) -> Spectrum:
     return Spectrum((rto.slopes / values.clamp(min=1e-300)).T, values, rto.directions, rto.cut)
 
 
-def _spectrum(
+def spectrum_at(
     model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator, rank: int = 0
 ) -> Spectrum:
+    """Of the Jacobian at `point` `[1, dim]`, whose `rank` nearby may be known."""
     if isinstance(model, Differences):
         return model.spectrum(point, noisy, generator)
     return spectrum.at_point(model, point, noisy, generator, rank)
@@ -43,13 +44,13 @@ def laplace_map(
     noisy = model.noise_coordinates(draws.normal((4, model.dim), generator, torch.float64))
     if (point := start) is None:
         point = _OFF_CENTRE * draws.normal((1, model.dim), generator, torch.float64)
-    found, still = _spectrum(model, point, noisy, generator), point.new_zeros(1, model.count)
+    found, still = spectrum_at(model, point, noisy, generator), point.new_zeros(1, model.count)
     for _ in range(_ROUNDS):
         seen, start = found.above(FAINT if len(noisy) else INFORMED), point
         point, mass = Descent(model, seen, noisy, TO_THE_MAXIMUM)(point, 0 * point, still)
         if not mass.isfinite():
             return Unsuitable("Gauss–Newton steps found no MAP point")
-        found = _spectrum(model, point, noisy, generator, len(found.values))
+        found = spectrum_at(model, point, noisy, generator, len(found.values))
         if (point - start).norm() < _STAYED and len(seen.values) >= len(
             found.above(INFORMED).values
         ):
@@ -66,8 +67,23 @@ def linearised_at(
     prior, around that point.
     """
     mean = main.shift.addmv(main.directions.T, main.directions @ point[0])
-    found = _spectrum(model, point, main.noisy, generator)
+    found = spectrum_at(model, point, main.noisy, generator)
     return _gaussian(model, point, mean[None], found, main.noisy)
+
+
+def noise_covariance(
+    model: Residuals, point: Tensor, noisy: Tensor, seen: Spectrum, residuals: Tensor | None = None
+) -> Tensor:
+    """Of the coordinates of an unknown noise, by the model as it is linearised at `point`."""
+    if not len(noisy):
+        return point.new_empty(0, 0)
+    freedom = 1 - (seen.values.square() / (1 + seen.values.square())) @ seen.left.square()
+    precision = noise_precision(model.noise_slopes(point, noisy), freedom[None])[0]
+    if model.likelihood._recombines:
+        residuals = model.at(point).residuals if residuals is None else residuals
+        turns = model.turns(point, noisy, residuals[:, None])[0, :, 0]
+        precision += turns @ turns.T
+    return precision.inverse()
 
 
 def _gaussian(
@@ -77,13 +93,8 @@ def _gaussian(
     left, values, directions, cut = found.above(INFORMED)
     shift, scale = (mean - mean @ directions.T @ directions)[0], torch.ones_like(point[0])
     residuals = model.at(point).residuals
-    if len(noisy):
-        freedom = 1 - (values.square() / (1 + values.square())) @ left.square()
-        precision = noise_precision(model.noise_slopes(point, noisy), freedom[None])[0]
-        if model.likelihood._recombines:
-            turns = model.turns(point, noisy, residuals[:, None])[0, :, 0]
-            precision += turns @ turns.T
-        # A little wider than the linear model says, since its tails must cover the posterior's.
-        scale[noisy] = (math.sqrt(1.5) * precision.inverse().diagonal().sqrt()).clamp(max=1)
+    # A little wider than the linear model says, since its tails must cover the posterior's.
+    variances = noise_covariance(model, point, noisy, found.above(INFORMED), residuals).diagonal()
+    scale[noisy] = (math.sqrt(1.5) * variances.sqrt()).clamp(max=1)
     linear = (directions, left.T * values, point[0], residuals[0])
     return RTOMap(*linear, noisy, shift, scale, point[:0], values[:0], curved=False, cut=cut)

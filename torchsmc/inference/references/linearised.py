@@ -82,7 +82,7 @@ def search(
     if trial.unevenness > most:
         return Unsuitable(f"the map's log weights scatter by {trial.unevenness:.0f}")
     state.announce("searching for other modes", sum(expected_evaluations(trial.rto, settings)[1:]))
-    found = multistart(model, trial, settings.descents, generator)
+    found = multistart(model, trial, settings.descents, generator, settings.earlier)
     if not isinstance(found, Unsuitable):
         state.descents, state.components = settings.descents, len(found.components.maps)
         state.findings += findings.about_the_maps(found.components.maps, model.volume_error)

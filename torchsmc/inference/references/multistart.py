@@ -86,15 +86,20 @@ class Search(NamedTuple):
 
 
 def multistart(
-    model: Residuals, first: Trial, descents: int, generator: torch.Generator
+    model: Residuals,
+    first: Trial,
+    descents: int,
+    generator: torch.Generator,
+    earlier: Tensor | None = None,
 ) -> Search | Unsuitable:
     """Search from so many draws of the prior, given a trial of the `first` component.
 
     Where there is one more mode there are often several, so a round that finds any is repeated.
+    The samples of an `earlier` posterior, of fewer data, serve in place of the prior's.
     """
     search = _Multistart(model, first, generator)
     for _ in range(_ROUNDS if descents else 0):
-        known, (maxima, samples) = len(search.kept), search.descend(descents)
+        known, (maxima, samples) = len(search.kept), search.descend(descents, earlier)
         while search.tries and (len(maxima.points) or len(samples.points)):
             if len(maxima.points):
                 rto, maxima = laplace_map(model, generator, maxima.points[:1]), _rest(maxima)
@@ -122,10 +127,13 @@ class _Multistart:
         self.log_evidence, self.unevenness = log_mean(first.draws.log_weights), first.unevenness
         self.tries = _CURVED_TRIES if self.main.curved else _TRIES
 
-    def descend(self, count: int) -> tuple[RMLSamples, RMLSamples]:
+    def descend(self, count: int, earlier: Tensor | None) -> tuple[RMLSamples, RMLSamples]:
         """The maxima and the RML samples that no component reaches, from so many new starts."""
         model, main = self.model, self.main
         anchors = starts(main, count, model.dim, self.generator)
+        if earlier is not None and len(earlier) >= count:
+            rows = torch.randperm(len(earlier), generator=self.generator, device=anchors.device)
+            anchors[:count] = earlier.to(anchors)[rows[:count], : model.dim]
         samples = self.left_by(self.kept, rml_samples(model, main, anchors, self.generator))
         if not len(points := samples.points):
             return samples, samples

@@ -18,7 +18,7 @@ from torchsmc._core.errors import (
     SamplingWarning,
     SolveError,
 )
-from torchsmc._core.tensors import as_floats
+from torchsmc._core.tensors import OwnPrecision, as_floats
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.runtime.journal import Journal
 from torchsmc.inference.runtime.ranks import COUNTS, Ranks
@@ -81,7 +81,7 @@ class Target:
         self.allow: Callable[[float], None] = lambda seconds: None
         self._pace: dict[int, float] = {}
         self._fits_memory = rows
-        self._cause = ""
+        self._cause, self._precision = "", OwnPrecision()
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """The particles at `coordinates` `[n, dim]`."""
@@ -227,7 +227,7 @@ class Target:
                 predictions = predictions + self.offset
             result = self.likelihood.log_density(predictions, values)
         else:
-            result = as_floats(self.likelihood(values), "The likelihood's result")
+            result = as_floats(self._precision(self.likelihood, values), "The likelihood's result")
         if result.shape != coordinates.shape[:1]:
             raise InputError(
                 f"The likelihood returned shape {list(result.shape)} for a batch of "

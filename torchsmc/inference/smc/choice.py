@@ -110,7 +110,12 @@ def _laplace(run: Context) -> Reference | Unsuitable:
         return Reference(run.target)
     if isinstance(model := residuals_of(run.target, dtype, generator), Unsuitable):
         return model
-    if isinstance(rto := laplace_map(model, generator), Unsuitable):
+    start = (
+        None
+        if (earlier := run.settings.earlier) is None
+        else earlier[:1].to(generator.device).double()
+    )
+    if isinstance(rto := laplace_map(model, generator, start), Unsuitable):
         return rto
     return Linearised(model, Search(Components.of(rto)))
 

@@ -1,0 +1,120 @@
+"""Any of `torch.distributions` as a prior, through its quantile function."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor, distributions
+
+from torchsmc._core.errors import InputError
+from torchsmc._core.tensors import CPU, ArrayLike
+from torchsmc.priors.base import Prior
+
+#: Those whose quantiles torch lacks: their parameters, and SciPy's like.
+_BY_SCIPY: dict[type, tuple[tuple[str, ...], Callable[..., Any]]] = {
+    distributions.Gamma: (("concentration", "rate"), lambda a, rate: stats.gamma(a, 0, 1 / rate)),
+    distributions.Beta: (("concentration1", "concentration0"), stats.beta),
+    distributions.StudentT: (("df", "loc", "scale"), stats.t),
+    distributions.FisherSnedecor: (("df1", "df2"), stats.f),
+    distributions.VonMises: (("concentration", "loc"), stats.vonmises),
+    distributions.Bernoulli: (("probs",), stats.bernoulli),
+    distributions.Binomial: (("total_count", "probs"), stats.binom),
+    distributions.Poisson: (("rate",), stats.poisson),
+    distributions.Geometric: (("probs",), lambda p: stats.geom(p, -1)),
+}
+#: The doublings of a bracket, and its halvings, where there is only a distribution function.
+_STEPS = 64
+#: Beyond so many standard deviations, a level cannot be told from 1.
+_FARTHEST = 8.0
+
+
+class DistributionPrior(Prior):
+    """A prior from `torch.distributions`: one of numbers, or of independent entries.
+
+    Each value is the quantile at Φ of its coordinate. A `JointPrior` takes a distribution bare.
+
+    Args:
+        distribution: Its batch and event shapes give the values' shape.
+    """
+
+    def __init__(self, distribution: distributions.Distribution) -> None:
+        super().__init__()
+        if not isinstance(distribution, distributions.Distribution):
+            raise InputError(
+                f"A DistributionPrior needs a torch distribution, not {distribution!r}."
+            )
+        self.distribution = distribution
+        self.shape = distribution.batch_shape + distribution.event_shape
+        self.dim = self.shape.numel()
+        self(torch.zeros(1, self.dim, dtype=torch.float64, device=CPU))
+
+    def forward(self, coordinates: ArrayLike) -> Tensor:
+        """Coordinates `[batch, dim]` → values `[batch, *shape]`."""
+        whitened = self._checked(coordinates)
+        normal = whitened.to(CPU, torch.float64).reshape((*whitened.shape[:-1], *self.shape))
+        return _quantile(self.distribution, normal).to(whitened)
+
+
+def _with_slope(values: Tensor, normal: Tensor, log_density: Tensor) -> Tensor:
+    """A quantile's derivative by its normal score is the ratio of the two densities."""
+    fixed = normal.detach()
+    slope = (-fixed.square() / 2 - np.log(2 * np.pi) / 2 - log_density).exp().nan_to_num(0, 0, 0)
+    return values + slope * (normal - fixed)
+
+
+def _quantile(given: Any, normal: Tensor) -> Tensor:
+    if isinstance(given, distributions.Independent):
+        return _quantile(given.base_dist, normal)
+    if isinstance(given, distributions.Normal):
+        return given.loc.to(normal) + given.scale.to(normal) * normal
+    if isinstance(given, distributions.MultivariateNormal):
+        return given.loc.to(normal) + (given.scale_tril.to(normal) @ normal[..., None])[..., 0]
+    if isinstance(given, distributions.TransformedDistribution):
+        values = _quantile(given.base_dist, normal)
+        for transform in given.transforms:
+            values = transform(values)
+        return values
+    for kind, (names, like) in _BY_SCIPY.items():
+        if isinstance(given, kind):
+            own = like(*(getattr(given, name).detach().cpu().double().numpy() for name in names))
+            tail, upper = stats.norm.sf(normal.detach().abs()).clip(1e-300), normal.detach() > 0
+            values = np.where(upper, own.isf(tail), own.ppf(tail))
+            density = (
+                own.logpdf(values) if hasattr(own, "logpdf") else np.full(values.shape, np.inf)
+            )
+            return _with_slope(torch.from_numpy(values), normal, torch.from_numpy(density))
+    level = torch.special.ndtr(normal.clamp(-_FARTHEST, _FARTHEST))
+    try:
+        if given.event_shape:
+            raise NotImplementedError
+        return _inverted(given, level, normal)
+    except NotImplementedError:
+        raise InputError(
+            f"{type(given).__name__} has no quantile function, or its entries depend on each "
+            "other. Write it as a Prior of your own."
+        ) from None
+
+
+def _inverted(given: Any, level: Tensor, normal: Tensor) -> Tensor:
+    """By its own `icdf`, or else by bisection on its `cdf`."""
+    if isinstance(given, distributions.Categorical):
+        return (given.probs.to(level).cumsum(-1)[..., :-1] < level[..., None]).sum(-1) + 0 * level
+    with suppress(NotImplementedError):
+        return given.icdf(level)
+    onto, level = (
+        distributions.transform_to(getattr(given.support, "base_constraint", given.support)),
+        level.detach(),
+    )
+    low, high = torch.full_like(level, -1), torch.full_like(level, 1)
+    for _ in range(_STEPS):
+        under, over = given.cdf(onto(high)) < level, given.cdf(onto(low)) > level
+        low, high = low * (1 + over), high * (1 + under)
+        if not (under | over).any():
+            break
+    for _ in range(_STEPS):
+        below = given.cdf(onto(middle := (low + high) / 2)) < level
+        low, high = middle.where(below, low), high.where(below, middle)
+    return _with_slope(values := onto(high), normal, given.log_prob(values))
