@@ -6,6 +6,7 @@ operator, which sees the whole field, says how much each counts.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -29,6 +30,14 @@ class Examples(NamedTuple):
     fields: Tensor
     numbers: Tensor
     targets: Tensor
+
+
+class Passes(NamedTuple):
+    """Of a long training: the losses of those that are `done`, and what follows each further
+    one."""
+
+    done: list[tuple[float, float]]
+    after_each: Callable[["Correction", list[tuple[float, float]]], None]
 
 
 class Correction(nn.Module):
@@ -141,9 +150,17 @@ class Correction(nn.Module):
         self.whitening.copy_(axes * gains / (variances * gains**2).mean().clamp(min=1e-9).sqrt())
 
     def fit(
-        self, examples: Examples, noise: Tensor, seed: int, epochs: int = _EPOCHS
+        self,
+        examples: Examples,
+        noise: Tensor,
+        seed: int,
+        epochs: int = _EPOCHS,
+        *,
+        passes: Passes | None = None,
     ) -> list[tuple[float, float]]:
         """Train it further, with the loss in units of the `noise` `[m]`. Then it is frozen.
+
+        Its steps are limited, unless it is to make all of some `passes`.
 
         Returns, for each pass, the length of the error in those units: in training, and held out.
         """
@@ -161,23 +178,25 @@ class Correction(nn.Module):
         steps = min(
             max(epochs * batches, min(_STEPS[0], epochs * 10)), _STEPS[1] * epochs // _EPOCHS
         )
-        epochs = math.ceil(steps / batches)
+        epochs = epochs if passes else math.ceil(steps / batches)
         optimiser = torch.optim.AdamW(self.parameters(), weight_decay=_DECAY)
         schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimiser, _RATE if fresh else _RATE / 2, epochs * batches + 1, pct_start=0.1
+            optimiser, _RATE if fresh or passes else _RATE / 2, epochs * batches + 1, pct_start=0.1
         )
 
         def error(some: Examples) -> Tensor:
             return ((self(some.fields, some.numbers) - some.targets) / noise).norm(dim=1)
 
-        losses = []
+        losses = list(passes.done) if passes else []
+        before = float(((judges.targets - rest.targets.mean(0)) / noise).norm(dim=1).mean())
+        schedule.last_epoch = len(losses) * batches
         self.requires_grad_(True)
         try:
-            for _ in range(epochs):
-                seen = []
-                for rows in torch.randperm(
-                    len(rest.targets), generator=generator, device=CPU
-                ).split(_BATCH):
+            for epoch in range(epochs):
+                seen, order = [], torch.randperm(len(rest.targets), generator=generator, device=CPU)
+                if epoch < len(losses):
+                    continue
+                for rows in order.split(_BATCH):
                     with torch.enable_grad():
                         loss = error(Examples(*(part[rows] for part in rest))).mean()
                         optimiser.zero_grad()
@@ -187,8 +206,9 @@ class Correction(nn.Module):
                     seen.append(loss.detach())
                 with torch.no_grad():
                     losses.append((float(torch.stack(seen).mean()), float(error(judges).mean())))
+                self.description["errors"] = {"uncorrected": before, "corrected": losses[-1][1]}
+                if passes:
+                    passes.after_each(self, losses)
         finally:
             self.requires_grad_(False).zero_grad()
-        before = float(((judges.targets - rest.targets.mean(0)) / noise).norm(dim=1).mean())
-        self.description["errors"] = {"uncorrected": before, "corrected": losses[-1][1]}
         return losses

@@ -112,6 +112,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "modflow_calibration",
         "modflow_parameters",
         "forecasts",
+        "trained_once",
         "wells --folds 0",
         "calibration",
         "calibration --river",

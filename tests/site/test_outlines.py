@@ -26,7 +26,8 @@ from tests.site.made import (
 )
 from torchsmc import InputError
 from torchsmc.inputs.coordinates import projected
-from torchsmc.priors.matern import CosineBasis, MaternField, MeshBasis
+from torchsmc.priors.matern import CosineBasis, MaternField
+from torchsmc.priors.mesh_basis import MeshBasis
 from torchsmc.site.lattice import Lattice, default_cell
 
 FEET = "EPSG:2242"

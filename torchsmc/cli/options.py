@@ -64,3 +64,4 @@ class TrainOptions:
     overwrite: bool
     quiet: bool
     coarse_grid: int | None = None
+    resume: bool = False

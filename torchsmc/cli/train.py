@@ -34,7 +34,7 @@ def train(
     surrogate: Annotated[
         str | None,
         Option(
-            help="coarse, to learn that solver's correction; or a surrogate to start from.",
+            help="coarse, to learn that solver's correction; alone; or a file to start from.",
             metavar="NAME_OR_PATH",
         ),
     ] = None,
@@ -43,6 +43,7 @@ def train(
     device: common.DeviceOption = "auto",
     overwrite: common.OverwriteOption = False,
     quiet: common.QuietOption = False,
+    resume: Annotated[bool, Option("--resume", help="Go on with a correction's training.")] = False,
 ) -> None:
     """Train a Fourier neural operator for sample.py's --surrogate."""
     with common.exit_status([]):
@@ -51,6 +52,16 @@ def train(
         run(
             ProblemOptions(example=example, problem=problem, grid=grid, alpha=alpha),
             TrainOptions(
-                out, samples, epochs, refine, surrogate, seed, device, overwrite, quiet, coarse_grid
+                out,
+                samples,
+                epochs,
+                refine,
+                surrogate,
+                seed,
+                device,
+                overwrite,
+                quiet,
+                coarse_grid,
+                resume,
             ),
         )

@@ -19,15 +19,18 @@ from torchsmc.cli.common import say
 from torchsmc.cli.options import ProblemOptions, TrainOptions
 from torchsmc.inference.posterior import Posterior
 from torchsmc.inference.smc.resuming import terminable
+from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.io.atomic import writable_folder
 from torchsmc.problem.base import Problem
 from torchsmc.problems.cheap import (
+    ALONE,
     COARSE,
     LEARN,
     cheap_likelihood,
     describe,
     flow_of,
     load,
+    places_of,
     with_operator,
 )
 from torchsmc.problems.surrogate_errors import evaluation_seconds
@@ -59,9 +62,9 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
     posterior = Posterior.load(how.refine) if how.refine else None
     problem = _problem(what, posterior)
     origin = how.surrogate or ("darcy" if posterior and problem.flow else None)
-    initial = load(origin, problem)[0] if origin and origin not in (COARSE, LEARN) else None
-    corrects = how.surrogate in (COARSE, LEARN) or (
-        problem.flow is None and problem.coarse and not origin
+    initial = load(origin, problem)[0] if origin and origin not in (COARSE, LEARN, ALONE) else None
+    corrects = how.surrogate in (COARSE, LEARN, ALONE) or (
+        problem.flow is None and (problem.coarse or problem.model) and not origin
     )
     log = None if how.quiet else partial(say, error=True)
     trainer = Trainer(problem, how.samples, how.epochs, how.seed, device, posterior, log)
@@ -72,13 +75,29 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
 
 
 def _correction(trainer: Trainer, how: TrainOptions, plot: Path, start: float) -> None:
-    cheap, _ = cheap_likelihood(how.surrogate or COARSE, trainer.problem, how.coarse_grid)
-    network, losses = trainer.correction(cheap)
+    problem, saved = trainer.problem, how.out.with_name(f"{how.out.name}.training")
+    has_cheap = problem.flow or problem.coarse or problem.surrogate
+    if (name := how.surrogate or (COARSE if has_cheap else ALONE)) != ALONE:
+        cheap, _ = cheap_likelihood(name, problem, how.coarse_grid)
+    elif trainer.posterior:
+        raise InputError("--refine needs a cheap model to correct, or an operator.")
+    else:
+        cheap = Surrogate(points=places_of(problem))
+    if saved.exists() and not (how.resume or how.overwrite):
+        raise InputError(f"{saved} is an unfinished training. Add --resume, or --overwrite.")
+    if not how.resume:
+        saved.unlink(missing_ok=True)
+    with terminable():
+        network, losses = trainer.correction(cheap, saved)
     describe(network, trainer.problem, how.coarse_grid)
     surrogates.save(network, how.out)
-    errors = network.description["errors"]
+    saved.unlink(missing_ok=True)
+    errors, without = (
+        network.description["errors"],
+        "the mean" if cheap.likelihood is None else "the coarse solver",
+    )
     say(
-        f"held-out error of the coarse solver, in noise levels  {errors['uncorrected']:.3g}\n"
+        f"{f'held-out error of {without}, in noise levels':<54}{errors['uncorrected']:.3g}\n"
         f"with the correction                                   {errors['corrected']:.3g}\n"
         f"training: {len(losses)} epochs, {time.perf_counter() - start:.0f} s"
     )

@@ -60,6 +60,7 @@ def modflow_problem(document: Document) -> Problem:
         ModflowModel(pairing, reader.gauges),
         [table.observation for table in data],
     )
+    field.grid, field.on_grid = model.placement.grid, model.on_grid
     twin = model.solver(observations, by_twin=True)
     cheap = likelihood_of(data, twin)
     exact: Any = likelihood_of(data, model.solver(observations)) if pairing.why_modflow else cheap

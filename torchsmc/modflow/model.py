@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsmc._core.errors import InputError
-from torchsmc._core.tensors import Values
+from torchsmc._core.tensors import Values, add_at
 from torchsmc.flow.layered.cells import Cells
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.modflow.companions import Companion
@@ -57,6 +58,16 @@ class ModflowModel(Model):
         if self.heads in observations:
             numbers, most = self.source.model.size * len(self.source.model.steps), min(most, 1000)
         return min(most, max(_NUMBERS // numbers, _BY_MODFLOW))
+
+    def on_grid(self, fields: Tensor) -> Tensor:
+        """The mean of each column's cells on the map's grid, as a neural operator reads it."""
+        columns = torch.from_numpy(self.layout.columns).to(fields.device)
+        size = max(int(columns.max()), self.placement.columns.max()) + 2
+        sums, counts = (
+            add_at(each.new_zeros(len(each), size), columns, each, 1)
+            for each in (fields, torch.ones_like(fields[:1]))
+        )
+        return (sums / counts)[:, self.placement.columns]
 
     def layers(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """From the top down."""

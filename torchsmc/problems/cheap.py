@@ -14,10 +14,11 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import Values
 from torchsmc.flow.confined.responses import Responses
+from torchsmc.inference.surrogates.learner import OVER_THE_PRIOR
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.problem.base import Flow, Problem
 
-COARSE, LEARN = "coarse", "learn"
+COARSE, LEARN, ALONE = "coarse", "learn", "alone"
 _COARSE_CELLS = 16
 
 
@@ -70,11 +71,23 @@ def _coarse_cells(problem: Problem, given: int | None) -> int:
     return given or max(2, min(round(cells / 2), _COARSE_CELLS if problem.flow else cells))
 
 
+def places_of(problem: Problem) -> np.ndarray:
+    """Of its data, `[m, 2]`."""
+    return np.concatenate(
+        [table.observation.points for table in problem.data] or [problem.scene.points]
+    )
+
+
 def _coarse(problem: Problem, given: int | None) -> Surrogate:
     if problem.flow is None and problem.coarse is not None:
         return problem.coarse(_coarse_cells(problem, given))
     if problem.model and problem.coarse is None:
-        raise InputError("A MODFLOW model has no surrogate but its twin. Leave out --surrogate.")
+        if problem.surrogate is None:
+            raise InputError(
+                "This MODFLOW model's twin is exact, and there is no coarser one. Leave out "
+                "--surrogate."
+            )
+        return replace(problem.surrogate, points=places_of(problem))
     flow = flow_of(problem)
     cells = max(flow.grid.cells)
     share = _coarse_cells(problem, given) / cells if given else min(0.5, _COARSE_CELLS / cells)
@@ -82,8 +95,7 @@ def _coarse(problem: Problem, given: int | None) -> Surrogate:
     solver = flow.solver(grid)
     solver.tolerance = 1e-4  # Far below the coarse grid's own error.
     heads = nn.Sequential(solver, PointValues(grid, flow.points))
-    points = np.concatenate([table.observation.points for table in problem.data] or [flow.points])
-    return Surrogate(flow.likelihood(grid, heads), flow.prior_on(grid), points=points)
+    return Surrogate(flow.likelihood(grid, heads), flow.prior_on(grid), points=places_of(problem))
 
 
 def describe(correction: surrogates.Correction, problem: Problem, coarse_grid: int | None) -> None:
@@ -106,6 +118,8 @@ def cheap_likelihood(
     if isinstance(network, surrogates.NeuralOperator):
         return with_operator(network, flow_of(problem)), cautions
     if network.description.get("alone"):
-        return Surrogate(correction=network, points=problem.scene.points), cautions
+        return Surrogate(correction=network, points=places_of(problem)), cautions
     cells = network.description.get("coarse_grid", coarse_grid)
-    return replace(_coarse(problem, cells), correction=network), cautions
+    return replace(
+        _coarse(problem, cells), correction=network, learn=OVER_THE_PRIOR in network.description
+    ), cautions

@@ -1,8 +1,8 @@
 """Training a surrogate for a problem: a neural operator, or a correction of its coarse solver."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,22 +11,22 @@ from torch import Tensor
 import surrogates
 from torchsmc._core import draws
 from torchsmc._core.devices import check_memory
-from torchsmc._core.errors import InputError, SamplingWarning
+from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import field_of
 from torchsmc.flow.confined.responses import Responses
 from torchsmc.inference.posterior import Posterior
-from torchsmc.inference.sampling import sample
 from torchsmc.inference.surrogates.learner import FEWEST, Learner
+from torchsmc.inference.surrogates.pretraining import train_for
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.problem.base import Problem
 from torchsmc.problems.cheap import flow_of, heads_by
 from torchsmc.problems.surrogate_errors import point_errors
 
-#: A correction's training set is the coarse solver's posterior, with each sample moved by a pCN
-#: step of this size: other data will have their posterior nearby, and not there.
+#: A correction is refined on a posterior's samples, each moved by a pCN step of this size: other
+#: data will have their posterior nearby, and not there.
 _STEP = 0.2
-_PARTICLES, _CHUNK = 500, 250
+_CHUNK = 250
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,25 @@ class Trainer:
     log: Callable[[str], None] | None = None
 
     def correction(
-        self, cheap: Surrogate
+        self, cheap: Surrogate, saved: Path | None = None
     ) -> tuple[surrogates.Correction, list[tuple[float, float]]]:
-        """A network that predicts what `cheap` lacks, and its losses."""
+        """A network that predicts what `cheap` lacks, and its losses.
+
+        It is trained over the prior, unless there is a `posterior` to refine it around.
+        """
+        if self.posterior is None:
+            settings: Any = {"samples": self.samples, "epochs": self.epochs, "seed": self.seed}
+            settings |= {"device": self.device, "progress": self.log or False, "checkpoint": saved}
+            network = train_for(
+                self.problem.prior, self.problem.likelihood, cheap, **settings
+            ).correction
+            return network, network.description["losses"]
         problem, exact, coarse = self.problem, self.problem.likelihood, cheap.likelihood
         check_memory(self.samples, problem.prior.dim, self.device, torch.float64)
         learner = Learner(problem.prior, exact, replace(cheap, learn=True))
         assert isinstance(exact, GaussianLikelihood) and isinstance(coarse, GaussianLikelihood)
         assert cheap.prior is not None
-        points, errors = self._near_the_posterior(cheap.prior, coarse), []
+        points, errors = self._near(self.posterior), []
         with torch.no_grad():
             for number, some in enumerate(points.split(_CHUNK), 1):
                 guess = coarse.predict(cheap.prior(some[:, : cheap.prior.dim]))
@@ -69,14 +79,8 @@ class Trainer:
             )
         return learner.network, losses
 
-    def _near_the_posterior(self, prior: Any, coarse: GaussianLikelihood) -> Tensor:
-        posterior, dim = self.posterior, self.problem.prior.dim
-        if posterior is None:
-            particles = max(50, min(_PARTICLES, self.samples))
-            settings: Any = {"seed": self.seed, "device": self.device, "progress": bool(self.log)}
-            with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-                posterior = sample(prior, coarse, particles=particles, **settings)
-        elif posterior.coordinates.shape[1] != dim:
+    def _near(self, posterior: Posterior) -> Tensor:
+        if posterior.coordinates.shape[1] != (dim := self.problem.prior.dim):
             raise InputError(
                 "The result to refine on is of another problem. Give its --problem and --grid."
             )

@@ -85,7 +85,7 @@ def _guided(run: Context) -> Reference | Unsuitable:
         audit = Audit(model, run.target, has_gradient, learner, run.settings, run.state, generator)
         return audit.reference(may_curve), audit
 
-    if not (learner and learner.alone and learner.learns):
+    if not (learner and learner.alone and learner.learns) or learner.over_the_prior:
         return audited(may_curve=True)[0]
     if learner.network is None:
         run.state.announce("training the network", 10 * run.settings.particles)

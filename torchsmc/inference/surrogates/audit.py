@@ -18,7 +18,8 @@ from torchsmc.inference.references.trials import scatter_of, unevenness
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.settings import Settings
 from torchsmc.inference.state import State, Unsuitable
-from torchsmc.inference.surrogates.guided import CorrectionKind, Guided
+from torchsmc.inference.surrogates import training
+from torchsmc.inference.surrogates.guided import SHARE_ALONE, CorrectionKind, Guided
 from torchsmc.inference.surrogates.learner import Learner
 from torchsmc.inference.surrogates.shear import pinned_by
 
@@ -43,6 +44,10 @@ _PRESELECTED = 0.75
 #: A network that stands alone errs without bound where a curved manifold leaves its examples. The
 #: weights then have tails that no trial shows, and cost like this many times their scatter.
 _TAILED = 2.0
+#: A trained network helps if it leaves less than this share of the surrogate's varying error.
+_HELPS = 0.9
+#: It learns from this share of the solves that the run is expected to take, within these numbers.
+_FOR_LEARNING, _EXAMPLES = 0.1, (300, 1500)
 
 
 def _draws(scatter: float) -> float:
@@ -124,18 +129,54 @@ class Audit:
         if self.model.has_gradient and not self.has_gradient:
             spared += whole_jacobians(self.exact.prior.dim)
         best = self._best_correction(guided)
+        if self._refined(guided, particles * best.cost):
+            best = self._best_correction(guided)
         guided.correction, state.surrogate_scatter = best.correction, best.error
         # The uneven weights of a network that stands alone are its own fault.
         without = spared + particles * guided.components.cost * (
             1 if guided.alone else _draws(best.by_map)
         )
-        if best.total > linearised.MOST_SCATTER or particles * best.cost > _PUT_UP_WITH * without:
+        most = (
+            SHARE_ALONE
+            if guided.alone and self.learner and self.learner.over_the_prior
+            else _PUT_UP_WITH
+        )
+        if best.total > linearised.MOST_SCATTER or particles * best.cost > most * without:
             return Unsuitable(f"its error in the log-likelihood scatters by {best.error:.2g}", True)
         if self._lacks_a_mode(guided, best.log_weights):
             return Unsuitable("it lacks a part of the posterior that the exact model has", True)
         state.solves_without_surrogate = round(without)
         state.findings += findings.about_bias(bias)
         return guided
+
+    def _refined(self, guided: Guided, solves: float) -> bool:
+        """Have a network that was trained over the prior learn this posterior, if so many `solves`
+        are expected that a small share of them makes a training set."""
+        learner, count = self.learner, min(int(_FOR_LEARNING * solves), _EXAMPLES[1])
+        if not (learner and learner.learns and learner.over_the_prior and learner.corrects):
+            return False
+        if count < _EXAMPLES[0] or (offset := self.model.target.offset) is None:
+            return False
+        solved = training.near_the_manifold(
+            self.model, guided.rto, self.exact, count, self.generator
+        )
+        cheap = self.model.at(solved.coordinates[:, : self.model.dim].double()).predictions
+        lacks = solved.predictions - cheap + offset
+        lacks = lacks.where(solved.log_likelihood.isfinite()[:, None], torch.nan)
+        return bool(learner.learn(solved.coordinates, lacks, draws.seed_from(self.generator)))
+
+    def _judge_the_network(self, points: Tensor, errors: Tensor, noise: Tensor) -> None:
+        """Take out its mean error at those `points`; or drop it, if it does not shorten
+        `errors`."""
+        assert self.learner is not None
+        left = errors - self.learner.lack(points)
+        before, after = (
+            ((each - each.mean(0)) / noise).norm(dim=1).mean() for each in (errors, left)
+        )
+        if after < _HELPS * before:
+            self.learner.add_bias(left.mean(0))
+        else:
+            self.learner.network, self.learner.learns = None, False
 
     def _best_correction(self, guided: Guided) -> Verdict:
         particles, learner = self.settings.particles, self.learner
@@ -237,6 +278,8 @@ class Audit:
             return 0.0, math.nan
         errors = (solved.predictions - mapped.predictions)[kept]
         noise = model.log_noise(points[kept]).exp()
+        if self.learner and self.learner.over_the_prior and self.learner.corrects:
+            self._judge_the_network(solved.coordinates[kept], errors, noise)
         model.target.offset = offset = errors.mean(0).to(model.dtype)
         bias = (offset / noise).square().mean().sqrt()
         return float(bias), float(((errors - offset) / noise).norm(dim=1).median())

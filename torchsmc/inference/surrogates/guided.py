@@ -28,6 +28,8 @@ from torchsmc.inference.surrogates.shear import Shear
 
 #: The fewest and the most particles in a training set.
 _TRAINING_SET = (500, 3000)
+#: A trained network that stands alone may cost this share of the solves of a run without it.
+SHARE_ALONE = 0.2
 
 
 class CorrectionKind(IntEnum):
@@ -140,8 +142,9 @@ class Guided(Linearised):
     def too_dear(self, state: State) -> Unsuitable | None:
         """Only for a network alone. Behind a cheap model the cost of a run without it is too little
         known: on a rough site the exact model's map is far the worse."""
-        if self.alone and state.exact_evaluations > state.solves_without_surrogate:
-            return Unsuitable("it has cost more exact solves than a run without it should", True)
+        share = SHARE_ALONE if self.learner and self.learner.over_the_prior else 1
+        if self.alone and state.exact_evaluations > share * state.solves_without_surrogate:
+            return Unsuitable("it has cost more exact solves than it may", True)
         return None
 
     @property

@@ -1,6 +1,7 @@
 """The network that learns what a surrogate lacks, as a function of the prior's coordinates."""
 
 import copy
+import math
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import PointValues
-from torchsmc._core.tensors import CPU, Values, as_constant, field_of, packed, unpacked
+from torchsmc._core.tensors import CPU, OwnPrecision, Values, as_floats, field_of, packed, unpacked
 from torchsmc.inference.surrogates.surrogate import Surrogate
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
 from torchsmc.priors import JointPrior, Prior
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 _NUMBERS = 2**20
 #: Fewer examples than this teach it nothing.
 FEWEST = 20
+#: In the description of a network that `train_for` made.
+OVER_THE_PRIOR = "over the prior"
 
 
 class Learner:
@@ -34,9 +37,9 @@ class Learner:
     def __init__(self, prior: Prior, likelihood: Likelihood, surrogate: Surrogate) -> None:
         field: Any = prior.parts.get("u") if isinstance(prior, JointPrior) else prior
         grid, cheap = getattr(field, "grid", None), surrogate.likelihood
-        if grid is None or grid.ndim != 2:
+        if grid is None:
             raise InputError(
-                "A surrogate learns only from a field on a 2-D grid: the prior must be a "
+                "A surrogate learns only from a field on a grid: the prior must be a "
                 "FieldPrior, or a JointPrior with one named u."
             )
         both = [own for own in (likelihood, cheap) if own is not None]
@@ -46,14 +49,21 @@ class Learner:
                 "same data."
             )
         assert isinstance(likelihood, GaussianLikelihood)
-        self.prior, self.likelihood, self.shape = prior, likelihood, grid.shape
+        self.prior, self.likelihood = prior, likelihood
+        # A line is read as a strip, and a box as its slices side by side.
+        self.shape = (grid.shape[0], max(math.prod(grid.shape[1:]), 2))
         self.learns = surrogate.learn
         self.alone = cheap is None
         self._on_grid = getattr(field, "on_grid", None)
         low, high = torch.tensor(grid.bounds, dtype=torch.float64, device=CPU).T
-        self.fractions = (_places(surrogate.points, both, len(likelihood.data)) - low) / (
+        fractions = (_places(surrogate.points, both, len(likelihood.data), grid.ndim) - low) / (
             high - low
         )
+        if grid.ndim == 3:
+            x, y, z = fractions.T
+            slices = (y * grid.cells[1]).round() * grid.shape[2] + z * grid.cells[2]
+            fractions = torch.stack([x, slices / (self.shape[1] - 1)], 1)
+        self.fractions = fractions.expand(-1, 2).contiguous()
         self.network: Correction | None = copy.deepcopy(surrogate.correction)
         if self.network is not None:
             self._check(self.network)
@@ -83,6 +93,17 @@ class Learner:
         """Whether there is a network, and a cheap model for it to correct."""
         return self.network is not None and not self.alone
 
+    @property
+    def over_the_prior(self) -> bool:
+        """Whether the network was trained for any data, and so not for this run's."""
+        return self.network is not None and bool(self.network.description.get(OVER_THE_PRIOR))
+
+    def add_bias(self, bias: Tensor) -> None:
+        """Shift the network's output, by what a few exact solves say that it lacks here."""
+        assert self.network is not None
+        self.network = copy.deepcopy(self.network)
+        self.network.of_targets[0] += bias.to(self.network.of_targets)
+
     def _inputs(self, values: Values) -> tuple[Tensor, Tensor]:
         field = field_of(values)
         others = (
@@ -91,7 +112,8 @@ class Learner:
             else []
         )
         numbers = torch.cat([field.new_empty(len(field), 0), *others], 1)
-        return self._on_grid(field) if field.ndim == 2 and self._on_grid else field, numbers
+        field = self._on_grid(field) if field.ndim == 2 and self._on_grid else field
+        return field.reshape(len(field), self.shape[0], -1).expand(-1, *self.shape), numbers
 
     def predict(self, values: Values) -> Tensor:
         """The network's output `[batch, m]`, which has no gradient."""
@@ -155,24 +177,25 @@ class Learner:
                 own.copy_(tensors[f"network.{name}"])
             self.network = network.requires_grad_(False)
 
-    def as_likelihood(self) -> GaussianLikelihood:
-        """The run's, with the network in place of its model."""
+    def as_likelihood(self, model: Any = None) -> GaussianLikelihood:
+        """The run's, with another `model` in place of its own: by default, the network."""
         own = copy.copy(self.likelihood)
         own._modules = {name: part for name, part in own._modules.items() if name != "model"}
-        own.model = self.predict
+        own.model, own._precision = model or self.predict, OwnPrecision()
+        own._complex = own._complex and model is not None
         return own
 
 
-def _places(given: Any, likelihoods: list[Any], count: int) -> Tensor:
-    """`[m, 2]`; NaN if nothing says where the data are."""
+def _places(given: Any, likelihoods: list[Any], count: int, ndim: int) -> Tensor:
+    """`[m, ndim]`; NaN if nothing says where the data are."""
     if given is not None:
-        if (points := as_constant(given, "points")).shape != (count, 2):
-            raise InputError(f"points must have shape [{count}, 2], not {list(points.shape)}.")
+        if (points := as_floats(given, "points").to(CPU, torch.float64)).shape != (count, ndim):
+            raise InputError(f"points must have shape [{count}, {ndim}], not {list(points.shape)}.")
         return points
     modules = (part for own in likelihoods if isinstance(own, nn.Module) for part in own.modules())
     found = (
         own.points
         for own in modules
-        if isinstance(own, PointValues) and own.points.shape == (count, 2)
+        if isinstance(own, PointValues) and own.points.shape == (count, ndim)
     )
-    return next(found, torch.full((count, 2), torch.nan)).to(CPU, torch.float64)
+    return next(found, torch.full((count, ndim), torch.nan)).to(CPU, torch.float64)

@@ -50,6 +50,8 @@ class SurrogateUse:
         if likelihood is None:
             assert self.learner is not None
             prior, likelihood = exact.prior, self.learner.as_likelihood()
+        elif self.learner and self.learner.over_the_prior:  # It may hold other data than the run's.
+            likelihood = self.learner.as_likelihood(getattr(likelihood, "model", None))
         rows = settings.batch_size or block_rows(prior.dim, settings.device)
         self.cheap = Target(
             prior, likelihood, rows, exact.ranks, on_count, exact.journal, exact=False
