@@ -86,6 +86,8 @@ def test_a_page_shows_its_example_file(page, example):
         ("numpy_model", "[ 2. -7.]"),
         ("mesh_model", "100%"),
         ("own_kernel", "[ 1. -2.]"),
+        pytest.param("ode_model", "1.000 ± 0.000\nSI ", marks=pytest.mark.long),
+        pytest.param("wave_model", "holds 100%", marks=pytest.mark.long),
     ],
 )
 def test_an_example_finds_its_truth(name, said, capsys):
@@ -112,6 +114,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "modflow_calibration",
         "modflow_parameters",
         "forecasts",
+        "slcp",
         "trained_once",
         "wells --folds 0",
         "calibration",

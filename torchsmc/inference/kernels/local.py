@@ -55,6 +55,7 @@ class MixtureMove(FittedMove):
 
     def __init__(self, stage: Stage, halves: Halves, fit: CrossFit) -> None:
         super().__init__(stage, halves, fit)
+        self.dim = stage.coordinates.shape[1]
         self.step_size = self.learnt.step_size or _LARGEST_STEP
         self.fresh_tally, self.local_tally = Tally(), Tally()
 

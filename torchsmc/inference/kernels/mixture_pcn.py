@@ -10,6 +10,7 @@ from torchsmc.inference.kernels.base import ESS_FRACTION, Fit, Move, Pace, Propo
 from torchsmc.inference.kernels.fitted import gradient_fit, split
 from torchsmc.inference.kernels.hmc import Hamiltonian
 from torchsmc.inference.kernels.local import MixtureMove
+from torchsmc.inference.mixture.splits import FEW_DIMENSIONS
 
 #: Below this gain for each evaluation, Hamiltonian moves are worth a try.
 _SLOW = 0.09
@@ -17,6 +18,8 @@ _SLOW = 0.09
 _FAST = 0.5
 #: The effective share that a step in temperature leaves when fresh draws are accepted freely.
 _BOLDEST_ESS = 0.2
+#: And when they are not, in few dimensions: the fit follows a narrowing target only in short steps.
+_CAUTIOUS_ESS = 0.8
 #: So many effective particles in each half let the next fit find a mode again.
 _LEAST_IN_A_MODE = 50
 
@@ -129,3 +132,5 @@ class _Choice(Move):
         safe = _LEAST_IN_A_MODE / (self.mixture.fit.middle * self.mixture.lightest)
         plain = self.mixture.fit.components == 1 and learnt.fit == Fit.CLOSE
         self.pace = Pace(min(ESS_FRACTION, max(bold, safe)), ratio=3.0 if plain else 1.5)
+        if trust < 1 and not plain and self.mixture.dim <= FEW_DIMENSIONS:
+            self.pace = Pace(_CAUTIOUS_ESS)

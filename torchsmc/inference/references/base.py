@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsmc.inference.diagnostics.families import WATCHED, Families
 from torchsmc.inference.kernels.base import Pace
+from torchsmc.inference.mixture.splits import FEW_DIMENSIONS
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.runtime.shards import Shards
 from torchsmc.inference.runtime.target import Target
@@ -51,6 +52,12 @@ class Goal(NamedTuple):
         return bool(families.inflation(watched).max() <= self.inflation + self.slack(cost))
 
 
+#: In few dimensions the particles can afford to forget each stage's start. If they only half do,
+#: they
+#: trail the target into its narrow parts, and both the evidence and the modes' weights suffer.
+_THOROUGH = Goal(effort=150, correlation=0.15)
+
+
 class Arrival(NamedTuple):
     """The final particles in the prior's coordinates, and their log weights under the reference.
 
@@ -77,6 +84,8 @@ class Reference:
 
     def __init__(self, target: Target) -> None:
         self.target, self.dim = target, target.prior.dim
+        if self.dim <= FEW_DIMENSIONS and self.on_the_way.correlation:
+            self.on_the_way = _THOROUGH
 
     @property
     def block(self) -> int:

@@ -190,16 +190,33 @@ class Guided(Linearised):
         return Particles(head, density, predictions.to(head))
 
     def _moved(self, hmc: ConstrainedHMC, final: Particles, generator: torch.Generator) -> Tensor:
-        """A path along the surrogate's manifold, which an exact solve lets stand or not."""
+        """A path along the surrogate's manifold, which an exact solve lets stand or not.
+
+        A network that corrects the surrogate first refuses the paths that are not worth a solve.
+        """
         walkers = self._walkers(final)
         before = final.log_likelihood - walkers.log_likelihood
+        expected = self._expected_error(final.coordinates, walkers)
         accepted_by_hmc = hmc.path(walkers, generator)
         ends = torch.cat([walkers.coordinates, final.coordinates[:, self.model.dim :]], 1)
-        proposed = self._exactly(ends, (ends != final.coordinates).any(1))
+        wanted, change = (ends != final.coordinates).any(1), torch.zeros_like(before)
+        if expected is not None and (later := self._expected_error(ends, walkers)) is not None:
+            wanted &= metropolis(change := later - expected, generator)[0]
+        proposed = self._exactly(ends, wanted)
         after = proposed.log_likelihood - walkers.log_likelihood
-        accepted, probability = metropolis(after - before, generator)
+        accepted, probability = metropolis(after - before - change, generator)
         adopt(final, proposed, accepted)
         return torch.stack([accepted_by_hmc, probability], 1)
+
+    def _expected_error(self, points: Tensor, walkers: Particles) -> Tensor | None:
+        """What the network would add to the surrogate's log-likelihood, if there is one."""
+        if not (self.learner and self.learner.corrects) or self.model.target.offset is None:
+            return None
+        cheap = walkers.predictions.double()
+        corrected = self.model.of(
+            walkers.coordinates.double(), cheap + self._learnt_lack(points, cheap)
+        )
+        return (corrected.log_likelihood - walkers.log_likelihood).nan_to_num(0, 0, 0)
 
     def weights_at(self, final: Particles, folds: bool = True) -> Tensor:
         """The log weights of any exactly solved particles; as if no map had `folds`, if so told."""
