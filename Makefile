@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Few of the installed modules are ever imported; those are compiled once, on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: sample test test-all test-lowest pytest lint sanitise reference
+.PHONY: sample test test-all test-lowest test-windows pytest lint sanitise reference wheels
 
 sample: .venv/runs
 	$(BIN)/python sample.py $(ARGS)
@@ -39,6 +39,22 @@ sanitise: .venv/develops
 	SANITISED_BUILDS=build/sanitised ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 \
 	  LD_PRELOAD="$$(cc -print-file-name=libasan.so) $$(cc -print-file-name=libstdc++.so)" \
 	  $(BIN)/python -m pytest --capture=no tests/linear/test_factors.py
+
+# An sdist and, from it, the wheels for Linux and for Windows. No system compiler is needed for the latter.
+wheels: .venv/builds
+	rm -rf dist build/wheels
+	TORCHSMC_MUST_COMPILE=1 $(BIN)/python -m build --no-isolation --outdir build/wheels
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --wheel-dir dist build/wheels/*.whl
+	TORCHSMC_MUST_COMPILE=1 _PYTHON_HOST_PLATFORM=win-amd64 CC= $(BIN)/python -m build --no-isolation --outdir build/wheels
+	mv build/wheels/*.tar.gz build/wheels/*win_amd64.whl dist
+
+# The Windows wheel, under Wine. It needs Debian or Ubuntu, and micromamba.
+test-windows: wheels .venv/develops
+	$(BIN)/python -m pytest --capture=no -rs tests/windows/check_wheels.py $(ARGS)
+
+.venv/builds: constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt auditwheel build hatchling patchelf ziglang
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,5 +1,6 @@
 """Compiles the solver into the wheel. Without a compiler the wheel is made all the same."""
 
+import os
 import runpy
 import sysconfig
 from pathlib import Path
@@ -18,6 +19,8 @@ class CompileSolver(BuildHookInterface):
         try:
             libraries = builder["build"](package / "compiled")
         except builder["BuildError"] as error:
+            if os.environ.get("TORCHSMC_MUST_COMPILE"):
+                raise
             self.app.display_warning(f"The solver was not compiled, and will be slower: {error}")
             return
         if version == "editable":

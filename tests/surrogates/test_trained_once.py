@@ -72,7 +72,7 @@ def test_a_network_that_does_harm_costs_nothing(trained):
 def test_a_poor_network_alone_is_dropped_early():
     poor, data = surrogates.train_for(PRIOR, exact([0.0] * 3), samples=20, epochs=1), [1.0, 0, 0.2]
     without = torchsmc.sample(PRIOR, exact(data), seed=0)
-    with pytest.warns(torchsmc.SamplingWarning, match="dropped"):
+    with pytest.warns(torchsmc.SamplingWarning, match="too poor"):
         posterior = torchsmc.sample(PRIOR, exact(data), surrogate=poor, seed=0)
     assert posterior.exact_evaluations < 1.25 * without.exact_evaluations
     check(posterior, data)

@@ -1,11 +1,12 @@
 """What both commands share: options, and turning errors into messages and exit statuses."""
 
+import io
 import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -30,9 +31,18 @@ QuietOption = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace what is at --out.")]
 
 
+class _Application(typer.Typer):
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """Run it. What the terminal's encoding lacks is printed as a question mark."""
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="replace")
+        return super().__call__(*arguments, **keywords)
+
+
 def application() -> typer.Typer:
     """A command with plain help and plain errors."""
-    return typer.Typer(
+    return _Application(
         add_completion=False,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import sys
 import warnings
 from contextlib import ExitStack
@@ -13,6 +12,7 @@ import torch
 
 from torchsmc._core.devices import check_memory
 from torchsmc._core.errors import InputError, SamplingWarning, whole
+from torchsmc._core.system import any_length, typed
 from torchsmc.analysis import preview
 from torchsmc.analysis.belonging import check_belongs
 from torchsmc.cli import folders
@@ -99,7 +99,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         request |= {"coarse_grid": how.coarse_grid} if how.coarse_grid else {}
 
         def claimed() -> bytes:
-            folder = how.out or folders.default_folder(what.name, how)
+            folder = any_length(how.out or folders.default_folder(what.name, how))
             if problem.model:
                 problem.model.check_folder(folder)
             held.enter_context(folders.locked(folder))
@@ -113,9 +113,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             return
         folder = Path(os.fsdecode(path))
         if ranks.leads:
-            advice.append(
-                f"It is saved: repeat the command with --resume --out {shlex.quote(str(folder))}"
-            )
+            advice.append(f"It is saved: repeat the command with --resume --out {typed([folder])}")
             _introduce(problem)
         with warnings.catch_warnings():
             # The summary prints them all; only a failure to save cannot wait for it.
@@ -147,7 +145,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         if posterior is not None:
             if posterior.correction is not None:
                 describe(posterior.correction, problem, how.coarse_grid)
-            record = {"command": shlex.join(sys.argv), "request": request, "notes": problem.notes}
+            record = {"command": typed(sys.argv), "request": request, "notes": problem.notes}
             _write(folder, problem, replace(posterior, settings=posterior.settings | record), how)
 
 
@@ -178,7 +176,7 @@ def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions
     with folders.locked(folder):
         folders.claim(folder, how, {})
         _introduce(problem)
-        record = {"command": shlex.join(sys.argv), "notes": problem.notes, "reused": str(result)}
+        record = {"command": typed(sys.argv), "notes": problem.notes, "reused": str(result)}
         request = {"request": posterior.settings.get("request", {}) | problem.settings}
         _write(
             folder, problem, replace(posterior, settings=posterior.settings | record | request), how
@@ -199,4 +197,4 @@ def _write(folder: Path, problem: Problem, posterior: Posterior, how: RunOptions
         written.append(f"{problem.model.exports}/")
     say(f"Wrote {', '.join(written)} to {folder}")
     if not finished:
-        say(f"To go on toward the exact result, add --resume --out {shlex.quote(str(folder))}")
+        say(f"To go on toward the exact result, add --resume --out {typed([folder])}")

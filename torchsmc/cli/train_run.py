@@ -1,6 +1,5 @@
 """One run of `train.py`: check, train, judge, write."""
 
-import shlex
 import sys
 import time
 from dataclasses import replace
@@ -13,6 +12,7 @@ import torch
 import surrogates
 from torchsmc._core.devices import resolve_device
 from torchsmc._core.errors import InputError
+from torchsmc._core.system import typed
 from torchsmc._core.tensors import field_of
 from torchsmc.cli.choose import choose
 from torchsmc.cli.common import say
@@ -107,7 +107,7 @@ def _correction(trainer: Trainer, how: TrainOptions, plot: Path, start: float) -
 
 def _operator(trainer: Trainer, initial: Any, how: TrainOptions, plot: Path, start: float) -> None:
     def keep(model: surrogates.NeuralOperator) -> None:
-        model.description["command"] = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
+        model.description["command"] = typed([Path(sys.argv[0]).name, *sys.argv[1:]])
         surrogates.save(model, how.out)
 
     with terminable():

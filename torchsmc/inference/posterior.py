@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchsmc._core.errors import InputError, whole
 from torchsmc._core.grid import Grid
+from torchsmc._core.system import any_length
 from torchsmc._core.tensors import OwnPrecision, Values, map_values
 from torchsmc.inference.mixture.modes import Mode, mode_labels
 from torchsmc.inference.state import StageRecord
@@ -186,7 +187,7 @@ class Posterior:
         """Write `posterior.nc` and `summary.json` to `folder`."""
         from torchsmc.io import results
 
-        path = Path(folder)
+        path = any_length(folder)
         writable_folder(path)
         if (
             (path / results.NETCDF).exists()
@@ -216,7 +217,7 @@ class Posterior:
         """Read a saved result, onto the CPU."""
         from torchsmc.io import results
 
-        groups, summary = results.read(Path(folder))
+        groups, summary = results.read(any_length(folder))
 
         def tensor(group: str, name: str) -> Tensor:
             return torch.from_numpy(groups[group][name].values).flatten(0, 1)

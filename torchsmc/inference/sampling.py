@@ -15,6 +15,7 @@ import torch
 from torchsmc._core import draws
 from torchsmc._core.devices import check_memory, resolve_device
 from torchsmc._core.errors import InputError, SamplingWarning, whole
+from torchsmc._core.system import any_length
 from torchsmc._core.tensors import plain_modes
 from torchsmc.inference import chains as independent
 from torchsmc.inference.earlier import Fitted, check_earlier, holds_the_posterior
@@ -116,7 +117,7 @@ def sample(
         time,
         earlier.coordinates if earlier and holds_the_posterior(earlier, likelihood) else None,
     )
-    folder = None if checkpoint is None else Path(checkpoint)
+    folder = None if checkpoint is None else any_length(checkpoint)
     posterior = Run(prior, likelihood, surrogate, settings, Ranks(distributed), progress).all(
         seed, folder
     )

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from torchsmc._core.errors import InputError
+from torchsmc._core.system import any_length
 from torchsmc.inputs.quantities import Section, Settled
 from torchsmc.inputs.schema import VERSION, ProblemFile
 from torchsmc.inputs.tables.text import decode, read_bytes
@@ -68,7 +69,7 @@ class Document:
 
     def beside(self, name: str) -> Path:
         """The file that it calls `name`, which may have been typed on Windows."""
-        path = self.path.parent / Path(name).expanduser()
+        path = any_length(self.path.parent / Path(name).expanduser())
         return path if path.exists() else self.path.parent / name.replace("\\", "/")
 
 

@@ -3,11 +3,35 @@
 import os
 import re
 import secrets
+import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from torchsmc._core.errors import InputError
+
+#: Windows's errors for a file that another program has open, and the seconds to wait after each
+#: try. A virus scanner lets go within these.
+_IN_USE, _WAITS = (5, 32, 33), (0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename a file or a folder, replacing any file at `target`."""
+    for wait in (*_WAITS, None):
+        try:
+            source.replace(target)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE:
+                raise
+            if wait is None:
+                held = target if target.exists() else source
+                raise PermissionError(
+                    f"{held} is open in another program, or is read-only, so it is kept as it was. "
+                    "Close it."
+                ) from error
+            time.sleep(wait)
 
 
 @contextmanager
@@ -18,7 +42,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        move(temporary, path)
     except Exception as error:  # Each library that writes has its own way to say it.
         if not re.search(
             r"(?i)no space left|disk (is )?full|quota exceeded|file too large", str(error)
@@ -28,6 +52,23 @@ def replacing(path: Path) -> Iterator[Path]:
         raise OSError(f"The disk is full, so {path} is kept as it was ({cause}).") from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_folder(folder: Path) -> Iterator[Path]:
+    """A path at which to make a folder, which takes the place of `folder` once it is whole."""
+    # Not from tempfile, whose folders on Windows only their owner may read.
+    scratch = folder.with_name(f".{folder.name}-{secrets.token_hex(6)}")
+    scratch.mkdir()
+    try:
+        yield scratch / "new"
+        if folder.exists():
+            move(folder, scratch / "old")
+        move(scratch / "new", folder)
+    finally:
+        if (scratch / "old").exists() and not folder.exists():
+            move(scratch / "old", folder)
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def writable_folder(folder: Path) -> None:

@@ -14,8 +14,9 @@ from torchsmc.linear import build
 
 FOLDER = Path(__file__).parent / "compiled"
 SLOWER = (
-    "The compiled solver is not installed, so rough fields take the slower path in plain torch. "
-    "The results are the same. For speed, install a C compiler, then reinstall torchsmc."
+    "The compiled solver is not installed, so rough fields take the slower path in plain torch, "
+    "which needs 30 to 50 times as long. The results are the same. For speed, install one of "
+    "torchsmc's wheels; or install a C compiler, and then torchsmc again."
 )
 
 

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -37,8 +38,10 @@ def _follow(parent: int) -> None:
     """End this worker when the run's process is gone, even if that was killed."""
 
     def watch() -> None:
-        while os.getppid() == parent or (os.name == "nt" and psutil.pid_exists(parent)):
-            time.sleep(1)
+        with suppress(psutil.Error):  # On Windows a process keeps its dead parent's number.
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(1)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -50,7 +50,7 @@ class Companion(RunObservation):
     def ask(self, folder: Path) -> None:
         """Have the simulation's copy in `folder` write it."""
         set_options(folder, self.name_file, "PACKAGES", {"OC6": f"{self.output}.oc"})
-        (folder / f"{self.output}.oc").write_text(self.control)
+        (folder / f"{self.output}.oc").write_text(self.control, encoding="ascii")
         (folder / self.output).unlink(missing_ok=True)
 
     def written(self, folder: Path) -> np.ndarray:

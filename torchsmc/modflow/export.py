@@ -2,13 +2,13 @@
 
 import re
 import shutil
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from torchsmc._core.tensors import Values
+from torchsmc.io.atomic import replacing_folder
 from torchsmc.modflow.inputs import write_sample
 from torchsmc.modflow.pairing import Pairing
 from torchsmc.modflow.parameters import ModelFactor
@@ -45,8 +45,8 @@ def parameter_names(pairing: Pairing) -> list[str]:
 def export(folder: Path, pairing: Pairing, samples: Values, whole: Sequence[int] = ()) -> None:
     """Replace `folder`, once all of the new one is written. The samples `whole` get their own."""
     theta, factors = pairing.wiring.theta(samples).numpy(), pairing.wiring.factors
-    with tempfile.TemporaryDirectory(prefix=".modflow-", dir=folder.parent) as scratch:
-        made = Path(shutil.copytree(pairing.source.files.folder, Path(scratch, "new")))
+    with replacing_folder(folder) as made:
+        shutil.copytree(pairing.source.files.folder, made)
         write_sample(pairing.source, pairing.simulation.model, made, theta.mean(0))
         for number in dict.fromkeys(whole):
             own = Path(shutil.copytree(pairing.source.files.folder, made / f"sample-{number}"))
@@ -69,9 +69,6 @@ def export(folder: Path, pairing: Pairing, samples: Values, whole: Sequence[int]
             )
         control = _control_file(names, values, groups, offsets)
         (made / "ensemble.pst").write_text(control, encoding="utf-8")
-        if folder.exists():
-            folder.rename(Path(scratch, "old"))
-        made.rename(folder)
 
 
 def _write_dense(path: Path, names: list[str], values: np.ndarray) -> None:

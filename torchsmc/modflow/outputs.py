@@ -111,7 +111,7 @@ def _read_gauges(
 ) -> None:
     """Into the `table` `[steps, gauges]`. What goes to a mover has left the aquifer too."""
     for package, numbers in _observed(gauges).items():
-        lines = (folder / f"torchsmc-{package}.obs.csv").read_text().split("\n")[1:]
+        lines = (folder / f"torchsmc-{package}.obs.csv").read_text("latin-1").split("\n")[1:]
         rows = np.array([list(map(number, line.split(",")[1:])) for line in lines if line])
         table[:, numbers] = np.where(np.abs(rows) < -_DRY, rows, 0).reshape(len(table), -1)
     by_name = defaultdict(list)

@@ -27,6 +27,8 @@ from torchsmc.modflow.staging import NAME_FILE
 #: Unless the user says, the first run may take this many seconds, and later ones so many times as
 #: long as it did, but a minute at least.
 _FIRST, _PATIENCE = 6 * 3600.0, 30
+#: The statuses after SIGINT, SIGTERM and Windows's Ctrl-C.
+_STOPPED = (-2, -15, 0xC000013A)
 _UNCONVERGED = re.compile(r"(?i)convergence failure|failed to meet solver|did not converge")
 
 
@@ -37,12 +39,12 @@ class RefusalError(SolveError):
 def find_program(name: str | None, beside: Path) -> Path | None:
     """Beside the problem file, on the PATH, or where `make` installs it."""
     typed = Path((name or "mf6").replace("\\", "/")).expanduser()
-    installed = Path(sys.prefix, "modflow", "bin", typed)
-    tried = [*[beside / typed] * bool(name), typed, installed]
-    found = next(
-        filter(None, (shutil.which(path.absolute() if path != typed else path) for path in tried)),
-        None,
-    )
+    installed = [Path(sys.prefix, "modflow", each) for each in ("bin", "Library/bin")]
+    folders = [*[beside.absolute()] * bool(name), Path(), *installed]
+    # A problem file may have been written on Windows, or for it.
+    names = [typed, typed.with_suffix("") if typed.suffix == ".exe" else Path(f"{typed}.exe")]
+    tried = (shutil.which(str(folder / each)) for folder in folders for each in names)
+    found = next(filter(None, tried), None)
     return None if found is None else Path(found).absolute()
 
 
@@ -85,7 +87,7 @@ def run(
             running.discard(process)
         log.seek(0)
         said = log.read().decode(errors="replace")
-    if status in (-2, -15):
+    if status in _STOPPED or "forrtl: error (200)" in said:
         raise KeyboardInterrupt
     if not status and "Normal termination" in said and not _UNCONVERGED.search(said):
         return
@@ -112,7 +114,7 @@ class Program:
         self.executable, self.source, self.model = executable, source, model
         self.timeout, self.runs = timeout, list[float]()
         self.running: set[subprocess.Popen[bytes]] = set()
-        self._scratch = tempfile.TemporaryDirectory(prefix="torchsmc-")
+        self._scratch = tempfile.TemporaryDirectory(prefix="torchsmc-", ignore_cleanup_errors=True)
         self._idle: dict[tuple[bool, bool, float], list[Path]] = {}
 
     @contextmanager

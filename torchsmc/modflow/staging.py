@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path, PureWindowsPath
 
 from torchsmc._core.errors import InputError
+from torchsmc._core.system import any_length
 from torchsmc.inputs.tables.text import decode
 from torchsmc.modflow.blocks import WORD, InputFile, words
 
@@ -23,10 +24,10 @@ def find(folder: Path, name: str) -> Path | None:
     typed = Path(name.replace("\\", "/"))
     path = Path(typed.anchor) if typed.is_absolute() else folder
     for part in typed.parts[typed.is_absolute() :]:
-        if not (path / part).exists():
+        if not any_length(path / part).exists():
             alike = (entry.name for entry in (sorted(path.iterdir()) if path.is_dir() else ()))
             part = next((entry for entry in alike if entry.casefold() == part.casefold()), part)
-        path = path / part
+        path = any_length(path / part)
     return path if path.exists() else None
 
 

@@ -1,9 +1,9 @@
 """From a problem file to a problem, by the front end that it needs."""
 
 from os import PathLike
-from pathlib import Path
 
 from torchsmc._core.errors import InputError
+from torchsmc._core.system import any_length
 from torchsmc.inputs.problem_file import Document
 from torchsmc.modflow.building import modflow_problem
 from torchsmc.problem.base import Problem
@@ -20,7 +20,7 @@ def load_problem(path: str | PathLike[str], cells: int | None = None) -> Problem
         path: The problem file.
         cells: For a site, the cells along its longer side, in place of the file's.
     """
-    document = Document(Path(path))
+    document = Document(any_length(path))
     if not document.draft.modflow:
         return site_problem(document, cells)
     if cells is not None:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc._core.errors import InputError
+from torchsmc._core.system import any_length
 from torchsmc.analysis import conflict, residuals
 from torchsmc.analysis.predictions import predict, thinned
 from torchsmc.analysis.results import analyse
@@ -56,7 +57,7 @@ def write_results(
         overwrite: Whether to replace a result that is there.
         export: The numbers, from 0, of any samples to write as MODFLOW models that run.
     """
-    path, model = Path(folder), problem.model
+    path, model = any_length(folder), problem.model
     if posterior.coordinates.shape[1] != problem.prior.dim:
         raise InputError(
             f"The posterior has {posterior.coordinates.shape[1]:,} coordinates and the problem "

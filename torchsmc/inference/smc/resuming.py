@@ -18,27 +18,28 @@ from torchsmc.inference.state import Finding
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM arrived."""
+    """SIGTERM arrived, or on Windows Ctrl-Break."""
 
     status = 128 + signal.SIGTERM
 
 
 @contextmanager
 def terminable() -> Iterator[None]:
-    """Within this block SIGTERM acts like Ctrl-C, unless the program handles it itself."""
+    """Within this block SIGTERM and Ctrl-Break act like Ctrl-C, unless the program handles them."""
 
     def stop(*_: object) -> None:
         raise Terminated
 
-    free = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    ours = free and threading.current_thread() is threading.main_thread()
-    if ours:
-        signal.signal(signal.SIGTERM, stop)
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+    main = threading.current_thread() is threading.main_thread()
+    ours = [number for number in numbers if main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in ours:
+        signal.signal(number, stop)
     try:
         yield
     finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        for number in ours:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:

@@ -79,7 +79,7 @@ static void factorise_sides(const DirectedJob *job, int64_t first, int count, ve
         vec *const panel[2] = {factor + front->panel, factor + tree->factor_size + front->panel};
         const int64_t opened = front->work + below(size) - front->clear;
         if (front->clear >= 0) EACH(s, 2)
-            memset(stack + s * tree->stack_size + front->clear, 0, (size_t)opened * WIDTH);
+            clear(stack + s * tree->stack_size + front->clear, opened);
         for (; link < front->links; link++) EACH(s, 2)
             matrix[s][tree->link_entries[link]] +=
                 load(weights[s ^ job->flipped[link]] + tree->link_number[link] * job->samples, count);
@@ -115,13 +115,13 @@ UNROLLED void solve_sides(const DirectedJob *job, int64_t first, int count, int6
 }
 
 /* In vectors, for each thread. */
-int64_t directed_scratch_size(const DirectedJob *job) {
+EXPORTED int64_t directed_scratch_size(const DirectedJob *job) {
     const Tree *tree = job->tree;
     return 2 * tree->stack_size + MOST_LOADS * tree->nodes + (job->factors ? 0 : 2 * tree->factor_size);
 }
 
 /* Take groups until none is left. Any number of threads may do so at once. */
-void directed_work(DirectedJob *job) {
+EXPORTED void directed_work(DirectedJob *job) {
     const Tree *tree = job->tree;
     const int64_t thread = __atomic_fetch_add(&job->next_thread, 1, __ATOMIC_RELAXED);
     vec *stack = job->scratch + thread * directed_scratch_size(job), *x = stack + 2 * tree->stack_size;

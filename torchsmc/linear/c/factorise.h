@@ -140,7 +140,7 @@ static vec factorise(const Tree *tree, const vec *weights, const vec *leaks, vec
         const int lone = front->clear >= 0 && pivots == 1 && front->parent >= 0;
         const int64_t opened = front->work + (lone ? 0 : below(size));
         if (front->clear >= 0 && opened > front->clear)
-            memset(stack + front->clear, 0, (size_t)(opened - front->clear) * WIDTH);
+            clear(stack + front->clear, opened - front->clear);
         if (lone) {
             vec *parent = stack + front->parent;
             check += front->rows == 5

@@ -1,9 +1,9 @@
 /* One sample in each SIMD lane. The build sets REAL and WIDTH, the vector's size in bytes. */
 
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+#include "system.h"
 
+#define NAN __builtin_nanf("")
+#define LOG2_E 1.4426950408889634
 #define LANES ((int)(WIDTH / sizeof(REAL)))
 /* Callers pass constants for the sizes of tiles, which then live in registers. */
 #define UNROLLED static inline __attribute__((always_inline))
@@ -14,13 +14,16 @@ typedef __typeof__((vec){0} < (vec){0}) mask;
 
 UNROLLED vec all(REAL value) { return value - (vec){0}; }
 
+UNROLLED void clear(vec *start, int64_t count) { __builtin_memset(start, 0, (size_t)count * WIDTH); }
+
 UNROLLED vec choose(mask which, vec yes, vec no) {
     return (vec)((which & (mask)yes) | (~which & (mask)no));
 }
 
 UNROLLED vec inverse_root(vec value) {
     EACH(lane, LANES)
-    value[lane] = sizeof(REAL) == 8 ? (REAL)sqrt(value[lane]) : sqrtf((float)value[lane]);
+    value[lane] = sizeof(REAL) == 8 ? (REAL)__builtin_sqrt(value[lane])
+                                    : __builtin_sqrtf((float)value[lane]);
     return 1 / value;
 }
 
@@ -33,7 +36,7 @@ UNROLLED vec exponential(vec x) {
         1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
     const int pairs = wide ? 7 : 4;
     mask usual = (x > -limit) & (x < limit);
-    vec shifted = choose(usual, x, all(0)) * (REAL)M_LOG2E + rounder, n = shifted - rounder;
+    vec shifted = choose(usual, x, all(0)) * (REAL)LOG2_E + rounder, n = shifted - rounder;
     /* ln 2 comes in two parts, of which the first times n is exact. */
     vec r = x - n * (REAL)0.693359375 + n * (REAL)2.121944400546905827679e-4;
     vec square = r * r, sum = all(0);
@@ -59,16 +62,3 @@ UNROLLED void fetch(Stream *ahead, int lines) {
     EACH(line, lines) __builtin_prefetch(ahead->next + 64 * line, 0, 1);
     ahead->next += 64 * lines;
 }
-
-/* Subnormal numbers are slow, and too small to matter here: they become zero, until restored. */
-#if defined(__x86_64__)
-UNROLLED void restore_rounding(unsigned rounding) { __builtin_ia32_ldmxcsr(rounding); }
-UNROLLED unsigned flush_subnormals(void) {
-    const unsigned rounding = __builtin_ia32_stmxcsr();
-    restore_rounding(rounding | 0x8000);
-    return rounding;
-}
-#else
-UNROLLED void restore_rounding(unsigned rounding) { (void)rounding; }
-UNROLLED unsigned flush_subnormals(void) { return 0; }
-#endif

@@ -26,7 +26,7 @@ UNROLLED void product_group(const ProductJob *job, int64_t first, int count, int
     }
 }
 
-void product_work(ProductJob *job) {
+EXPORTED void product_work(ProductJob *job) {
     for (;;) {
         const int64_t first = LANES * __atomic_fetch_add(&job->next_group, 1, __ATOMIC_RELAXED);
         const int64_t left = job->samples - first;

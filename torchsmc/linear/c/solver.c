@@ -34,20 +34,10 @@ typedef struct {
     Stream ahead; /* The next group's kept factor. */
 } Group;
 
-int64_t lanes(void) { return LANES; }
-
-/* In bytes, the widest vectors that this processor and its system can use. */
-int64_t widest(void) {
-#if defined(__x86_64__)
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
-    return __builtin_cpu_supports("avx512f") ? 64 : 32;
-#else
-    return 16;
-#endif
-}
+EXPORTED int64_t lanes(void) { return LANES; }
 
 /* In vectors, for each thread. */
-int64_t scratch_size(const Job *job) {
+EXPORTED int64_t scratch_size(const Job *job) {
     const Tree *tree = job->tree;
     return 2 * tree->links + 2 * MOST_LOADS * tree->nodes + tree->stack_size +
            (job->factors ? 0 : tree->factor_size);
@@ -140,7 +130,7 @@ UNROLLED void carry(const Tree *tree, const Group *group, int width, int back) {
 UNROLLED void tangent_loads(const Job *job, Group *group, int64_t first, int width, int shared) {
     const Tree *tree = job->tree;
     const double *changes = job->input.data + first * job->input.column;
-    memset(group->x, 0, (size_t)(tree->nodes * width) * WIDTH);
+    clear(group->x, tree->nodes * width);
     if (!shared) EACH(r, width)
         read_lanes(tree, group, job->input, first + r, group->nodal + r, width);
     for (int64_t link = 0; link < tree->links; link++) {
@@ -155,7 +145,7 @@ UNROLLED void tangent_loads(const Job *job, Group *group, int64_t first, int wid
             group->x[j * width + r] += flow * change;
         }
     }
-    memset(group->x + tree->free * width, 0, (size_t)((tree->nodes - tree->free) * width) * WIDTH);
+    clear(group->x + tree->free * width, (tree->nodes - tree->free) * width);
 }
 
 /* The loads from `first` on; or, for tangents, those directions of one case. */
@@ -174,8 +164,8 @@ UNROLLED void solve_columns(const Job *job, Group *group, int64_t first, int64_t
     if (job->task != PULL) return;
     /* The transpose of `tangent_loads`, summed over the loads in `nodal`. */
     vec *adjoint = group->x, *total = group->nodal, *base = total + tree->nodes;
-    memset(adjoint + tree->free * width, 0, (size_t)((tree->nodes - tree->free) * width) * WIDTH);
-    if (!first) memset(total, 0, (size_t)tree->nodes * WIDTH);
+    clear(adjoint + tree->free * width, (tree->nodes - tree->free) * width);
+    if (!first) clear(total, tree->nodes);
     for (int r = 0; r < width; r++) {
         read_base(job, group, first + r, base);
         for (int64_t link = 0; link < tree->links; link++) {
@@ -206,7 +196,7 @@ static void solve_case(const Job *job, Group *group, int64_t which) {
 }
 
 /* Take groups until none is left. Any number of threads may do so at once. */
-void work(Job *job) {
+EXPORTED void work(Job *job) {
     const Tree *tree = job->tree;
     const int64_t thread = __atomic_fetch_add(&job->next_thread, 1, __ATOMIC_RELAXED);
     Group group;

@@ -110,10 +110,10 @@ UNROLLED void aquifer_group(const AquiferJob *job, int64_t first, int count, Wat
 }
 
 /* In vectors, for each thread. */
-int64_t aquifer_scratch_size(const AquiferJob *job) { return 4 * job->cells; }
+EXPORTED int64_t aquifer_scratch_size(const AquiferJob *job) { return 4 * job->cells; }
 
 /* Take groups until none is left. Any number of threads may do so at once. */
-void aquifer_work(AquiferJob *job) {
+EXPORTED void aquifer_work(AquiferJob *job) {
     const int64_t thread = __atomic_fetch_add(&job->next_thread, 1, __ATOMIC_RELAXED);
     Water *water = (Water *)job->scratch + thread * job->cells;
     for (;;) {
