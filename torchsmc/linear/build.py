@@ -113,4 +113,4 @@ def build(folder: Path, flags: Sequence[str] = ()) -> list[Path]:
         said = (error.stdout + error.stderr).decode(errors="replace").strip()
         raise BuildError(f"{compiler[0]} failed: {said[-500:]}") from error
     except OSError as error:
-        raise BuildError(str(error)) from error
+        raise BuildError(f"{compiler[0]} could not build in {folder}: {error}") from error
