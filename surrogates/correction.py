@@ -180,9 +180,9 @@ class Correction(nn.Module):
         )
         epochs = epochs if passes else math.ceil(steps / batches)
         optimiser = torch.optim.AdamW(self.parameters(), weight_decay=_DECAY)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimiser, _RATE if fresh or passes else _RATE / 2, epochs * batches + 1, pct_start=0.1
-        )
+        # The rate rises over the first tenth of the steps, which must be more than one.
+        rate, total = _RATE if fresh or passes else _RATE / 2, max(epochs * batches + 1, 11)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, total, pct_start=0.1)
 
         def error(some: Examples) -> Tensor:
             return ((self(some.fields, some.numbers) - some.targets) / noise).norm(dim=1)

@@ -55,6 +55,11 @@ MODULES = {
         (2,),
     ),
     "LogNormalPrior": lambda: (torchsmc.LogNormalPrior(2, 3), torchsmc.LogNormalPrior(1), (1,)),
+    "DistributionPrior": lambda: (
+        torchsmc.DistributionPrior(torch.distributions.Gamma(2.0, 3.0)),
+        torchsmc.DistributionPrior(torch.distributions.Gamma(1.0, 1.0)),
+        (1,),
+    ),
     "JointPrior": lambda: (joint(0.1), joint(2), (26,)),
     "GaussianLikelihood": lambda: (
         torchsmc.GaussianLikelihood(PointValues(GRID, [(0.1, 0.3)]), [1], 2),

@@ -33,7 +33,8 @@ def test_a_pages_python_runs(page, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
-def test_the_docs_commands_run_at_a_small_size(tmp_path, monkeypatch):
+@pytest.mark.parametrize("stream", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_the_docs_commands_run_at_a_small_size(stream, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     small = {
@@ -46,7 +47,9 @@ def test_the_docs_commands_run_at_a_small_size(tmp_path, monkeypatch):
     ]
     for _, script, *arguments in commands:
         (app, own), line = small[script], " ".join(arguments)
-        if "examples/stream" in line:  # It has its grid.
+        if ("examples/stream" in line) != stream:
+            continue
+        if stream:  # It has its grid.
             own = [*own[2:], "--descents", 0]
             if "wellfield" in line and MODFLOW is None:
                 continue

@@ -1,6 +1,7 @@
 """Any of `torch.distributions` as a prior, through its quantile function."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -56,6 +57,27 @@ class DistributionPrior(Prior):
         whitened = self._checked(coordinates)
         normal = whitened.to(CPU, torch.float64).reshape((*whitened.shape[:-1], *self.shape))
         return _quantile(self.distribution, normal).to(whitened)
+
+    def get_extra_state(self) -> dict[str, Tensor]:
+        """The distribution's tensors, for `state_dict`."""
+        return {path: vars(owner)[name] for path, owner, name in _tensors(self.distribution)}
+
+    def set_extra_state(self, state: dict[str, Tensor]) -> None:
+        """Take those of a distribution of the same kind. The one that was given stays as it is."""
+        self.distribution = copy.deepcopy(self.distribution)
+        for path, owner, name in list(_tensors(self.distribution)):
+            del vars(owner)[name]  # If the state lacks it, it is worked out from the others.
+            vars(owner).update({name: state[path].clone()} if path in state else {})
+
+
+def _tensors(owner: Any, path: str = "") -> Iterator[tuple[str, Any, str]]:
+    """The path, the owner and the name of each tensor within a distribution or a transform."""
+    for name, part in vars(owner).items():
+        if isinstance(part, Tensor):
+            yield path + name, owner, name
+        for number, inner in enumerate(part if isinstance(part, list) else [part]):
+            if isinstance(inner, distributions.Distribution | distributions.Transform):
+                yield from _tensors(inner, f"{path}{name}.{number}.")
 
 
 def _with_slope(values: Tensor, normal: Tensor, log_density: Tensor) -> Tensor:

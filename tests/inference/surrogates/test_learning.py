@@ -101,7 +101,7 @@ def test_a_network_alone_is_dropped_once_it_has_cost_more_than_it_could_save(mon
 
 
 def test_what_cannot_be_learnt_is_refused():
-    with pytest.raises(InputError, match="2-D grid"):
+    with pytest.raises(InputError, match="field on a grid"):
         sample(
             torchsmc.GaussianPrior([0, 0], 1), lambda x: x[:, 0], surrogate=Surrogate(learn=True)
         )

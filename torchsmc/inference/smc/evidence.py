@@ -67,7 +67,7 @@ def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Es
         )
     inside, outside = (low - first).sigmoid(), (second - low).sigmoid()
     relative = [part.var() / part.mean().square() / len(part) for part in (inside, outside)]
-    variance = relative[0] * _inflation(correlation) + relative[1]
+    variance = relative[0] * _inflation(correlation) + relative[1] + width**2
     value, error, overlap = torch.stack([low + centre, variance.sqrt(), outside.sum()]).tolist()
     return Estimate(value, error if overlap >= min(_LEAST_OVERLAP, counts[1] / 8) else math.inf)
 

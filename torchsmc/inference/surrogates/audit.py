@@ -128,20 +128,19 @@ class Audit:
         spared = state.surrogate_evaluations - before
         if self.model.has_gradient and not self.has_gradient:
             spared += whole_jacobians(self.exact.prior.dim)
-        best = self._best_correction(guided)
+        trained_alone = guided.alone and self.learner is not None and self.learner.over_the_prior
+        least = particles + whole_jacobians(self.exact.prior.dim) * (not self.has_gradient)
+        budget = SHARE_ALONE * least if trained_alone else math.inf
+        best = self._best_correction(guided, budget)
         if self._refined(guided, particles * best.cost):
-            best = self._best_correction(guided)
+            best = self._best_correction(guided, budget)
         guided.correction, state.surrogate_scatter = best.correction, best.error
         # The uneven weights of a network that stands alone are its own fault.
         without = spared + particles * guided.components.cost * (
             1 if guided.alone else _draws(best.by_map)
         )
-        most = (
-            SHARE_ALONE
-            if guided.alone and self.learner and self.learner.over_the_prior
-            else _PUT_UP_WITH
-        )
-        if best.total > linearised.MOST_SCATTER or particles * best.cost > most * without:
+        most = (SHARE_ALONE if trained_alone else _PUT_UP_WITH) * without
+        if best.total > linearised.MOST_SCATTER or particles * best.cost > most:
             return Unsuitable(f"its error in the log-likelihood scatters by {best.error:.2g}", True)
         if self._lacks_a_mode(guided, best.log_weights):
             return Unsuitable("it lacks a part of the posterior that the exact model has", True)
@@ -178,7 +177,8 @@ class Audit:
         else:
             self.learner.network, self.learner.learns = None, False
 
-    def _best_correction(self, guided: Guided) -> Verdict:
+    def _best_correction(self, guided: Guided, budget: float) -> Verdict:
+        """A dearer way is tried only if the exact solves so far then stay within the `budget`."""
         particles, learner = self.settings.particles, self.learner
         count = min(max(particles // 4, _TRIAL // 2), _TRIAL)
         coordinates = self._normal(count, guided.dim).to(self.model.dtype)
@@ -206,7 +206,8 @@ class Audit:
         dearer = [CorrectionKind.SOLVE] * bool(pinned_by(guided.rto).any())
         for correction in [*dearer, CorrectionKind.TWO_SOLVES]:
             at_best = _WORTH_A_TRIAL * _draws(verdicts[0].by_map) + count / particles
-            if min(verdict.cost for verdict in verdicts) > correction.solves * at_best:
+            could_pay = min(verdict.cost for verdict in verdicts) > correction.solves * at_best
+            if could_pay and self.state.exact_evaluations + count * correction.solves <= budget:
                 verdicts.append(tried(correction))
         return min(verdicts, key=lambda verdict: verdict.cost)
 
