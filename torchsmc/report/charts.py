@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from torchsmc.analysis.conflict import Reach
@@ -31,8 +31,11 @@ def sheet(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _histograms(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -> None:
+def _histograms(axes: Axes, prior: np.ndarray, posterior: np.ndarray, log: bool = False) -> None:
     prior, posterior = (each[np.isfinite(each)] for each in (prior, posterior))
+    if log:
+        prior, posterior = np.log(prior), np.log(posterior)
+        axes.set_xscale("log")
     for draws, colour, name in (
         (prior, GREY, "before the data"),
         (posterior, BLUE, "with the data"),
@@ -41,6 +44,7 @@ def _histograms(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -> None:
             low, high = np.quantile(draws, [0.01, 0.99] if draws is prior else [0, 1])
             ends = (low, high) if high - low > 1e-9 * abs(high) else (low - 0.5, high + 0.5)
             counts, edges = np.histogram(draws, min(max(len(draws) // 12, 6), 30), ends)
+            edges = np.exp(edges) if log else edges
             axes.stairs(
                 counts / counts.max(), edges, fill=True, color=colour, alpha=0.8, label=name
             )
@@ -197,10 +201,13 @@ def budget_chart(flows: dict[str, dict[str, float]], unit: str) -> Figure:
 def parameters_chart(pairs: dict[str, tuple[np.ndarray, np.ndarray, list[str]]]) -> Figure:
     """For each name: its prior's draws, its posterior's, and the labels of its entries."""
     figure, plots = sheet(len(pairs), 3, 2.1)
+    figure.set_layout_engine("constrained", hspace=0.12)
     for axes, (name, (prior, posterior, labels)) in zip(plots, pairs.items(), strict=True):
         if not labels:
-            _histograms(axes, prior[:, 0], posterior[:, 0])
-            axes.xaxis.set_major_locator(MaxNLocator(4))
+            low, high = np.quantile(prior, [0.05, 0.95])
+            log = bool(min(prior.min(), posterior.min()) > 0 and high > 20 * low)
+            _histograms(axes, prior[:, 0], posterior[:, 0], log)
+            axes.xaxis.set_major_locator(LogLocator(numticks=5) if log else MaxNLocator(4))
         else:
             shown = np.arange(len(labels))[:_MOST_BARS]
             for draws, colour, size in ((prior, GREY, 7), (posterior, BLUE, 3)):

@@ -171,9 +171,9 @@ def _parameters(problem: Problem, posterior: Posterior) -> dict[str, Any]:
         for column, entry in enumerate(labels or [""] if len(labels) <= 6 else ()):
             cells = [f"{title} {entry}".strip()]
             for own in (each[:, column] for each in draws):
-                low, middle, high = (
-                    words.figures(q, own.std()) for q in np.quantile(own, [0.05, 0.5, 0.95])
-                )
+                ends = np.quantile(own, [0.05, 0.5, 0.95])
+                sizes = np.minimum(own.std(), ends) if own.min() > 0 else [own.std()] * 3
+                low, middle, high = map(words.figures, ends, sizes)
                 cells += [middle, f"{low} to {high}"]
             rows.append(cells)
     shown = dict(list(pairs.items())[-_PARAMETERS:])
