@@ -10,7 +10,6 @@ import platform
 import shlex
 import shutil
 import subprocess
-import sys
 import sysconfig
 import tempfile
 from collections.abc import Sequence
@@ -65,26 +64,33 @@ def words_of(command: str) -> list[str]:
 def _compiler() -> list[str]:
     if given := os.environ.get("CC", "").strip():
         return words_of(given)
-    if _for_windows() and importlib.util.find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc", "-target", "x86_64-windows-gnu"]
+    if _for_windows() and (zig := importlib.util.find_spec("ziglang")) and zig.origin:
+        return [str(Path(zig.origin).with_name("zig.exe" if os.name == "nt" else "zig"))]
     known = ("clang-cl", "clang", "gcc") if _for_windows() else ("cc", "gcc", "clang")
     return [next(filter(shutil.which, known), known[0])]
 
 
-def _command(compiler: list[str], options: list[str], made: Path) -> list[str]:
+def _commands(compiler: list[str], options: list[str], made: Path) -> list[list[str]]:
     """In that compiler's conventions."""
     name, source = PureWindowsPath(compiler[0]).stem.lower(), str(SOURCES / "solver.c")
     if not _for_windows():
-        return [*compiler, *options, "-shared", "-fPIC", source, "-o", str(made), "-lm"]
+        return [[*compiler, *options, "-shared", "-fPIC", source, "-o", str(made), "-lm"]]
     if name == "cl":
         raise BuildError("cl has no vector types. Unset CC, or use Visual Studio's clang-cl.")
     if name.startswith("clang-cl"):
         passed = [f"/clang:{option}" for option in options]
         own = ["/nologo", "/O2", "/LD", "/GS-", "/Zl", f"/Fe{made}", f"/Fo{made}.obj"]
-        return [*compiler, *own, *passed, f"/Tc{source}"]
+        return [[*compiler, *own, *passed, f"/Tc{source}"]]
+    if name == "zig" and len(compiler) == 1:  # Its Clang and its linker, which need no cache.
+        headers = Path(compiler[0]).parent / "lib" / "include"
+        own = ["--target=x86_64-windows-gnu", "-ffreestanding", f"-isystem{headers}", *_ALONE]
+        return [
+            [*compiler, "clang", *own, *options, "-c", source, "-o", f"{made}.obj"],
+            [*compiler, "lld-link", "/dll", "/nodefaultlib", f"/out:{made}", f"{made}.obj"],
+        ]
     if "gcc" in name:  # It aligns the stack of Windows to 16 bytes only.
         options = [*options, "-Wa,-muse-unaligned-vector-move"]
-    return [*compiler, *options, *_ALONE, "-shared", "-nostdlib", source, "-o", str(made)]
+    return [[*compiler, *options, *_ALONE, "-shared", "-nostdlib", source, "-o", str(made)]]
 
 
 def build(folder: Path, flags: Sequence[str] = ()) -> list[Path]:
@@ -100,7 +106,8 @@ def build(folder: Path, flags: Sequence[str] = ()) -> list[Path]:
                 # On Windows a file keeps the rights of the folder that it was made in.
                 made, whole = Path(scratch, path.name), Path(f"{scratch}.partial")
                 options = [*_FLAGS, *WIDTHS[width], f"-DWIDTH={width}", f"-DREAL={real}", *flags]
-                subprocess.run(_command(compiler, options, made), check=True, capture_output=True)
+                for command in _commands(compiler, options, made):
+                    subprocess.run(command, check=True, capture_output=True)
                 shutil.copy(made, whole)
                 whole.replace(path)
         return path
