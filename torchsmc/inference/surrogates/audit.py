@@ -18,7 +18,6 @@ from torchsmc.inference.references.trials import scatter_of, unevenness
 from torchsmc.inference.runtime.target import Target
 from torchsmc.inference.settings import Settings
 from torchsmc.inference.state import State, Unsuitable
-from torchsmc.inference.surrogates import training
 from torchsmc.inference.surrogates.guided import SHARE_ALONE, CorrectionKind, Guided
 from torchsmc.inference.surrogates.learner import Learner
 from torchsmc.inference.surrogates.shear import pinned_by
@@ -41,13 +40,12 @@ _WORTH_A_TRIAL = 1.5
 #: A network that is still to learn will preselect the draws, which leaves about this share of the
 #: weights' scatter among those that are solved.
 _PRESELECTED = 0.75
-#: A network that stands alone errs without bound where a curved manifold leaves its examples. The
-#: weights then have tails that no trial shows, and cost like this many times their scatter.
+#: A network that stands alone, or was trained over the prior, errs without bound where a curved
+#: manifold leaves its examples. The weights then have tails that no trial shows, and cost as if its
+#: error were this many times as large.
 _TAILED = 2.0
 #: A trained network helps if it leaves less than this share of the surrogate's varying error.
 _HELPS = 0.9
-#: It learns from this share of the solves that the run is expected to take, within these numbers.
-_FOR_LEARNING, _EXAMPLES = 0.1, (300, 1500)
 
 
 def _draws(scatter: float) -> float:
@@ -132,8 +130,6 @@ class Audit:
         least = particles + whole_jacobians(self.exact.prior.dim) * (not self.has_gradient)
         budget = SHARE_ALONE * least if trained_alone else math.inf
         best = self._best_correction(guided, budget)
-        if self._refined(guided, particles * best.cost):
-            best = self._best_correction(guided, budget)
         guided.correction, state.surrogate_scatter = best.correction, best.error
         # The uneven weights of a network that stands alone are its own fault.
         without = spared + particles * guided.components.cost * (
@@ -147,22 +143,6 @@ class Audit:
         state.solves_without_surrogate = round(without)
         state.findings += findings.about_bias(bias)
         return guided
-
-    def _refined(self, guided: Guided, solves: float) -> bool:
-        """Have a network that was trained over the prior learn this posterior, if so many `solves`
-        are expected that a small share of them makes a training set."""
-        learner, count = self.learner, min(int(_FOR_LEARNING * solves), _EXAMPLES[1])
-        if not (learner and learner.learns and learner.over_the_prior and learner.corrects):
-            return False
-        if count < _EXAMPLES[0] or (offset := self.model.target.offset) is None:
-            return False
-        solved = training.near_the_manifold(
-            self.model, guided.rto, self.exact, count, self.generator
-        )
-        cheap = self.model.at(solved.coordinates[:, : self.model.dim].double()).predictions
-        lacks = solved.predictions - cheap + offset
-        lacks = lacks.where(solved.log_likelihood.isfinite()[:, None], torch.nan)
-        return bool(learner.learn(solved.coordinates, lacks, draws.seed_from(self.generator)))
 
     def _judge_the_network(self, points: Tensor, errors: Tensor, noise: Tensor) -> None:
         """Take out its mean error at those `points`; or drop it, if it does not shorten
@@ -190,6 +170,8 @@ class Audit:
             else 1
         )
 
+        trained = learner is not None and learner.over_the_prior
+
         def tried(correction: CorrectionKind) -> Verdict:
             guided.correction = correction
             every = guided.evaluate(coordinates)
@@ -197,7 +179,9 @@ class Audit:
                 return Verdict(correction, math.inf, 0.0, math.inf, every.log_likelihood)
             errors, weights = guided.errors(drawn), drawn.log_likelihood
             error, by_map, total = map(scatter_of, (errors, weights - errors, weights))
-            return Verdict(correction, error, by_map, total, every.log_likelihood, factor)
+            tailed = correction == CorrectionKind.NETWORK and guided.rto.curved and trained
+            own = math.hypot(by_map, _TAILED * error) / math.hypot(by_map, error) if tailed else 1
+            return Verdict(correction, error, by_map, total, every.log_likelihood, own * factor)
 
         # A shear needs predictions of the same data, and one map.
         if self.model.target.offset is None or guided.components.labels:
