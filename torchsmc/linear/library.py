@@ -50,8 +50,9 @@ class Library:
         elif self._in_torchs_threads is not None:
             self._in_torchs_threads(work, pointer, threads, 0)
         else:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(work, [pointer] * threads))
+            with ThreadPoolExecutor(threads - 1) as pool:
+                pool.map(work, [pointer] * (threads - 1))
+                work(pointer)
 
 
 @cache

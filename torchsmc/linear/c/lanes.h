@@ -14,7 +14,13 @@ typedef __typeof__((vec){0} < (vec){0}) mask;
 
 UNROLLED vec all(REAL value) { return value - (vec){0}; }
 
-UNROLLED void clear(vec *start, int64_t count) { __builtin_memset(start, 0, (size_t)count * WIDTH); }
+UNROLLED void clear(vec *start, int64_t count) {
+#if defined(_WIN32) /* Its memset is slow to start, and most of these are short. */
+    for (int64_t i = 0; i < count; i++) ((volatile vec *)start)[i] = all(0);
+#else
+    __builtin_memset(start, 0, (size_t)count * WIDTH);
+#endif
+}
 
 UNROLLED vec choose(mask which, vec yes, vec no) {
     return (vec)((which & (mask)yes) | (~which & (mask)no));
