@@ -126,7 +126,7 @@ class Audit:
         spared = state.surrogate_evaluations - before
         if self.model.has_gradient and not self.has_gradient:
             spared += whole_jacobians(self.exact.prior.dim)
-        trained_alone = guided.alone and self.learner is not None and self.learner.over_the_prior
+        trained_alone = guided.alone and guided.pretrained
         least = particles + whole_jacobians(self.exact.prior.dim) * (not self.has_gradient)
         budget = SHARE_ALONE * least if trained_alone else math.inf
         best = self._best_correction(guided, budget)
@@ -170,8 +170,6 @@ class Audit:
             else 1
         )
 
-        trained = learner is not None and learner.over_the_prior
-
         def tried(correction: CorrectionKind) -> Verdict:
             guided.correction = correction
             every = guided.evaluate(coordinates)
@@ -179,7 +177,9 @@ class Audit:
                 return Verdict(correction, math.inf, 0.0, math.inf, every.log_likelihood)
             errors, weights = guided.errors(drawn), drawn.log_likelihood
             error, by_map, total = map(scatter_of, (errors, weights - errors, weights))
-            tailed = correction == CorrectionKind.NETWORK and guided.rto.curved and trained
+            tailed = (
+                correction == CorrectionKind.NETWORK and guided.rto.curved and guided.pretrained
+            )
             own = math.hypot(by_map, _TAILED * error) / math.hypot(by_map, error) if tailed else 1
             return Verdict(correction, error, by_map, total, every.log_likelihood, own * factor)
 

@@ -139,10 +139,15 @@ class Guided(Linearised):
         """Whether a network is all of the surrogate."""
         return self.learner is not None and self.learner.alone
 
+    @property
+    def pretrained(self) -> bool:
+        """Whether its network was trained over the prior, before the run."""
+        return self.learner is not None and self.learner.over_the_prior
+
     def too_dear(self, state: State) -> Unsuitable | None:
         """Only for a network alone. Behind a cheap model the cost of a run without it is too little
         known: on a rough site the exact model's map is far the worse."""
-        share = SHARE_ALONE if self.learner and self.learner.over_the_prior else 1
+        share = SHARE_ALONE if self.pretrained else 1
         if self.alone and state.exact_evaluations > share * state.solves_without_surrogate:
             return Unsuitable("it has cost more exact solves than it may", True)
         return None
