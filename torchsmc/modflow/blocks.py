@@ -11,7 +11,8 @@ from torchsmc.inputs.tables.text import decode
 
 WORD = re.compile(r"""'[^']*'|"[^"]*"|[^\s,]+""")
 _COMMENT = ("#", "!", "//")
-_MARKED = re.compile(r"""['",#!/]""")
+_MARKS = """'",#!/"""
+_MARKED = re.compile(f"[{_MARKS}]")
 _EDGE = re.compile(r"(?i)\n[ \t]*(begin|end)[ \t,]+(\w[\w-]*)([^\n]*)")
 _FIRST_LINE = re.compile(r"(?m)^[ \t]*(?!#|!|//)\S.*")
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])([+-]\d+)$")
@@ -26,8 +27,18 @@ def words(line: str) -> list[str]:
     return [word.strip("'\"") for word in found[:end]]
 
 
+def is_plain(text: str) -> bool:
+    """Whether it has no quotes, commas or comments, so that only blanks part its words."""
+    return not any(mark in text for mark in _MARKS)
+
+
+def lines_of(text: str) -> list[list[str]]:
+    """The words of each line that has any."""
+    return list(filter(None, map(str.split if is_plain(text) else words, text.split("\n"))))
+
+
 def joined(line: Iterable[str]) -> str:
-    """The reverse."""
+    """The reverse of `words`."""
     return " ".join(repr(word) if re.search(r"[\s,]", word) else word for word in line)
 
 
@@ -59,7 +70,7 @@ class Block(NamedTuple):
 
     def lines(self) -> list[list[str]]:
         """The words of each line that has any."""
-        return list(filter(None, map(words, self.body.split("\n"))))
+        return lines_of(self.body)
 
 
 def text_of(path: Path) -> str:

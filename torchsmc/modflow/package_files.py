@@ -12,9 +12,9 @@ from torchsmc.flow.layered.packages import PACKAGES
 from torchsmc.flow.layered.packages.base import Package, Table, When
 from torchsmc.flow.layered.packages.others import Unknown
 from torchsmc.modflow.arrays import Array, Shape, arrays_in
-from torchsmc.modflow.blocks import Block, InputFile, number
+from torchsmc.modflow.blocks import Block, InputFile, joined, number
 from torchsmc.modflow.grids import Layout
-from torchsmc.modflow.lists import Rows, as_numbers, binary_lines
+from torchsmc.modflow.lists import Rows, as_numbers, binary_text
 from torchsmc.modflow.series import Series, series_in
 
 #: In an array for the whole grid, this marks the cells without a boundary.
@@ -97,20 +97,19 @@ class PackageInput:
         return self.tables[key]
 
     def _from_lines(self, block: str, columns: Sequence[str], period: int | None) -> Rows:
-        lines = self.lines(block, period)
+        text = "\n".join(each.body for each in self._blocks(block, period))
         for binary in filter(None, (each.binary for each in self._blocks(block, period))):
-            lines = binary_lines(binary, len(self.layout.shape), len(columns) - 1)
+            text = binary_text(binary, len(self.layout.shape), len(columns) - 1)
         cells = (name for name in columns if name.endswith("cell") and name not in self.auxiliary)
         grids = {name: self._grids[self.models[name == "second cell"]] for name in cells}
         source = f"The {block} block of {self.file.name}"
-        return Rows(source, lines, columns, grids, "BOUNDNAMES" in self.options)
+        return Rows(source, text, columns, grids, "BOUNDNAMES" in self.options)
 
     def cell(self, words: Sequence[str]) -> np.ndarray:
         """The active cell that some words name, or −1."""
         grids = {"cell": self._grids[self.models[0]]}
-        return Rows(f"An observation of {self.name}", [list(words)], ["cell"], grids, False)[
-            "cell"
-        ][0]
+        rows = Rows(f"An observation of {self.name}", joined(words), ["cell"], grids, False)
+        return rows["cell"][0]
 
     @cached_property
     def arrays(self) -> dict[str, Array]:

@@ -84,7 +84,7 @@ class Stage:
             shutil.copyfile(path, copy)
             return local
         text = decode(path.read_bytes(), path)[0]
-        if kind == "name file" or re.search("(?i)file|open/", text):
+        if kind == "name file" or any(map(text.lower().__contains__, ("file", "open/"))):
             text = _REFERS.sub(lambda line: self._mended(line[0], str(path), kind), text)
         copy.write_text(text + "\n", encoding="utf-8")
         return local
