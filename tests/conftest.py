@@ -57,3 +57,18 @@ def pytest_configure(config):
     if getattr(config.option, "numprocesses", None):
         with warnings.catch_warnings(action="ignore"):
             importlib.import_module("arviz")
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Every MODFLOW model counts as large, and its checks have two time steps."""
+    monkeypatch.setattr("torchsmc.flow.layered.model.LARGE_CELLS", 1)
+    monkeypatch.setattr("torchsmc.flow.layered.model.LARGE_WORK", 1)
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)

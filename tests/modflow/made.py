@@ -358,3 +358,30 @@ def hillside(folder, newton):
     mf6.ModflowGwfrcha(model, recharge=3e-4)
     whole.write_simulation(silent=True)
     return folder
+
+
+def basin(folder, months=6, wet=1.0):
+    """A regional model in small: an outcrop that feeds a confined part, a barrier and a spring.
+
+    One well pumps its cell nearly dry, and confined cells turn unconfined.
+    """
+    whole, model = simulation(folder, [(30.0, 1, 1.0)] * months, newton=True)
+    bottom = np.tile(np.linspace(95, -40, 12)[:, None], 10)
+    mf6.ModflowGwfdis(
+        model, nlay=1, nrow=12, ncol=10, delr=400, delc=400, top=bottom + 60, botm=bottom[None]
+    )
+    k = np.exp(np.random.default_rng(0).normal(2, 1, (1, 12, 10)))
+    mf6.ModflowGwfnpf(model, icelltype=1, k=k)
+    mf6.ModflowGwfic(model, strt=np.maximum(bottom + 3, 90)[None])
+    mf6.ModflowGwfsto(model, iconvert=1, ss=1e-6, sy=0.02, transient={0: True})
+    mf6.ModflowGwfhfb(model, stress_period_data=[[(0, 7, j), (0, 8, j), 1e-3] for j in range(7)])
+    wells = [[(0, 1, 2), -900], [(0, 6, 6), -2500], [(0, 10, 3), -400]]
+    mf6.ModflowGwfwel(model, auto_flow_reduce=0.1, stress_period_data=wells)
+    mf6.ModflowGwfdrn(model, boundnames=True, stress_period_data=[[(0, 11, 8), 60, 500, "spring"]])
+    rain = {
+        month: [[(0, i, j), wet * 1e-3 * (month % 3)] for i in range(4) for j in range(10)]
+        for month in range(months)
+    }
+    mf6.ModflowGwfrch(model, stress_period_data=rain)
+    whole.write_simulation(silent=True)
+    return folder

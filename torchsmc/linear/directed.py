@@ -5,15 +5,15 @@ of it, plus leak × x, is its load. Every tensor here has the batch as its *last
 """
 
 import ctypes
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc._core import allocation
 from torchsmc._core.tensors import CPU, add_at
-from torchsmc.linear import library, native, torch_backend
+from torchsmc.linear import columns, library, native, torch_backend
 from torchsmc.linear.matrix import Pattern
 
 
@@ -59,9 +59,19 @@ class NativeLU:
             raise ValueError(f"The solver needs shape {wanted}, not {list(tensor.shape)}.")
         return tensor.detach().to(CPU, torch.float64).resolve_neg().contiguous()
 
+    @cached_property
+    def _single_sides(self) -> tuple[Tensor, ...]:
+        """The two factors of one sample, without the copies in the other lanes."""
+        assert self._keep and self._samples == 1 and self._code.width == 4 * self._code.lanes
+        self.solve(self._parts[2].new_empty(self._pattern.nodes, 0, 1))
+        return self._memory.view(torch.float32)[:: self._code.lanes].contiguous().chunk(2)
+
     def solve(self, loads: Tensor, transposed: bool = False) -> Tensor:
         """`[nodes, columns, batch]` → the solutions. The loads may be overwritten."""
         pattern, code, plan = self._pattern, self._code, self._pattern.once(native.Plan)
+        if columns.are_columns(loads):
+            lower, upper = self._single_sides[:: -1 if transposed else 1]
+            return columns.substituted(plan, lower, upper, loads, code)
         x = self._readable(loads, pattern.nodes, loads.shape[1])
         groups = -(-self._samples // code.lanes)
         job = _Job(
@@ -75,7 +85,7 @@ class NativeLU:
         )
         if self._keep and not job.factorised:
             size = 2 * groups * plan.factor_size * code.width
-            self._memory = allocation.empty((size,), torch.uint8, CPU)
+            self._memory = plan.lend(size, self)[:size]
         job.factors = self._memory.data_ptr() or None
         threads = min(torch.get_num_threads(), groups)
         size = threads * code.scratch_bytes(job, "directed_")
@@ -118,7 +128,8 @@ class TorchLU:
         """A⁻¹ loads, or A⁻ᵀ loads, by substitution along the tree."""
         plan, sides = self._plan, (1, 0) if transposed else (0, 1)
         forth, back = ([(lower[side], rim[side]) for lower, rim in self._panels] for side in sides)
-        x = torch_backend.substituted(plan, forth, back, loads.permute(2, 0, 1)[:, plan.free_nodes])
+        own = loads.permute(2, 0, 1)[:, plan.free_nodes].double()
+        x = torch_backend.substituted(plan, forth, back, own).to(loads.dtype)
         return torch.empty_like(loads).index_copy_(0, plan.free_nodes, x.permute(1, 2, 0))
 
 
@@ -156,12 +167,16 @@ def add_product(
     """
     (count, samples), forth, back = matrix.forth.shape, matrix.forth, matrix.back
     ends = np.ascontiguousarray(links[:count], np.int64)
-    if not x.is_cpu or (code := library.installed()) is None:
+    single = columns.are_columns(total)
+    if not x.is_cpu or (code := library.installed(*["float"] * single)) is None:
         first, second = torch.tensor(ends.T, device=x.device)
         one, other, forth, back = x[first], x[second], sign * forth[:, None], sign * back[:, None]
         outflow = forth * (one - other) if transposed else forth * one - back * other
-        add_at(total, first, outflow)
-        add_at(total, second, back * (other - one) if transposed else -outflow)
+        add_at(total, first, outflow.to(total.dtype))
+        add_at(total, second, (back * (other - one) if transposed else -outflow).to(total.dtype))
+        return
+    if single:
+        columns.add_along_links(total, ends, (forth, back), x, sign, transposed, code)
         return
     assert total.is_contiguous() and total.shape[1:] == (x.shape[1], samples)
     arrays = [array.contiguous() for array in (forth, back, x, total)]

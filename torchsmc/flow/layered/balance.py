@@ -18,7 +18,7 @@ from torchsmc.flow.layered.terms import Condition, Local
 from torchsmc.linear.directed import Directed, NativeLU, TorchLU, factorised
 
 #: A leak this large holds a head where it is. The solver subtracts nothing, so that is exact.
-HOLDS, _HOLDS_IN_SINGLE = 1e150, 1e30
+HOLDS, HOLDS_IN_SINGLE = 1e150, 1e30
 #: A leak of this share of a cell's transmissivity keeps the matrix regular. It moves no solution.
 _FLOOR = 1e-14
 
@@ -152,29 +152,53 @@ class Balance:
             directed.leaks[cells:] += network.is_discharge[cells:]
         return gain, directed
 
-    def _linearised(self, entries: Entries, at: Local, matrix: Matrix) -> dict[str, Tensor]:
-        """Add their derivatives to the `matrix`, and return their outputs."""
-        condition = self._usual(entries)
+    def of_terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The cells' gains but for their ordinary faces and their new storage; and minus the
+        derivative of each by its own head."""
+        gain, diagonal = self._given.clone(), torch.zeros_like(x)
+        for entries in self.period.follow:
+            outputs, slopes = self._differentiated(entries, self.local(entries, x))
+            _deliver(gain, entries, outputs)
+            for name, slope in slopes.items():
+                routes, reads = entries.outputs[name], entries.reads
+                own = (routes.nodes.view(-1, 1, reads.shape[1]) == reads)[..., None]
+                signs = (own * routes.signs[:, None]).sum(0)
+                add_at(diagonal, reads.flatten(), (slope * -signs).flatten(0, 1))
+        return gain, diagonal
+
+    def _differentiated(
+        self, entries: Entries, at: Local
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Their outputs; and of each that flows anywhere, any derivatives by the nodes it reads."""
+        condition, slopes = self._usual(entries), {}
         with torch.enable_grad():
             outputs = self.outputs(
                 entries, at._replace(values=at.values.requires_grad_()), condition
             )
-        for name, routes in entries.outputs.items():
+        for name in entries.outputs:
             if (output := outputs[name]).requires_grad:
-                (slopes,) = torch.autograd.grad(output, at.values, torch.ones_like(output), True)
-                leaks = (slopes * routes.lost).flatten(0, 1)
-                add_at(matrix.directed.leaks, entries.reads.flatten(), leaks)
-                if len(routes.slots):
-                    weights = slopes.flatten(0, 1)[routes.partials] * routes.slot_signs
-                    add_at(matrix.weights, routes.slots, weights)
-        return {name: output.detach() for name, output in outputs.items()}
+                ones = torch.ones_like(output)
+                (slopes[name],) = torch.autograd.grad(output, at.values, ones, True)
+        return {name: output.detach() for name, output in outputs.items()}, slopes
+
+    def _linearised(self, entries: Entries, at: Local, matrix: Matrix) -> dict[str, Tensor]:
+        """Add their derivatives to the `matrix`, and return their outputs."""
+        outputs, found = self._differentiated(entries, at)
+        for name, slopes in found.items():
+            routes = entries.outputs[name]
+            leaks = (slopes * routes.lost).flatten(0, 1)
+            add_at(matrix.directed.leaks, entries.reads.flatten(), leaks)
+            if len(routes.slots):
+                weights = slopes.flatten(0, 1)[routes.partials] * routes.slot_signs
+                add_at(matrix.weights, routes.slots, weights)
+        return outputs
 
     def factors(
         self, matrix: Directed, keep: bool = False, single: bool = False
     ) -> NativeLU | TorchLU:
         """Of the `matrix`, with the held nodes' values kept where they are."""
         network, k = self.network, self.medium.k
-        leaks = matrix.leaks + self.held * k.new_tensor(_HOLDS_IN_SINGLE if single else HOLDS)
+        leaks = matrix.leaks + self.held * k.new_tensor(HOLDS_IN_SINGLE if single else HOLDS)
         leaks[: len(k)].addcmul_(k, network.thickness[: len(k)], value=_FLOOR)
         leaks[len(k) :] += _FLOOR * k[0] * network.thickness[0] * network.converts[len(k) :]
         return factorised(network.pattern, matrix._replace(leaks=leaks), keep, single)

@@ -16,7 +16,9 @@ _CONSTANTS = "ends laws drains confined_only at_zero per_height bottom thickness
 _STORED = len(Task)
 
 
-class _Job(ctypes.Structure):
+class Job(ctypes.Structure):
+    """The C structure AquiferJob."""
+
     _fields_ = [
         *native.fields(ctypes.c_int64, "cells faces samples task rounded"),
         *native.fields(ctypes.c_void_p, f"{_CONSTANTS} conductance share elastic drainable"),
@@ -57,19 +59,27 @@ class CompiledAquifer(Aquifer):
         dry = None if dry is None else dry.expand_as(head).contiguous()
         return self._run(code, task, properties, head, dry=dry, per_time=per_time, **given)
 
-    def _run(
-        self, code: library.Library, task: int, properties: Properties, head: Tensor, **more: Any
-    ) -> None:
+    def job(self, task: int, properties: Properties, head: Tensor, **more: Any) -> Job:
+        """For the kernel. The caller keeps the arrays alive until it has run."""
         samples = head.shape[1]
-        job = _Job(self.size, self.faces, samples, task, self.rounded)
+        job = Job(self.size, self.faces, samples, task, self.rounded)
         for name in _CONSTANTS.split():
             setattr(job, name, getattr(self, name).data_ptr())
-        arrays = {"head": head.contiguous(), **properties._asdict(), **more}
-        for name, array in arrays.items():
+        for name, array in {"head": head, **properties._asdict(), **more}.items():
             if array is not None:  # C trusts its pointers.
                 assert array.is_contiguous() and (name == "per_time" or array.shape[1] == samples)
                 setattr(job, name, array.data_ptr())
-        threads = min(torch.get_num_threads(), -(-samples // code.lanes))
-        size = threads * code.scratch_bytes(job, "aquifer_")
+        return job
+
+    def run(self, code: library.Library, whole: Any, job: Job, kind: str) -> None:
+        """Do the `whole` job of that `kind`, which is the aquifer's `job` or begins with it."""
+        threads = min(torch.get_num_threads(), -(-job.samples // code.lanes))
+        size = threads * code.scratch_bytes(whole, kind)
         job.scratch = self._workspace.array("scratch", (size,), torch.uint8).data_ptr()
-        code.run(job, threads, "aquifer_")
+        code.run(whole, threads, kind)
+
+    def _run(
+        self, code: library.Library, task: int, properties: Properties, head: Tensor, **more: Any
+    ) -> None:
+        job = self.job(task, properties, head := head.contiguous(), **more)
+        self.run(code, job, job, "aquifer_")

@@ -1,6 +1,8 @@
 """A simulation as a function that torch can differentiate once. Here the batch comes first."""
 
+from collections.abc import Callable
 from functools import cache
+from threading import Event
 from typing import Any
 
 import torch
@@ -8,10 +10,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchsmc._core import tangents
+from torchsmc._core.jacobian import active_tape
 from torchsmc._core.tensors import without_autocast
+from torchsmc._core.threads import side_by_side
 from torchsmc.flow.layered.medium import Medium
 from torchsmc.flow.layered.readout import Readout
-from torchsmc.flow.layered.simulation import Run, Schedule, Simulation
+from torchsmc.flow.layered.run import Run, Schedule
+from torchsmc.flow.layered.simulation import Simulation
+from torchsmc.linear import library
 from torchsmc.linear.factors import BUDGET
 
 #: So many samples are solved together that their faces have about this many numbers, for each
@@ -28,19 +34,30 @@ class Forward:
 
     def runs(self, parts: tuple[Tensor, ...], keep: bool) -> list[Run]:
         """The batch, in pieces."""
-        simulation, device = self.simulation, parts[0].device
+        simulation, device, threads = self.simulation, parts[0].device, torch.get_num_threads()
         size = _NUMBERS.get(device.type, _NUMBERS["cuda"]) // (1 + len(simulation.model.faces.ends))
-        size = max(size // 16, 1) * 16 * torch.get_num_threads()
-        runs = []
-        with torch.inference_mode(False), torch.no_grad(), without_autocast():
-            for pieces in zip(*(part.split(size) for part in parts), strict=True):
+        size = max(size // 16, 1) * 16 * threads
+        if apart := _apart(simulation, device):
+            size = min(-(-len(parts[0]) // threads), _lanes())
+        with torch.inference_mode(False):
+            network, schedule = simulation.network(device), self._schedule(device)
+
+        def run(pieces: tuple[Tensor, ...], stop: Event) -> Run:
+            with torch.inference_mode(False), torch.no_grad(), without_autocast():
                 theta = torch.cat([piece.detach().T.double() for piece in pieces]).contiguous()
-                medium = Medium.of(simulation.network(device), theta)
-                runs.append(Run(simulation, self._schedule(device), medium, keep))
-        return runs
+                return Run(simulation, schedule, Medium.of(network, theta), keep, stop)
+
+        return _each(run, list(zip(*(part.split(size) for part in parts), strict=True)), apart)
 
     def __call__(self, *parts: Tensor) -> Tensor:
         """In float64; NaN where there is no solution, or no water."""
+        if (tape := active_tape()) is not None:
+            if tape.solution:
+                return tape.replayed(parts)
+            runs = self.runs(parts, True)
+            size = runs[0].answers.shape[1]
+            tape.solution_of = lambda sample: runs[sample // size].only(sample % size)
+            return _joined(runs)
         trace = tangents.active()
         if trace is None or not any(part.requires_grad for part in parts):
             tracked = torch.is_grad_enabled() and any(part.requires_grad for part in parts)
@@ -64,6 +81,25 @@ class Forward:
         return trace.source(_joined(runs), tangent)
 
 
+def samples_at_once() -> int:
+    """How many of a large model's samples take no longer than a few do."""
+    return _lanes() * torch.get_num_threads()
+
+
+def _lanes() -> int:
+    code = library.installed("float")
+    return code.lanes if code else 1
+
+
+def _apart(simulation: Simulation, device: torch.device) -> bool:
+    """Whether each thread takes samples of its own through all the steps, and waits for none."""
+    return simulation.model.large and device.type == "cpu"
+
+
+def _each(work: Callable[[Any, Event], Any], pieces: list[Any], apart: bool) -> list[Any]:
+    return side_by_side(work, pieces) if apart else [work(piece, Event()) for piece in pieces]
+
+
 def _joined(runs: list[Run]) -> Tensor:
     return torch.cat([run.answers.T for run in runs])
 
@@ -80,13 +116,19 @@ class _Adjoint(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
         """From the second time on, factors are kept as far as there is room for them."""
-        found, room = [], BUDGET / 2
+        room = BUDGET / 2
         sizes = [run.answers.shape[1] for run in ctx.runs]
-        for run, its_weights in zip(ctx.runs, weights.T.split(sizes, 1), strict=True):
+        pairs = list(zip(ctx.runs, weights.T.split(sizes, 1), strict=True))
+        for run, its_weights in pairs:
             pattern = run.network.pattern
             numbers = 2 * pattern.tree.panels.sum() + 6 * len(pattern.links) + 8 * pattern.nodes
             room -= 8 * numbers * its_weights.shape[1] * len(run.schedule.steps)
             run.remembers = room > 0 and ctx.again
-            found.append(run.vjp(its_weights[:, None].contiguous())[:, 0])
         ctx.again = True
+
+        @torch.no_grad()
+        def gradient(pair: tuple[Run, Tensor], stop: Event) -> Tensor:
+            return pair[0].vjps([pair[1][:, None].contiguous()])[0][:, 0]
+
+        found = _each(gradient, pairs, _apart(ctx.runs[0].simulation, weights.device))
         return None, *torch.cat(found, 1).T.split(ctx.sizes, 1)

@@ -17,6 +17,8 @@ from torchsmc.flow.layered.terms import Storage, Term
 
 #: One input of a package: the package's number, and the input's name.
 Input = tuple[int, str]
+#: A large model has at least so many cells, and so many cells times time steps.
+LARGE_CELLS, LARGE_WORK = 10_000, 400_000
 
 
 class Step(NamedTuple):
@@ -100,6 +102,12 @@ class Model:
     positions: np.ndarray | None
     cell_places: Mapping[str, np.ndarray] = field(default_factory=dict)
     adjustments: Mapping[Input, Adjustment] = field(default_factory=dict)
+
+    @property
+    def large(self) -> bool:
+        """Whether a solve takes so long that thousands of them are out of reach."""
+        cells = len(self.cells.top)
+        return cells >= LARGE_CELLS and cells * len(self.steps) >= LARGE_WORK
 
     @property
     def dries(self) -> bool:

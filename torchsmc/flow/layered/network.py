@@ -38,6 +38,7 @@ class Network:
     Attributes:
         pattern: Its links are the `aquifer`'s faces, and then those that only terms have.
         places: For each input of the cells that θ changes, its entry in θ for every cell.
+        spans: The same as slices, for those whose entries lie together.
         is_discharge: Whether a node's value is a discharge, and no head.
         converts: Whether it is a head whose flows cease at its `bottom`.
         rewets: Whether that head can go below its bottom and come back.
@@ -83,6 +84,11 @@ class Network:
         self.places = {
             name: torch.tensor(np.append(places, beyond), device=device)
             for name, places in {"k": np.arange(model.size), **model.cell_places}.items()
+        }
+        self.spans = {
+            name: slice(int(places[0]), int(places[-1]) + 1)
+            for name, places in self.places.items()
+            if places[0] >= 0 and (places.diff() == 1).all()
         }
         self._entries: dict[Term, list[Entries]] = {}
         self._periods: dict[tuple[int, int], Period] = {}

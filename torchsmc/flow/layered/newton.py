@@ -12,7 +12,7 @@ _FIRST_TRY, _POLISH, _MOST = 8, 24, 200
 _UNDAMPED = 7
 #: In one step a water table keeps this share of its height above the cell's bottom, unless that is
 #: less than `_FILM` of the cell. From below the bottom it rises to `_REWETTED` of the cell at most.
-_KEPT, _FILM, _REWETTED = 0.2, 1e-3, 0.1
+KEPT, _FILM, _REWETTED = 0.2, 1e-3, 0.1
 #: Picard's steps, which decide what falls dry, give way to Newton's after so many without that.
 #: At most so many cells are then dried one by one.
 _CALM, _EMPTIED = 8, 30
@@ -28,7 +28,7 @@ def _limited(balance: Balance, x: Tensor, wanted: Tensor) -> Tensor:
     stops = height > (_FILM * thickness).where(rewets, -torch.inf)
     least = bottom.where(network.is_discharge, -torch.inf)
     highest = (bottom + _REWETTED * thickness).where(rewets, torch.inf)
-    lowest = torch.add(bottom, height, alpha=_KEPT).where(stops, least)
+    lowest = torch.add(bottom, height, alpha=KEPT).where(stops, least)
     return wanted.clamp(lowest, highest.where(height <= 0, torch.inf))
 
 

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchsmc._core.tensors import add_at
 from torchsmc.flow.layered.aquifer import Task
-from torchsmc.flow.layered.balance import HOLDS, Balance
+from torchsmc.flow.layered.balance import HOLDS, HOLDS_IN_SINGLE, Balance
 from torchsmc.flow.layered.entries import Entries
 from torchsmc.flow.layered.readout import Counted, Counts
+from torchsmc.linear.columns import add_sparse
 from torchsmc.linear.directed import Directed, NativeLU, TorchLU, add_product
 
 
@@ -37,14 +38,18 @@ class Block(NamedTuple):
     def push(self, into: Tensor, changes: Tensor, transposed: bool = False) -> None:
         """Add its product, or its transpose's, with `changes`."""
         rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
-        add_at(into, rows, self.values[:, None] * changes[columns])
+        add_sparse(into, rows, columns, self.values, changes)
 
 
 class Solved:
-    """The `balance` at its solution `x`, and what the gauges count there."""
+    """The `balance` at its solution `x`, and what the gauges count there.
 
-    def __init__(self, balance: Balance, x: Tensor, counts: Counts) -> None:
-        self.balance, self.x, self.counts = balance, x, counts
+    Its changes are in double precision, or for one sample perhaps in `single`.
+    """
+
+    def __init__(self, balance: Balance, x: Tensor, counts: Counts, single: bool = False) -> None:
+        self.balance, self.x, self.counts, self.single = balance, x, counts, single
+        self._holds = HOLDS_IN_SINGLE if single else HOLDS
         self.network, self.period = balance.network, balance.period
 
     def answers(self, dry: float) -> Tensor:
@@ -150,7 +155,7 @@ class Solved:
             new = self.network.aquifer.stored(balance.medium.properties, self.x)
             for name, before, after in zip(("ss", "sy"), balance.stored, new, strict=False):
                 slopes |= {name: (before - after) * balance.storing} if name in places else {}
-        return slopes
+        return {name: slope.float() for name, slope in slopes.items()} if self.single else slopes
 
     @cached_property
     def _matrix(self) -> Directed:
@@ -158,7 +163,7 @@ class Solved:
 
     @cached_property
     def _factors(self) -> NativeLU | TorchLU:
-        return self.balance.factors(self._matrix, keep=True)
+        return self.balance.factors(self._matrix, keep=True, single=self.single)
 
     def _push(self, of: str, into: Tensor, transposed: bool = False, **sides: Tensor) -> None:
         for by, other in sides.items():
@@ -179,7 +184,7 @@ class Solved:
         loads = gain if self._supplied is None else gain.clone()
         if any(of == "level" for of, _ in self._blocks):
             self._push("level", levels := torch.zeros_like(gain), theta=change.theta, old=old)
-            loads.add_(levels, alpha=HOLDS)
+            loads.add_(levels, alpha=self._holds)
         x = self._factors.solve(loads)
         gauges = x.new_zeros(self.counts.size, *x.shape[1:])
         self._push("gauge", gauges, theta=change.theta, old=old, x=x)
@@ -204,7 +209,7 @@ class Solved:
             add_product(on_x, links, self._matrix, on_gain, -1, transposed=True)
         adjoint = self._factors.solve(on_x, transposed=True)
         if any(of == "level" for of, _ in self._blocks):
-            self._push("level", adjoint * HOLDS, True, theta=total.theta, old=old)
+            self._push("level", adjoint * self._holds, True, theta=total.theta, old=old)
         adjoint = adjoint if on_gain is None else adjoint.add_(on_gain)
         self._push("gain", adjoint, True, theta=total.theta, old=old)
         for name, matrix in self._by_conductivity.items():

@@ -1,14 +1,13 @@
-"""A batch's run through a model's time steps, with its tangents and its adjoint."""
+"""Solving a model's time steps in turn, for a batch."""
 
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc._core.tensors import CPU, add_at
+from torchsmc._core.tensors import CPU
 from torchsmc.flow.layered import newton
 from torchsmc.flow.layered.aquifer import Task
 from torchsmc.flow.layered.balance import Balance, Setting
@@ -16,11 +15,7 @@ from torchsmc.flow.layered.chord import Chord, Plan
 from torchsmc.flow.layered.medium import Medium
 from torchsmc.flow.layered.model import Model
 from torchsmc.flow.layered.network import Network
-from torchsmc.flow.layered.readout import Counts, Readout
-from torchsmc.flow.layered.sensitivity import Change, Solved
-
-#: Tangents are taken for so many directions at once that the nodes' are about this many numbers.
-_TANGENT_NUMBERS = 2**20
+from torchsmc.flow.layered.relaxed_chord import RelaxedChord
 
 
 class State(NamedTuple):
@@ -34,12 +29,18 @@ class Simulation:
     """Runs `model`, until Newton's steps are below `tolerance`.
 
     Their error is then of the order of its square, over a saturated thickness. That of the chord
-    method is a hundredth of it.
+    method is a hundredth of it, and that of a large model's relaxed chord method under a half.
+
+    Attributes:
+        relaxes: Whether it uses that method, which needs no guide.
     """
 
     def __init__(self, model: Model, tolerance: float) -> None:
         self.model, self.tolerance = model, tolerance
         self.network = cache(lambda device: Network(model, device))
+        self.relaxes = (
+            model.large and not model.dries and len(model.nodes.start) == len(model.cells.top)
+        )
         self._guides: list[State] = []
         self._extras: list[Tensor] = []
         self._plans: list[Plan] = []
@@ -51,6 +52,8 @@ class Simulation:
 
     def guide_by(self, theta: Tensor) -> bool:
         """Let every run's iterations start from the solution for one θ; say whether it has one."""
+        if self.relaxes:
+            return True
         self._guides, self._plans = [], []
         states = list(self.states(medium := Medium.of(self.network(CPU), theta[:, None])))
         if not states[-1].x.isfinite().all():
@@ -93,6 +96,7 @@ class Simulation:
         """Step by step."""
         device, state = medium.k.device, State(medium.start(), None)
         before, chord = State(medium.network.start, None), Chord(self.tolerance)
+        relaxed = RelaxedChord(medium.network, self.tolerance) if self.relaxes else None
         for number in range(len(self.model.steps)):
             guess, dry = None, state.dry
             if self._guides:
@@ -104,6 +108,9 @@ class Simulation:
                     guess = None
                 before = guide
             balance = Balance(self.setting(number, device), medium, state.x, dry)
+            if relaxed and dry is None and not (balance.step.steady or balance.period.linear):
+                yield (state := State(relaxed.solved(balance), None))
+                continue
             if (
                 guess is None
                 or dry is not None
@@ -125,118 +132,3 @@ class Simulation:
 
 def _count(dry: Tensor | None) -> int:
     return 0 if dry is None else int(dry.sum())
-
-
-class Schedule:
-    """For the start and each step that a `readout` needs: which answers, places and shares.
-
-    Attributes:
-        counts: For each of those steps, what its gauges count.
-    """
-
-    def __init__(self, readout: Readout, network: Network) -> None:
-        model, self.size, self.dry = network.model, len(readout.places), readout.dry
-        ends, _, steady, *_ = map(np.array, zip(*model.steps, strict=True))
-        table = readout.shares(ends, steady, model.size)
-        cuts = table.indptr[1 : table.indptr.argmax()]
-        columns = (table.indices.astype(int), readout.places[table.indices], table.data[:, None])
-        pieces = (
-            [torch.tensor(piece, device=network.device) for piece in np.split(column, cuts)]
-            for column in columns
-        )
-        self.start, *self.steps = zip(*pieces, strict=True)
-        counts = cache(lambda period, gauged: Counts(network, period, readout.gauges * gauged))
-        self.counts = [
-            counts(network.period(step), bool((places >= model.size).any()))
-            for step, (_, places, _) in zip(model.steps, self.steps, strict=False)
-        ]
-
-
-class Run:
-    """A batch that has been solved. Unless told to `keep` its heads, it has no derivatives.
-
-    Attributes:
-        answers: `[m, batch]`.
-        remembers: Whether to keep each step's factors from one derivative to the next.
-    """
-
-    def __init__(
-        self, simulation: Simulation, schedule: Schedule, medium: Medium, keep: bool
-    ) -> None:
-        self.simulation, self.schedule, self.medium = simulation, schedule, medium
-        self.network, self.remembers = medium.network, False
-        self.answers = medium.k.new_zeros(schedule.size, medium.k.shape[1])
-        self._states = {-1: State(medium.start(), None)}
-        self._solved: dict[int, Solved] = {}
-        rows, places, shares = schedule.start
-        self.answers[rows] += shares * self._states[-1].x[places]
-        steps = zip(schedule.steps, simulation.states(medium), strict=False)
-        for number, ((rows, places, shares), state) in enumerate(steps):
-            self._states[number] = state
-            if len(rows):
-                self.answers[rows] += shares * self._step(number).answers(schedule.dry)[places]
-            if not keep:
-                del self._states[number - 1]
-
-    def _step(self, number: int) -> Solved:
-        if (solved := self._solved.get(number)) is None:
-            (x, dry), old = self._states[number], self._states[number - 1].x
-            balance = Balance(self.simulation.setting(number, x.device), self.medium, old, dry)
-            solved = Solved(balance, x, self.schedule.counts[number])
-        if self.remembers:
-            self._solved[number] = solved
-        return solved
-
-    def jvp(self, theta: Tensor) -> Tensor:
-        """The answers' tangents `[m, directions, batch]`, for those of θ."""
-        network, (count, batch) = self.network, (theta.shape[1], self.answers.shape[1])
-        size, cells = (
-            max(_TANGENT_NUMBERS // (network.size * batch) // 4 * 4, 4),
-            network.model.size,
-        )
-        total = self.answers.new_zeros(len(self.answers), count, batch)
-        changes, olds = [], []
-        for piece, own in zip(theta.split(size, 1), total.split(size, 1), strict=True):
-            piece = torch.cat([piece, torch.zeros_like(piece[:1])])
-            changes.append(
-                Change(piece, {n: piece[places] for n, places in network.places.items()})
-            )
-            olds.append(piece.new_zeros(network.size, *piece.shape[1:]))
-            olds[-1][: network.cells] = changes[-1].cells.get("strt", 0)
-            rows, places, shares = self.schedule.start
-            own[rows] += shares[..., None] * olds[-1][places]
-        for number, (rows, places, shares) in enumerate(self.schedule.steps):
-            solved, gauged = self._step(number), places >= cells
-            for index, own in enumerate(total.split(size, 1)):
-                olds[index], gauges = solved.jvp(changes[index], olds[index])
-                moved = olds[index][places.clamp(max=cells - 1)]
-                moved[gauged] = gauges[places[gauged] - cells]
-                own[rows] += shares[..., None] * moved
-        return total
-
-    def vjp(self, weights: Tensor) -> Tensor:
-        """The gradients `[θ, columns, batch]` of Σ `weights` `[m, columns, batch]` × `answers`."""
-        network, cells = self.network, self.network.model.size
-
-        def zeros(rows: int) -> Tensor:
-            return weights.new_zeros(rows, *weights.shape[1:])
-
-        total = Change(
-            zeros(len(self.medium.theta)), {n: zeros(network.cells) for n in network.places}
-        )
-        on_x = zeros(network.size)
-        for number, (rows, places, shares) in reversed(list(enumerate(self.schedule.steps))):
-            solved, gauged = self._step(number), places >= cells
-            on_gauges, given = zeros(solved.counts.size), shares[..., None] * weights[rows]
-            add_at(on_x, places[~gauged], given[~gauged])
-            add_at(on_gauges, places[gauged] - cells, given[gauged])
-            on_x = solved.vjp(on_x, on_gauges, total)
-        rows, places, shares = self.schedule.start
-        add_at(on_x, places, shares[..., None] * weights[rows])
-        for name, gradient in total.cells.items():
-            add_at(
-                total.theta,
-                network.places[name],
-                on_x[: network.cells] if name == "strt" else gradient,
-            )
-        return total.theta[:-1]

@@ -3,10 +3,14 @@
 #include "lanes.h"
 #include "tree.h"
 #include "factorise.h"
+#define ENTRY vec
+#define NAMED(name) name
 #include "substitute.h"
 #include "directed.h"
 #include "product.h"
+#include "columns.h"
 #include "../../flow/layered/c/aquifer.h"
+#include "../../flow/layered/c/relax.h"
 
 enum { SOLVE, TRANSPOSED, PUSH, PULL };
 

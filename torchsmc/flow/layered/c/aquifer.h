@@ -58,6 +58,28 @@ UNROLLED mask dry_at(const AquiferJob *job, int64_t at, int count) {
     return flags > 0;
 }
 
+/* A face's flow from `a` to `b`, and its derivatives: `forth` by a's head, minus `back` by b's. */
+typedef struct {
+    vec flow, forth, back, share;
+} Face;
+
+UNROLLED Face face_between(const Water *a, const Water *b, int law, vec conductance, vec share) {
+    const vec drop = a->head - b->head;
+    vec one = all(0), other = all(0);
+    if (law == UPSTREAM) {
+        one = choose(drop > 0, conductance * drop * a->slope, all(0));
+        other = choose(drop > 0, all(0), conductance * drop * b->slope);
+        conductance *= choose(drop > 0, a->saturation, b->saturation);
+    } else if (law == SERIES) {
+        const vec s = choose(a->saturation < 0, all(1), a->saturation);
+        const vec t = choose(b->saturation < 0, all(1), b->saturation);
+        const vec inverse = 1 / (share * t + (1 - share) * s), steep = conductance * drop * inverse * inverse;
+        one = steep * share * t * t * a->slope, other = steep * (1 - share) * s * s * b->slope;
+        conductance *= s * t * inverse, share *= t * inverse;
+    }
+    return (Face){conductance * drop, conductance + one, conductance - other, share};
+}
+
 UNROLLED void aquifer_group(const AquiferJob *job, int64_t first, int count, Water *water) {
     const int64_t task = job->task, samples = job->samples;
     vec compressed, drained;
@@ -85,26 +107,14 @@ UNROLLED void aquifer_group(const AquiferJob *job, int64_t first, int count, Wat
     for (int64_t face = 0, at = first; face < job->faces; face++, at += samples) {
         Water *a = water + job->ends[face], *b = water + job->ends[job->faces + face];
         const int law = job->laws[face];
-        const vec drop = a->head - b->head;
-        vec conductance = load(job->conductance + at, count), share = all(0), one = all(0), other = all(0);
+        vec conductance = load(job->conductance + at, count), share = all(0);
         if (job->dry) conductance = choose((a->saturation < 0) | (b->saturation < 0), all(0), conductance);
         if (law == SERIES || task == BY_CONDUCTIVITY) share = load(job->share + at, count);
-        if (law == UPSTREAM) {
-            one = choose(drop > 0, conductance * drop * a->slope, all(0));
-            other = choose(drop > 0, all(0), conductance * drop * b->slope);
-            conductance *= choose(drop > 0, a->saturation, b->saturation);
-        } else if (law == SERIES) {
-            const vec s = choose(a->saturation < 0, all(1), a->saturation);
-            const vec t = choose(b->saturation < 0, all(1), b->saturation);
-            const vec inverse = 1 / (share * t + (1 - share) * s), steep = conductance * drop * inverse * inverse;
-            one = steep * share * t * t * a->slope, other = steep * (1 - share) * s * s * b->slope;
-            conductance *= s * t * inverse, share *= t * inverse;
-        }
-        const vec flow = conductance * drop;
-        a->gain -= flow, b->gain += flow;
+        const Face f = face_between(a, b, law, conductance, share);
+        a->gain -= f.flow, b->gain += f.flow;
         if (task == GAIN) continue;
-        store(job->forth + at, task == BY_CONDUCTIVITY ? flow * share : conductance + one, count);
-        store(job->back + at, task == BY_CONDUCTIVITY ? flow * (share - 1) : conductance - other, count);
+        store(job->forth + at, task == BY_CONDUCTIVITY ? f.flow * f.share : f.forth, count);
+        store(job->back + at, task == BY_CONDUCTIVITY ? f.flow * (f.share - 1) : f.back, count);
     }
     for (int64_t cell = 0; cell < job->cells; cell++) store(job->gain + cell * samples + first, water[cell].gain, count);
 }
