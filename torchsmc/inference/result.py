@@ -121,7 +121,7 @@ def outcome(sampler: Sampler, everywhere: bool) -> tuple[State, Particles]:
             "components": 1,
             "pareto_k": None,
         }
-        state = replace(state, stages=[stage], findings=[rung.finding], **facts)
+        state = replace(state, stages=[stage], findings=[rung.finding, *rung.further], **facts)
         state.log_evidence, state.log_evidence_error = rung.log_evidence, nan
         return state, rung.particles
     assert population is not None

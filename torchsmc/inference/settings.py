@@ -35,6 +35,8 @@ class Settings:
     time: float | None = None
     #: An earlier result's coordinates, from which the linearised start descends.
     earlier: torch.Tensor | None = None
+    #: The solves that the caller makes of the result within `time`: for each sample, and besides.
+    solves_afterwards: tuple[float, float] = (0, 0)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", whole("particles", self.particles, 4))

@@ -15,9 +15,13 @@ EARLIER = "saved by an earlier release"
 
 
 def fingerprint(
-    name: str, target: Target, device: torch.device, dtype: torch.dtype
+    name: str, target: Target, device: torch.device, dtype: torch.dtype, solves: bool = True
 ) -> dict[str, Any]:
-    """Checksums of a model's tensors, and its values at two points, which no closure hides."""
+    """Checksums of a model's tensors, and its values at two points, which no closure hides.
+
+    A large model `solves` nothing for that. It has a `checksum` of its own, and the values are
+    those that made-up predictions would give.
+    """
     marks: dict[str, Any] = {}
     for role, part in ((f"{name}'s prior", target.prior), (name, target.likelihood)):
         modules = part.named_modules(remove_duplicate=False) if isinstance(part, nn.Module) else ()
@@ -44,6 +48,12 @@ def fingerprint(
                 )
     steps = torch.arange(1, 2 * target.prior.dim + 1, dtype=torch.float64, device=CPU)
     probes = (steps.square().sin().view(2, -1) / 2).to(device, dtype)
+    if not solves:
+        whole: Any = target.likelihood
+        made_up = whole.data.to(device) + steps[: len(probes), None].to(device)
+        density = whole.log_density(made_up, target.prior(probes))
+        own = [each.checksum for each in whole.modules() if hasattr(each, "checksum")]
+        return marks | {"model": {"checksum": own}, "noise": {"values": density.tolist()}}
     quiet = Target(target.prior, target.likelihood, 2, target.ranks, lambda *_: None, exact=False)
     marks[f"{name}'s values"] = {"values": quiet.evaluate(probes).log_likelihood.tolist()}
     return marks

@@ -10,6 +10,7 @@ from typing import Any
 
 from torchsmc._core.errors import InputError
 from torchsmc.inference.kernels.names import name_of
+from torchsmc.inference.large.solves import large_batch
 from torchsmc.inference.runtime.fingerprints import EARLIER, differences, fingerprint
 from torchsmc.inference.runtime.saved_run import SavedRun
 from torchsmc.inference.settings import DESCENTS
@@ -42,7 +43,7 @@ def terminable() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
+def _describe(sampler: Sampler, seed: int, saved: dict[str, Any]) -> dict[str, Any]:
     settings = sampler.settings
     kernel: Any = settings.kernel
     options = vars(kernel) if dataclasses.is_dataclass(kernel) else {}
@@ -71,7 +72,10 @@ def _describe(sampler: Sampler, seed: int) -> dict[str, Any]:
         description["chains"] = settings.chains
     for name, target in (("likelihood", sampler.target), ("surrogate", sampler.surrogate.given)):
         if target is not None:
-            description |= fingerprint(name, target, settings.device, settings.dtype)
+            # A run is known again in the way that it was first described.
+            solves = f"{name}'s values" in saved if saved else not sampler.fitting
+            solves = solves or not large_batch(target.likelihood)
+            description |= fingerprint(name, target, settings.device, settings.dtype, solves)
     return description
 
 
@@ -92,7 +96,7 @@ def run_saved(
     saved = store.load(sampler.settings.device)
     if saved and not seed_given:
         seed = saved.description["seed"]
-    description = _describe(sampler, seed)
+    description = _describe(sampler, seed, saved.description if saved else {})
     changes = differences(saved.description, description) if saved else []
     if saved and changes and _has_a_new_twin(sampler, saved.description, changes):
         text = (

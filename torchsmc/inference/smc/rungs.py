@@ -30,11 +30,15 @@ NAMES = {1: "Laplace approximation", 2: "RML"}
 
 
 class Rung(NamedTuple):
-    """Samples in the prior's coordinates, the `number` of their rung, and Laplace's evidence."""
+    """Samples in the prior's coordinates, the `number` of their rung, and Laplace's evidence.
+
+    A large model's have `further` findings.
+    """
 
     particles: Particles
     number: int
     log_evidence: float
+    further: tuple[Finding, ...] = ()
 
     @property
     def finding(self) -> Finding:

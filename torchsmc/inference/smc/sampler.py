@@ -4,12 +4,15 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc.inference.kernels.names import is_built_in
+from torchsmc.inference.large.fitting import Fitting
+from torchsmc.inference.large.solves import large_batch
 from torchsmc.inference.particles import Particles
 from torchsmc.inference.references.base import Reference
 from torchsmc.inference.references.laplace import laplace_map
@@ -32,6 +35,8 @@ from torchsmc.priors import Prior
 
 #: Every rank must get some of the fewest particles that are ever drawn at once.
 _FEWEST_EACH = 4
+#: A large model's exact samples are not begun without time for so many solves of each.
+_EXACT_SOLVES = 400
 
 
 class Sampler(Context):
@@ -40,6 +45,7 @@ class Sampler(Context):
     Attributes:
         population: None until the first particles have been drawn.
         rung: The approximate samples that stand in if the time runs out.
+        fitting: What makes those, if the model is large.
         on_evaluations: Called whenever the exact or the cheap model has answered.
     """
 
@@ -68,17 +74,23 @@ class Sampler(Context):
             model.allow = self._allow
         if choice.wants_linearised(settings, target):
             self.state.start = Linearised.name
+        limited = math.isfinite(deadline) and surrogate is None and ranks.size == 1
+        self.fitting = (
+            Fitting(target, settings, deadline) if limited and large_batch(likelihood) else None
+        )
 
     def tensors(self) -> dict[str, Tensor]:
         """What a saved run needs beside the state, the particles and the generator."""
         finished = self.state.log_evidence is not None
-        return self.reference.tensors() | ({} if finished or not self.rung else self.rung.tensors())
+        approximate = None if finished else self.fitting or self.rung
+        return self.reference.tensors() | (approximate.tensors() if approximate else {})
 
     def restore(
         self, state: State, particles: Particles | None, tensors: dict[str, Tensor]
     ) -> None:
         """Take up a saved state, which has all the particles."""
         self.state, self.rung = state, rungs.Rung.restored(tensors)
+        (self.fitting or Fitting(self.target, self.settings, 0)).restore(tensors)
         if tensors:
             self.reference = choice.restored(self, tensors)
         if particles is not None:
@@ -88,6 +100,8 @@ class Sampler(Context):
     def run(self, observer: Callable[[], None]) -> None:
         """Go on from the present state; `observer` is called at each whole state."""
         with suppress(OutOfTime):
+            if self.fitting and self.state.log_evidence is None:
+                self._fit(self.fitting, observer)
             while self.state.log_evidence is None:
                 if math.isfinite(self.deadline) and self._watch_the_clock():
                     observer()
@@ -101,6 +115,19 @@ class Sampler(Context):
                     self._announce_the_stages()
                 self.state.saves += 1
                 observer()
+
+    def _fit(self, fitting: Fitting, observer: Callable[[], None]) -> None:
+        """A large model's rung comes first, and the exact samples only if they are within reach."""
+        self.state.announce(fitting.activity, 0)
+        while fitting.advance(self.generator):
+            self.state.announce(fitting.activity, fitting.solves_left(0))
+            self.state.saves += 1
+            observer()
+        particles, log_evidence, found = fitting.outcome()
+        particles = replace(particles, coordinates=particles.coordinates.to(self.settings.dtype))
+        self.rung, self._climbed = rungs.Rung(particles, 2, log_evidence, tuple(found)), True
+        if fitting.solves_left(len(particles)) < _EXACT_SOLVES * self.settings.particles:
+            raise OutOfTime
 
     def _start(self) -> Population | Unsuitable | None:
         self.surrogate.try_out(self.state, self.generator)

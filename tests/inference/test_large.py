@@ -1,0 +1,160 @@
+"""A large model's approximate samples, against closed forms and against the exact sampler."""
+
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import torchsmc
+from torchsmc import SamplingWarning
+from torchsmc.inference.large import descent, fitting
+from torchsmc.inference.smc import sampler
+
+
+class Large(nn.Module):
+    """Data that see `informed` directions of the unknowns, perhaps through a `bend`."""
+
+    large_batch = 100
+
+    def __init__(self, data=60, unknowns=90, informed=12, bend=0.0):
+        super().__init__()
+        generator = torch.Generator().manual_seed(0)
+        left, right = (
+            torch.linalg.qr(torch.randn(size, informed, generator=generator).double()).Q
+            for size in (data, unknowns)
+        )
+        self.matrix = left * torch.logspace(1, -0.5, informed).double() @ right.T
+        self.bend, self.fails_above, self.calls, self.stops_at = bend, math.inf, 0, None
+        self.truth = torch.randn(unknowns, generator=generator).double()
+        self.errors = torch.randn(data, generator=generator).double()
+
+    def forward(self, values):
+        self.calls += 1
+        if self.calls == self.stops_at:
+            raise KeyboardInterrupt
+        x = values["x"] if isinstance(values, dict) else values
+        found = (x + self.bend * x.square()) @ self.matrix.T.to(x)
+        return found.where(x[:, -1:] < self.fails_above, torch.nan)
+
+    def problem(self, noise=0.3):
+        data = self(self.truth[None])[0] + noise * self.errors
+        prior = torchsmc.GaussianPrior(torch.zeros(len(self.truth)), 1)
+        return prior, torchsmc.GaussianLikelihood(self, data, noise)
+
+
+@pytest.fixture(autouse=True)
+def exact_is_out_of_reach(monkeypatch):
+    monkeypatch.setattr(sampler, "_EXACT_SOLVES", math.inf)
+
+
+def closed_form(model, data, noise):
+    scatter = model.matrix @ model.matrix.T + noise**2 * torch.eye(len(data))
+    gain = torch.linalg.solve(scatter, model.matrix).T
+    evidence = torch.distributions.MultivariateNormal(0 * data, scatter).log_prob(data)
+    return gain @ data, torch.eye(len(gain)) - gain @ model.matrix, float(evidence)
+
+
+def assert_drawn_from(samples, mean, covariance):
+    variances, axes = torch.linalg.eigh(covariance)
+    white, count = (samples - mean) @ axes / variances.sqrt(), len(samples)
+    assert white.mean(0).abs().max() < 4.5 / count**0.5
+    assert (white.var(0) - 1).abs().max() < 4.5 * (2 / count) ** 0.5
+
+
+@pytest.mark.parametrize("first_rank", [192, 8])
+def test_a_linear_models_samples_are_its_posteriors(monkeypatch, first_rank):
+    """From too low a rank, the rank must grow until it holds all that the data inform."""
+    monkeypatch.setattr(descent, "_FIRST", first_rank)
+    monkeypatch.setattr(descent, "_GROWTH", first_rank)
+    prior, likelihood = (model := Large()).problem()
+    posterior = torchsmc.sample(prior, likelihood, particles=2000, time=600, seed=0)
+    mean, covariance, evidence = closed_form(model, likelihood.data, 0.3)
+    assert_drawn_from(posterior.samples, mean, covariance)
+    assert posterior.log_evidence == pytest.approx(evidence, abs=0.05)
+    assert not posterior.exact and posterior.diagnostics.keys() == {"rung-2", "low-rank"}
+    assert "keep the prior" not in posterior.diagnostics["low-rank"]
+    assert posterior.exact_evaluations < 2100
+    torch.testing.assert_close(posterior.log_likelihood, likelihood(posterior.samples))
+
+
+def test_a_rank_that_is_cut_is_said(monkeypatch):
+    monkeypatch.setattr(descent, "_MOST", 6)
+    with pytest.warns(SamplingWarning, match="fit the data badly"):
+        posterior = torchsmc.sample(*Large().problem(), particles=100, time=600, seed=0)
+    assert "in the others the samples keep the prior" in posterior.diagnostics["low-rank"]
+
+
+def test_a_curved_models_samples_are_near_the_exact_ones():
+    prior, likelihood = Large(bend=0.1).problem()
+    ours = torchsmc.sample(prior, likelihood, particles=500, time=600, seed=0)
+    exact = torchsmc.sample(prior, likelihood, seed=0)
+    assert exact.exact and not ours.exact
+    assert ((ours.mean - exact.mean) / exact.std).square().mean().sqrt() < 0.15
+    assert (ours.std / exact.std).log().abs().max() < 0.25
+    assert ours.log_likelihood.mean() == pytest.approx(exact.log_likelihood.mean(), abs=1.5)
+
+
+def test_an_unknown_noise_is_where_the_evidence_is_highest():
+    model = Large(data=300)
+    (field, known), level = model.problem(), torchsmc.LogNormalPrior(2.0, 1.2)
+    likelihood = torchsmc.GaussianLikelihood(model, known.data, lambda values: values["noise"])
+    prior = torchsmc.JointPrior(x=field, noise=level)
+    posterior = torchsmc.sample(prior, likelihood, particles=400, time=600, seed=0)
+    z = torch.linspace(-2, -1.2, 81, dtype=torch.float64)
+    logs = [closed_form(model, known.data, float(noise))[2] for noise in level(z[:, None])]
+    weights = (torch.tensor(logs) - z.square() / 2).softmax(0).double()
+    mean, std = weights @ z, (weights @ (z - weights @ z).square()).sqrt()
+    found = posterior.coordinates[:, 0]
+    assert abs(found.mean() - mean) < 0.4 * std and 0.8 < found.std() / std < 1.15
+    assert "noise-estimated" in posterior.diagnostics
+
+
+def test_samples_without_a_solution_are_counted_and_left_out():
+    prior, likelihood = (model := Large()).problem()
+    model.fails_above = 1.0
+    with pytest.warns(SamplingWarning, match=r"\d+ of 200 samples had no solution"):
+        posterior = torchsmc.sample(prior, likelihood, particles=200, time=600, seed=0)
+    assert posterior.failed_evaluations >= 200 - len(posterior.samples) > 5
+    assert posterior.predictions.isfinite().all()
+
+
+@pytest.mark.parametrize("stops_at", [2, 4, 6, -1])
+def test_a_run_that_is_stopped_goes_on_to_the_same_samples(tmp_path, stops_at):
+    prior, likelihood = (model := Large(bend=0.1)).problem()
+    settings = {"particles": 200, "time": 600, "seed": 0}
+    model.calls = 0
+    whole = torchsmc.sample(prior, likelihood, **settings)
+    calls, model.calls = model.calls, 0
+    model.stops_at = stops_at % calls
+    with pytest.raises(KeyboardInterrupt):
+        torchsmc.sample(prior, likelihood, checkpoint=tmp_path, **settings)
+    resumed = torchsmc.sample(prior, likelihood, checkpoint=tmp_path, **settings)
+    torch.testing.assert_close(resumed.samples, whole.samples, atol=1e-9, rtol=0)
+    assert model.calls <= calls + 2
+    other = torchsmc.GaussianLikelihood(model, likelihood.data, 0.4)
+    with pytest.raises(torchsmc.InputError, match="noise changed"):
+        torchsmc.sample(prior, other, checkpoint=tmp_path, **settings)
+
+
+def test_the_time_decides_how_many_samples_there_are_and_more_time_adds_some(tmp_path, monkeypatch):
+    """By a clock on which each solve takes a second."""
+    prior, likelihood = (model := Large(bend=0.1)).problem()
+    clock, model.large_batch = [0.0], 16
+    model.register_forward_hook(
+        lambda _, given, found: clock.append(clock.pop() + len(found) * (not found.requires_grad))
+    )
+    monkeypatch.setattr(fitting.time, "monotonic", lambda: clock[0])
+    first = torchsmc.sample(prior, likelihood, time=600, seed=0, checkpoint=tmp_path)
+    # In a curved model, a sample needs two solves at least.
+    assert 100 <= len(first.samples) < 300 and 500 < clock[0] <= 600
+    second = torchsmc.sample(prior, likelihood, time=600, checkpoint=tmp_path)
+    assert len(second.samples) > len(first.samples) + 80 and clock[0] <= 1200
+
+
+def test_with_time_enough_it_goes_on_to_the_exact_samples(monkeypatch):
+    monkeypatch.setattr(sampler, "_EXACT_SOLVES", 4)
+    prior, likelihood = (model := Large()).problem()
+    posterior = torchsmc.sample(prior, likelihood, time=600, seed=0)
+    assert posterior.exact
+    assert_drawn_from(posterior.samples, *closed_form(model, likelihood.data, 0.3)[:2])
