@@ -33,8 +33,11 @@ class Reach(NamedTuple):
         return (self.fit.observed - self.fit.predicted) / np.hypot(self.fit.spread, self.fit.noise)
 
 
-def prior_reach(problem: Problem) -> tuple[list[Reach], int]:
-    """For each table; and how many draws had a solution. A twin stands in for MODFLOW."""
+def prior_reach(problem: Problem) -> tuple[list[Reach], int, float]:
+    """For each table; how many draws had a solution; and the seconds that each draw took.
+
+    A twin stands in for MODFLOW.
+    """
     likelihood: Any = problem.surrogate.likelihood if problem.surrogate else problem.likelihood
     generator, began, tables = (
         torch.Generator().manual_seed(0),
@@ -47,9 +50,9 @@ def prior_reach(problem: Problem) -> tuple[list[Reach], int]:
         values = problem.prior.sample(max(drawn, _FEWEST), generator)
         noise = torch.cat([table.noise.of_each(values) for table in problem.data], 1)
         tables.append(torch.stack([likelihood.predict(values).double(), noise.double()], 1))
-    table = torch.cat(tables)
+    table, seconds = torch.cat(tables), (time.monotonic() - began) / drawn
     if len(table := table[table[:, 0].isfinite().all(1)]) < 2:
-        return [], len(table)
+        return [], len(table), seconds
     predicted, noise = table.unbind(1)
     columns = [
         predicted.mean(0),
@@ -58,10 +61,11 @@ def prior_reach(problem: Problem) -> tuple[list[Reach], int]:
         *predicted.aminmax(dim=0),
     ]
     parts = torch.stack(columns).split([len(each.values) for each in problem.data], 1)
-    return [
+    reaches = [
         Reach(DataFit(each.observation, each.values, *part[:3].numpy()), *part[3:].numpy())
         for each, part in zip(problem.data, parts, strict=True)
-    ], len(table)
+    ]
+    return reaches, len(table), seconds
 
 
 def in_words(reaches: list[Reach], draws: int) -> tuple[str, list[str]]:

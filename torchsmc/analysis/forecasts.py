@@ -21,8 +21,8 @@ from torchsmc.problem.observations import HEAD, Observation
 from torchsmc.problem.parameters import FIELD, Parameters
 from torchsmc.problem.questions import Forecast, Questions, Scenario
 
-#: The prior is drawn so many times at most.
-_PRIOR = 400
+#: The prior is drawn so many times at most; and for a large model, the second number.
+_PRIOR, _LARGE_PRIOR = 400, 64
 #: So many samples are solved at a time, unless their readings are more than the second number.
 _CHUNK, _NUMBERS = 250, 2**23
 #: A parameter's share is that of so many leading coordinates at most.
@@ -64,6 +64,21 @@ class Answer(NamedTuple):
         return found | {"samples": int((~np.isnan(self.samples)).sum())}
 
 
+class Series(NamedTuple):
+    """What a forecast over a span is taken from: `samples` and `prior` at each of the `times`."""
+
+    times: np.ndarray
+    samples: np.ndarray
+    prior: np.ndarray
+
+    def statistics(self) -> dict[str, np.ndarray]:
+        """The columns of `forecast_series.csv`."""
+        pairs = zip(self.samples.T, self.prior.T, strict=True)
+        rows = [Answer(*pair, "", "", None).statistics() for pair in pairs]
+        names = [p + n for p in ("", "prior_") for n in ("mean", "std", "lower", "upper")]
+        return {"time": self.times} | {n: np.array([row[n] for row in rows]) for n in names}
+
+
 @dataclass
 class Answers:
     """What `forecast` finds.
@@ -76,6 +91,7 @@ class Answers:
         sources: For each forecast, the share of its variance that is due to each parameter's prior,
             and to the errors of each well's or gauge's data.
         warnings: Of scenarios that failed on some samples.
+        series: For each forecast over a span of time, its readings at the end of each time step.
     """
 
     forecasts: dict[str, Answer] = field(default_factory=dict)
@@ -84,6 +100,7 @@ class Answers:
     worth: dict[str, DataWorth] = field(default_factory=dict)
     sources: dict[str, dict[tuple[str, str], float]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    series: dict[str, Series] = field(default_factory=dict)
 
 
 def forecast(problem: Problem, posterior: Posterior) -> Answers:
@@ -105,9 +122,8 @@ def answer(problem: Problem, posterior: Posterior) -> Answers:
     questions, found = problem.questions, Answers()
     assert questions is not None and isinstance(problem.prior, Parameters)
     points, generator = posterior.coordinates.cpu().double(), torch.Generator().manual_seed(0)
-    prior = torch.randn(
-        (min(len(points), _PRIOR), points.shape[1]), dtype=points.dtype, generator=generator
-    )
+    count = min(len(points), _LARGE_PRIOR if questions.scenarios[0].model.large else _PRIOR)
+    prior = torch.randn((count, points.shape[1]), dtype=points.dtype, generator=generator)
     after, before = (
         _Runs(problem.prior, questions, points, True),
         _Runs(problem.prior, questions, prior, False),
@@ -116,6 +132,8 @@ def answer(problem: Problem, posterior: Posterior) -> Answers:
         samples = after.value(each)
         own = (samples.numpy(), before.value(each).numpy(), each.text, each.unit, each.threshold)
         found.forecasts[each.name] = Answer(*own)
+        if each.has_series and (times := each.quantity.observation.times) is not None:
+            found.series[each.name] = Series(times, after.series(each), before.series(each))
         if lost := int(samples.isinf().sum()):
             found.warnings.append(
                 f"In {lost} samples no particle arrives, so {each.name} is infinite there. Its "
@@ -138,6 +156,17 @@ def answer(problem: Problem, posterior: Posterior) -> Answers:
             if (samples.isfinite() & heads.isfinite().all(1)).sum() > 2:
                 found.worth[name] = data_worth(samples, heads, noise)
     return found
+
+
+def solves_needed(questions: Questions) -> tuple[int, int]:
+    """For a large model's answers: how many for each of the posterior's samples, and besides."""
+    asked = {each.scenario for each in questions.forecasts}
+    asked |= {
+        own for each in questions.forecasts if each.before and (own := each.scenario.baseline)
+    }
+    mapped = [each for each in questions.scenarios if each.has_drawdown]
+    maps = sum(2 * each.model.affordable([each.model.heads]) for each in mapped if each.model.heads)
+    return len(asked) + bool(questions.candidates), _LARGE_PRIOR * len(asked) + maps
 
 
 def _spread_out(count: int) -> Tensor:
@@ -172,12 +201,13 @@ class _Runs:
             cut for cut in cuts if cut <= max((count for _, count, _ in batches), default=0)
         )
         periods = [each.times for each in questions.scenarios]
+        redrawn = [each.redrawn for each in questions.scenarios]
         for first, last in pairwise(ends):
             rows, read = order[first:last], dict[Key, Tensor]()
             values = dict(
                 zip(
                     questions.scenarios,
-                    carried(prior, points[rows], periods, generator),
+                    carried(prior, points[rows], periods, generator, redrawn),
                     strict=True,
                 )
             )
@@ -261,6 +291,13 @@ class _Runs:
             if baseline and asked.before
             else None,
         )
+
+    def series(self, asked: Forecast) -> np.ndarray:
+        """`[points, times]`, for a forecast that `has_series`."""
+        own = self.readings[asked.scenario, asked.quantity.observation]
+        if asked.before and asked.scenario.baseline:
+            own = own - self.readings[asked.scenario.baseline, asked.before.observation]
+        return own.numpy()
 
     def _in_cells(self) -> Iterator[tuple[str, Tensor]]:
         for key, sums in self._sums.items():

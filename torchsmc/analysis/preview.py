@@ -4,10 +4,14 @@ import time
 
 import torch
 
+from torchsmc.analysis.results import solves_afterwards
 from torchsmc.problem.base import Problem
 
 #: The evaluations that a run of 1,000 particles has needed on the benchmarks: fewest and most.
 _EVALUATIONS, _WITH_SURROGATE = (4_000, 400_000), (2_000, 10_000)
+#: So many samples of a large model need about so many solves each, and its descent the time of so
+#: many.
+_SAMPLES, _FITTING, _DESCENT = 100, 4, 200
 
 
 def duration(seconds: float) -> str:
@@ -23,6 +27,17 @@ def duration(seconds: float) -> str:
         if most is None or seconds < most * size
     )
     return f"{max(seconds / size, 1):.0f} {unit}"
+
+
+def large_cost(problem: Problem, seconds: float) -> str:
+    """The same as `cost` for a large model, whose solves take so many `seconds` each."""
+    each, fixed = solves_afterwards(problem)
+    total = seconds * (fixed + _DESCENT + _SAMPLES * (each + _FITTING))
+    return (
+        f"There are {problem.prior.dim:,} unknowns, and one solve takes {seconds:.2g} s. "
+        f"{_SAMPLES} approximate samples will take about {duration(total)}; give that or more as "
+        "--time."
+    )
 
 
 def cost(problem: Problem, particles: int, device: torch.device) -> str:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsmc.analysis import residuals
-from torchsmc.analysis.forecasts import Answers, answer
+from torchsmc.analysis.forecasts import Answers, answer, solves_needed
 from torchsmc.analysis.intervals import tabulated
 from torchsmc.analysis.predictions import Solutions, predict, thinned
 from torchsmc.inference.posterior import Posterior
@@ -18,6 +19,8 @@ from torchsmc.problem.parameters import Parameters
 
 #: So many samples check the model's solver after sampling.
 _CHECKED = 4
+#: A parameter with so many numbers counts as a field.
+_FIELD = 10_000
 
 
 class Results(NamedTuple):
@@ -27,6 +30,21 @@ class Results(NamedTuple):
     fits: list[residuals.DataFit]
     predictions: Columns | None = None
     answers: Answers | None = None
+
+
+def compact(problem: Problem, samples: Tensor) -> Tensor:
+    """In single precision, if they are those of one of a large model's fields."""
+    is_field = problem.model and problem.model.large and samples[0].numel() >= _FIELD
+    return samples.float() if is_field else samples
+
+
+def solves_afterwards(problem: Problem) -> tuple[int, int]:
+    """What `analyse` needs of a large model: solves for each sample, and besides those."""
+    if (model := problem.model) is None or not model.large:
+        return 0, 0
+    each, fixed = solves_needed(problem.questions) if problem.questions else (0, 0)
+    maps = model.affordable([model.heads]) if model.heads else 0
+    return each + bool(problem.request), fixed + maps
 
 
 def analyse(problem: Problem, posterior: Posterior) -> Results:
@@ -67,11 +85,14 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
         "crs": placement.crs and placement.crs.to_wkt(),
     }
     named = problem.prior.named
-    samples = {n: named[n].stored(named[n].restored(part)) for n, part in posterior.samples.items()}
+    samples = {
+        name: named[name].stored(compact(problem, named[name].restored(part)))
+        for name, part in posterior.samples.items()
+    }
     axes = {name: tuple(each.axes) for name, each in named.items()} | {"u": placement.dimensions}
     posterior = replace(
         posterior,
-        samples=samples | {"u": placement.as_arrays(fields)},
+        samples=samples | {"u": placement.as_arrays(compact(problem, fields))},
         dimensions={name: each for name, each in axes.items() if each},
         labels={
             axis: list(own) for each in named.values() for axis, own in each.axes.items() if own

@@ -15,6 +15,7 @@ from torchsmc._core.errors import InputError, SamplingWarning, whole
 from torchsmc._core.system import any_length, typed
 from torchsmc.analysis import preview
 from torchsmc.analysis.belonging import check_belongs
+from torchsmc.analysis.results import solves_afterwards
 from torchsmc.cli import folders
 from torchsmc.cli.choose import choose
 from torchsmc.cli.cluster import process_group
@@ -81,8 +82,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         if how.check:
             if ranks.leads:
                 _introduce(problem)
-                _check(problem, what, how)
-                say(preview.cost(problem, particles, device))
+                _check(problem, what, how, particles, device)
             return
         if how.reuse:
             if ranks.leads:
@@ -130,6 +130,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 how.chains,
                 descents,
                 seconds,
+                solves_afterwards=solves_afterwards(problem),
             )
             whole_run = Run(
                 problem.prior,
@@ -156,13 +157,19 @@ def _introduce(problem: Problem) -> None:
         say(f"Warning: {line}", error=True)
 
 
-def _check(problem: Problem, what: ProblemOptions, how: RunOptions) -> None:
+def _check(
+    problem: Problem, what: ProblemOptions, how: RunOptions, particles: int, device: torch.device
+) -> None:
+    """Run the prior, and say what a run will cost."""
     if problem.model:
         problem.model.check_folder(folder := how.out or folders.default_folder(what.name, how))
-        text, conflicts = files.write_check(problem, folder)
+        text, conflicts, each = files.write_check(problem, folder)
         say(text)
         for line in conflicts:
             say(f"Warning: {line}", error=True)
+        if problem.model.large and not problem.surrogate:
+            return say(preview.large_cost(problem, each))
+    return say(preview.cost(problem, particles, device))
 
 
 def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions) -> None:

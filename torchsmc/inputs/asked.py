@@ -60,6 +60,7 @@ class ScenarioKeys(Section):
     simulation: Name | None = None
     wells: tuple[NewWell, ...] = ()
     start: Annotated[Number, measured("time")] | None = None
+    redraw: tuple[Name, ...] | None = None
     baseline: Name | None = None
     drawdown_limit: Annotated[Positive, measured("head")] | None = None
 
@@ -69,6 +70,8 @@ class ScenarioKeys(Section):
             raise ValueError("give a simulation, or wells, or both.")
         if self.start is not None and not self.simulation:
             raise ValueError("start is that of another simulation. A well has a start of its own.")
+        if self.redraw and not self.simulation:
+            raise ValueError("redraw goes with another simulation.")
         return self
 
 

@@ -14,6 +14,7 @@ from torchsmc.inputs.problem_file import Document
 from torchsmc.inputs.questions import questions_of
 from torchsmc.inputs.tables.unused import unheeded
 from torchsmc.inputs.unknowns import Unknowns
+from torchsmc.modflow.export import LARGE_ENSEMBLE
 from torchsmc.modflow.field import LEVEL, conductivity_prior
 from torchsmc.modflow.model import ModflowModel
 from torchsmc.modflow.observations import DRY, RunObservation, Solution
@@ -93,6 +94,11 @@ def modflow_problem(document: Document) -> Problem:
         *(found.described() for found in reader.tables),
         *(note for table in tables for note in table.notes),
     ]
+    if model.large:
+        notes.append(
+            "The model is large, so give the run a time, such as --time 2h. Its result will be "
+            f"approximate, and PEST's ensemble will have the first {LARGE_ENSEMBLE} samples."
+        )
     return Problem(
         prior=prior,
         likelihood=exact,
@@ -106,7 +112,11 @@ def modflow_problem(document: Document) -> Problem:
         warnings=[
             *(text for part in warners for text in part.warnings),
             *passed_over,
-            *_at_the_centre(data, twin(centre)),
+            *(
+                _at_the_centre(data, twin(centre))
+                if source.model.dries or file.observations
+                else ()
+            ),
         ],
         has_sources=True,
         questions=questions,

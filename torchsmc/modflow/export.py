@@ -15,6 +15,8 @@ from torchsmc.modflow.parameters import ModelFactor
 
 #: An ensemble of more numbers than this is written only in PEST's dense binary format.
 _MOST_AS_TEXT = 5 * 10**6
+#: That of a large model has only so many samples.
+LARGE_ENSEMBLE = 32
 
 
 def _indexed(name: str, places: np.ndarray, shape: tuple[int, ...]) -> list[str]:
@@ -51,8 +53,9 @@ def export(folder: Path, pairing: Pairing, samples: Values, whole: Sequence[int]
         for number in dict.fromkeys(whole):
             own = Path(shutil.copytree(pairing.source.files.folder, made / f"sample-{number}"))
             write_sample(pairing.source, pairing.simulation.model, own, theta[number])
-        parts = {"k": np.exp(theta[:, : pairing.source.model.size])}
-        parts |= {f.name: samples[f.name].reshape(len(theta), -1).numpy() for f in factors}
+        rows = slice(LARGE_ENSEMBLE if pairing.source.model.large else None)
+        parts = {"k": np.exp(theta[rows, : pairing.source.model.size])}
+        parts |= {f.name: samples[f.name].reshape(len(theta), -1)[rows].numpy() for f in factors}
         names, values = parameter_names(pairing), np.hstack(list(parts.values()))
         groups = [group for group, part in parts.items() for _ in range(part.shape[1])]
         offsets = np.isin(groups, [factor.name for factor in factors if factor.offset])

@@ -25,6 +25,7 @@ from torchsmc.problem.observations import HEAD, Observation
 #: So many samples are solved again by the twin, or by MODFLOW. For the maps of heads it is fewer if
 #: their cells and steps, or their readings, would be more than so many numbers.
 _BY_THE_TWIN, _BY_MODFLOW, _NUMBERS = 4000, 100, 2**25
+_FOR_LARGE_MAPS = 32
 
 
 class ModflowModel(Model):
@@ -35,6 +36,7 @@ class ModflowModel(Model):
     def __init__(self, pairing: Pairing, gauges: Gauges) -> None:
         self.pairing, self.source, self.layout = pairing, pairing.source, pairing.source.layout
         self.gauges, self.stores = gauges, not self.source.model.steps[-1].steady
+        self.large = self.source.model.large
         self.placement, self._unit = gauges.placing.placement(), gauges.units.symbol("head")
         cells, end = len(self.layout.nodes), self.source.model.steps[-1].end
         everywhere, nowhere = Readout(np.arange(cells), np.full(cells, end)), np.empty((cells, 0))
@@ -55,6 +57,8 @@ class ModflowModel(Model):
         """Few if MODFLOW must run them, if their readings are many, or for a large model's maps."""
         most = _BY_MODFLOW if self.pairing.why_modflow else _BY_THE_TWIN
         numbers = sum(each.size for each in observations)
+        if self.heads in observations and self.large:
+            return _FOR_LARGE_MAPS
         if self.heads in observations:
             numbers, most = self.source.model.size * len(self.source.model.steps), min(most, 1000)
         return min(most, max(_NUMBERS // numbers, _BY_MODFLOW))
@@ -138,7 +142,9 @@ class ModflowModel(Model):
                 "because": pairing.why_modflow,
                 "twin_lacks": pairing.lacking,
                 "largest_difference": pairing.differences,
-                "runs": len(pairing.program.runs) if pairing.program else 0,
+                "runs": pairing.runs,
+                "periods_checked": pairing.checked.whens[-1].period + 1,
+                "periods": self.source.whens[-1].period + 1,
                 "samples_with_heads": samples,
                 "unit_of_head": self._unit,
             }

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchsmc._core.errors import InputError, SolveError
 from torchsmc._core.tensors import Values
+from torchsmc.flow.layered import model as layered
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
@@ -40,6 +41,13 @@ def everywhere(source: Source, most: int = _TIMES) -> Readout:
     return Readout(np.tile(np.arange(cells), len(ends)), np.repeat(ends, cells))
 
 
+def _periods_to_check(source: Source) -> int:
+    """All; or of a large model, those that begin before it has done a large model's least work."""
+    steps = source.model.steps
+    last = layered.LARGE_WORK // source.model.size - 1 if source.model.large else len(steps)
+    return steps[min(max(last, 1), len(steps) - 1)].period + 1
+
+
 def difference(ours: np.ndarray, exact: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
     """The largest of any head; infinite if only one of the two has it."""
     gaps = np.nan_to_num(weights * np.abs(ours - exact), nan=np.inf, posinf=np.inf)
@@ -62,6 +70,7 @@ class Pairing:
     Attributes:
         why_modflow: Why the twin is only a surrogate; None if it is exact.
         differences: The largest of each check, in heads.
+        checked: The periods that the checks compare: of a large model, only the first.
     """
 
     def __init__(
@@ -74,17 +83,23 @@ class Pairing:
         samples: Values,
         watched: Watched | None = None,
     ) -> None:
-        self._readout = everywhere(source)
+        self.checked = source.until(_periods_to_check(source))
+        self._readout = everywhere(self.checked)
         self._weights = np.ones(len(self._readout.places))
         if watched and not source.lacking:
-            self._readout = Readout.joined([self._readout, watched.readout], source.model.size)
-            self._weights = np.append(self._weights, noise / watched.noise)
+            places, times = watched.readout[:2]
+            early = (times <= self.checked.whens[-1].end) | (not self.checked.shortened)
+            gauges = watched.readout._replace(places=places[early], times=times[early])
+            self._readout = Readout.joined([self._readout, gauges], source.model.size)
+            self._weights = np.append(self._weights, noise / watched.noise[early])
         self.source, self.wiring, self.keys = source, wiring, keys
         self.allowed, self.differences = _ALIKE * noise, dict[str, float]()
         self.simulation = Simulation(wiring.model, _LAST_STEP * noise)
-        self.program = None
+        self.program = self._checker = None
         if executable is not None:
-            self.program = Program(executable, source, wiring.model, keys.timeout)
+            self.program = self._checker = Program(executable, source, wiring.model, keys.timeout)
+            if self.checked.shortened:
+                self._checker = Program(executable, self.checked, wiring.model, keys.timeout)
         self.notes, self.warnings, self.centre = list[str](), list[str](), wiring.theta(samples)[0]
         self.lacking = source.lacking
         self.why_modflow = f"the twin lacks {', '.join(self.lacking)}" if self.lacking else None
@@ -99,6 +114,11 @@ class Pairing:
         if self.program is None:
             self._alone()
             return
+        if self.checked.shortened:
+            self.notes.append(
+                f"The model is large, so the twin is checked against MODFLOW only in the first "
+                f"{self.checked.whens[-1].period + 1} of its {source.whens[-1].period + 1} periods."
+            )
         if not self.why_modflow:
             self._check_first(samples)
         if self.why_modflow:
@@ -142,20 +162,20 @@ class Pairing:
             ) from error
 
     def check(self, samples: Values, when: str) -> float:
-        """The largest `difference` on those samples."""
-        theta = self.wiring.theta(samples).cpu().double()
+        """The largest `difference` on those samples; of a large model, on the last."""
+        theta = self.wiring.theta(samples).cpu().double()[-1 if self.source.model.large else 0 :]
         ours = Forward(self.simulation, self._readout)(theta)
         return self._compare(ours, list(theta.numpy()), when)
 
     def _compare(self, heads: Tensor, thetas: list, when: str) -> float:
         """MODFLOW is asked again with a tight closure if the model's own may be to blame."""
-        assert self.program is not None
+        assert self._checker is not None
         worst, cause = [], None
         for ours, theta in zip(heads.numpy(), thetas, strict=True):
             found: list[float] = []
             for closure in (0.0, self.allowed / 100)[: 1 if self.why_modflow else 2]:
                 try:
-                    exact = self.program.answers(theta, self._readout, closure)
+                    exact = self._checker.answers(theta, self._readout, closure)
                     found.append(difference(ours, exact, self._weights))
                 except SolveError as error:
                     if theta is None and not closure and isinstance(error, RefusalError):
@@ -170,6 +190,11 @@ class Pairing:
             moment = "on the model's own files" if thetas[0] is None else f"{when} sampling"
             self.warnings.append(f"The twin was not checked {moment}: {cause}")
         return max(worst, default=0.0)
+
+    @property
+    def runs(self) -> int:
+        """Of MODFLOW, so far."""
+        return sum(len(each.runs) for each in {self.program, self._checker} if each)
 
     def cautions(self) -> list[str]:
         """After the checks."""

@@ -17,7 +17,7 @@ from torchsmc._core.errors import InputError, SolveError
 from torchsmc.flow.layered.model import Model
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.modflow import outputs
-from torchsmc.modflow.blocks import set_options
+from torchsmc.modflow.blocks import block, joined, set_options
 from torchsmc.modflow.companions import Companion
 from torchsmc.modflow.grids import TooLargeError
 from torchsmc.modflow.inputs import write_sample
@@ -126,6 +126,8 @@ class Program:
             folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
             shutil.copytree(self.source.files.folder, folder, dirs_exist_ok=True)
             _set_solver(self.source, folder, closure)
+            if self.source.shortened:
+                _shorten(self.source, folder)
         try:
             yield folder
         finally:
@@ -174,6 +176,15 @@ def _set_solver(source: Source, folder: Path, closure: float) -> None:
             inner = {"INNER_HCLOSE": None, "INNER_DVCLOSE": closure / 100, "INNER_MAXIMUM": 500}
             set_options(folder, name, "NONLINEAR", outer)
             set_options(folder, name, "LINEAR", inner)
+
+
+def _shorten(source: Source, folder: Path) -> None:
+    """Have it end with the source's last period."""
+    timing, count = source.timing, source.whens[-1].period + 1
+    lines = map(joined, timing.lines("PERIODDATA")[:count])
+    changes = timing.changed_options("DIMENSIONS", {"NPER": count})
+    changes[timing.blocks("PERIODDATA")[0].span] = block("PERIODDATA", lines)
+    (folder / timing.name).write_text(timing.replaced(changes), "utf-8")
 
 
 def read_source(files: Files, executable: Path | None) -> Source:

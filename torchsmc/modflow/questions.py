@@ -28,7 +28,7 @@ from torchsmc.modflow.wells import Wells
 from torchsmc.modflow.wiring import Wiring
 from torchsmc.problem.factors import carried
 from torchsmc.problem.model import Model
-from torchsmc.problem.parameters import Parameters
+from torchsmc.problem.parameters import FIELD, Parameters
 from torchsmc.problem.questions import Quantity, Scenario
 
 #: What only MODFLOW itself can give is worked out for so many samples, unless the file says.
@@ -55,7 +55,7 @@ class Asker:
             source = self._other(keys.simulation) if keys.simulation else base
             if keys.wells:
                 source = self._with_wells(source, keys.wells)
-            periods = self._periods(source, keys, where)
+            periods, redrawn = self._periods(source, keys, where), self._redrawn(keys)
             shift = np.log(
                 source.model.cells.k[: base.model.size] / base.model.cells.k[: base.model.size]
             )
@@ -72,7 +72,18 @@ class Asker:
         for factor in (each for each in wiring.factors if not each.selection.targets(source)):
             notes.append(f"{where} has nothing that {factor.name} acts on.")
         gauges = Gauges(source, self.reader.placing, self.units)
-        return Scenario(keys.name, ModflowModel(own, gauges), periods)
+        return Scenario(keys.name, ModflowModel(own, gauges), periods, redrawn=redrawn)
+
+    def _redrawn(self, keys: ScenarioKeys) -> tuple[str, ...]:
+        """Any factors but those on K, which are a part of its field."""
+        of_k = self.prior.named[FIELD].needs
+        known = [each.name for each in self.model.pairing.wiring.factors if each.name not in of_k]
+        for name in (name for name in keys.redraw or () if identifier(name) not in known):
+            cause = "acts on K" if identifier(name) in of_k else "is not one of [[parameters]]"
+            raise InputError(
+                f"redraw has {name!r}, which {cause}. {suggestion(name, known) if known else ''}"
+            )
+        return tuple(map(identifier, keys.redraw or ()))
 
     def _other(self, simulation: str) -> Source:
         folder = simulation_folder(self.reader.document.path.parent, simulation)

@@ -1,9 +1,11 @@
 """A simulation, read from a private copy into the twin's model."""
 
+import copy
 import tempfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -106,7 +108,10 @@ class Source:
         inputs, packages: The files of all the models' packages, and the twin's package for each.
         lacking: The packages and options that the twin does not have.
         whens: The time steps.
+        shortened: Whether those are only the first of the files' own.
     """
+
+    shortened = False
 
     def __init__(self, files: Files) -> None:
         self.files = files
@@ -196,6 +201,13 @@ class Source:
                 for k, f in {"GWF-GWF": exchange, **parts}.items()
             ]
         return inputs, grids
+
+    def until(self, periods: int) -> "Source":
+        """The same simulation, if it ended after so many periods."""
+        early, whens = copy.copy(self), [when for when in self.whens if when.period < periods]
+        early.whens, early.shortened = whens, len(whens) < len(self.whens)
+        early.model = replace(self.model, steps=self.model.steps[: len(whens)])
+        return early
 
     def single(self, *kinds: str, model: str | None = None) -> PackageInput | None:
         """A model's package of one of those kinds; by default, of the model to calibrate."""

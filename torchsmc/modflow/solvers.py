@@ -1,6 +1,7 @@
 """The twin and the program, as forward models: a prior's values → answers `[batch, m]`."""
 
 import os
+import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from torchsmc._core.errors import SolveError
 from torchsmc._core.tensors import Values
-from torchsmc.flow.layered.forward import Forward
+from torchsmc.flow.layered.forward import Forward, samples_at_once
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.models.base import SampleBySample
@@ -21,13 +22,29 @@ from torchsmc.modflow.wiring import Wiring
 
 
 class Twin(nn.Module):
-    """Batched, and differentiable. Any `shift` `[m]` is added to its answers."""
+    """Batched, and differentiable. Any `shift` `[m]` is added to its answers.
+
+    Attributes:
+        large_batch: If the model is large, how many samples to solve at once; otherwise 0.
+    """
 
     def __init__(self, simulation: Simulation, readout: Readout, wiring: Wiring) -> None:
         super().__init__()
         self.answers, self.wiring = Forward(simulation, readout), wiring
-        self.first_failure = "the flow equations had no solution"
+        self.first_failure, self._readout = "the flow equations had no solution", readout
         self.shift: Tensor | None = None
+        self.large_batch = samples_at_once() * simulation.model.large
+
+    @property
+    def checksum(self) -> int:
+        """Of the model's files, what the parameters act on, and what is read."""
+        keys = [
+            factor.selection.keys.model_dump_json(warnings=False) for factor in self.wiring.factors
+        ]
+        total = zlib.crc32("".join([self.wiring.source.files.checksum, *keys]).encode())
+        for array in (*self._readout[:2], *(factor.keys for factor in self.wiring.factors)):
+            total = zlib.crc32(array.astype(float).tobytes(), total)
+        return total
 
     def forward(self, values: Values) -> Tensor:
         """`[batch, m]`, in the dtype of the field."""

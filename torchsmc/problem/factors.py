@@ -118,12 +118,29 @@ def carried(
     coordinates: Tensor,
     periods: Sequence[np.ndarray | None],
     generator: torch.Generator,
+    redrawn: Sequence[Sequence[str]] = (),
 ) -> list[Values]:
     """The values at some `coordinates`, for models with other `periods`: their middles, or None.
 
     A factor that varies in time goes on as one series for all of them, drawn from its prior given
-    its values in the problem's own periods.
+    its values in the problem's own periods. The factors that are `redrawn` for a model come from
+    one new draw of their prior, which all such models share.
     """
+    found = _continued(prior, coordinates, periods, generator)
+    if any(redrawn):
+        fresh = torch.randn(coordinates.shape, generator=generator, dtype=coordinates.dtype)
+        anew = _continued(prior, fresh.to(coordinates), periods, generator)
+        for own, other, names in zip(found, anew, redrawn, strict=True):
+            own |= {name: other[name] for name in names}
+    return found
+
+
+def _continued(
+    prior: Parameters,
+    coordinates: Tensor,
+    periods: Sequence[np.ndarray | None],
+    generator: torch.Generator,
+) -> list[Values]:
     values = prior(coordinates)
     found, others = [dict(values) for _ in periods], [each for each in periods if each is not None]
     for name, factor in prior.named.items() if others else ():

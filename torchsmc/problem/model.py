@@ -72,13 +72,14 @@ class Model(ABC):
         heads: The head in every cell at the end, if the model has heads.
         balance: The inflow through each boundary and source at the end, if that has a meaning.
         stores: Whether storage makes up the rest of that balance.
+        large: Whether a solve takes so long that thousands of them are out of reach.
         exports: The folder among the results that `export` writes, if any.
     """
 
     placement: Placement
     heads: Observation | None = None
     balance: Observation | None = None
-    stores = False
+    stores = large = False
     exports: str | None = None
 
     @abstractmethod

@@ -19,6 +19,7 @@ class Scenario:
 
     Attributes:
         times: The middles of its periods on the problem's own clock, if they are other periods.
+        redrawn: The factors that do not carry over to it, and are drawn anew from their priors.
         baseline: What its changes and its drawdown are measured from.
         limit: The drawdown whose probability is mapped.
     """
@@ -28,6 +29,7 @@ class Scenario:
     times: np.ndarray | None = None
     baseline: "Scenario | None" = None
     limit: float | None = None
+    redrawn: tuple[str, ...] = ()
 
     @property
     def has_drawdown(self) -> bool:
@@ -80,6 +82,14 @@ class Forecast(NamedTuple):
         if np.array_equal(own.weights, self.before.weights):
             return own.taken(readings - before, self.take)
         return own.taken(readings, self.take) - self.before.taken(before, self.take)
+
+    @property
+    def has_series(self) -> bool:
+        """Whether it is taken from several times, which for a change are its baseline's too."""
+        weights = self.quantity.weights
+        return len(weights) > 1 and (
+            not self.before or np.array_equal(weights, self.before.weights)
+        )
 
     @property
     def text(self) -> str:

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from torchsmc.analysis.conflict import Reach
-from torchsmc.analysis.forecasts import Answer
+from torchsmc.analysis.forecasts import Answer, Series
 from torchsmc.analysis.residuals import DataFit
 from torchsmc.problem.scene import Scene
 from torchsmc.report import panels
@@ -61,6 +61,18 @@ def forecast_chart(answer: Answer) -> Figure:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, ncols=3, loc="upper right", borderpad=0)
     label(axes, "", answer.unit, "")
+    return figure
+
+
+def series_chart(series: Series, unit: str, time_label: str) -> Figure:
+    """A forecast's mean through time, and the 90 % intervals of its prior and its posterior."""
+    (figure, (axes,)), table = sheet(1, 1, 2.2), series.statistics()
+    for prefix, colour in (("prior_", GREY), ("", BLUE)):
+        lower, upper = table[prefix + "lower"], table[prefix + "upper"]
+        axes.fill_between(series.times, lower, upper, color=colour, alpha=0.45, lw=0)
+    axes.plot(series.times, table["mean"], color=BLUE, lw=1)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    label(axes, "", time_label, unit)
     return figure
 
 

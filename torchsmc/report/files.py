@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -11,9 +12,10 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.system import any_length
+from torchsmc._core.tensors import map_values
 from torchsmc.analysis import conflict, residuals
 from torchsmc.analysis.predictions import predict, thinned
-from torchsmc.analysis.results import analyse
+from torchsmc.analysis.results import analyse, compact
 from torchsmc.inference.posterior import Posterior
 from torchsmc.inputs.layers import gis
 from torchsmc.io.atomic import replacing, writable_folder
@@ -30,7 +32,7 @@ DERIVED: tuple[str, ...] = (
     "residuals.csv",
     "maps.tif",
 )
-DERIVED += ("forecasts.csv", "data_worth.csv", "uncertainty_sources.csv")
+DERIVED += ("forecasts.csv", "forecast_series.csv", "data_worth.csv", "uncertainty_sources.csv")
 OUTPUTS = ("posterior.nc", "summary.json", *DERIVED, "surrogate.safetensors")
 
 
@@ -67,9 +69,10 @@ def write_results(
     if model:
         model.check_folder(path)
         # The maps need further solves, and nothing that goes wrong there may cost the samples.
-        replace(posterior, warnings=[*problem.warnings, *posterior.warnings]).save(
-            path, overwrite=overwrite
-        )
+        samples = map_values(partial(compact, problem), posterior.samples)
+        cautions = [*problem.warnings, *posterior.warnings]
+        replace(posterior, samples=samples, warnings=cautions).save(path, overwrite=overwrite)
+        del samples
         _remove_derived(path)
     whole, fits, predictions, answers = results = analyse(problem, posterior)
     whole.save(path, overwrite=overwrite or bool(model))
@@ -114,17 +117,20 @@ def check_export(problem: Problem, numbers: Sequence[int], count: int) -> None:
         raise InputError(f"There is no sample {number} to export: they are 0 to {count - 1}.")
 
 
-def write_check(problem: Problem, folder: Path) -> tuple[str, list[str]]:
-    """Run the prior, and draw `check.png`. Returns a sentence, and warnings of any conflict."""
+def write_check(problem: Problem, folder: Path) -> tuple[str, list[str], float]:
+    """Run the prior, and draw `check.png`.
+
+    Returns a sentence, warnings of any conflict, and the seconds that a solve took.
+    """
     from torchsmc.report import charts, figure
 
-    reaches, draws = conflict.prior_reach(problem)
+    reaches, draws, seconds = conflict.prior_reach(problem)
     text, cautions = conflict.in_words(reaches, draws)
     if reaches:
         writable_folder(folder)
         figure.save_figure(charts.conflict_chart(reaches), folder / "check.png")
         text += f" See {folder / 'check.png'}"
-    return text, cautions
+    return text, cautions, seconds
 
 
 def _remove_derived(folder: Path) -> None:

@@ -41,7 +41,7 @@ def _picture(figure: Figure | None) -> str | None:
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
 
 
-def _forecasts(answers: Answers, total: int) -> Iterator[dict[str, Any]]:
+def _forecasts(answers: Answers, total: int, time_label: str) -> Iterator[dict[str, Any]]:
     for name, each in answers.forecasts.items():
         sources = [
             f"{'the field of conductivity' if which == FIELD else which}"
@@ -49,13 +49,14 @@ def _forecasts(answers: Answers, total: int) -> Iterator[dict[str, Any]]:
             for (kind, which), share in list(answers.sources.get(name, {}).items())[:5]
             if share >= 0.03
         ]
-        count = each.statistics()["samples"]
+        count, series = each.statistics()["samples"], answers.series.get(name)
         yield {
             "name": name,
             "what": each.text,
             "answer": words.of_forecast(each),
             "samples": f"From {count:,} of the {total:,} samples." * (count < total),
             "picture": _picture(charts.forecast_chart(each)),
+            "series": series and _picture(charts.series_chart(series, each.unit, time_label)),
             "sources": "; ".join(sources),
             "worth": words.of_worth(answers, name) if name in answers.worth else None,
         }
@@ -197,7 +198,7 @@ def write_page(path: Path, problem: Problem, results: Results) -> None:
     )
     page = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         title=problem.scene.title,
-        forecasts=list(_forecasts(answers, len(posterior.coordinates))),
+        forecasts=list(_forecasts(answers, len(posterior.coordinates), problem.scene.time_label)),
         method=METHOD,
         risk_maps=[picture for first, picture in maps if first],
         maps=[picture for first, picture in maps if not first],

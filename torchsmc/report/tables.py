@@ -52,7 +52,7 @@ def _write_numbers(path: Path, header: list[str], rows: Iterable[Iterable[Any]])
 
 
 def write_answers(folder: Path, answers: Answers) -> None:
-    """Write `forecasts.csv`, `uncertainty_sources.csv` and `data_worth.csv`, if there are any."""
+    """Write the tables of the forecasts, their series, their sources and the data worth, if any."""
     numbers = ["mean", "std", "lower", "upper", "prior_mean", "prior_std", "probability_below"]
     numbers += ["prior_lower", "prior_upper", "prior_probability_below", "samples"]
     rows = [
@@ -69,6 +69,14 @@ def write_answers(folder: Path, answers: Answers) -> None:
         _write_numbers(
             folder / "forecasts.csv", ["name", *numbers, "threshold", "unit", "what"], rows
         )
+    series = {name: each.statistics() for name, each in answers.series.items()}
+    rows = [
+        [name, *row]
+        for name, columns in series.items()
+        for row in np.column_stack(list(columns.values())).tolist()
+    ]
+    if rows:
+        _write_numbers(folder / "forecast_series.csv", ["name", *next(iter(series.values()))], rows)
     rows = [
         [name, *key, share] for name, each in answers.sources.items() for key, share in each.items()
     ]

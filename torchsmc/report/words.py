@@ -39,6 +39,8 @@ def _modflow(record: dict[str, Any]) -> str:
         for when, size in record["largest_difference"].items()
     ]
     checked = f"largest difference of the twin's heads from MODFLOW's: {', '.join(gaps)}"
+    if record.get("periods_checked") != record.get("periods"):
+        checked += f", in the first {record['periods_checked']} of {record['periods']} periods"
     return f"{exact if record['because'] else 'the twin'}; {checked if gaps else 'not checked'}"
 
 
