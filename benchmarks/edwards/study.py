@@ -1,0 +1,105 @@
+"""The study's folder, its problem, and the readings that a calibration never sees."""
+
+import re
+import shutil
+import tarfile
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+import torch
+from torch import Tensor
+
+from torchsmc import load_problem
+from torchsmc.flow.layered.readout import Readout
+from torchsmc.modflow.wells import Wells
+
+EXAMPLE = Path(__file__).parents[2] / "examples/edwards/edwards.toml"
+PERIODS = ("history", "drought")
+#: The seconds in a day, which turn the model's ft³/d into ft³/s.
+DAY = 86400.0
+
+
+def rms(errors: Any) -> float:
+    """The root of the mean square."""
+    return float(np.sqrt(np.mean(np.square(np.asarray(errors)))))
+
+
+class Study:
+    """The `data` unpacked into a `folder`, with a random fifth of the wells held out.
+
+    Attributes:
+        heads, springs: The tables of both periods. The history's heads have a column `held`.
+    """
+
+    def __init__(self, data: Path, folder: Path, seed: int) -> None:
+        self.folder, self.file, self.result = folder, folder / EXAMPLE.name, folder / "result"
+        folder.mkdir(parents=True, exist_ok=True)
+        for period in (each for each in PERIODS if not (folder / each).exists()):
+            if (data / period).is_dir():
+                shutil.copytree(data / period, folder / period)
+            else:
+                with tarfile.open(data / f"{period}.tar.xz") as archive:
+                    archive.extractall(folder, filter="data")
+        for name in ("recharge_zones.txt", "history_springs.csv"):
+            shutil.copyfile(data / name, folder / name)
+        shutil.copyfile(EXAMPLE, self.file)
+        self.heads, self.springs = (
+            {
+                each: pandas.read_csv(data / f"{each}_{kind}.csv", dtype={"well": str})
+                for each in PERIODS
+            }
+            for kind in ("heads", "springs")
+        )
+        table = self.heads["history"]
+        wells = np.sort(table.well.unique())
+        held = table.well.isin(np.random.default_rng(seed).permutation(wells)[: len(wells) // 5])
+        table[~held].to_csv(folder / "history_heads.csv", index=False)
+        table["held"] = held
+
+    @cached_property
+    def problem(self) -> Any:
+        """The problem file's, without its checks against MODFLOW."""
+        text, path = self.file.read_text("utf-8"), self.folder / "unchecked.toml"
+        path.write_text(re.sub(r"\[modflow\]", '[modflow]\nexecutable = "none"', text), "utf-8")
+        return load_problem(path)
+
+    def model(self, period: str) -> Any:
+        """That of one of the `PERIODS`."""
+        return self.problem.questions.scenarios[PERIODS.index(period)].model
+
+    def observations(self, period: str) -> list[Any]:
+        """All of that period's heads, and its springs."""
+        model, heads, springs = self.model(period), self.heads[period], self.springs[period]
+        layout, nowhere = model.layout, np.full((len(heads), 2), np.nan)
+        indices = np.column_stack([np.ones(len(heads)), heads.row, heads.column])
+        wells = Wells(heads.well.to_numpy(str), nowhere, layout.cells_at(indices, period)[:, None])
+        return [
+            wells.heads(model.source, "ft", heads.time.to_numpy(float)),
+            model.gauges.flows(springs.package.str.upper().tolist(), springs.time.to_numpy(float)),
+        ]
+
+    def readout(self, period: str) -> Readout:
+        """The same, as MODFLOW is asked for them."""
+        size = self.model(period).source.model.size
+        return Readout.joined([each.readout for each in self.observations(period)], size)
+
+    def readings(self, period: str, values: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For a batch: the heads in ft, and the springs' discharge in ft³/s."""
+        observations = self.observations(period)
+        with torch.no_grad():
+            solution = self.model(period).solver(observations)(values)
+        heads, flows = (each.read(solution).numpy() for each in observations)
+        return heads, -flows / DAY
+
+    def in_tables(self, period: str, answers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, from the answers `[m]` to its `readout`."""
+        heads, flows = np.split(answers, [len(self.heads[period])])
+        return heads, -flows / DAY
+
+    def drawn(self, count: int, seed: int) -> Tensor:
+        """Coordinates from the prior."""
+        generator = torch.Generator().manual_seed(seed)
+        return torch.randn(count, self.problem.prior.dim, dtype=torch.float64, generator=generator)
