@@ -45,10 +45,12 @@ class Fitting:
 
     def tensors(self) -> dict[str, Tensor]:
         """For a saved run."""
-        found = {"seconds": torch.tensor(self.solves.seconds, dtype=torch.float64)}
-        for part in (self._descent, self._ensemble.members if self._ensemble else None):
-            found |= vars(part) if part else {}
-        return {_PREFIX + name: tensor for name, tensor in found.items() if self._descent}
+        if self._descent is None:
+            return {}
+        found = vars(self._descent) | {"seconds": torch.tensor(self.solves.seconds).double()}
+        if self._ensemble and self._ensemble.members:  # These change in place.
+            found |= {name: each.clone() for name, each in vars(self._ensemble.members).items()}
+        return {_PREFIX + name: tensor for name, tensor in found.items()}
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
         """From those, which it takes out of `tensors`."""
