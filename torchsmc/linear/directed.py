@@ -47,8 +47,10 @@ class NativeLU:
     def __init__(
         self, pattern: Pattern, matrix: Directed, keep: bool, code: library.Library
     ) -> None:
-        self._pattern, self._keep, self._code = pattern, keep, code
         self._samples, self._memory = matrix.leaks.shape[1], torch.empty(0, device=CPU)
+        self._pattern, self._keep, self._widest = pattern, keep, code
+        # In double precision, a sample's answer is the same to the last bit in any batch.
+        self._code = code.narrowed(self._samples) if code.width == 4 * code.lanes else code
         sizes = (len(pattern.links), len(pattern.links), pattern.nodes)
         self._parts = [self._readable(part, size) for part, size in zip(matrix, sizes, strict=True)]
 
@@ -71,7 +73,7 @@ class NativeLU:
         pattern, code, plan = self._pattern, self._code, self._pattern.once(native.Plan)
         if columns.are_columns(loads):
             lower, upper = self._single_sides[:: -1 if transposed else 1]
-            return columns.substituted(plan, lower, upper, loads, code)
+            return columns.substituted(plan, lower, upper, loads, self._widest)
         x = self._readable(loads, pattern.nodes, loads.shape[1])
         groups = -(-self._samples // code.lanes)
         job = _Job(

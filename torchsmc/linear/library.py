@@ -32,9 +32,19 @@ class Library:
     def __init__(self, folder: Path, width: int, real: str = "double") -> None:
         self._code = code = ctypes.CDLL(str(build.library(folder, width, real)))
         code.lanes.restype = code.widest.restype = ctypes.c_int64
+        self._of_width = cache(lambda other: Library(folder, other, real))
         self.width, self.lanes, self.widest = width, code.lanes(), code.widest()
         # Threads of our own would have to compete with torch's, which spin while they wait.
         self._in_torchs_threads = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+
+    def narrowed(self, samples: int) -> "Library":
+        """The narrowest build that solves so many `samples` at once, or else this one.
+
+        Empty lanes cost as much memory traffic as full ones.
+        """
+        wanted = samples * self.width // self.lanes
+        narrower = [width for width in build.WIDTHS if wanted <= width < self.width]
+        return self._of_width(min(narrower)) if narrower else self
 
     def scratch_bytes(self, job: Any, kind: str = "") -> int:
         """What one thread needs for `job`. Its `kind` begins the names of its C functions."""

@@ -88,7 +88,8 @@ class Pattern:
         if (make, *arguments) not in self._made:
             # What is kept must not belong to a mode or a transform that ends before it.
             with torch.inference_mode(False), torch._C._DisableFuncTorch():
-                self._made[make, *arguments] = make(self, *arguments)
+                # Threads that make it at once must all get the same, for C holds its address.
+                self._made.setdefault((make, *arguments), make(self, *arguments))
         return self._made[make, *arguments]
 
     def tensors(self, device: torch.device) -> "_Tensors":

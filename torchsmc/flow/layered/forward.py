@@ -23,6 +23,8 @@ from torchsmc.linear.factors import BUDGET
 #: So many samples are solved together that their faces have about this many numbers, for each
 #: thread. Those then stay in the cache.
 _NUMBERS = {"cpu": 2**18, "cuda": 2**25}
+#: A thread takes at most so many of a large model's samples. All iterate as long as the slowest.
+_TOGETHER = 8
 
 
 class Forward:
@@ -88,7 +90,7 @@ def samples_at_once() -> int:
 
 def _lanes() -> int:
     code = library.installed("float")
-    return code.lanes if code else 1
+    return min(code.lanes, _TOGETHER) if code else 1
 
 
 def _apart(simulation: Simulation, device: torch.device) -> bool:

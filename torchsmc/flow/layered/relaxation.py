@@ -42,9 +42,13 @@ class Relaxation:
         """The gains afterwards, and each sample's greatest change.
 
         In the sweeps and in those gains, a term is linear in the head of the cell that it acts on.
+        So a well does not shut off here, and a cell that loses water to a term keeps some height.
         """
         network, ends, start = self.network, self.network.aquifer.ends, x.clone()
         given, slopes = balance.of_terms(x)
+        height = start - network.bottom
+        sinks = (given < 0) & (height > FILM * network.thickness) & network.converts
+        lowest = (network.bottom + KEPT * height).where(sinks, -torch.inf)
         for left in range(sweeps, -1, -1):
             gain, matrix = given - slopes * (x - start), Matrix(network, x).directed
             network.aquifer.balance(
@@ -56,7 +60,7 @@ class Relaxation:
             if not (left and moves.any()):
                 break
             wanted = x + _DAMPING * gain / diagonal.clamp(min=1e-30)
-            x.copy_(self._limited(x, wanted).where(moves, x))
+            x.copy_(self._limited(x, wanted).maximum(lowest).where(moves, x))
         return gain, (x - start).abs().amax(0)
 
     def advance(self, balance: Balance, x: Tensor, least: Tensor, step: Tensor) -> Tensor:
@@ -125,5 +129,5 @@ class CompiledRelaxation(Relaxation):
         for name, array in (arrays | more).items():
             assert array.is_contiguous()  # C trusts its pointers.
             setattr(job, name, array.data_ptr())
-        aquifer.run(code, job, job.aquifer, "relax_")
+        aquifer.run(code.narrowed(len(least)), job, job.aquifer, "relax_")
         return moved

@@ -18,11 +18,14 @@ from torchsmc._core.jacobian import Jacobian, Solution, Tape
 from torchsmc.inference.large.linear import Errors, Linear, Subspace, estimated_noise, orthonormal
 from torchsmc.inference.large.solves import Solves
 from torchsmc.inference.references.residuals import Residuals
-from torchsmc.inference.references.spectrum import INFORMED
 
 #: The rank begins at the first number, grows by the second, and stops at the third, or where the
 #: basis has the fourth number of entries.
 _FIRST, _GROWTH, _MOST, _NUMBERS = 192, 192, 1536, 2**27
+#: Along a direction of less curvature, the posterior has nine tenths of the prior's spread.
+_INFORMED = 0.25
+#: A step is corrected so many times at most, each time by at most this share of its length.
+_CORRECTIONS, _BENT = 2, 0.25
 #: The lengths that are tried at once, as shares of the longest.
 _SHARES = (1.0, 0.8, 0.62, 0.48, 0.36, 0.25, 0.15, 0.06)
 #: The descent ends with a step that gains less than this for each datum.
@@ -106,7 +109,7 @@ def is_cut(linear: Linear, descent: Descent) -> bool:
     """Whether the data inform more directions than the subspace holds."""
     whole = min(descent.basis.shape[1] - len(descent.noisy), descent.slopes.shape[1])
     last = linear.curvatures[7 * int(descent.asked) // 8 :]
-    return len(descent.basis) < whole and bool((last > INFORMED**2).any())
+    return len(descent.basis) < whole and bool((last > _INFORMED).any())
 
 
 def linearise(
@@ -154,19 +157,37 @@ def _dampings(linear: Linear, offsets: Tensor, lengths: Tensor) -> Tensor:
 
 
 def step(descent: Descent, solves: Solves) -> Solution | None:
-    """Solve for steps of several lengths at once, and take the best if it gains anything."""
+    """Solve for steps of several lengths at once, and take the best if it gains anything.
+
+    Each is then corrected for what the linear model missed at its end, and solved again. That is
+    geodesic acceleration (Transtrum and Sethna), and costs far less than a new Jacobian.
+    """
     point, subspace, linear = descent.point, descent.subspace, descent.linear(solves)
     offsets, errors = subspace.within(point[None]), Errors(solves.target, point)
+
+    def costs_at(points: Tensor, predictions: Tensor) -> Tensor:
+        costs = points.square().sum(1) / 2 - errors.log_likelihood(predictions)
+        return costs.nan_to_num(math.inf)
+
     whole = linear.step(offsets, linear.residuals[None]).norm()
     lengths = point.new_tensor(_SHARES) * whole.minimum(descent.longest)
-    steps = linear.step(offsets, linear.residuals[None], _dampings(linear, offsets, lengths))
-    points = torch.cat([point + subspace.spanned(steps), point[None]])
-    predictions = torch.cat([solves(points[:-1], tape := Tape()), descent.predictions[None]])
-    costs = (points.square().sum(1) / 2 - errors.log_likelihood(predictions)).nan_to_num(math.inf)
-    best = int(costs.argmin())
-    descent.gain = costs[-1] - costs[best]
-    if best == len(steps):
-        return None
-    descent.point, descent.predictions = points[best].clone(), predictions[best].clone()
-    descent.longest, descent.current = 2.5 * lengths[best], torch.zeros_like(descent.current)
-    return tape.solution_of(best)
+    dampings = _dampings(linear, offsets, lengths)
+    steps, solution = linear.step(offsets, linear.residuals[None], dampings), None
+    before = least = costs_at(point[None], descent.predictions[None])[0]
+    for _ in range(1 + _CORRECTIONS):
+        points = point + subspace.spanned(steps)
+        predictions = solves(points, tape := Tape())
+        cost, best = costs_at(points, predictions).min(0)
+        if cost < least:
+            descent.point, descent.predictions = points[best].clone(), predictions[best].clone()
+            descent.longest, descent.current = 2.5 * lengths[best], torch.zeros_like(cost).bool()
+            least, solution = cost, tape.solution_of(int(best))
+        del tape
+        missed = errors.residuals(predictions) - steps @ linear.slopes
+        corrections = linear.step(offsets, missed, dampings) - steps
+        kept = corrections.norm(dim=1) <= _BENT * lengths
+        if not (linear.gain(corrections[kept]) > _SETTLED * len(descent.predictions)).any():
+            break
+        steps, lengths, dampings = (steps + corrections)[kept], lengths[kept], dampings[kept]
+    descent.gain = before - least
+    return solution

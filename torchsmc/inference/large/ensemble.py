@@ -23,6 +23,8 @@ _SETTLED, _MOST = 2e-3, 12
 _SECANT = (0.0, 1.3)
 #: A step's length changes by a factor within these, and never exceeds the whole.
 _RESCALED = (0.4, 1.5)
+#: A residual that is further than this from the MAP point's steers a step by its logarithm.
+_FAR = 3.0
 
 
 @dataclass
@@ -116,6 +118,16 @@ class Ensemble:
         worth = members.promises > _SETTLED * len(self.descent.predictions)
         return order[(worth & (members.solves < _MOST))[order]]
 
+    def _steering(self, predictions: Tensor) -> Tensor:
+        """The residuals, with those compressed that no linear model would give.
+
+        The head in a cell that is pumped dry falls by hundreds of times its noise. A step in
+        proportion to that would spoil the fit everywhere else.
+        """
+        away = self.errors.residuals(predictions) - self.linear.residuals
+        beyond = (away.abs() / _FAR).clamp(min=1)
+        return self.linear.residuals + away * (1 + beyond.log()) / beyond
+
     def improve(self, rows: Tensor) -> None:
         """Solve those samples at their next points, and choose the points after those.
 
@@ -127,18 +139,19 @@ class Ensemble:
         trials, first = members.trials[rows], members.solves[rows] == 0
         predictions = self.solves(self._points(rows, trials))
 
-        def terms(components: Tensor, predicted: Tensor) -> Tensor:
-            residuals = self.errors.residuals(predicted) + members.noise[rows]
-            return torch.cat([components - members.anchors[rows], residuals], 1)
+        def terms(components: Tensor, residuals: Tensor) -> Tensor:
+            anchors, noise = members.anchors[rows], members.noise[rows]
+            return torch.cat([components - anchors, residuals + noise], 1)
 
-        new = terms(trials, predictions)
-        old = terms(members.best[rows], members.predicted[rows]).where(~first[:, None], new)
+        costs = terms(trials, self.errors.residuals(predictions)).square().sum(1) / 2
+        new = terms(trials, self._steering(predictions))
+        old = terms(members.best[rows], self._steering(members.predicted[rows]))
+        old = old.where(~first[:, None], new)
         change = (new - old).nan_to_num()
         share = (-(old * change).sum(1) / change.square().sum(1)).nan_to_num().clamp(*_SECANT)
         offsets, residuals = (old + share[:, None] * change).tensor_split([trials.shape[1]], 1)
         scales = (members.scales[rows] * share.clamp(*_RESCALED).where(~first, 1)).clamp(max=1)
-        steps, costs = self.linear.step(offsets, residuals), new.square().sum(1) / 2
-        better = costs < members.costs[rows]
+        steps, better = self.linear.step(offsets, residuals), costs < members.costs[rows]
         members.best[rows[better]] = trials[better]
         members.predicted[rows[better]] = predictions[better]
         members.costs[rows[better]] = costs[better]

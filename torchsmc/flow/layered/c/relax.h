@@ -44,6 +44,14 @@ UNROLLED vec limited(const RelaxJob *job, int64_t cell, vec head, vec wanted) {
     return choose((height < film / 2) & (wanted > bottom + film), all(bottom + film), wanted);
 }
 
+/* The same for all the sweeps together, from the `start`, where the terms' `gain` is a loss. */
+UNROLLED vec above_sink(const RelaxJob *job, int64_t cell, vec start, vec gain, vec wanted) {
+    if (!job->converts[cell]) return wanted;
+    const REAL bottom = (REAL)job->aquifer.bottom[cell], film = (REAL)(job->film * job->aquifer.thickness[cell]);
+    const vec lowest = bottom + (REAL)job->kept * (start - bottom);
+    return choose((gain < 0) & (start - bottom > film), greater(wanted, lowest), wanted);
+}
+
 /* Its gain and its diagonal, but for those of its faces. */
 UNROLLED void begin_cell(const RelaxJob *job, int64_t cell, int64_t at, int count, vec moved, Cell *own) {
     const AquiferJob *aquifer = &job->aquifer;
@@ -89,8 +97,8 @@ UNROLLED void relax_group(const RelaxJob *job, int64_t first, int count, Cell *c
             if (!stale[cell]) continue;
             const int64_t at = cell * samples + first;
             Cell *own = cells + cell;
-            const vec head = own->water.head;
-            begin_cell(job, cell, at, count, head - load(job->head + at, count), own);
+            const vec head = own->water.head, start = load(job->head + at, count);
+            begin_cell(job, cell, at, count, head - start, own);
             for (int64_t i = job->starts[cell]; i < job->starts[cell + 1]; i++) {
                 const int second = job->sides[i] >= faces;
                 const Face f = face_at(aquifer, job->sides[i] - second * faces, first, count, cells);
@@ -113,7 +121,8 @@ UNROLLED void relax_group(const RelaxJob *job, int64_t first, int count, Cell *c
                                  greater(choose(head < beside->head, wetter, -wetter), all(0));
                 wanted = choose(turns, beside->head + (wanted - beside->head) * diagonal / (diagonal + more), wanted);
             }
-            set_head(aquifer, cell, &own->water, choose(moves, limited(job, cell, head, wanted), head));
+            wanted = above_sink(job, cell, start, load(aquifer->gain + at, count), limited(job, cell, head, wanted));
+            set_head(aquifer, cell, &own->water, choose(moves, wanted, head));
         }
     }
     vec moved = all(0);
