@@ -1,6 +1,7 @@
 """The docs' examples, the example scripts, the benchmarks and the wheel all run."""
 
 import importlib
+import itertools
 import re
 import runpy
 import shlex
@@ -11,7 +12,9 @@ import zipfile
 import nbclient
 import nbformat
 import pytest
+import torch
 
+from benchmarks.edwards import smoother
 from tests.helpers import ROOT, command, python, start
 from tests.modflow.made import MODFLOW
 from torchsmc.cli import sample, train
@@ -73,10 +76,11 @@ def test_the_docs_links_lead_somewhere():
         ("pumping-tests", "pumping"),
         ("modflow", "stream"),
         ("forecasts", "stream"),
+        ("edwards", "edwards"),
     ],
 )
 def test_a_page_shows_its_example_file(page, example):
-    name = "wellfield.toml" if page == "forecasts" else "site.toml"
+    name = {"forecasts": "wellfield.toml", "edwards": "edwards.toml"}.get(page, "site.toml")
     text = (ROOT / "examples" / example / name).read_text(encoding="utf-8")
     shown = blocks(ROOT / f"docs/{page}.md", "toml")
     assert all(block in text for block in (shown if example == "stream" else shown[-1:]))
@@ -139,6 +143,18 @@ def test_a_benchmark_runs_at_its_quick_setting(line, tmp_path, monkeypatch, caps
     printed = capsys.readouterr().out
     assert re.search(r"\|---\|\n\| \S", printed) and "no result" not in printed
     assert not name.startswith("paper") or list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("passes", [1, 5])
+def test_the_benchmarks_ensemble_smoother_finds_a_linear_posterior(passes, monkeypatch):
+    """By a clock on which each solve of the ensemble takes a second."""
+    monkeypatch.setattr(smoother.time, "monotonic", itertools.count().__next__)
+    points = torch.randn(8000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    slopes = torch.tensor([4.0, 1.0])
+    found, made = smoother.smoothed(points, lambda z: slopes * (z - 1), passes + 1, 0)
+    white = (found - slopes**2 / (1 + slopes**2)) * (1 + slopes**2).sqrt()
+    assert made == passes and white.mean(0).abs().max() < 0.07
+    assert (white.std(0) - 1).abs().max() < 0.04
 
 
 def test_progress_in_a_notebook_is_one_line_that_updates():

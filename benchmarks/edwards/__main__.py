@@ -24,8 +24,7 @@ from benchmarks.edwards.running import watched
 from benchmarks.edwards.smoother import smoothed
 from benchmarks.edwards.study import PERIODS, Study
 from torchsmc import Posterior
-from torchsmc.flow.layered.forward import Forward, samples_at_once
-from torchsmc.flow.layered.simulation import Simulation
+from torchsmc.flow.layered.forward import samples_at_once
 from torchsmc.inference.large.linear import Errors
 from torchsmc.modflow.program import Program, find_program
 from torchsmc.problem.factors import carried
@@ -52,12 +51,8 @@ def twin(options: Any) -> None:
     """The gradient is timed on a batch of the prior, with all the threads."""
     study, rows = _study(options), []
     for period in PERIODS:
-        (exact, theirs), pairing = _modflow(study, period), study.model(period).pairing
-        own = Simulation(pairing.source.model, pairing.simulation.tolerance)
-        log_k = torch.from_numpy(np.log(own.model.cells.k))[None]
-        ours = Forward(own, study.readout(period))(log_k)[0].numpy()
-        np.save(study.folder / f"own-{period}.npy", ours)
-        gaps = (np.abs(each).max() for each in study.in_tables(period, ours - exact))
+        exact, theirs = _modflow(study, period)
+        gaps = (np.abs(each).max() for each in study.in_tables(period, study.own(period) - exact))
         rows.append([period, *(f"{gap:.3f}" for gap in gaps), f"{theirs:.0f}"])
     common.table(["period", "heads, ft", "springs, ft³/s", "MODFLOW, s"], rows)
     problem, theirs = study.problem, _modflow(study, "history")[1]

@@ -72,9 +72,7 @@ def _history(study: Study, posterior: Posterior, peer: list[np.ndarray]) -> Iter
             path, study.readings("history", thinned(study.problem, posterior, _SOLVED))[0][:, held]
         )
     fitted, flows = np.split(posterior.predictions.numpy(), [(~held).sum()], 1)
-    own = [
-        each[None] for each in study.in_tables("history", np.load(study.folder / "own-history.npy"))
-    ]
+    own = [each[None] for each in study.in_tables("history", study.own("history"))]
     methods = {"the model's own": own, "torchsmc": None, "ES-MDA": peer}
     for method, found in methods.items():
         tables = (fitted, np.load(path), -flows[:, comal] / DAY)
@@ -149,7 +147,7 @@ def report(study: Study, out: Path) -> None:
     _residuals(study, posterior)
     values = study.problem.prior(posterior.coordinates[:8])
     noises = [float(table.noise.of_each(values).mean()) for table in study.problem.data]
-    own, bands, rows = study.in_tables("drought", np.load(study.folder / "own-drought.npy")), {}, []
+    own, bands, rows = study.in_tables("drought", study.own("drought")), {}, []
     for name in _GAUGES:
         which, chosen, table = _rows(study, name)
         readings, noise = table.iloc[:, -1].to_numpy(), noises[which] / DAY**which

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from torchsmc import load_problem
+from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
+from torchsmc.flow.layered.simulation import Simulation
 from torchsmc.modflow.wells import Wells
 
 EXAMPLE = Path(__file__).parents[2] / "examples/edwards/edwards.toml"
@@ -85,6 +87,15 @@ class Study:
         """The same, as MODFLOW is asked for them."""
         size = self.model(period).source.model.size
         return Readout.joined([each.readout for each in self.observations(period)], size)
+
+    def own(self, period: str) -> np.ndarray:
+        """The twin's answers to that, for the model as it is. The folder keeps them."""
+        if not (path := self.folder / f"own-{period}.npy").exists():
+            pairing = self.model(period).pairing
+            simulation = Simulation(pairing.source.model, pairing.simulation.tolerance)
+            log_k = torch.from_numpy(np.log(simulation.model.cells.k))[None]
+            np.save(path, Forward(simulation, self.readout(period))(log_k)[0].numpy())
+        return np.load(path)
 
     def readings(self, period: str, values: Any) -> tuple[np.ndarray, np.ndarray]:
         """For a batch: the heads in ft, and the springs' discharge in ft³/s."""

@@ -1,6 +1,7 @@
 """How a large model is solved and differentiated, tried on small ones."""
 
 import threading
+import time
 
 import pytest
 import torch
@@ -72,6 +73,19 @@ def test_relaxation_returns_the_gains_and_lowers_them(tmp_path, either_path):
     assert moved[4] == 0
 
 
+def test_relaxation_does_not_pump_a_cell_below_its_bottom(tmp_path, either_path):
+    """Its well would shut off there, which the sweeps do not see."""
+    pair = Pair(basin(tmp_path))
+    network = pair.twin.simulation.network(CPU)
+    medium = Medium.of(network, pair.point.T - 8)
+    balance = Balance(pair.twin.simulation.setting(0, CPU), medium, medium.start(), None)
+    medium.properties.drainable.mul_(1e-6)
+    x = medium.start()
+    CompiledRelaxation(network).relax(balance, x, torch.tensor([1e-6]).double(), 24)
+    kept = (x - network.bottom) / (medium.start() - network.bottom)
+    assert float(kept[66]) == pytest.approx(newton.KEPT)
+
+
 @pytest.mark.parametrize(
     "make", [basin, lambda at: random_model(at, 3), lambda at: surface_water(at, 1)]
 )
@@ -107,3 +121,17 @@ def test_threads_give_up_when_one_of_them_fails(two_threads):
     with pytest.raises(KeyError):
         side_by_side(work, [0, 1])
     assert stopped == [True] and torch.get_num_threads() == 2
+
+
+def test_threads_that_analyse_a_pattern_at_once_share_the_result(tmp_path, two_threads):
+    pattern, both = (
+        Pair(basin(tmp_path, 1)).twin.simulation.network(CPU).pattern,
+        threading.Barrier(2, timeout=30),
+    )
+
+    def make(_):
+        time.sleep(0.05 * both.wait())
+        return object()
+
+    first, second = side_by_side(lambda *_: pattern.once(make), [0, 1])
+    assert first is second
