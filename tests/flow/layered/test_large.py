@@ -77,7 +77,9 @@ def test_relaxation_does_not_pump_a_cell_below_its_bottom(tmp_path, either_path)
     """Its well would shut off there, which the sweeps do not see."""
     pair = Pair(basin(tmp_path))
     network = pair.twin.simulation.network(CPU)
-    medium = Medium.of(network, pair.point.T - 8)
+    theta = pair.point.T.clone()
+    theta[: network.cells] -= 8  # ln K
+    medium = Medium.of(network, theta)
     balance = Balance(pair.twin.simulation.setting(0, CPU), medium, medium.start(), None)
     medium.properties.drainable.mul_(1e-6)
     x = medium.start()
