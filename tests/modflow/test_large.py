@@ -93,6 +93,21 @@ def test_a_run_says_what_it_left_out_and_answers_the_questions(file, large, monk
     assert "the model changed" in command(*arguments, "--resume").output
 
 
+def test_forecasts_stop_when_the_time_is_up_and_say_so(file, large, monkeypatch):
+    monkeypatch.setattr(sampler, "_EXACT_SOLVES", np.inf)
+    problem = load_problem(file.with_name("quick.toml"))
+    posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=48, time=600, seed=0)
+    found = []
+    for seconds in (None, 0):
+        out = file.parent / str(seconds)
+        said = torchsmc.write_results(problem, posterior, out, time=seconds)
+        assert ("those of 32 of the 48 samples" in " ".join(said.split())) == (seconds == 0)
+        found.append(Posterior.load(out).forecasts["spring"])
+    solved = found[1].isfinite()
+    assert found[0].isfinite().all() and solved.sum() == 32
+    assert torch.equal(found[0][solved], found[1][solved])
+
+
 def test_check_says_what_time_to_give(file, large):
     result = command(
         "--problem", file.with_name("quick.toml"), "--check", "--out", file.parent / "o"

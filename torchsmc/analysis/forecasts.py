@@ -1,5 +1,7 @@
 """The answers to a problem's questions: forecasts beside their prior, risks, and data worth."""
 
+import math
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,6 +16,7 @@ from torchsmc._core.errors import InputError, SolveError
 from torchsmc.analysis.belonging import check_belongs
 from torchsmc.analysis.predictions import thinned
 from torchsmc.analysis.worth import DataWorth, data_worth, shares
+from torchsmc.inference.large.solves import large_batch
 from torchsmc.inference.posterior import Posterior
 from torchsmc.problem.base import Problem
 from torchsmc.problem.factors import carried
@@ -25,6 +28,8 @@ from torchsmc.problem.questions import Forecast, Questions, Scenario
 _PRIOR, _LARGE_PRIOR = 400, 64
 #: So many samples are solved at a time, unless their readings are more than the second number.
 _CHUNK, _NUMBERS = 250, 2**23
+#: However late it is, so many of a large model's samples are solved.
+_FEWEST = 32
 #: A parameter's share is that of so many leading coordinates at most.
 _LEADING = 100
 Key = tuple[Scenario, Observation]
@@ -35,8 +40,7 @@ class Answer(NamedTuple):
 
     Attributes:
         samples: Its value for each of the posterior's samples, without noise. It is NaN for one
-            that
-            was not run or that failed, and infinite for a travel time if no particle arrived.
+            that was not run or that failed, and infinite for a travel time if no particle arrived.
         prior: The same for draws of the prior.
         text, unit, threshold: What it is, as the problem file has it.
     """
@@ -90,7 +94,7 @@ class Answers:
             them.
         sources: For each forecast, the share of its variance that is due to each parameter's prior,
             and to the errors of each well's or gauge's data.
-        warnings: Of scenarios that failed on some samples.
+        warnings: Of samples that were left out, or on which a scenario failed.
         series: For each forecast over a span of time, its readings at the end of each time step.
     """
 
@@ -117,16 +121,20 @@ def forecast(problem: Problem, posterior: Posterior) -> Answers:
     return answer(problem, posterior)
 
 
-def answer(problem: Problem, posterior: Posterior) -> Answers:
-    """The same, for a posterior that is known to be the problem's."""
+def answer(problem: Problem, posterior: Posterior, deadline: float = math.inf) -> Answers:
+    """The same, for a posterior that is known to be the problem's.
+
+    A large model's samples are solved until the `deadline`, on the monotonic clock.
+    """
     questions, found = problem.questions, Answers()
     assert questions is not None and isinstance(problem.prior, Parameters)
     points, generator = posterior.coordinates.cpu().double(), torch.Generator().manual_seed(0)
     count = min(len(points), _LARGE_PRIOR if questions.scenarios[0].model.large else _PRIOR)
     prior = torch.randn((count, points.shape[1]), dtype=points.dtype, generator=generator)
-    after, before = (
-        _Runs(problem.prior, questions, points, True),
-        _Runs(problem.prior, questions, prior, False),
+    batch = large_batch(problem.likelihood)
+    before = _Runs(problem.prior, questions, prior, False, batch or _CHUNK, math.inf)
+    after = _Runs(
+        problem.prior, questions, points, True, batch or _CHUNK, deadline if batch else math.inf
     )
     for each in questions.forecasts:
         samples = after.value(each)
@@ -179,15 +187,23 @@ class _Runs:
 
     Args:
         whole: Whether for the maps and the candidates too.
+        chunk: How many are solved at a time, at most.
+        deadline: No chunk is begun that would end after it.
 
     Attributes:
         readings: `[points, m]`, NaN for a point that was not run. Maps are summed up instead.
     """
 
     def __init__(
-        self, prior: Parameters, questions: Questions, points: Tensor, whole: bool
+        self,
+        prior: Parameters,
+        questions: Questions,
+        points: Tensor,
+        whole: bool,
+        chunk: int,
+        deadline: float,
     ) -> None:
-        self.questions, self.count = questions, len(points)
+        self.questions, self.count, self._cut_at = questions, len(points), 0
         self.readings: dict[Key, Tensor] = {}
         self._sums: dict[Scenario | str, Tensor] = {}
         self._failed: dict[Scenario, dict[int, bool]] = defaultdict(dict)
@@ -195,14 +211,18 @@ class _Runs:
         batches, order = self._batches(whole), _spread_out(len(points))
         widest = max((sum(each.size for each in asked) for asked in batches.values()), default=1)
         solvers = {key: key[0].model.solver(asked) for key, asked in batches.items()}
-        size, generator = min(max(_NUMBERS // widest, 8), _CHUNK), torch.Generator().manual_seed(1)
+        size, generator = min(max(_NUMBERS // widest, 8), chunk), torch.Generator().manual_seed(1)
         cuts = {*range(0, len(points), size), *(count for _, count, _ in batches)}
         ends = sorted(
             cut for cut in cuts if cut <= max((count for _, count, _ in batches), default=0)
         )
         periods = [each.times for each in questions.scenarios]
         redrawn = [each.redrawn for each in questions.scenarios]
+        began = time.monotonic()
         for first, last in pairwise(ends):
+            if first >= _FEWEST and began + (time.monotonic() - began) * last / first > deadline:
+                self._cut_at = first
+                break
             rows, read = order[first:last], dict[Key, Tensor]()
             values = dict(
                 zip(
@@ -324,7 +344,12 @@ class _Runs:
                 yield name + which, model.placement.as_map(values.numpy()[cells], columns)
 
     def warnings(self) -> Iterator[str]:
-        """For each scenario that failed on any sample."""
+        """If the time ran out, and for each scenario that failed on any sample."""
+        if self._cut_at:
+            yield (
+                f"The time ran out, so the forecasts are those of {self._cut_at:,} of the "
+                f"{self.count:,} samples. With --reuse they are made from all."
+            )
         for scenario, failed in self._failed.items():
             if count := sum(failed.values()):
                 named = f"The scenario {scenario.name}" if scenario.name else "The model as it is"

@@ -1,5 +1,6 @@
 """All that a run makes of its samples: fits, maps, the water balance and predictions."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -47,8 +48,8 @@ def solves_afterwards(problem: Problem) -> tuple[int, int]:
     return each + bool(problem.request), fixed + maps
 
 
-def analyse(problem: Problem, posterior: Posterior) -> Results:
-    """Complete a posterior with its problem's places, maps and warnings."""
+def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) -> Results:
+    """Complete a posterior with its places, maps and warnings. The `deadline` is `answer`'s."""
     fits, scene, model = residuals.data_fits(problem, posterior), problem.scene, problem.model
     found = [*residuals.misfit_warnings(problem, fits), *residuals.untold(problem, posterior)]
     found += residuals.serial_warnings(problem, fits)
@@ -70,7 +71,7 @@ def analyse(problem: Problem, posterior: Posterior) -> Results:
             zip(model.balance.names, (table := solutions.read(model.balance)).T, strict=True)
         )
         flows |= {"storage and the rest": -table.sum(1)} if model.stores else {}
-    answers = answer(problem, posterior) if problem.questions else Answers()
+    answers = answer(problem, posterior, deadline) if problem.questions else Answers()
     described = residuals.described(problem)
     if len(problem.data) > 1:
         described["is_head"] = (described["kind"] == HEAD).astype(np.int8)

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
@@ -33,6 +34,8 @@ from torchsmc.problem.base import Problem
 from torchsmc.problems.cheap import COARSE, LEARN, cheap_likelihood, describe
 from torchsmc.report import files
 
+#: The forecasts' solves end after this share of --time. The rest is for writing the files.
+_SOLVING = 0.985
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _DURATION = re.compile(
     r"(?i)\s*(\d+\.?\d*|\.\d+)\s*(?:(s|m|h|d)(?:ec|econd|in|inute|r|our|ay)?s?)?\s*"
@@ -147,7 +150,9 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             if posterior.correction is not None:
                 describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": typed(sys.argv), "request": request, "notes": problem.notes}
-            _write(folder, problem, replace(posterior, settings=posterior.settings | record), how)
+            posterior = replace(posterior, settings=posterior.settings | record)
+            left = seconds and how.began + _SOLVING * seconds - time.monotonic()
+            _write(folder, problem, posterior, how, left)
 
 
 def _introduce(problem: Problem) -> None:
@@ -190,10 +195,18 @@ def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions
         )
 
 
-def _write(folder: Path, problem: Problem, posterior: Posterior, how: RunOptions) -> None:
+def _write(
+    folder: Path,
+    problem: Problem,
+    posterior: Posterior,
+    how: RunOptions,
+    seconds: float | None = None,
+) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", files.NotWritten)
-        summary = files.write_results(problem, posterior, folder, overwrite=True, export=how.export)
+        summary = files.write_results(
+            problem, posterior, folder, overwrite=True, export=how.export, time=seconds
+        )
     for warning in caught:
         say(f"Warning: {warning.message}", error=True)
     if finished := posterior.settings.get("finished", True) or bool(how.reuse):

@@ -1,12 +1,14 @@
 """The folder of results. Its files are described in docs/files.md."""
 
 import json
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from time import monotonic
 
 import numpy as np
 
@@ -47,6 +49,7 @@ def write_results(
     *,
     overwrite: bool = False,
     export: Sequence[int] = (),
+    time: float | None = None,
 ) -> str:
     """Write all that `sample.py` does: the result, the tables, the maps and the report.
 
@@ -58,8 +61,11 @@ def write_results(
         folder: It is made if need be.
         overwrite: Whether to replace a result that is there.
         export: The numbers, from 0, of any samples to write as MODFLOW models that run.
+        time: The seconds that it may take. Only a large model heeds them: its forecasts are then
+            made from as many samples as there is time for, and from 32 at least.
     """
     path, model = any_length(folder), problem.model
+    deadline = math.inf if time is None else monotonic() + time
     if posterior.coordinates.shape[1] != problem.prior.dim:
         raise InputError(
             f"The posterior has {posterior.coordinates.shape[1]:,} coordinates and the problem "
@@ -74,7 +80,7 @@ def write_results(
         replace(posterior, samples=samples, warnings=cautions).save(path, overwrite=overwrite)
         del samples
         _remove_derived(path)
-    whole, fits, predictions, answers = results = analyse(problem, posterior)
+    whole, fits, predictions, answers = results = analyse(problem, posterior, deadline)
     whole.save(path, overwrite=overwrite or bool(model))
     _remove_derived(path)
     if model:
