@@ -9,7 +9,6 @@ docs/edwards.md says what the data's folder must hold. The parts are run in this
   scores       the errors and the hindcast of both, and the picture
 """
 
-import json
 import math
 import time
 from pathlib import Path
@@ -23,7 +22,6 @@ from benchmarks.edwards import scoring
 from benchmarks.edwards.running import watched
 from benchmarks.edwards.smoother import smoothed
 from benchmarks.edwards.study import PERIODS, Study
-from torchsmc import Posterior
 from torchsmc.flow.layered.forward import samples_at_once
 from torchsmc.inference.large.linear import Errors
 from torchsmc.modflow.program import Program, find_program
@@ -89,7 +87,7 @@ def calibration(options: Any) -> None:
     second = watched(rest, study.result, study.folder / "second.log", math.inf)
     lost = first.seconds - first.saves[-1] + second.read
     sampling = first.saves[-1] - first.read + max([second.read, *second.saves]) - second.read
-    (study.folder / "calibration.json").write_text(json.dumps({"sampling": sampling}))
+    study.record(sampling)
     longest = max(np.diff(each.saves).max(initial=0) for each in (first, second))
     size = sum(path.stat().st_size for path in study.result.rglob("*") if path.is_file())
     figures = {
@@ -106,12 +104,11 @@ def calibration(options: Any) -> None:
 def smoother(options: Any) -> None:
     """It has as many members as our run has samples, and is given the noise that we estimated."""
     study = _study(options)
-    ours = Posterior.load(study.result).coordinates
-    seconds = json.loads((study.folder / "calibration.json").read_text())["sampling"]
+    members, seconds = study.recorded["samples"], study.recorded["sampling"]
     problem, began = study.problem, time.perf_counter()
-    errors = Errors(problem, ours.mean(0))
+    errors = Errors(problem, study.with_our_noise())
     points, passes = smoothed(
-        study.drawn(len(ours), options.seed),
+        study.drawn(members, options.seed),
         lambda points: errors.residuals(problem.likelihood.predict(problem.prior(points))),
         seconds,
         options.seed,
@@ -121,7 +118,7 @@ def smoother(options: Any) -> None:
     generator = torch.Generator().manual_seed(options.seed)
     (values,) = carried(problem.prior, points, [drought.times], generator, [drought.redrawn])
     np.savez(study.folder / "smoother.npz", heads, springs, *study.readings("drought", values))
-    row = [len(ours), passes, int(np.isfinite(heads).all(1).sum()), f"{minutes:.1f}"]
+    row = [members, passes, int(np.isfinite(heads).all(1).sum()), f"{minutes:.1f}"]
     common.table(["members", "passes", "left at the end", "minutes"], [row])
 
 

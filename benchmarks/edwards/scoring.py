@@ -1,16 +1,15 @@
 """How well each method fits the history and foretells the drought, and the hindcast's picture."""
 
-import json
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas
 from matplotlib.figure import Figure
 
 from benchmarks import common
-from benchmarks.edwards.study import DAY, Study, rms
+from benchmarks.edwards.study import DAY, PERIODS, Study, rms
 from torchsmc import Posterior
 from torchsmc.analysis.predictions import thinned
 
@@ -18,6 +17,7 @@ from torchsmc.analysis.predictions import thinned
 _SOLVED = 32
 #: The forecasts that have readings, and their titles.
 _GAUGES = {"comal": "Comal Springs (ft³/s)", "J-17": "J-17 (ft)", "J-27": "J-27 (ft)"}
+_OWN, _PRIOR, _OURS = "the model's own", "prior", "torchsmc"
 _Z = 1.645
 
 
@@ -44,6 +44,20 @@ class Band(NamedTuple):
         return f"{inside.mean():.0%} ({np.mean(self.upper - self.lower):.1f})"
 
 
+class Outcome(NamedTuple):
+    """What one method gives.
+
+    Attributes:
+        history: `[samples, readings]` of the fitted heads, of those held out, and of Comal.
+        bands: Of each gauge in the drought.
+        dry: The probability that Comal falls dry in it.
+    """
+
+    history: tuple[np.ndarray, ...]
+    bands: dict[str, Band]
+    dry: float
+
+
 def _rows(study: Study, name: str) -> tuple[int, np.ndarray, pandas.DataFrame]:
     """Which of the drought's tables has that gauge, in which rows; and those rows."""
     table = study.springs["drought"] if name == "comal" else study.heads["drought"]
@@ -63,32 +77,79 @@ def _written(study: Study, name: str, prefix: str) -> Band:
     )
 
 
-def _history(study: Study, posterior: Posterior, peer: list[np.ndarray]) -> Iterator[list[str]]:
-    heads, springs = study.heads["history"], study.springs["history"]
-    held, comal = heads.held.to_numpy(), (springs.package == "comal").to_numpy()
-    observed = heads["head (ft)"].to_numpy(), springs.iloc[:, -1].to_numpy()
+def _comal(study: Study) -> np.ndarray:
+    """Its rows among the history's springs."""
+    return (study.springs["history"].package == "comal").to_numpy()
+
+
+def _solved(study: Study, history: Sequence[np.ndarray], drought: Sequence[np.ndarray]) -> Outcome:
+    """From the `Study.readings` of both periods."""
+    held, (heads, springs) = study.heads["history"].held.to_numpy(), history
+    places = {name: _rows(study, name) for name in _GAUGES}
+    gauges = {name: drought[which][:, rows] for name, (which, rows, _) in places.items()}
+    least = gauges["comal"].min(1)
+    return Outcome(
+        (heads[:, ~held], heads[:, held], springs[:, _comal(study)]),
+        {name: Band.of(samples) for name, samples in gauges.items()},
+        float(np.mean(least[np.isfinite(least)] <= 0)),
+    )
+
+
+def _sampled(study: Study, posterior: Posterior) -> dict[str, Outcome]:
+    """From the result's files. Only the wells that were held out need more solves."""
+    held = study.heads["history"].held.to_numpy()
     if not (path := study.result / "held-out.npy").exists():
-        np.save(
-            path, study.readings("history", thinned(study.problem, posterior, _SOLVED))[0][:, held]
-        )
+        heads, _ = study.readings("history", thinned(study.problem, posterior, _SOLVED))
+        np.save(path, heads[:, held])
     fitted, flows = np.split(posterior.predictions.numpy(), [(~held).sum()], 1)
-    own = [each[None] for each in study.in_tables("history", study.own("history"))]
-    methods = {"the model's own": own, "torchsmc": None, "ES-MDA": peer}
-    for method, found in methods.items():
-        tables = (fitted, np.load(path), -flows[:, comal] / DAY)
-        if found is not None and len(found):
-            tables = (found[0][:, ~held], found[0][:, held], found[1][:, comal])
-        elif found is not None:
-            continue
-        cells = []
-        for samples, data in zip(
-            tables, (observed[0][~held], observed[0][held], observed[1][comal]), strict=True
-        ):
-            each = np.nanmedian([rms(sample - data) for sample in samples])
-            cells.append(
-                f"{rms(np.nanmean(samples, 0) - data):.1f}" + f" ({each:.1f})" * (len(samples) > 1)
-            )
-        yield [method, *cells]
+    ours = (fitted, np.load(path), -flows[:, _comal(study)] / DAY)
+    dry = posterior.settings["forecasts"]["comal_head"]
+    return {
+        method: Outcome(
+            history,
+            {name: _written(study, name, prefix) for name in _GAUGES},
+            dry[prefix + "probability_below"],
+        )
+        for method, prefix, history in ((_PRIOR, "prior_", ()), (_OURS, "", ours))
+    }
+
+
+def _history(study: Study, outcomes: dict[str, Outcome]) -> None:
+    table, springs = study.heads["history"], study.springs["history"].iloc[:, -1].to_numpy()
+    heads, held = table["head (ft)"].to_numpy(), table.held.to_numpy()
+    observed = heads[~held], heads[held], springs[_comal(study)]
+
+    def errors(samples: np.ndarray, data: np.ndarray) -> str:
+        each = np.nanmedian([rms(sample - data) for sample in samples])
+        return f"{rms(np.nanmean(samples, 0) - data):.2f}" + f" ({each:.1f})" * (len(samples) > 1)
+
+    common.table(
+        ["RMS error of the mean (of a sample)", "fitted heads", "held-out heads", "Comal"],
+        [
+            [method, *map(errors, outcome.history, observed)]
+            for method, outcome in outcomes.items()
+            if outcome.history
+        ],
+    )
+
+
+def _drought(study: Study, outcomes: dict[str, Outcome]) -> None:
+    values, rows = study.problem.prior(study.with_our_noise()[None]), []
+    noises = [float(table.noise.of_each(values).mean()) for table in study.problem.data]
+    for name in _GAUGES:
+        which, _, table = _rows(study, name)
+        readings, noise = table.iloc[:, -1].to_numpy(), noises[which] / DAY**which
+        for method, outcome in outcomes.items():
+            band = outcome.bands[name]
+            inside = [each.holds(readings) for each in (band, band.with_noise(noise))]
+            error = f"{rms(band.mean - readings):.1f}"
+            rows.append([name, method, error, *(["", ""] if method == _OWN else inside)])
+    common.table(
+        ["drought", "", "RMS error", "in the 90 % interval (width)", "with a reading's error"], rows
+    )
+    common.table(
+        ["", *outcomes], [["Comal falls dry", *(f"{each.dry:.0%}" for each in outcomes.values())]]
+    )
 
 
 def _residuals(study: Study, posterior: Posterior) -> None:
@@ -111,17 +172,16 @@ def _residuals(study: Study, posterior: Posterior) -> None:
     )
 
 
-def _picture(study: Study, bands: dict[str, dict[str, Any]]) -> Figure:
+def _picture(study: Study, outcomes: dict[str, Outcome]) -> Figure:
     figure = Figure(figsize=(9.6, 7.2), layout="constrained")
-    for axes, (name, own) in zip(
-        figure.subplots(len(bands), sharex=True), bands.items(), strict=True
-    ):
+    shades = {_PRIOR: ("#c9ced4", "before the data of 2001–12"), _OURS: ("#6fa8dc", "with them")}
+    for axes, name in zip(figure.subplots(len(_GAUGES), sharex=True), _GAUGES, strict=True):
         table = _rows(study, name)[2]
         years = 1947 + table.time / 365
-        for key, colour in (("prior", "#c9ced4"), ("torchsmc", "#6fa8dc")):
-            title = "before the data of 2001–12" if key == "prior" else "with those data"
-            axes.fill_between(years, *own[key][1:], color=colour, lw=0, label=f"90 %, {title}")
-        axes.plot(years, own["own"], color="#a12a21", lw=0.9, label="the model's own")
+        for method, (colour, title) in shades.items():
+            _, *ends = outcomes[method].bands[name]
+            axes.fill_between(years, *ends, color=colour, lw=0, alpha=0.8, label=f"90 %, {title}")
+        axes.plot(years, outcomes[_OWN].bands[name].mean, color="#a12a21", lw=0.9, label=_OWN)
         axes.plot(years, table.iloc[:, -1], ".", color="black", ms=4, label="measured")
         axes.set_ylabel(_GAUGES[name])
     figure.legend(
@@ -131,44 +191,23 @@ def _picture(study: Study, bands: dict[str, dict[str, Any]]) -> Figure:
 
 
 def report(study: Study, out: Path) -> None:
-    """Print the tables, and write the picture into `out`."""
-    posterior, peer = Posterior.load(study.result), list[np.ndarray]()
+    """Print the tables of the methods that have been run, and write the picture into `out`."""
+    own = ([each[None] for each in study.in_tables(name, study.own(name))] for name in PERIODS)
+    outcomes = {_OWN: _solved(study, *own)}
+    if study.result.exists():
+        posterior = Posterior.load(study.result)
+        print(
+            f"\n{len(posterior.coordinates)} samples, {posterior.exact_evaluations} solves, of "
+            f"which {posterior.failed_evaluations} failed.",
+            *posterior.approximations,
+            *posterior.warnings,
+            sep="\n",
+        )
+        _residuals(study, posterior)
+        outcomes |= _sampled(study, posterior)
+        common.save(_picture(study, outcomes), out, "edwards.png")
     if (path := study.folder / "smoother.npz").exists():
-        peer = list(np.load(path).values())
-    print(
-        f"\n{len(posterior.coordinates)} samples, {posterior.exact_evaluations} solves, of which "
-        f"{posterior.failed_evaluations} failed.",
-        *posterior.approximations,
-        *posterior.warnings,
-        sep="\n",
-    )
-    header = ["RMS error of the mean (of a sample)", "fitted heads", "held-out heads", "Comal"]
-    common.table(header, _history(study, posterior, peer[:2]))
-    _residuals(study, posterior)
-    values = study.problem.prior(posterior.coordinates[:8])
-    noises = [float(table.noise.of_each(values).mean()) for table in study.problem.data]
-    own, bands, rows = study.in_tables("drought", study.own("drought")), {}, []
-    for name in _GAUGES:
-        which, chosen, table = _rows(study, name)
-        readings, noise = table.iloc[:, -1].to_numpy(), noises[which] / DAY**which
-        found = {"prior": _written(study, name, "prior_"), "torchsmc": _written(study, name, "")}
-        found |= {"ES-MDA": Band.of(peer[2 + which][:, chosen])} if peer else {}
-        bands[name] = found | {"own": own[which][chosen]}
-        rows.append([name, "the model's own", f"{rms(own[which][chosen] - readings):.1f}", "", ""])
-        for method, band in found.items():
-            held = (each.holds(readings) for each in (band, band.with_noise(noise)))
-            rows.append([name, method, f"{rms(band.mean - readings):.1f}", *held])
-    common.table(
-        ["drought", "", "RMS error", "in the 90 % interval (width)", "with a reading's error"], rows
-    )
-    dry = json.loads((study.result / "summary.json").read_text())["settings"]["forecasts"][
-        "comal_head"
-    ]
-    chances = {"prior": dry["prior_probability_below"], "torchsmc": dry["probability_below"]}
-    if peer:
-        least = peer[3][:, _rows(study, "comal")[1]].min(1)
-        chances["ES-MDA"] = np.mean(least[np.isfinite(least)] <= 0)
-    common.table(
-        ["", *chances], [["Comal falls dry", *(f"{each:.0%}" for each in chances.values())]]
-    )
-    common.save(_picture(study, bands), out, "edwards.png")
+        readings = list(np.load(path).values())
+        outcomes["ES-MDA"] = _solved(study, readings[:2], readings[2:])
+    _history(study, outcomes)
+    _drought(study, outcomes)

@@ -1,5 +1,6 @@
 """The study's folder, its problem, and the readings that a calibration never sees."""
 
+import json
 import re
 import shutil
 import tarfile
@@ -12,7 +13,7 @@ import pandas
 import torch
 from torch import Tensor
 
-from torchsmc import load_problem
+from torchsmc import Posterior, load_problem
 from torchsmc.flow.layered.forward import Forward
 from torchsmc.flow.layered.readout import Readout
 from torchsmc.flow.layered.simulation import Simulation
@@ -22,6 +23,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples/edwards/edwards.toml"
 PERIODS = ("history", "drought")
 #: The seconds in a day, which turn the model's ft³/d into ft³/s.
 DAY = 86400.0
+_RECORD = "calibration.json"
 
 
 def rms(errors: Any) -> float:
@@ -109,6 +111,28 @@ class Study:
         """The same, from the answers `[m]` to its `readout`."""
         heads, flows = np.split(answers, [len(self.heads[period])])
         return heads, -flows / DAY
+
+    def record(self, sampling: float) -> None:
+        """Keep all that the peer needs of our run, which had so many seconds for its `sampling`."""
+        mean = (points := Posterior.load(self.result).coordinates).mean(0)
+        named = {name: mean[each.coordinates] for name, each in self.problem.prior.named.items()}
+        numbers = {name: float(own) for name, own in named.items() if len(own) == 1}
+        terms = {"sampling": sampling, "samples": len(points), "coordinates": numbers}
+        (self.folder / _RECORD).write_text(json.dumps(terms))
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """What `record` kept."""
+        if not (path := self.folder / _RECORD).exists():
+            raise SystemExit(f"There is no {path}. Run the part calibration first.")
+        return json.loads(path.read_text())
+
+    def with_our_noise(self) -> Tensor:
+        """A point at which the unknown noise is as our run estimated it."""
+        point = torch.zeros(self.problem.prior.dim, dtype=torch.float64)
+        for name, coordinate in self.recorded["coordinates"].items():
+            point[self.problem.prior.named[name].coordinates] = coordinate
+        return point
 
     def drawn(self, count: int, seed: int) -> Tensor:
         """Coordinates from the prior."""
