@@ -41,7 +41,7 @@ class Band(NamedTuple):
     def holds(self, readings: np.ndarray) -> str:
         """The share of them that is inside, and the mean width."""
         inside = (self.lower <= readings) & (readings <= self.upper)
-        return f"{inside.mean():.0%} ({np.mean(self.upper - self.lower):.1f})"
+        return f"{inside.mean():.1%} ({np.mean(self.upper - self.lower):.1f})"
 
 
 class Outcome(NamedTuple):

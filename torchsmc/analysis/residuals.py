@@ -103,8 +103,9 @@ def _of_heads(problem: Problem, fit: DataFit) -> list[str]:
     if worst:
         names = problem.scene.names or [f"point {index + 1}" for index in range(len(fit.observed))]
         listed = ", ".join(f"{names[i]} ({fit.residuals[i]:+.1f})" for i in worst[:8])
+        what = "wells" if len(set(names)) == len(names) else "heads"
         found.append(
-            f"The model cannot fit {len(worst)} of {len(names)} wells; in units of the noise they "
+            f"The model cannot fit {len(worst)} of {len(names)} {what}; in units of the noise they "
             f"are off by: {listed}{', …' if len(worst) > 8 else ''}. Check those readings."
         )
     noise, span = float(np.median(fit.noise)), float(np.std(fit.observed))
