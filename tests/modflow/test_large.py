@@ -93,6 +93,7 @@ def test_a_run_says_what_it_left_out_and_answers_the_questions(file, large, monk
     assert "the model changed" in command(*arguments, "--resume").output
 
 
+@pytest.mark.long
 def test_forecasts_stop_when_the_time_is_up_and_say_so(file, large, monkeypatch):
     monkeypatch.setattr(sampler, "_EXACT_SOLVES", np.inf)
     problem = load_problem(file.with_name("quick.toml"))
