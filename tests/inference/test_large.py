@@ -4,11 +4,12 @@ import math
 
 import pytest
 import torch
+from scipy.optimize import least_squares
 from torch import nn
 
 import torchsmc
 from torchsmc import SamplingWarning
-from torchsmc.inference.large import descent, fitting
+from torchsmc.inference.large import descent, ensemble, fitting
 from torchsmc.inference.smc import sampler
 
 
@@ -158,3 +159,44 @@ def test_with_time_enough_it_goes_on_to_the_exact_samples(monkeypatch):
     posterior = torchsmc.sample(prior, likelihood, time=600, seed=0)
     assert posterior.exact
     assert_drawn_from(posterior.samples, *closed_form(model, likelihood.data, 0.3)[:2])
+
+
+def test_a_datum_that_falls_far_spoils_no_other_datums_fit(monkeypatch):
+    """As the head does in a cell that is pumped dry: here wherever the first unknown is above 1."""
+    prior, likelihood = (model := Large(bend=0.1)).problem()
+    fall = torch.eye(len(model.errors))[0].double()
+    model.register_forward_hook(lambda _, x, found: found - 500 * fall * (x[0][:, :1] > 1))
+
+    def misfit_of_the_others():
+        with pytest.warns(SamplingWarning, match="fit the data badly"):
+            posterior = torchsmc.sample(prior, likelihood, particles=200, time=600, seed=0)
+        return ((posterior.predictions - likelihood.data)[:, 1:] / 0.3).square().sum(1).mean()
+
+    assert misfit_of_the_others() == pytest.approx(59, rel=0.25)
+    monkeypatch.setattr(ensemble, "_FAR", math.inf)
+    assert misfit_of_the_others() > 1000
+
+
+def test_a_corrected_step_ends_nearer_to_the_map_point(monkeypatch):
+    prior, likelihood = (model := Large(bend=0.2)).problem(noise=0.03)
+    points, linearise = [], descent.linearise
+    monkeypatch.setattr(
+        descent, "linearise", lambda *given: (points.append(given[0].point), linearise(*given))
+    )
+
+    def residuals(x):
+        x = torch.as_tensor(x)
+        return torch.cat([x, (model(x[None])[0] - likelihood.data) / 0.03]).numpy()
+
+    least = least_squares(residuals, 0 * model.truth.numpy()).cost
+
+    def excess_after_each_step():
+        points.clear()
+        torchsmc.sample(prior, likelihood, particles=20, time=600, seed=0)
+        return [(residuals(point) ** 2).sum() / 2 - least for point in points[1:]]
+
+    corrected = excess_after_each_step()
+    monkeypatch.setattr(descent, "_CORRECTIONS", 0)
+    plain = excess_after_each_step()
+    assert corrected[0] < plain[0] / 10
+    assert max(abs(corrected[-1]), abs(plain[-1])) < 0.01
