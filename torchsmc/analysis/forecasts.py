@@ -129,13 +129,14 @@ def answer(problem: Problem, posterior: Posterior, deadline: float = math.inf) -
     questions, found = problem.questions, Answers()
     assert questions is not None and isinstance(problem.prior, Parameters)
     points, generator = posterior.coordinates.cpu().double(), torch.Generator().manual_seed(0)
-    count = min(len(points), _LARGE_PRIOR if questions.scenarios[0].model.large else _PRIOR)
-    prior = torch.randn((count, points.shape[1]), dtype=points.dtype, generator=generator)
-    batch = large_batch(problem.likelihood)
-    before = _Runs(problem.prior, questions, prior, False, batch or _CHUNK, math.inf)
-    after = _Runs(
-        problem.prior, questions, points, True, batch or _CHUNK, deadline if batch else math.inf
-    )
+    if questions.scenarios[0].model.large:
+        count, chunk = _LARGE_PRIOR, large_batch(problem.likelihood) or _FEWEST
+    else:
+        count, chunk, deadline = _PRIOR, _CHUNK, math.inf
+    shape = min(len(points), count), points.shape[1]
+    prior = torch.randn(shape, dtype=points.dtype, generator=generator)
+    before = _Runs(problem.prior, questions, prior, False, chunk, math.inf)
+    after = _Runs(problem.prior, questions, points, True, chunk, deadline)
     for each in questions.forecasts:
         samples = after.value(each)
         own = (samples.numpy(), before.value(each).numpy(), each.text, each.unit, each.threshold)

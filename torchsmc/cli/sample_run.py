@@ -34,8 +34,6 @@ from torchsmc.problem.base import Problem
 from torchsmc.problems.cheap import COARSE, LEARN, cheap_likelihood, describe
 from torchsmc.report import files
 
-#: The forecasts' solves end after this share of --time. The rest is for writing the files.
-_SOLVING = 0.985
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _DURATION = re.compile(
     r"(?i)\s*(\d+\.?\d*|\.\d+)\s*(?:(s|m|h|d)(?:ec|econd|in|inute|r|our|ay)?s?)?\s*"
@@ -151,7 +149,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": typed(sys.argv), "request": request, "notes": problem.notes}
             posterior = replace(posterior, settings=posterior.settings | record)
-            left = seconds and how.began + _SOLVING * seconds - time.monotonic()
+            left = seconds and how.began + seconds - time.monotonic()
             _write(folder, problem, posterior, how, left)
 
 
