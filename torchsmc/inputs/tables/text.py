@@ -57,7 +57,11 @@ def decode(content: bytes, path: Path, expected: Iterable[str] = ()) -> tuple[st
         text = content.removeprefix(codecs.BOM_UTF8).decode(guessed, "replace")
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError(f"{path} is not text. Save it as CSV in UTF-8, or as xlsx.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path} is damaged or is not text: line {line} has a null character. Save it again "
+            "as text in UTF-8."
+        )
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
