@@ -107,12 +107,18 @@ def smoother(options: Any) -> None:
     members, seconds = study.recorded["samples"], study.recorded["sampling"]
     problem, began = study.problem, time.perf_counter()
     errors = Errors(problem, study.with_our_noise())
-    points, passes = smoothed(
-        study.drawn(members, options.seed),
-        lambda points: errors.residuals(problem.likelihood.predict(problem.prior(points))),
-        seconds,
-        options.seed,
-    )
+
+    def residuals(points: torch.Tensor) -> torch.Tensor:
+        found = errors.residuals(problem.likelihood.predict(problem.prior(points)))
+        each = found.square().mean(1).sqrt()
+        print(
+            f"{int(each.isfinite().sum())} members solved by {time.perf_counter() - began:.0f} s; "
+            f"the median one's whitened residuals have an RMS of {each.nanmedian():.2f}",
+            flush=True,
+        )
+        return found
+
+    points, passes = smoothed(study.drawn(members, options.seed), residuals, seconds, options.seed)
     heads, springs = study.readings("history", problem.prior(points))
     minutes, drought = (time.perf_counter() - began) / 60, problem.questions.scenarios[1]
     generator = torch.Generator().manual_seed(options.seed)

@@ -91,13 +91,11 @@ class Study:
         return Readout.joined([each.readout for each in self.observations(period)], size)
 
     def own(self, period: str) -> np.ndarray:
-        """The twin's answers to that, for the model as it is. The folder keeps them."""
-        if not (path := self.folder / f"own-{period}.npy").exists():
-            pairing = self.model(period).pairing
-            simulation = Simulation(pairing.source.model, pairing.simulation.tolerance)
-            log_k = torch.from_numpy(np.log(simulation.model.cells.k))[None]
-            np.save(path, Forward(simulation, self.readout(period))(log_k)[0].numpy())
-        return np.load(path)
+        """The twin's answers to that, for the model as it is."""
+        pairing = self.model(period).pairing
+        simulation = Simulation(pairing.source.model, pairing.simulation.tolerance)
+        log_k = torch.from_numpy(np.log(simulation.model.cells.k))[None]
+        return Forward(simulation, self.readout(period))(log_k)[0].numpy()
 
     def readings(self, period: str, values: Any) -> tuple[np.ndarray, np.ndarray]:
         """For a batch: the heads in ft, and the springs' discharge in ft³/s."""
