@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from scipy.stats import multivariate_normal
 from typer.testing import CliRunner
@@ -55,6 +56,11 @@ class LinearGaussian:
         assert np.abs(np.cov(white) - np.eye(len(white))).max() < math.sqrt(2) * error
         assert abs(posterior.log_evidence - self.log_evidence) < 4.5 * posterior.log_evidence_error
         assert posterior.log_evidence_error < 0.1
+
+
+def long(*cases):
+    """Those cases of a test, for the second tier."""
+    return [pytest.param(case, marks=pytest.mark.long) for case in cases]
 
 
 def small_darcy(cells=8, noise=1e-3):

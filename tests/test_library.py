@@ -113,6 +113,7 @@ def test_three_dimensions(length, tmp_path):
     assert Posterior.load(tmp_path).grids["u"] == grid
 
 
+@pytest.mark.long
 def test_an_unknown_std_and_length_against_quadrature(generator):
     grid, hyper = Grid((40,)), {"std": LogNormalPrior(1, 0.5), "length": LogNormalPrior(0.3, 0.5)}
     prior, read = (

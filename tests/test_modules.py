@@ -161,6 +161,7 @@ def test_products_rounded_as_tf32_does_cost_the_solver_nothing(either_path, monk
     assert (Darcy(grid, tolerance=1e-5)(fields) - exact).abs().max() < 1e-5 * exact.max()
 
 
+@pytest.mark.long
 def test_a_copy_of_a_used_pool_leaves_it_working():
     with NumpyModel(np.square, workers=1) as model:
         model(torch.ones(2, 1))

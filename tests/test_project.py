@@ -15,7 +15,7 @@ import pytest
 import torch
 
 from benchmarks.edwards import smoother
-from tests.helpers import ROOT, command, python, start
+from tests.helpers import ROOT, command, long, python, start
 from tests.modflow.made import MODFLOW
 from torchsmc.cli import sample, train
 
@@ -90,8 +90,8 @@ def test_a_page_shows_its_example_file(page, example):
     ("name", "said"),
     [
         ("torch_model", "[2.  0.5]"),
-        ("numpy_model", "[ 2. -7.]"),
-        ("mesh_model", "100%"),
+        pytest.param("numpy_model", "[ 2. -7.]", marks=pytest.mark.long),
+        pytest.param("mesh_model", "100%", marks=pytest.mark.long),
         ("own_kernel", "[ 1. -2.]"),
         pytest.param("ode_model", "1.000 ± 0.000\nSI ", marks=pytest.mark.long),
         pytest.param("wave_model", "holds 100%", marks=pytest.mark.long),
@@ -145,6 +145,7 @@ def test_a_benchmark_runs_at_its_quick_setting(line, tmp_path, monkeypatch, caps
     assert not name.startswith("paper") or list(tmp_path.glob("*.png"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("passes", [1, 5])
 def test_the_benchmarks_ensemble_smoother_finds_a_linear_posterior(passes, monkeypatch):
     """By a clock on which each solve of the ensemble takes a second."""
@@ -157,6 +158,7 @@ def test_the_benchmarks_ensemble_smoother_finds_a_linear_posterior(passes, monke
     assert (white.std(0) - 1).abs().max() < 0.04
 
 
+@pytest.mark.long
 def test_progress_in_a_notebook_is_one_line_that_updates():
     code = f"""import sys; sys.path.insert(0, {str(ROOT)!r})
 import torchsmc
@@ -167,7 +169,7 @@ _ = torchsmc.sample(prior, lambda x: -50 * x[:, 0] ** 2, progress=True, seed=0)"
     assert "temperature 1.00e+00" in output.data["text/plain"]
 
 
-@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("compiled", [True, *long(False)])
 def test_the_wheel_works_away_from_the_checkout(compiled, tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

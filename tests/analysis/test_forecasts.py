@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import torchsmc
 from benchmarks import forecasts
-from tests.helpers import command
+from tests.helpers import command, long
 from tests.modflow.made import MODFLOW, mf6, needs_modflow, simulation
 from torchsmc import InputError, Posterior, load_problem
 
@@ -131,7 +131,7 @@ def test_the_predicted_narrowing_is_that_of_real_reruns():
         assert abs(predicted - np.sqrt(np.mean(real**2))) < 0.15 * now
 
 
-@pytest.mark.parametrize("first", [SITE, MODEL], ids=["site", "modflow"])
+@pytest.mark.parametrize("first", [SITE, *long(MODEL)], ids=["site", "modflow"])
 def test_reuse_answers_new_questions_and_refuses_other_problems(tmp_path, first):
     before, out = first + ASKED.partition("[[scenarios]]")[0], tmp_path / "first"
     assert (

@@ -10,7 +10,7 @@ import torch
 
 import surrogates
 import torchsmc
-from tests.helpers import ENVIRONMENT, ROOT, command, observation_file, python, start
+from tests.helpers import ENVIRONMENT, ROOT, command, long, observation_file, python, start
 from torchsmc.cli import train
 from torchsmc.problems import unit_square
 from torchsmc.report import figure
@@ -145,7 +145,7 @@ def test_a_failure_while_plotting_keeps_the_result(small, tmp_path, monkeypatch)
     assert len(torchsmc.Posterior.load(tmp_path / "out").samples) == 200
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, *long(signal.SIGTERM)])
 def test_a_signal_saves_and_says_how_to_resume(stop, small, tmp_path):
     slow = [*small, "--kernel", "pcn", "--steps", 4]
     code = (
@@ -165,6 +165,7 @@ def test_a_signal_saves_and_says_how_to_resume(stop, small, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_terminal_gets_a_bar(small):
     ours, theirs = pty.openpty()
     line = [sys.executable, "sample.py", *map(str, small)]
@@ -190,6 +191,7 @@ def test_help_answers_without_torch(name):
     assert "--device" in printed and printed.endswith("False\n")
 
 
+@pytest.mark.long
 @pytest.mark.rendered
 def test_training_draws_its_plot(tmp_path):
     quick = ["--samples", 60, "--epochs", 2, "--grid", 6, "--quiet"]
@@ -213,6 +215,7 @@ def test_train_then_sample_then_refine(small, tmp_path):
     assert after < before
 
 
+@pytest.mark.long
 def test_a_site_gets_its_own_surrogate_and_refuses_the_shipped_one(tmp_path):
     site = ["--problem", ROOT / "examples/site/site.toml", "--grid", 6, "--quiet"]
     refused = command(*site, "--surrogate", "darcy", "--out", tmp_path / "out")

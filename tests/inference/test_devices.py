@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 import surrogates
 import torchsmc
-from tests.helpers import ROOT, LinearGaussian, python, small_darcy
+from tests.helpers import ROOT, LinearGaussian, long, python, small_darcy
 from torchsmc._core.tensors import add_at, running_sum
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -28,7 +28,7 @@ def darcy_run(kernel, cheap=False, **settings):
     )
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
 @pytest.mark.parametrize("kernel", ["mixture-pcn", "hmc", "pcn", "pcn-gm", "gm", "rw", "kde"])
 def test_no_tensor_goes_to_the_default_device(kernel, dtype, tmp_path):
     cheap = kernel in ("hmc", "pcn")
@@ -164,7 +164,7 @@ class UnorderedSums(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("example", ["valley", "modflow"])
+@pytest.mark.parametrize("example", ["valley", *long("modflow")])
 def test_every_sum_has_a_fixed_order(example, either_path):
     problem = torchsmc.load_problem(ROOT / "examples" / example / "site.toml")
     with UnorderedSums() as sums:

@@ -16,6 +16,7 @@ from torchsmc import GaussianLikelihood, GaussianPrior, NumpyModel, SamplingErro
 PRIOR = GaussianPrior([0, 0], [1, 1])
 
 
+@pytest.mark.long
 def test_a_pool_gives_the_closed_form():
     problem = LinearGaussian()
     matrix = problem.matrix.numpy()
@@ -72,6 +73,7 @@ def server(port, script=("examples/umbridge_server.py",)):
             process.kill()
 
 
+@pytest.mark.long
 def test_a_stopped_server_stops_the_run_which_resumes_to_the_direct_result(tmp_path):
     def run(model, **settings):
         return torchsmc.sample(

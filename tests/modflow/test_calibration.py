@@ -102,6 +102,7 @@ def strip(folder, stream=True):
     return folder / "site.toml"
 
 
+@pytest.mark.long
 @needs_modflow
 def test_where_the_twin_lacks_something_modflow_sets_the_weights(tmp_path):
     """The field is all but uniform, so quadrature through MODFLOW gives the posterior."""

@@ -45,6 +45,7 @@ def test_a_run_without_heads_is_a_failed_solve_and_says_why(tmp_path, how, said)
     assert said in problem.likelihood.model.solve.run.first_failure
 
 
+@pytest.mark.long
 def test_modflows_words_reach_the_warning(tmp_path):
     how = (
         f"[ $((n % 7)) = 0 ] && {{ echo Simulation convergence failure; exit 1; }}; exec {MODFLOW}"
@@ -55,6 +56,7 @@ def test_modflows_words_reach_the_warning(tmp_path):
     assert "convergence failure" in Posterior.load(tmp_path / "out").diagnostics["failed-solves"]
 
 
+@pytest.mark.long
 def test_sigterm_ends_a_run_whose_program_hangs(tmp_path):
     how = f"cd {tmp_path}; trap '' TERM; sleep 600 & echo $! > new; mv new child; wait"
     run = start(

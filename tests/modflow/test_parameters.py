@@ -14,7 +14,7 @@ from scipy.stats import kstest, truncnorm
 
 import torchsmc
 from benchmarks import everything, modflow_parameters
-from tests.helpers import command
+from tests.helpers import command, long
 from tests.modflow.made import MODFLOW, needs_modflow
 from tests.priors.test_waves import matern
 from tests.site.made import check_derivatives, layer
@@ -100,7 +100,9 @@ def test_the_twin_is_modflow_with_all_of_them(tmp_path, generator):
     check_derivatives(made)
 
 
-@pytest.mark.parametrize("name", everything.PARAMETERS)
+@pytest.mark.parametrize(
+    "name", ["weather", *long(*(name for name in everything.PARAMETERS if name != "weather"))]
+)
 def test_each_posterior_against_importance_sampling(problem, name, generator):
     made = problem(f"[prior]\nstd = 0.02\nlength = 1e9\n{everything.entries(name)}", noise=0.15)
     made.likelihood.data.copy_(made.likelihood.predict(made.prior.sample(1, generator))[0])
@@ -200,6 +202,7 @@ def test_what_is_refused(problem, keys, said):
         problem(f"[[parameters]]\nstd = 0.2\n{keys}")
 
 
+@pytest.mark.long
 @needs_modflow
 def test_they_are_in_every_result(problem, tmp_path):
     import pyemu

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import ROOT, command
+from tests.helpers import ROOT, command, long
 from tests.modflow.made import hillside, mf6, needs_modflow, random_model, simulation
 from torchsmc import InputError, Posterior, load_problem
 from torchsmc.modflow import field
@@ -187,7 +187,7 @@ def test_the_priors_correlations(tmp_path, monkeypatch, most):
     assert covariance[0, 6, 6] == pytest.approx(np.exp(-1), abs=1e-9 if most > 10 else 0.1)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 5, 8])
+@pytest.mark.parametrize("seed", [5, 8, *long(1, 2)])
 def test_unstructured_grids_run(tmp_path, seed):
     random_model(tmp_path / "model", seed)
     made = problem(

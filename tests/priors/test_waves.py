@@ -31,6 +31,7 @@ def test_an_anisotropic_field_has_materns_covariance(along, across, angle):
     np.testing.assert_allclose(root.T @ root / 0.49, expected, atol=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("length", [6.0, 20.0])
 def test_one_basis_serves_an_unknown_length(length):
     axes = [np.arange(20.0), np.arange(12.0)]

@@ -240,6 +240,7 @@ def sampled(problem):
     return torchsmc.sample(problem.prior, problem.likelihood, particles=400, seed=0)
 
 
+@pytest.mark.long
 def test_outliers_that_hide_each_other_are_named_and_robust_noise_ignores_them(tmp_path):
     typed = {**WELLS, "head (m)": HEAD + 10 * np.isin(range(12), (4, 5))}
     assert "MW-4 reads" in (said := site(tmp_path, typed).warnings[0]) and "MW-5 reads" in said
@@ -275,6 +276,7 @@ def test_a_source_in_the_wrong_unit_does_not_fit_and_says_so(tmp_path):
     assert any("does not fit" in text and "units of recharge" in text for text in said)
 
 
+@pytest.mark.long
 def test_a_finished_run_says_what_has_changed(tmp_path):
     new = {"name": ["A"], "x": [641_000], "y": [4_400_500]}
     text, out = toml('[predict]\nfile = "new.csv"'), tmp_path / "out"

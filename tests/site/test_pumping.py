@@ -11,7 +11,7 @@ from scipy.special import exp1
 from scipy.stats import multivariate_normal
 
 import torchsmc
-from tests.helpers import command
+from tests.helpers import command, long
 from tests.site.made import POINTS, at_the_mean, check_derivatives, site, table, valley
 from torchsmc import InputError
 
@@ -142,6 +142,7 @@ def test_bad_tests_are_refused(tests, cause, tmp_path):
         written(tmp_path, lambda *_: 1.0, **tests)
 
 
+@pytest.mark.long
 @pytest.mark.rendered
 def test_a_run_finds_t_and_predicts_a_new_test(tmp_path):
     random = np.random.default_rng(0)
@@ -179,7 +180,7 @@ def test_a_run_finds_t_and_predicts_a_new_test(tmp_path):
 
 
 @pytest.mark.rendered
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", *long("float32")])
 def test_beside_heads_in_an_outline(dtype, tmp_path):
     x, y = np.add(POINTS[0], [(0, 0), (25, 0), (0, -20)]).T
     table(tmp_path / "wells.csv", name="PAB", x=x, y=y)

@@ -106,6 +106,7 @@ def test_a_line_and_a_box(cells):
     assert errors["corrected"] < 0.5 * errors["uncorrected"]
 
 
+@pytest.mark.long
 @needs_modflow
 def test_a_correction_of_a_twin_that_lacks_something(tmp_path):
     path, out = strip(tmp_path), tmp_path / "twin.safetensors"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.helpers import long
 from tests.modflow.made import Pair, hillside, mf6, needs_modflow, random_model, simulation
 from tests.modflow.made_features import coupled_models, surface_water
 from torchsmc.flow.layered import newton
@@ -26,7 +27,7 @@ def test_random_models(tmp_path, seed):
 
 
 @needs_modflow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, *long(*range(2, 8))])
 def test_streams_lakes_wells_movers_and_barriers(tmp_path, seed):
     pair = Pair(surface_water(tmp_path, seed), seed)
     heads, flows = pair.differences()
@@ -44,7 +45,7 @@ def test_models_that_exchange_water_with_ghost_nodes(tmp_path, seed):
 
 
 @pytest.mark.parametrize("make", [random_model, surface_water])
-@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize("seed", [3, *long(0)])
 def test_the_two_back_ends_agree(tmp_path, monkeypatch, make, seed):
     pair = Pair(make(tmp_path, seed))
     compiled = pair.twin(pair.point)

@@ -8,6 +8,7 @@ import torchsmc
 from tests.helpers import LinearGaussian
 
 
+@pytest.mark.long
 def test_the_default_uses_a_gradient_that_pays_and_says_so():
     problem = LinearGaussian(dim=30, data=20, noise=0.05)
     runs = [

@@ -58,6 +58,7 @@ def test_one_blob_is_one_mode(shape, dim, generator):
     assert len(mode_labels(z).unique()) == 1
 
 
+@pytest.mark.long
 def test_the_papers_four_modes():
     problem = four_modes(cells=30)
     exact = closed_form(problem.prior, problem.likelihood)

@@ -28,6 +28,7 @@ def test_the_rto_map_samples_a_curved_manifold_even_from_printed_numbers(digits)
     PROBLEM.check(posterior)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", TRAPS)
 def test_a_trap_loses_no_mass(name):
     problem = TRAPS[name]()

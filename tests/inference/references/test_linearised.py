@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchsmc
-from tests.helpers import LinearGaussian
+from tests.helpers import LinearGaussian, long
 from tests.inference.curved import DIM, TRAPS, TURN, Hidden, manifold_of
 from torchsmc import GaussianLikelihood, GaussianPrior, InputError, SamplingWarning, sample
 from torchsmc.inference.references import constrained_hmc, linearised, thinning, trials
@@ -18,7 +18,7 @@ from torchsmc.inference.runtime.target import Target
 
 
 @pytest.mark.parametrize("name", TRAPS)
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, *long(1)])
 def test_a_trap_loses_no_mass(name, seed):
     problem = TRAPS[name]()
     problem.check(sample(problem.prior, problem.likelihood, seed=seed))
@@ -86,7 +86,7 @@ def test_an_unknown_noise_has_its_closed_form(curved, known, generator, monkeypa
     assert posterior.log_evidence == pytest.approx(math.log(0.01 * joint.exp().sum()), abs=0.1)
 
 
-@pytest.mark.parametrize("broken", [False, True])
+@pytest.mark.parametrize("broken", [False, *long(True)])
 def test_moves_by_constrained_hmc_keep_a_folded_posterior(broken, generator, monkeypatch):
     problem = TRAPS["fold"]()
     target = Target(problem.prior, problem.likelihood, 4000, Ranks(), lambda *_: None)

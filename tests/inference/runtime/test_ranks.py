@@ -127,6 +127,7 @@ def test_one_ranks_bug_stops_all_and_one_process_resumes(tmp_path):
     assert torch.equal(alone(checkpoint=tmp_path).samples, alone().samples)
 
 
+@pytest.mark.long
 def test_torchrun_gives_the_same_samples_and_one_summary(tmp_path, monkeypatch):
     monkeypatch.setitem(ENVIRONMENT, "GLOO_SOCKET_IFNAME", loopback())
     run = [

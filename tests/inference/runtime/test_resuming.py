@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsmc
-from tests.helpers import LinearGaussian, start
+from tests.helpers import LinearGaussian, long, start
 from torchsmc import InputError, SamplingWarning
 from torchsmc.inference.runtime import saved_run
 
@@ -46,7 +46,7 @@ def same(one, other):
     [
         {},
         {"kernel": "hmc"},
-        {"kernel": "pcn"},
+        *long({"kernel": "pcn"}),
         {"surrogate": lambda x: 0.9 * PROBLEM.likelihood(x)},
     ],
     ids=["default", "hmc", "pcn", "surrogate"],

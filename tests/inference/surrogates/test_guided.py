@@ -107,6 +107,7 @@ def test_coordinates_that_it_does_not_read():
     PROBLEM.check(posterior)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "error",
     [

@@ -78,6 +78,7 @@ def test_it_learns_resumes_bit_for_bit_and_serves_other_data(tmp_path):
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("points", [POINTS, None])
 def test_with_no_cheap_model(points):
     exact = GaussianLikelihood(hidden(LIKELIHOOD).model, LIKELIHOOD.data, 3e-3)
@@ -90,6 +91,7 @@ def test_with_no_cheap_model(points):
     assert (posterior.solves_saved > 0) == (posterior.exact_evaluations < plain.exact_evaluations)
 
 
+@pytest.mark.long
 def test_a_network_alone_is_dropped_once_it_has_cost_more_than_it_could_save(monkeypatch):
     monkeypatch.setattr(Guided, "at_the_end", Goal(effort=60, inflation=-9.0))
     exact = GaussianLikelihood(hidden(LIKELIHOOD).model, LIKELIHOOD.data, 3e-3)
