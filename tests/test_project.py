@@ -36,7 +36,7 @@ def test_a_pages_python_runs(page, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("stream", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("stream", [False, *long(True)])
 def test_the_docs_commands_run_at_a_small_size(stream, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")

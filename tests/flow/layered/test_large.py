@@ -6,6 +6,7 @@ import time
 import pytest
 import torch
 
+from tests.helpers import long
 from tests.modflow.made import Pair, basin, needs_modflow, random_model
 from tests.modflow.made_features import surface_water
 from torchsmc._core import tangents
@@ -89,12 +90,7 @@ def test_relaxation_does_not_pump_a_cell_below_its_bottom(tmp_path, either_path)
 
 
 @pytest.mark.parametrize(
-    "make",
-    [
-        basin,
-        lambda at: random_model(at, 3),
-        pytest.param(lambda at: surface_water(at, 1), marks=pytest.mark.long),
-    ],
+    "make", [basin, lambda at: random_model(at, 3), *long(lambda at: surface_water(at, 1))]
 )
 def test_many_columns_give_the_ordinary_derivatives(tmp_path, make, either_path, two_threads):
     pair, generator = Pair(make(tmp_path)), torch.Generator().manual_seed(0)
