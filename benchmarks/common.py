@@ -57,12 +57,16 @@ def paper_problem(name: str, observations: Path | None, cells: int | None = None
     return (unit_square.darcy if name == "dense" else unit_square.sparse)(cells)
 
 
+def quietly(*arguments: Any, **settings: Any) -> torchsmc.Posterior:
+    """`torchsmc.sample`, whose warnings stay in the result."""
+    with warnings.catch_warnings(action="ignore", category=torchsmc.SamplingWarning):
+        return torchsmc.sample(*arguments, **settings)
+
+
 def run(problem: Problem, **settings: Any) -> torchsmc.Posterior:
     """Sample a problem; its warnings stay in the result."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", torchsmc.SamplingWarning)
-        settings = {"particles": problem.particles, **settings}
-        return torchsmc.sample(problem.prior, problem.likelihood, **settings)
+    settings = {"particles": problem.particles, **settings}
+    return quietly(problem.prior, problem.likelihood, **settings)
 
 
 class Reference(NamedTuple):

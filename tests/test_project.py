@@ -122,6 +122,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "modflow_parameters",
         "forecasts",
         "slcp",
+        "tuning",
         "trained_once",
         "wells --folds 0",
         "calibration",
