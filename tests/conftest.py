@@ -1,5 +1,6 @@
 import gc
 import importlib.util
+import math
 import os
 import warnings
 
@@ -10,8 +11,10 @@ from matplotlib.figure import Figure
 
 from benchmarks.gpu.simulated import Simulated
 from tests.linear import kernels
+from torchsmc._core.tuning import TUNING
 from torchsmc.examples import unit_square
 from torchsmc.linear import library
+from torchsmc.run.plan import Plan
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -83,6 +86,24 @@ def large(monkeypatch):
     """Every MODFLOW model counts as large, and its checks have two time steps."""
     monkeypatch.setattr("torchsmc.groundwater.modflow.twin.model.LARGE_CELLS", 1)
     monkeypatch.setattr("torchsmc.groundwater.modflow.twin.model.LARGE_WORK", 1)
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Changes some of the sampler's tuned numbers, for one test."""
+
+    def change(**options):
+        for name, value in options.items():
+            assert name in vars(TUNING)
+            monkeypatch.setitem(vars(TUNING), name, value)
+
+    return change
+
+
+@pytest.fixture
+def exact_is_out_of_reach(monkeypatch):
+    """A run with a time limit ends with its approximate samples, however cheap its model is."""
+    monkeypatch.setattr(Plan, "_exact_evaluations", lambda *_: math.inf)
 
 
 @pytest.fixture

@@ -51,7 +51,7 @@ def test_moves_within_a_few_directions_keep_the_posterior(generator):
     model, unit = Differences(target, torch.float64), torch.ones(DIM).double()
     model.choose_step(generator)
     particles, nobody = target.evaluate(exact.coordinates.clone()), unit[:0].long()
-    informed = model.spectrum(exact.coordinates[:1], nobody, generator).right
+    informed = model.spectrum(exact.coordinates[:1], nobody, generator, model.dim).right
     moves = ConstrainedHMC(
         model, unit[:4].diag(), 0 * unit, unit, 0.1 * torch.ones(DIM + 4).double()
     )

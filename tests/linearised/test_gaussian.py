@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 import torchsmc
 from tests.helpers import LinearGaussian
-from torchsmc.linearised.gaussian import LowRankGaussian
+from torchsmc.linearised.gaussian import LowRankGaussian, laplace_evidence
 
 
 @pytest.mark.parametrize("rank", [0, 3])
@@ -37,7 +37,8 @@ def test_laplaces_evidence_is_exact_for_a_linear_model(generator):
     _, values, axes = torch.linalg.svd(matrix, full_matrices=False)
     mean = matrix.T @ torch.linalg.solve(covariance, data)
     height = torch.tensor(multivariate_normal(matrix @ mean).logpdf(data))
-    found = LowRankGaussian(mean, axes, (1 + values.square()).rsqrt()).log_evidence(height)
+    gaussian = LowRankGaussian(mean, axes, (1 + values.square()).rsqrt())
+    found = laplace_evidence(height, mean, gaussian.log_volume)
     assert found == pytest.approx(multivariate_normal(cov=covariance).logpdf(data))
 
 

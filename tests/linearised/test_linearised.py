@@ -11,7 +11,8 @@ import torchsmc
 from tests.curved import DIM, TRAPS, TURN, Hidden, manifold_of
 from tests.helpers import LinearGaussian, long
 from torchsmc import GaussianLikelihood, GaussianPrior, InputError, SamplingWarning, sample
-from torchsmc.linearised import constrained_hmc, thinning, trials
+from torchsmc._core.tuning import TUNING
+from torchsmc.linearised import constrained_hmc, thinning
 from torchsmc.linearised import reference as linearised
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.smc.target import Target
@@ -27,11 +28,9 @@ def test_a_trap_loses_no_mass(name, seed):
 @pytest.mark.filterwarnings("ignore::torchsmc.SamplingWarning")
 @pytest.mark.parametrize("name", TRAPS)
 @pytest.mark.long
-def test_without_the_search_and_the_probe_it_would(name, monkeypatch):
+def test_without_the_search_and_the_probe_it_would(name, monkeypatch, tune):
     monkeypatch.setattr(linearised.Linearised, "_probe", lambda *_: 0.0)
-    monkeypatch.setattr(linearised, "_SLOW_INFLATION", math.inf)
-    monkeypatch.setattr(trials, "_MAX_FAILED_SHARE", 0.9)
-    monkeypatch.setattr(linearised, "MOST_SCATTER", math.inf)
+    tune(slow_inflation=math.inf, max_lost_share=0.9, max_scatter=math.inf)
     problem = TRAPS[name]()
     posterior = sample(problem.prior, problem.likelihood, seed=0, descents=0)
     assert posterior.start == "linearised" and "no-search" in posterior.diagnostics
@@ -66,8 +65,8 @@ def test_a_linear_model_needs_only_the_laplace_approximation(dim, data):
 
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("known", [0, 10])
-def test_an_unknown_noise_has_its_closed_form(curved, known, generator, monkeypatch):
-    monkeypatch.setattr(trials, "_MIN_LAPLACE_SHARE", 2 if curved else 0)
+def test_an_unknown_noise_has_its_closed_form(curved, known, generator, tune):
+    tune(min_laplace_share=2 if curved else 0)
     # Thirty data each measure one coordinate, so given σ each is N(0, gain² + σ²).
     gains, is_known = 20 * 0.8 ** torch.arange(30.0).double(), torch.arange(30) < known
     data = (gains.square() + 1).sqrt() * torch.randn(30, generator=generator)
@@ -202,7 +201,7 @@ def test_draws_that_are_thinned_by_predicted_determinants_stay_exact(spoilt, mon
         seen.append(predict := fit(*arguments))
         return lambda x: predict(x) - spoilt * (x @ TURN[:, 1] > 0)
 
-    monkeypatch.setattr(linearised, "_MIN_COST_TO_THIN", 2)
+    monkeypatch.setitem(vars(TUNING), "many_directions", 2)
     monkeypatch.setattr(linearised.Linearised, "first_draws", lambda *_: 200)
     monkeypatch.setattr(thinning, "by_regression", by_regression)
     problem.check(sample(problem.prior, problem.likelihood, particles=3000, seed=0))

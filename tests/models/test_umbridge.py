@@ -13,7 +13,7 @@ from torchsmc import (
     SamplingError,
     UMBridgeModel,
 )
-from torchsmc.run.choice import residuals_of
+from torchsmc.linearised.differences import residuals_of
 from torchsmc.smc.target import Target
 
 SERVER = """if True:

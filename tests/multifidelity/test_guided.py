@@ -9,7 +9,6 @@ import torch
 from tests.curved import DIM, TURN, Hidden, hidden, manifold_of
 from torchsmc import GaussianLikelihood, GaussianPrior, SamplingWarning, Surrogate, sample
 from torchsmc.linearised import laplace
-from torchsmc.linearised import reference as linearised
 from torchsmc.linearised.differences import Differences
 from torchsmc.multifidelity import guided, shear
 from torchsmc.smc.target import Target
@@ -84,8 +83,8 @@ def test_a_shear_can_be_undone_and_keeps_volumes(twice, generator):
     assert (unit + (shift(x + 1e-7 * unit) - shift(x)) / 1e-7).det() == pytest.approx(1, abs=1e-3)
 
 
-def test_moves_along_the_surrogates_manifold_stay_exact(monkeypatch):
-    monkeypatch.setattr(linearised, "_SLOW_INFLATION", 0.0)
+def test_moves_along_the_surrogates_manifold_stay_exact(tune):
+    tune(slow_inflation=0.0)
     posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(lambda x, y: 0.05 * y), seed=0)
     assert "constrained HMC" in posterior.stages[-1].move
     PROBLEM.check(posterior)

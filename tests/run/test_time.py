@@ -7,7 +7,17 @@ import torch
 
 from tests.curved import Hidden, manifold_of
 from tests.helpers import command
-from torchsmc import GaussianLikelihood, InputError, Posterior, sample
+from torchsmc import (
+    Darcy,
+    FieldPrior,
+    GaussianLikelihood,
+    GaussianPrior,
+    Grid,
+    InputError,
+    PointValues,
+    Posterior,
+    sample,
+)
 from torchsmc.run import progress
 from torchsmc.run.records import RunState
 
@@ -33,12 +43,60 @@ def chi_square(problem, posterior):
     return float(errors.square().sum(1).mean())
 
 
-@pytest.mark.parametrize(("seconds", "rung"), [(200, 1), (2000, 2)])
-def test_it_ends_in_time_on_the_rung_that_the_time_allows(problem, seconds, rung):
+@pytest.mark.filterwarnings("ignore:.*samples fit the data badly")
+@pytest.mark.parametrize(("seconds", "rung", "count"), [(25, 1, 6), (200, 2, 60), (2000, 2, 300)])
+def test_it_ends_in_time_on_the_rung_that_the_time_allows(problem, seconds, rung, count):
     posterior = sample(problem.prior, problem.likelihood, time=seconds, seed=0)
-    assert problem.now[0] < 1.1 * seconds and len(posterior.samples) >= 30
-    assert not posterior.exact and list(posterior.diagnostics) == [f"rung-{rung}"]
-    assert (chi_square(problem, posterior) < 6) == (rung == 2)
+    assert problem.now[0] < 1.1 * seconds and len(posterior.samples) >= count
+    assert not posterior.exact and next(iter(posterior.diagnostics)) == f"rung-{rung}"
+    fit = seconds == 2000
+    assert (chi_square(problem, posterior) < 6) == fit == (not posterior.warnings)
+
+
+class Ticking(torch.autograd.Function):
+    """The identity, which takes a second for each sample, gradient or tangent."""
+
+    @staticmethod
+    def forward(ctx, values, now):
+        ctx.now = now
+        now[0] += len(values)
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx, weights):
+        return Ticking.apply(weights, ctx.now), None
+
+
+@pytest.mark.filterwarnings("ignore:.*samples fit the data badly")
+@pytest.mark.parametrize(
+    ("derivatives", "seconds"), [("own", 1000), ("none", 3000), ("a surrogate's", 400)]
+)
+def test_a_users_slow_model_fits_many_data_in_its_time(
+    derivatives, seconds, monkeypatch, generator
+):
+    """A whole Jacobian takes 300 s with gradients, and 289 s without."""
+    grid, now = Grid((16, 16)), [0.0]
+    prior = FieldPrior(grid, 0.01, scale=0.6)
+    wells = torch.rand(300, 2, generator=generator, dtype=torch.float64)
+    heads = torch.nn.Sequential(Darcy(grid), PointValues(grid, wells))
+    data = heads(prior.sample(1, generator))[0] + 0.005 * torch.randn(300, generator=generator)
+
+    def slow(field):
+        return Ticking.apply(heads(field if derivatives == "own" else field.detach()), now)
+
+    cheap = GaussianLikelihood(lambda field: 1.02 * heads(field), data, 0.005)
+    more = {"surrogate": cheap} if derivatives == "a surrogate's" else {}
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    posterior = sample(prior, GaussianLikelihood(slow, data, 0.005), time=seconds, seed=0, **more)
+    misfits = ((posterior.predictions - data) / 0.005).square().sum(1)
+    assert now[0] <= seconds and len(misfits) >= 90 and misfits.median() < 375
+    assert posterior.exact_evaluations >= 0.5 * seconds and "rung-2" in posterior.diagnostics
+
+
+def test_a_model_without_a_slope_still_tempers(monkeypatch):
+    likelihood = GaussianLikelihood(lambda z: z.detach().round(), [1.0], 0.1)
+    posterior = sample(GaussianPrior([0.0], 1), likelihood, time=1e6, seed=0)
+    assert posterior.exact and (posterior.samples.round() == 1).all()
 
 
 def test_with_enough_time_it_is_the_run_without_a_limit(problem):

@@ -6,7 +6,6 @@ import torch
 
 from tests.helpers import ROOT, LinearGaussian
 from torchsmc import GaussianLikelihood, GaussianPrior, Posterior, sample
-from torchsmc.linearised import spectrum
 from torchsmc.smc import step
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.diagnostics.families import Families
@@ -37,9 +36,8 @@ def test_a_slow_direction_that_no_coordinate_shows_is_found(generator):
     assert inflation[:-1].max() < 2 and inflation[-1] == pytest.approx(10, abs=1.5)
 
 
-def test_a_cut_rank_is_an_approximation_that_is_saved(monkeypatch, tmp_path):
-    monkeypatch.setattr(spectrum, "_MOST_UNSKETCHED_DATA", 8)
-    monkeypatch.setattr(spectrum, "_MOST_SKETCHED_RANK", 10)
+def test_a_cut_rank_is_an_approximation_that_is_saved(tune, tmp_path):
+    tune(sketch_rank=8, max_rank=10)
     likelihood = GaussianLikelihood(torch.nn.Identity(), torch.zeros(12), 2.0)
     sample(GaussianPrior(torch.zeros(12), 1), likelihood, seed=0).save(tmp_path)
     loaded = Posterior.load(tmp_path)

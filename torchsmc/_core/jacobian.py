@@ -1,4 +1,4 @@
-"""A large model's Jacobian at one point, applied to hundreds of columns without solving it again.
+"""A model's Jacobian at one point, applied to hundreds of columns without solving it again.
 
 Autograd would go through the model's time steps once for each column. So a solver that can take
 many columns at once puts its solution on the active `Tape`, and autograd differentiates only what
@@ -34,6 +34,10 @@ class Solution(Protocol):
         """Jᵀ w: the gradients in the concatenated inputs, for each piece of weights on answers."""
 
 
+def _no_solution(sample: int) -> None:
+    return None
+
+
 class Tape:
     """Where a solver records a batch, or else finds the `solution` that it need not solve again.
 
@@ -44,9 +48,14 @@ class Tape:
 
     def __init__(self, solution: Solution | None = None) -> None:
         self.solution = solution
-        self.solution_of: Callable[[int], Solution | None] = lambda sample: None
+        self.solution_of: Callable[[int], Solution | None] = _no_solution
         self.inputs: Sequence[Tensor] = ()
         self.answers: list[Tensor] = []
+
+    @property
+    def recorded(self) -> bool:
+        """Whether a solver has put its solutions on this tape."""
+        return self.solution_of is not _no_solution
 
     def replayed(self, inputs: Sequence[Tensor]) -> Tensor:
         """The solution's answers for each copy of its sample, in a graph of their own."""

@@ -16,7 +16,6 @@ from torchsmc._core.errors import InputError, SolveError
 from torchsmc.analysis.belonging import check_belongs
 from torchsmc.analysis.predictions import thinned
 from torchsmc.analysis.worth import DataWorth, data_worth, shares
-from torchsmc.linearised.low_rank.solves import large_batch
 from torchsmc.problem.base import Problem
 from torchsmc.problem.factors import carried
 from torchsmc.problem.observations import HEAD, Observation
@@ -137,7 +136,7 @@ def answer(problem: Problem, posterior: Posterior, deadline: float = math.inf) -
     assert questions is not None and isinstance(problem.prior, Parameters)
     points, generator = posterior.coordinates.cpu().double(), torch.Generator().manual_seed(0)
     if questions.scenarios[0].model.large:
-        count, chunk = _LARGE_PRIOR_DRAWS, large_batch(problem.likelihood) or _MIN_SAMPLES
+        count, chunk = _LARGE_PRIOR_DRAWS, _MIN_SAMPLES
     else:
         count, chunk, deadline = _PRIOR_DRAWS, _CHUNK_SAMPLES, math.inf
     shape = min(len(points), count), points.shape[1]

@@ -13,11 +13,14 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.sums import running_sum
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.residuals import Answers, Residuals
 from torchsmc.linearised.rto import Mapped, RTOMap, from_prior, to_prior, weights_at
 
-#: About so many solves invert an RTO map for one draw, before the Jacobian that weighs it.
-_SOLVES_TO_INVERT = 7
+
+def draw_cost(rank: int, curved: bool) -> int:
+    """About how many evaluations a map of that `rank` takes to invert and to weigh one draw."""
+    return TUNING.solves_to_fit + rank if curved else 1
 
 
 class Components(NamedTuple):
@@ -44,7 +47,7 @@ class Components(NamedTuple):
     @property
     def cost(self) -> int:
         """About how many evaluations of the model one draw takes, with its weight."""
-        return 1 + sum(len(rto.directions) + _SOLVES_TO_INVERT for rto in self.maps if rto.curved)
+        return 1 + sum(draw_cost(len(rto.directions), rto.curved) - 1 for rto in self.maps)
 
     def label(self, coordinates: Tensor) -> Tensor:
         """The number `[n]` of the component that the first of each row's `coordinates` chooses."""

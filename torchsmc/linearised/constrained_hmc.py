@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc._core.unfinished import Unfinished
 from torchsmc.kernels.metropolis import adopt, metropolis
 from torchsmc.kernels.particles import Particles
 from torchsmc.linearised.laplace import spectrum_of
-from torchsmc.linearised.regression import INFORMED_SLOPE, relevance, ridge
+from torchsmc.linearised.regression import relevance, ridge
 from torchsmc.linearised.residuals import Answers, Residuals
 from torchsmc.linearised.roots import find_roots
 from torchsmc.linearised.rto import RTOMap
@@ -27,28 +28,8 @@ from torchsmc.linearised.scoring import times
 from torchsmc.linearised.spectrum import jacobians_at_once
 from torchsmc.mixture.gaussians import cholesky, cholesky_solved, identity
 
-#: A path rotates by about this angle, at which a Gaussian has nearly forgotten where it began.
-_PATH_ANGLE = 1.3
-#: The first paths take steps of this angle, and so three steps each.
-_FIRST_ANGLE = 0.45
-#: A path has at most so many steps, each of which costs a Jacobian and two projections.
-_MAX_STEPS = 12
-#: The angle adapts towards this rate of acceptance, which is near the best one for HMC.
-_TARGET_ACCEPTANCE = 0.6
-#: Each particle's angle is multiplied by a uniform factor of at least this, so that particles in
-#: tight places sometimes get a step that is short enough.
-_MIN_ANGLE_FACTOR = 0.5
-#: The factor ranges over this width, so that others get a longer step than the usual one.
-_ANGLE_FACTOR_RANGE = 0.8
-#: A projection must come this near to the manifold, in noise levels.
-_PROJECTION_TOLERANCE = 0.03
-#: A retraced step must come this near to its start. That allows for the errors of two projections,
-#: and is less than the distance to another sheet of the manifold.
-_RETRACE_TOLERANCE = 0.2
-#: A projection fails after so many chord steps, and the path is then refused.
-_MAX_CHORD_STEPS = 14
-#: The coordinates of an unknown noise get at least this scale, even if all the draws are copies.
-_MIN_NOISE_SCALE = 1e-3
+#: A path rotates by a quarter circle, at which a Gaussian has forgotten where it began.
+_PATH_ANGLE = math.pi / 2
 
 
 @dataclass
@@ -68,7 +49,7 @@ class ConstrainedHMC:
     origin: Tensor
     scale: Tensor
     centre: Tensor
-    angle: float = _FIRST_ANGLE
+    angle: float = TUNING.hmc_first_step
 
     @classmethod
     def through(cls, model: Residuals, rto: RTOMap, points: Tensor, log_volumes: Tensor) -> Self:
@@ -78,10 +59,10 @@ class ConstrainedHMC:
         """
         spread, mean = torch.std_mean(points := points.double(), 0)
         origin, scale, noisy = torch.zeros_like(mean), torch.ones_like(mean), rto.noisy
-        origin[noisy], scale[noisy] = mean[noisy], spread[noisy].clamp(min=_MIN_NOISE_SCALE)
+        origin[noisy], scale[noisy] = mean[noisy], spread[noisy].clamp(min=TUNING.difference_step)
         span, values, directions, _ = spectrum_of(rto)
         informed_slopes, other_slopes = ridge(
-            -log_volumes, (points @ directions.T, INFORMED_SLOPE), (points, relevance(rto))
+            -log_volumes, (points @ directions.T, 1.0), (points, relevance(rto))
         )
         uninformed_centre = rto.centre - rto.centre @ directions.T @ directions
         centre = informed_slopes @ directions + other_slopes + uninformed_centre
@@ -91,11 +72,13 @@ class ConstrainedHMC:
     @property
     def steps(self) -> int:
         """The number of steps in one path."""
-        return min(max(round(_PATH_ANGLE / self.angle), 1), _MAX_STEPS)
+        return min(max(int(_PATH_ANGLE / self.angle), 1), TUNING.max_inner_steps)
 
     def adapt(self, acceptance: float) -> None:
         """Lengthen or shorten the step, by the mean `acceptance` of the last sweep."""
-        self.angle = min(self.angle * math.exp(acceptance - _TARGET_ACCEPTANCE), _PATH_ANGLE)
+        self.angle = min(
+            self.angle * math.exp(acceptance - TUNING.hmc_target_acceptance), _PATH_ANGLE
+        )
 
     def path(self, particles: Particles, generator: torch.Generator) -> Tensor:
         """Propose one path for each of the `particles`, and move those that accept it, in place.
@@ -104,7 +87,9 @@ class ConstrainedHMC:
         """
         count, like = len(particles), particles.coordinates
         noise = draws.normal((count, self.model.dim + len(self.span)), generator, torch.float64)
-        factors = _MIN_ANGLE_FACTOR + _ANGLE_FACTOR_RANGE * draws.uniform(count, generator)
+        factors = 0.5 + draws.uniform(
+            count, generator
+        )  # Particles in tight places need short steps.
         angles = self.angle * factors[:, None]
         most = jacobians_at_once(2 * len(self.span) * self.model.dim, like.device)
         log_ratio, ends, log_likelihood, predictions = self.model.target.dealt(
@@ -128,7 +113,8 @@ class ConstrainedHMC:
             before, after = here.y - self.centre, there.y - self.centre
             velocity = there.tangent((after * angle.cos() - before) / angle.sin())
             retraced, found = there.rotated(-velocity, angle, found)
-            found &= ((retraced - here.points) / self.scale).norm(dim=1) < _RETRACE_TOLERANCE
+            # Each of the two projections has its error.
+            found &= ((retraced - here.points) / self.scale).norm(dim=1) < 2 * TUNING.map_tolerance
             here, log_ratio = there, log_ratio.where(found, -torch.inf)
         log_ratio += here.log_density() - velocity.square().sum(1) / 2
         return log_ratio, here.points, *here.answers[:2]
@@ -205,7 +191,7 @@ class _Place:
 
         ends, found = self.points.clone(), torch.zeros_like(alive)
         if len(rows):
-            limits = (_PROJECTION_TOLERANCE, _MAX_CHORD_STEPS, math.sqrt(len(hmc.span)))
+            limits = (TUNING.root_tolerance, TUNING.max_inner_steps, math.sqrt(len(hmc.span)))
             with hmc.model.target.unfinished(len(rows), rows.device) as left:
                 roots, found[rows] = find_roots(step, left, whitened[rows], *limits)
             ends[rows] = lifted(rows, roots)[0]

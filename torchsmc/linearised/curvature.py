@@ -15,32 +15,14 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.gaussian import LowRankGaussian
-from torchsmc.linearised.regression import INFORMED_SLOPE, relevance, ridge
+from torchsmc.linearised.regression import relevance, ridge
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap
 
 #: This quantile of a normal distribution is one standard deviation above its median.
 ONE_SIGMA_QUANTILE = 0.84
-#: Draws whose log weight is so many standard deviations below the median, and 1 more, are left out.
-#: They weigh nothing, and would otherwise decide a least-squares fit.
-_OUTLIER_DEVIATIONS = 4
-#: The Hessian's differences step this far, in the posterior's standard deviations. The curvature
-#: changes little within that.
-_DIFFERENCE_STEP = 0.05
-#: The Hessian is sketched with so many directions for each informed one. The product of two
-#: derivatives has rank 2.
-_RANK_PER_DIRECTION = 2
-#: The sketch has at least this rank, for even one datum may curve in many directions.
-_MIN_RANK = 16
-#: The sketch has at most this rank. Each direction costs four gradients, and slows every draw.
-_MAX_RANK = 128
-#: The size to expect of the factor on the Hessian. It should be near 1, so this hardly shrinks it.
-_HESSIAN_FACTOR_SIZE = 3.0
-#: The factor is cut to this, for a much larger one says that the regression has fitted noise.
-_MAX_HESSIAN_FACTOR = 1.5
-#: No direction is widened or narrowed by more than this. A quadratic fit is no guide beyond.
-_MAX_STRETCH = 1.8
 
 
 def with_curvature(
@@ -60,16 +42,17 @@ def with_curvature(
     """
     levels = log_weights.new_tensor([0.5, ONE_SIGMA_QUANTILE])
     median, upper = log_weights.clamp(min=-1e300).quantile(levels)
-    kept = log_weights > median - _OUTLIER_DEVIATIONS * (upper - median) - 1
+    # Draws far below the median weigh nothing, and would otherwise decide a least-squares fit.
+    kept = log_weights > median - TUNING.standard_errors * (upper - median) - 1
     points, informed, log_weights = points[kept], informed[kept], log_weights[kept]
     linear, noise_squares = (points, relevance(rto)), (points[:, rto.noisy].square() / 2, 1.0)
-    informed_slopes, *_ = ridge(log_weights, (informed, INFORMED_SLOPE), linear, noise_squares)
+    informed_slopes, *_ = ridge(log_weights, (informed, 1.0), linear, noise_squares)
     curvatures, axes = _hessian(model, rto, informed_slopes, generator)
     quadratic = (points @ axes.T).square() @ curvatures / 2
     factor, gradient, noise_curvatures = ridge(
-        log_weights, (quadratic[:, None], _HESSIAN_FACTOR_SIZE), linear, noise_squares
+        log_weights, (quadratic[:, None], 1.0), linear, noise_squares
     )
-    stretches = _stretches(factor.clamp(0, _MAX_HESSIAN_FACTOR) * curvatures)
+    stretches = _stretches(factor.clamp(0, TUNING.max_stretch) * curvatures)
     noise_stretches = _stretches(noise_curvatures)
     mean = gradient + (stretches.square() - 1) * (axes @ gradient) @ axes
     mean[rto.noisy] *= noise_stretches.square()
@@ -81,7 +64,7 @@ def with_curvature(
 
 def _stretches(curvatures: Tensor) -> Tensor:
     """The standard deviations (1 − h)^−½ for the eigenvalues h of H, within their limits."""
-    return (1 - curvatures).clamp(_MAX_STRETCH**-2, _MAX_STRETCH**2).rsqrt()
+    return (1 - curvatures).clamp(TUNING.max_stretch**-2, TUNING.max_stretch**2).rsqrt()
 
 
 def _hessian(
@@ -102,12 +85,13 @@ def _hessian(
         return linear.colour(vectors).index_fill(1, rto.noisy, 0)
 
     def times_hessian(vectors: Tensor) -> Tensor:
-        steps = _DIFFERENCE_STEP * times_dz_dx(vectors)
+        steps = TUNING.difference_step * times_dz_dx(vectors)
         gradients = model.rows(rto.centre + torch.cat([steps, -steps]), mix)[1][:, 0]
-        differences = torch.sub(*gradients.chunk(2)) / (2 * _DIFFERENCE_STEP)
+        differences = torch.sub(*gradients.chunk(2)) / (2 * TUNING.difference_step)
         return times_dz_dx(differences).nan_to_num(0, 0, 0)
 
-    rank = min(max(_RANK_PER_DIRECTION * len(precision), _MIN_RANK), _MAX_RANK, model.dim)
+    # The product of two derivatives has rank 2, and even one datum may curve in many directions.
+    rank = min(max(2 * len(precision), TUNING.watched), TUNING.sketch_rank, model.dim)
     probes = draws.normal((rank, model.dim), generator, torch.float64) * relevance(rto)
     basis = torch.linalg.qr(times_hessian(torch.nn.functional.normalize(probes)).T).Q.T
     projected = times_hessian(basis) @ basis.T

@@ -17,26 +17,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.scoring import Scoring, times, turning_traces, with_the_field
-from torchsmc.linearised.spectrum import INFORMED, Spectrum, jacobians_at_once
+from torchsmc.linearised.spectrum import Spectrum, jacobians_at_once
 from torchsmc.mixture.gaussians import cholesky, cholesky_solved, identity
 
-#: A descent that has not converged after so many steps ends where it is.
-_MAX_ITERATIONS = 40
-#: So many descend together on a CPU. A run that is killed loses at most one such block.
-_CPU_BLOCK = 32
-#: While the misfits are large, the noise is inflated to this share of their root mean square. Steps
-#: then stay short enough for the linear model to hold.
-_NOISE_INFLATION = 0.15
-#: The line search tries so many lengths, each half the last. Shorter steps are not worth a solve.
-_STEP_LENGTHS = 5
-#: So many chord steps may bring each length's trial back from the tangent to a curved valley.
-_CORRECTIONS = 2
-#: A trial is accepted if it gains this share of what the linear model predicts (Armijo's rule).
-_SUFFICIENT_GAIN = 0.25
-#: A trial may fall short of that by this much, so that a solver's error does not refuse it.
-_GAIN_SLACK = 1e-3
 #: However loose the tolerance is, an unknown noise is improved until it promises no more than this
 #: in log evidence, which leaves it within one standard deviation of its best value.
 _MAX_NOISE_GAIN = 0.5
@@ -79,7 +65,7 @@ class Descent:
         """Descend from `start` `[n, dim]`, for the `anchors` `[n, dim]` and `jitter` `[n, m]`."""
         size = jacobians_at_once((len(self.spectrum.values) + 1) * self.model.dim, start.device)
         if start.is_cpu:
-            size = min(size, _CPU_BLOCK)
+            size = min(size, TUNING.cpu_group)
         dealt = self.model.target.dealt
         return RMLSamples(*dealt(self._run, size, start, anchors, jitter, tag=self.tolerance))
 
@@ -89,7 +75,7 @@ class Descent:
         misfits = self.model.at(points).residuals + jitter
         active = misfits[:, 0].isfinite().nonzero()[:, 0]
         inflations = torch.full_like(log_masses, torch.inf)
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(TUNING.max_iterations):
             if self.explains is not None:
                 explained = self.explains(points[active], (misfits - jitter)[active])
                 log_masses[active] = log_masses[active].masked_fill(explained, -torch.inf)
@@ -112,12 +98,12 @@ class Descent:
     def _inflation(self, previous: Tensor, misfits: Tensor) -> Tensor:
         """The next step's factor `[n]` on the noise. It at least halves, until it is 1."""
         typical_misfit = (misfits @ self.spectrum.left.T).square().mean(1).sqrt()
-        return (previous / 2).fmin(_NOISE_INFLATION * typical_misfit).clamp(min=1)
+        return (previous / 2).fmin(TUNING.noise_inflation * typical_misfit).clamp(min=1)
 
     def _span(self, inflation: Tensor) -> Tensor:
         """The combinations of residuals `[p, m]` that still inform under the inflated noise."""
         least = float(inflation.min())
-        return (self.spectrum.above(INFORMED * least) if least > 1 else self.spectrum).left
+        return (self.spectrum.above(TUNING.informed * least) if least > 1 else self.spectrum).left
 
     def _with_noise_step(self, points: Tensor, noise_step: Tensor) -> Tensor:
         """Add the `noise_step` to the noisy coordinates of `points`, in place.
@@ -241,10 +227,10 @@ class _Step:
         gains, cost = torch.zeros_like(self.predicted_gain), self._cost(self.offset, self.misfit)
         usable = self.predicted_gain.isfinite().nonzero()[:, 0]
         with self.model.target.unfinished(len(usable), usable.device) as left:
-            for number in range(_STEP_LENGTHS * (1 + _CORRECTIONS)):
+            for number in range(TUNING.step_lengths * (1 + TUNING.corrections)):
                 if not len(rows := usable[left.rows]):
                     break
-                halvings, corrections = divmod(number, 1 + _CORRECTIONS)
+                halvings, corrections = divmod(number, 1 + TUNING.corrections)
                 if not corrections:
                     length = 0.5**halvings
                     change = length * self.change
@@ -253,12 +239,14 @@ class _Step:
                 misfit = self.model.at(trial, left.live).residuals + self.jitter[rows]
                 gain = cost[rows] - self._cost(self.offset[rows] + change[rows], misfit, rows)
                 predicted = self.predicted_gain[rows] * length * (2 - length)
-                accepted = left.among(gain >= _SUFFICIENT_GAIN * predicted - _GAIN_SLACK)
+                accepted = left.among(
+                    gain >= TUNING.sufficient_gain * predicted - TUNING.settled_gain
+                )
                 ends[rows] = trial.where(accepted[:, None], ends[rows])
                 misfits[rows] = misfit.where(accepted[:, None], misfits[rows])
                 gains[rows] = gain.where(accepted, gains[rows])
                 misfit = misfit[left.keep(~accepted)]
-                if corrections < _CORRECTIONS and len(rows := usable[left.rows]):
+                if corrections < TUNING.corrections and len(rows := usable[left.rows]):
                     change[rows] -= self._correction(rows, misfit, aim[rows], change[rows])
         return ends, misfits, gains
 

@@ -65,9 +65,10 @@ class LowRankGaussian:
         squares = white.double().square().sum(1) - points.double().square().sum(1)
         return squares / 2 + self.log_volume
 
-    def log_evidence(self, log_likelihood: Tensor) -> float:
-        """Laplace's estimate log L(c) − |c|² / 2 + log |det S|, given the `log_likelihood` at c.
 
-        It is exact if this Gaussian is the posterior.
-        """
-        return float(log_likelihood - self.centre.square().sum() / 2 + self.log_volume)
+def laplace_evidence(log_likelihood: Tensor, centre: Tensor, log_volume: Tensor) -> float:
+    """Laplace's estimate of the log evidence, log L(c) − |c|² / 2 + log |det S|.
+
+    It is exact if the posterior is the Gaussian N(c, SSᵀ), with that `centre` and `log_volume`.
+    """
+    return float(log_likelihood - centre.square().sum() / 2 + log_volume)

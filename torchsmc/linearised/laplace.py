@@ -1,35 +1,18 @@
 """The MAP point, and the Gaussian posterior of the model as it is linearised at a point."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised import spectrum
 from torchsmc.linearised.differences import Differences
 from torchsmc.linearised.gauss_newton import Descent
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap
 from torchsmc.linearised.scoring import Scoring, with_the_field
-from torchsmc.linearised.spectrum import FAINT, INFORMED, Spectrum
+from torchsmc.linearised.spectrum import Spectrum
 from torchsmc.smc.state import Unsuitable
-
-#: The search for the MAP point starts at a draw of this standard deviation, and not at the prior's
-#: mean, where a symmetric model has no slope.
-START_SPREAD = 0.3
-#: The descent is repeated with the directions that its end shows to be informed, at most so often.
-_MAX_ROUNDS = 4
-#: A round that moves less than this, in the prior's standard deviations, hardly turns the informed
-#: directions. It is the last, unless it finds more of them.
-_SETTLED_DISTANCE = 1.0
-#: The coordinates of an unknown noise are looked for at so many draws, for its slope may vanish.
-_NOISE_PROBES = 4
-#: The variance of an unknown noise's coordinates is widened by this factor, so that the tails of
-#: the draws cover the posterior's.
-_NOISE_VARIANCE_FACTOR = 1.5
-#: A descent to a maximum ends with the first step that promises less gain than this.
-TO_THE_MAXIMUM = 0.05
 
 
 def spectrum_of(rto: RTOMap) -> Spectrum:
@@ -39,15 +22,19 @@ def spectrum_of(rto: RTOMap) -> Spectrum:
 
 
 def spectrum_at(
-    model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator, rank: int = 0
+    model: Residuals,
+    point: Tensor,
+    noisy: Tensor,
+    generator: torch.Generator,
+    nearby: Spectrum | None = None,
 ) -> Spectrum:
     """The SVD of the Jacobian at `point` `[1, dim]`, by gradients or by finite differences.
 
-    The columns of the coordinates `noisy` count as zero. The `rank` nearby, if known, spares work.
+    The columns of the coordinates `noisy` count as zero. A spectrum `nearby` spares work.
     """
     if isinstance(model, Differences):
-        return model.spectrum(point, noisy, generator)
-    return spectrum.at_point(model, point, noisy, generator, rank)
+        return model.spectrum(point, noisy, generator, TUNING.max_coordinates)
+    return spectrum.at_point(model, point, noisy, generator, nearby)
 
 
 def laplace_map(
@@ -58,20 +45,21 @@ def laplace_map(
     Without a `start`, the descent begins near the prior's mean. The result is a map that is not
     `curved`, or the reason why there is none.
     """
-    probes = draws.normal((_NOISE_PROBES, model.dim), generator, torch.float64)
+    probes = draws.normal((TUNING.check_points, model.dim), generator, torch.float64)
     noisy = model.noise_coordinates(probes)
     if (point := start) is None:
-        point = START_SPREAD * draws.normal((1, model.dim), generator, torch.float64)
+        point = TUNING.start_spread * draws.normal((1, model.dim), generator, torch.float64)
     svd, no_jitter = spectrum_at(model, point, noisy, generator), point.new_zeros(1, model.count)
-    for _ in range(_MAX_ROUNDS):
-        informed, start = svd.above(FAINT if len(noisy) else INFORMED), point
-        descent = Descent(model, informed, noisy, TO_THE_MAXIMUM)
+    for _ in range(1 + TUNING.max_rounds):
+        informed, start = svd.above(TUNING.faint if len(noisy) else TUNING.informed), point
+        descent = Descent(model, informed, noisy, TUNING.negligible_nats)
         point, log_mass = descent(point, 0 * point, no_jitter)
         if not log_mass.isfinite():
             return Unsuitable("Gauss–Newton steps found no MAP point")
-        svd = spectrum_at(model, point, noisy, generator, len(svd.values))
-        rank_grew = len(svd.above(INFORMED).values) > len(informed.values)
-        if (point - start).norm() < _SETTLED_DISTANCE and not rank_grew:
+        svd = spectrum_at(model, point, noisy, generator, svd)
+        rank_grew = len(svd.above(TUNING.informed).values) > len(informed.values)
+        # A move within the prior's standard deviation hardly turns the informed directions.
+        if (point - start).norm() < 1 and not rank_grew:
             break
     return _linear_map(model, point, point, svd, noisy)
 
@@ -85,7 +73,7 @@ def linearised_at(
     but not here, the Gaussian is as wide as the prior, around that point.
     """
     mean = main.shift.addmv(main.directions.T, main.directions @ point[0])
-    svd = spectrum_at(model, point, main.noisy, generator)
+    svd = spectrum_at(model, point, main.noisy, generator, spectrum_of(main))
     return _linear_map(model, point, mean[None], svd, main.noisy)
 
 
@@ -120,11 +108,11 @@ def _linear_map(
 
     `svd` is that of the Jacobian there. In the uninformed directions the draws centre on `mean`.
     """
-    informed = svd.above(INFORMED)
+    informed = svd.above(TUNING.informed)
     directions, residuals = informed.right, model.at(point).residuals
     variances = noise_covariance(model, point, noisy, informed, residuals).diagonal()
     scale = torch.ones_like(point[0])
-    scale[noisy] = (math.sqrt(_NOISE_VARIANCE_FACTOR) * variances.sqrt()).clamp(max=1)
+    scale[noisy] = (TUNING.widening * variances.sqrt()).clamp(max=1)
     return RTOMap(
         directions=directions,
         slopes=informed.left.T * informed.values,

@@ -16,40 +16,16 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.sums import add_at
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised import trials
 from torchsmc.linearised.components import Components
 from torchsmc.linearised.gauss_newton import Descent, RMLSamples
 from torchsmc.linearised.gaussian import LowRankGaussian
-from torchsmc.linearised.laplace import TO_THE_MAXIMUM, laplace_map, linearised_at, spectrum_of
+from torchsmc.linearised.laplace import laplace_map, linearised_at, spectrum_of
 from torchsmc.linearised.residuals import Answers, Residuals
 from torchsmc.linearised.rto import RTOMap, weights_at
-from torchsmc.linearised.trials import TRIAL, Trial
+from torchsmc.linearised.trials import Trial
 from torchsmc.smc.state import Unsuitable
-
-#: So many more descents start around the MAP point. They find the tails near it, which may hold
-#: very little of the prior.
-_WIDE_STARTS = 12
-#: Those starts come from the Laplace approximation, so many times widened, to lie beyond its draws.
-_WIDENING = 5.0
-#: Less than this share of the evidence is not worth a component, nor a warning.
-NEGLIGIBLE = 0.003
-#: A descent's estimate of its log mass is rough, so it is given this much benefit of the doubt.
-_LOG_MASS_SLACK = 2
-#: The search is repeated while it finds components, at most so often.
-_MAX_ROUNDS = 3
-#: At most so many components are tried. A posterior that needs more is better tempered.
-_MAX_TRIES = 24
-#: Beside a curved map at most so many are tried, for every draw must invert each of them.
-_MAX_CURVED_TRIES = 6
-#: This share of the draws is spread evenly over the components, whose masses are only estimates.
-_EVEN_SHARE = 0.2
-#: A point is out of reach if its log weight is so many standard deviations above a typical one.
-_REACH_DEVIATIONS = 3
-#: It must be higher by this much more, so that nearly even weights do not make every point suspect.
-_REACH_MARGIN = 2
-#: A descent to an RML sample stops once it promises less than 1 plus this for each informed
-#: direction. A posterior draw is ½ for each above its own minimum, so half of that is near enough.
-_TOLERANCE_PER_DIRECTION = 0.25
 
 
 def weight_limit(log_evidence: float, unevenness: float) -> float:
@@ -58,7 +34,9 @@ def weight_limit(log_evidence: float, unevenness: float) -> float:
     If the draws' log weights are normal with σ = `unevenness`, then those of the posterior's points
     are N(log Z + σ²/2, σ²).
     """
-    return log_evidence + unevenness**2 / 2 + _REACH_DEVIATIONS * unevenness + _REACH_MARGIN
+    return (
+        log_evidence + unevenness**2 / 2 + TUNING.standard_errors * unevenness + TUNING.log_margin
+    )
 
 
 def log_mean(log_weights: Tensor) -> float:
@@ -69,12 +47,13 @@ def log_mean(log_weights: Tensor) -> float:
 def starts(main: RTOMap, count: int, dim: int, generator: torch.Generator) -> Tensor:
     """The anchors `[count + a few, dim]` of a search: `count` draws of the prior, and a few more.
 
-    Those come from the Laplace approximation `main`, widened in its informed directions.
+    Those come from the Laplace approximation `main`, widened in its informed directions to lie
+    beyond its draws. They find the tails near it, which may hold very little of the prior.
     """
-    anchors = draws.normal((count + _WIDE_STARTS, dim), generator, torch.float64)
+    anchors = draws.normal((count + 2 * TUNING.check_points, dim), generator, torch.float64)
     wide = anchors[count:, : len(main.centre)]
     centre = main.directions @ main.centre @ main.directions
-    spreads = (_WIDENING * main.precision.rsqrt()).clamp(max=1)
+    spreads = (TUNING.standard_errors * main.precision.rsqrt()).clamp(max=1)
     wide.copy_(LowRankGaussian(centre, main.directions, spreads).colour(wide))
     return anchors
 
@@ -88,7 +67,8 @@ def rml_samples(
     """
     start = anchors.index_copy(1, main.noisy, main.centre[main.noisy].expand(len(anchors), -1))
     model.focus(main.directions, main.noisy, generator)
-    tolerance = 1 + _TOLERANCE_PER_DIRECTION * len(main.directions)
+    # A posterior draw lies ½ above its own minimum for each direction. Half of that is near enough.
+    tolerance = 1 + len(main.directions) / 4
     jitter = draws.normal((len(anchors), model.count), generator, torch.float64)
     descent = Descent(model, spectrum_of(main), main.noisy, tolerance, main.explains)
     return descent(start, anchors, jitter)
@@ -114,7 +94,7 @@ def multistart(
     The samples of an `earlier` posterior, of fewer data, serve in place of the prior's.
     """
     search = _Multistart(model, first, generator)
-    for _ in range(_MAX_ROUNDS if descents else 0):
+    for _ in range(TUNING.max_rounds if descents else 0):
         known, (maxima, samples) = len(search.kept), search.descend(descents, earlier)
         while search.tries and (len(maxima.points) or len(samples.points)):
             if len(maxima.points):
@@ -151,7 +131,7 @@ class _Multistart:
     def __init__(self, model: Residuals, first: Trial, generator: torch.Generator) -> None:
         self.model, self.main, self.kept, self.generator = model, first.rto, [first.rto], generator
         self.log_evidence, self.unevenness = log_mean(first.draws.log_weights), first.unevenness
-        self.tries = _MAX_CURVED_TRIES if self.main.curved else _MAX_TRIES
+        self.tries = TUNING.max_curved_components if self.main.curved else TUNING.max_map_components
 
     def descend(self, count: int, earlier: Tensor | None) -> tuple[RMLSamples, RMLSamples]:
         """The maxima and the RML samples that no component reaches, from so many new starts."""
@@ -163,7 +143,7 @@ class _Multistart:
         samples = self.missed_by(self.kept, rml_samples(model, main, anchors, self.generator))
         if not len(points := samples.points):
             return samples, samples
-        descent = Descent(model, spectrum_of(main), main.noisy, TO_THE_MAXIMUM)
+        descent = Descent(model, spectrum_of(main), main.noisy, TUNING.negligible_nats)
         maxima = descent(points, 0 * points, points.new_zeros(len(points), model.count))
         return self.missed_by(self.kept, maxima), samples
 
@@ -181,7 +161,7 @@ class _Multistart:
     def missed_by(self, maps: list[RTOMap], found: RMLSamples) -> RMLSamples:
         """The ends in `found` with any mass that none of the `maps` reaches, heaviest first."""
         order = found.log_masses.argsort(descending=True)
-        least_log_mass = self.log_evidence + math.log(NEGLIGIBLE) - _LOG_MASS_SLACK
+        least_log_mass = self.log_evidence + math.log(TUNING.negligible_share) - TUNING.log_margin
         order = order[found.log_masses[order] > least_log_mass]
         if len(points := found.points[order]):
             order = order[self._unreached(maps, points, self.model.at(points))]
@@ -193,15 +173,15 @@ class _Multistart:
         It returns the better of the two, whether or not that was kept.
         """
         model, generator = self.model, self.generator
-        trial = Trial.of(model, laplace, TRIAL, generator)
+        trial = Trial.of(model, laplace, TUNING.trial_draws, generator)
         if self.main.curved and not trials.is_enough(trial):
-            curved = Trial.of(model, replace(laplace, curved=True), TRIAL, generator)
+            curved = Trial.of(model, replace(laplace, curved=True), TUNING.trial_draws, generator)
             trial = trials.better(trial, curved)
         weights, points = trial.draws.log_weights, trial.points
         answers = model.of(points, trial.draws.predictions)
         answers.log_likelihood[~weights.isfinite()] = torch.nan
         log_mass = log_mean(weights.where(self._unreached(self.kept, points, answers), -torch.inf))
-        if log_mass > self.log_evidence + math.log(NEGLIGIBLE):
+        if log_mass > self.log_evidence + math.log(TUNING.negligible_share):
             best = trials.refined(model, trial, generator) if trial.rto.curved else trial
             self.kept.append(best.rto)
             self.log_evidence = float(np.logaddexp(self.log_evidence, log_mass))
@@ -220,7 +200,11 @@ def _shared_out(model: Residuals, maps: list[RTOMap], generator: torch.Generator
     """
     if not (even := Components.of(*maps)).labels:
         return even
-    coordinates = draws.normal((TRIAL * len(maps), 1 + model.dim), generator, torch.float64)
+    coordinates = draws.normal(
+        (TUNING.trial_draws * len(maps), 1 + model.dim), generator, torch.float64
+    )
     squares = (2 * even.to_prior(model, coordinates).log_weights).softmax(0)
     sizes = add_at(torch.zeros_like(even.shares), even.label(coordinates), squares).sqrt()
-    return even._replace(shares=torch.lerp(sizes / sizes.sum(), even.shares, _EVEN_SHARE))
+    return even._replace(
+        shares=torch.lerp(sizes / sizes.sum(), even.shares, TUNING.defensive_share)
+    )

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchsmc._core.errors import whole
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.rto import RTOMap
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import Finding, State
 
 #: So many descents find a basin that holds 3 % of the prior 99 times in 100: 0.97¹⁵² < 0.01.
 DESCENTS = 152
-#: An error of a log weight is reported from this size on. Below it, a solver's tolerance does as
-#: much.
-_REPORTED_VOLUME_ERROR = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +54,7 @@ def about_the_maps(maps: Sequence[RTOMap], volume_error: float) -> Iterator[Find
             f"The Jacobian was cut to {max(cut):,} directions, though the data inform more. The "
             "weights allow for that, but the search for other modes saw only those.",
         )
-    if volume_error > _REPORTED_VOLUME_ERROR and any(rto.curved for rto in maps):
+    if volume_error > 2 * TUNING.derivative_error and any(rto.curved for rto in maps):
         yield Finding.approximation(
             "finite-differences",
             f"The weights hold a determinant from finite differences, which leaves an error of "

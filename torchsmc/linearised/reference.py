@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchsmc.kernels.base import Pace
+from torchsmc._core.tuning import TUNING
+from torchsmc.kernels.base import ESS_FRACTION, Pace
 from torchsmc.kernels.particles import Particles
 from torchsmc.linearised import thinning, trials
-from torchsmc.linearised.components import Components
+from torchsmc.linearised.components import Components, draw_cost
 from torchsmc.linearised.constrained_hmc import ConstrainedHMC
 from torchsmc.linearised.derivative_check import derivatives_agree
 from torchsmc.linearised.differences import Differences
@@ -17,89 +19,24 @@ from torchsmc.linearised.multistart import Search, multistart
 from torchsmc.linearised.records import SearchSettings, SearchState, about_the_maps
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import Mapped, RTOMap
-from torchsmc.linearised.trials import TRIAL, Trial
+from torchsmc.linearised.trials import Trial
 from torchsmc.mixture.weighted import effective_size
 from torchsmc.smc.blocks import Blocks, Piece
-from torchsmc.smc.diagnostics.families import WATCHED, Families
+from torchsmc.smc.diagnostics.families import Families
 from torchsmc.smc.reference import Arrival, Drawer, Goal, Reference
 from torchsmc.smc.state import State, Unsuitable
 from torchsmc.smc.target import Target
 
-#: If the log weights scatter by more than this, tempering from the prior is the shorter way.
-MOST_SCATTER = 6.0
-#: Without tangents a draw takes a gradient for every datum. Only a map with this share of the
-#: usual limit on the scatter repays that.
-_SCATTER_SHARE_WITHOUT_TANGENTS = 1 / 3
-#: The correction for curvature is not expected to divide the scatter by more than this, so a map
-#: that is further beyond the limit is not corrected.
-_MAX_REFINEMENT = 2
 
-#: Further first draws are made only while this share of them is effective. Below it, tempering is
-#: the cheaper way.
-_MIN_EFFECTIVE_SHARE = 0.06
-#: That share leaves out so many of the heaviest draws, for more draws will dilute those.
-_HEAVIEST_IGNORED = 3
-#: All the first draws together hold at most so many numbers, which take 256 MiB.
-_MAX_DRAWN_NUMBERS = 2**25
-#: There are at most so many first draws for each particle. At the least effective share, these are
-#: worth about one independent draw.
-_MAX_DRAWS_PER_PARTICLE = 16
-#: The smallest round of further draws, as a share of the particles. Each round makes the ranks wait
-#: for each other.
-_MIN_ROUND_SHARE = 0.25
-#: The estimate of how many more draws are needed is noisy, and is cut to this multiple of those
-#: that have been made.
-_MAX_SHORTFALL = 1.5
-#: From so many evaluations on, a draw's Jacobian costs far more than finding its z.
-_MIN_COST_TO_THIN = 100
-#: A regression of log |det T′| takes at most so many particles, for it costs their number cubed.
-_MAX_REGRESSION_POINTS = 700
+def expected_evaluations(rank: int, curved: bool, settings: SearchSettings) -> tuple[float, ...]:
+    """About how many evaluations it takes to fit a map, to search for modes, and to draw.
 
-#: The probe for folds may cost about this share of the run's evaluations.
-_PROBE_SHARE = 0.05
-#: It moves at least so many particles, which notice a loss of a tenth nine times in ten.
-_MIN_PROBES = 24
-#: It moves at most so many particles, which are enough to notice the least loss that matters.
-_MAX_PROBES = 160
-#: Beside its steps, a probe costs about as much as so many draws, to start and to be weighed.
-_PROBE_OVERHEAD = 3
-#: Constrained HMC moves all the particles if more than this share of the probes goes where no draw
-#: can. A smaller loss is within the samples' own error.
-_NEGLIGIBLE_LOSS = 0.01
-#: It makes up for a loss of up to this share. Beyond it the run starts again from the prior.
-_MAX_LOSS = 0.25
-#: It also moves the particles if the variance of their mean is still inflated by this factor.
-_SLOW_INFLATION = 2.0
-#: It makes at most so many steps for each particle, each of which costs about as much as a draw.
-_MOST_HMC_STEPS = 80
-
-# The next numbers are typical costs. They forecast a run's length, for its progress display and for
-# the choices that depend on its time.
-#: Constrained HMC takes about so many steps for each particle.
-_TYPICAL_HMC_STEPS = 15
-#: A descent on a nearly linear model stops early, after about so many evaluations.
-_LINEAR_DESCENT_EVALUATIONS = 12
-#: A descent on a curved model takes about so many Gauss–Newton steps.
-_CURVED_DESCENT_STEPS = 8
-#: Beside a gradient for each informed direction, such a step takes about so many evaluations.
-_STEP_OVERHEAD = 4
-#: The curvature is fitted once or twice.
-_TYPICAL_FITS = 1.5
-#: A Laplace approximation that is good enough makes about so many draws for each particle.
-_LAPLACE_DRAWS_PER_PARTICLE = 1.5
-#: An RTO map makes about so many draws for each particle.
-_RTO_DRAWS_PER_PARTICLE = 3
-
-
-def expected_evaluations(rto: RTOMap, settings: SearchSettings) -> tuple[float, float, float]:
-    """About how many evaluations it takes to fit the map, to search for modes, and to draw."""
-    descents, particles = settings.descents, settings.particles
-    if not rto.curved:
-        return 0, _LINEAR_DESCENT_EVALUATIONS * descents, _LAPLACE_DRAWS_PER_PARTICLE * particles
-    per_draw = Components.of(rto).cost
-    per_descent = _CURVED_DESCENT_STEPS * (len(rto.directions) + _STEP_OVERHEAD) + per_draw
-    fit = _TYPICAL_FITS * trials.fitting_draws(rto) * per_draw
-    return fit, descents * per_descent, _RTO_DRAWS_PER_PARTICLE * particles * per_draw
+    A descent takes a Jacobian at each step, but stops early where the model is linear.
+    """
+    per_draw, steps = draw_cost(rank, curved), TUNING.solves_to_fit
+    fit = curved * trials.fitting_draws(rank) * per_draw
+    descents = settings.descents * steps * per_draw
+    return fit, descents, (TUNING.max_rounds if curved else 1) * settings.particles * per_draw
 
 
 def search(
@@ -114,35 +51,37 @@ def search(
     It checks the derivatives, takes the RTO map if the Laplace approximation's weights are uneven,
     and searches for other modes. If this start does not suit the problem, it returns the reason.
     """
-    state.announce("trying the Laplace approximation", sum(expected_evaluations(laplace, settings)))
+    expected = partial(expected_evaluations, len(laplace.directions), settings=settings)
+    state.announce("trying the Laplace approximation", sum(expected(False)))
     by_differences = isinstance(model, Differences) and model.step
     if not (by_differences or derivatives_agree(model, laplace, generator)):
         return Unsuitable("the model's derivatives do not agree with finite differences")
-    trial, max_scatter = Trial.of(model, laplace, TRIAL, generator), MOST_SCATTER
+    trial, max_scatter = Trial.of(model, laplace, TUNING.trial_draws, generator), TUNING.max_scatter
     if not trials.is_enough(trial):
         rto = replace(laplace, curved=True)
-        state.announce("fitting the RTO map", sum(expected_evaluations(rto, settings)))
+        state.announce("fitting the RTO map", sum(expected(True)))
         if (
             isinstance(model, Differences)
             and model.step
             and (why := model.check_step(rto, generator))
         ):
             return why
-        trial = trials.better(trial, Trial.of(model, rto, TRIAL, generator))
+        trial = trials.better(trial, Trial.of(model, rto, TUNING.trial_draws, generator))
     if trial.rto.curved:
-        max_scatter *= 1 if model.has_tangents else _SCATTER_SHARE_WITHOUT_TANGENTS
-        if trial.scatter < _MAX_REFINEMENT * max_scatter:
+        max_scatter = max_scatter if model.has_tangents else TUNING.max_scatter_without_tangents
+        # The correction for curvature is not expected to do more than halve the scatter.
+        if trial.scatter < 2 * max_scatter:
             trial = trials.refined(model, trial, generator)
     if math.isinf(trial.unevenness):
         return Unsuitable("the map could not be inverted for many of its draws")
     if trial.unevenness > max_scatter:
         return Unsuitable(f"the map's log weights scatter by {trial.unevenness:.0f}")
-    state.announce("searching for other modes", sum(expected_evaluations(trial.rto, settings)[1:]))
+    state.announce("searching for other modes", sum(expected(trial.rto.curved)[1:]))
     found = multistart(model, trial, settings.descents, generator, settings.earlier)
     if not isinstance(found, Unsuitable):
         state.descents, state.components = settings.descents, len(found.components.maps)
         state.findings += about_the_maps(found.components.maps, model.volume_error)
-        draw_count = expected_evaluations(trial.rto, settings)[2] / Components.of(trial.rto).cost
+        draw_count = expected(trial.rto.curved)[2] / Components.of(trial.rto).cost
         state.announce("drawing", draw_count * found.components.cost)
     return found
 
@@ -162,19 +101,19 @@ class Linearised(Reference):
 
     name = "linearised"
     #: A draw is dear, and every mode has its component: take long steps, and stop sooner.
-    pace = Pace(ess_fraction=0.3, ratio=math.inf)
+    pace = Pace(ess_fraction=ESS_FRACTION / 2, ratio=math.inf)
     #: The particles began near the posterior, so they need only part from their copies.
-    on_the_way = Goal(effort=12, inflation=1.8)
+    on_the_way = Goal(effort=TUNING.max_inner_steps, inflation=TUNING.stage_inflation)
     #: The last stage's particles are the result, and must be worth two thirds of their number.
-    at_the_end = Goal(effort=24, inflation=1.5)
+    at_the_end = Goal(effort=2 * TUNING.max_inner_steps, inflation=TUNING.final_inflation)
 
     def __init__(self, model: Residuals, found: Search, target: Target | None = None) -> None:
         super().__init__(target or model.target)
         self.model, (self.components, self.incomplete) = model, found
         self.rto, self._mapped_dim = self.components.maps[0], model.dim + self.components.labels
         self.dim += self.components.labels
-        informed = self.rto.directions[:: math.ceil(len(self.rto.directions) / WATCHED)]
-        leading = torch.eye(min(WATCHED, model.dim), model.dim, device=informed.device)
+        informed = self.rto.directions[:: math.ceil(len(self.rto.directions) / TUNING.watched)]
+        leading = torch.eye(min(TUNING.watched, model.dim), model.dim, device=informed.device)
         self._watched = torch.cat([leading.to(informed), informed]).T
 
     def tensors(self) -> dict[str, Tensor]:
@@ -231,16 +170,27 @@ class Linearised(Reference):
         weights = blocks.rows(log_weights).softmax(0)
         watched = blocks.rows(self.watched(particles)).where(weights[:, None] > 0, 0)
         inflation = _resampling_inflation(weights, watched, kept)
-        lighter = weights.sort().values[:-_HEAVIEST_IGNORED]
+        # More draws will dilute the heaviest few.
+        lighter = weights.sort().values[: -TUNING.least_members]
         effective_share = float(effective_size(lighter)) / len(weights)
         numbers = self.dim + self.model.count
-        room = min(_MAX_DRAWS_PER_PARTICLE * kept, _MAX_DRAWN_NUMBERS // numbers) - blocks.count
+        room = (
+            min(
+                TUNING.max_draws_per_particle * kept,
+                TUNING.stored_bytes // (torch.float64.itemsize * numbers),
+            )
+            - blocks.count
+        )
         goal = self.at_the_end.inflation + self.at_the_end.slack(blocks.count / kept)
-        small_round = _MIN_ROUND_SHARE * kept
-        if inflation <= goal or effective_share < _MIN_EFFECTIVE_SHARE or room < small_round:
+        small_round = TUNING.round_share * kept
+        if (
+            inflation <= goal
+            or effective_share < 1 / TUNING.max_draws_per_particle
+            or room < small_round
+        ):
             return 0
-        # The inflation's excess over 1 falls as 1 / draws.
-        shortfall = blocks.count * min((inflation - goal) / (goal - 1), _MAX_SHORTFALL)
+        # The inflation's excess over 1 falls as 1 / draws. That estimate is noisy, and is cut.
+        shortfall = blocks.count * min((inflation - goal) / (goal - 1), 1)
         state.announce("drawing", min(shortfall + small_round, room) * self.components.cost)
         # Going half of the way at once spares rounds. Behind a surrogate each exact solve is dear,
         # so small rounds are worth their waiting.
@@ -258,7 +208,7 @@ class Linearised(Reference):
         If the first draws' weights are so uneven that the run will temper, it needs every draw.
         """
         weights = blocks.rows(particles.log_likelihood).softmax(0)
-        even = effective_size(weights) >= _MIN_EFFECTIVE_SHARE * blocks.count
+        even = effective_size(weights) >= blocks.count / TUNING.max_draws_per_particle
         if even and (predictor := self._predictor(particles, blocks, generator)):
             return thinning.thinned(self, *predictor, particles)
         return super().drawer(particles, blocks, generator)
@@ -270,11 +220,11 @@ class Linearised(Reference):
 
         It is None if there are several components, or if a draw is too cheap for thinning to pay.
         """
-        if self.components.labels or self.components.cost < _MIN_COST_TO_THIN:
+        if self.components.labels or self.components.cost < TUNING.many_directions:
             return None
         weights = blocks.rows(particles.log_likelihood)
         # Every later draw gains from a better prediction, so this fit takes twice as many points.
-        rows = weights.isfinite().nonzero()[: 2 * _MAX_REGRESSION_POINTS, 0]
+        rows = weights.isfinite().nonzero()[: 2 * TUNING.regression_points, 0]
         some = blocks.particles(particles, rows)
         _, volumes, informed = self._notes(some)
         fitted = thinning.by_regression(self.model, self.rto, some.coordinates, informed, volumes)
@@ -291,23 +241,25 @@ class Linearised(Reference):
         final = Particles.joined(blocks.each(lambda p: self.in_prior(particles[p.rows]), generator))
         if not any(rto.curved for rto in self.components.maps):
             return Arrival(final, log_weights)
-        rows = _spaced(blocks, _MAX_REGRESSION_POINTS, generator.device)
+        rows = _spaced(blocks, TUNING.regression_points, generator.device)
         fitted = (final.coordinates[:, : self.model.dim], self._notes(particles)[1])
         hmc = ConstrainedHMC.through(self.model, self.rto, *(blocks.rows(x, rows) for x in fitted))
-        state.announce("probing for folds", _PROBE_SHARE * state.evaluations)
+        state.announce("probing for folds", TUNING.overhead_share / 2 * state.evaluations)
         lost_share, steps = self._probe(hmc, final, blocks, state, generator), 0
-        slow = families.inflation(self.watched_in_prior(final)).max() > _SLOW_INFLATION
-        if lost_share <= _MAX_LOSS and (lost_share > _NEGLIGIBLE_LOSS or self.incomplete or slow):
+        slow = families.inflation(self.watched_in_prior(final)).max() > TUNING.slow_inflation
+        if lost_share <= TUNING.max_lost_share and (
+            lost_share > TUNING.negligible_loss or self.incomplete or slow
+        ):
             state.announce(
                 "moving by constrained HMC",
-                _TYPICAL_HMC_STEPS * blocks.count * self.components.cost,
+                TUNING.max_inner_steps * blocks.count * self.components.cost,
             )
             steps = self._move_until_mixed(hmc, final, families, generator)
             log_weights = torch.cat(
                 blocks.each(lambda p: self.weights_at(final[p.rows]), generator)
             )
             lost_share = float(blocks.rows(log_weights).isposinf().double().mean())
-        if lost_share > _MAX_LOSS:
+        if lost_share > TUNING.max_lost_share:
             return Unsuitable("the map folds, and cannot reach a part of the posterior")
         return Arrival(final, log_weights, steps)
 
@@ -341,9 +293,12 @@ class Linearised(Reference):
         generator: torch.Generator,
     ) -> float:
         """Move copies of some particles; return the share that goes where no draw can."""
-        budget = _PROBE_SHARE * state.evaluations
-        affordable = int(budget / (hmc.steps + _PROBE_OVERHEAD) / self.components.cost)
-        count = min(max(affordable, _MIN_PROBES), _MAX_PROBES)
+        # Beside its steps, a probe costs about a draw to start, and two to be mapped there and
+        # back.
+        budget = TUNING.overhead_share / 2 * state.evaluations
+        affordable = int(budget / (hmc.steps + 3) / self.components.cost)
+        # Each of the two shares that matter should show as a couple of probes at least.
+        count = int(min(max(affordable, 2 / TUNING.overhead_share), 2 / TUNING.negligible_loss))
         some = self._walkers(blocks.particles(final, _spaced(blocks, count, generator.device)))
         self.model.focus(self.rto.directions, self.rto.noisy, generator)
         hmc.adapt(float(hmc.path(some, generator).mean()))
@@ -361,7 +316,7 @@ class Linearised(Reference):
             return self._moved(hmc, final[piece.rows], piece.generator).sum(0)
 
         steps, total_angle, blocks = 0, 0.0, families.blocks
-        while steps < _MOST_HMC_STEPS and not (
+        while steps < 2 * TUNING.max_iterations and not (
             total_angle >= math.pi
             and self.at_the_end.met(families, self.watched_in_prior(final), steps)
         ):

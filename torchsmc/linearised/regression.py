@@ -5,12 +5,6 @@ from torch import Tensor
 
 from torchsmc.linearised.rto import RTOMap
 
-#: The size to expect of the slope of a log weight, or of a log determinant, along an informed
-#: direction. Either changes by about 1 over the prior's range.
-INFORMED_SLOPE = 0.7
-#: The variances of the noise, relative to the slopes', among which the marginal likelihood chooses.
-_NOISE_RATIOS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-
 
 def relevance(rto: RTOMap) -> Tensor:
     """The size `[dim]` to expect of each coordinate's slope.
@@ -27,13 +21,15 @@ def ridge(values: Tensor, *groups: tuple[Tensor, Tensor | float]) -> list[Tensor
 
     A group is some features `[n, p]`, and the size to expect of their slopes. For the centred
     features X, scaled by those sizes, the scaled slopes are Xᵀ(XXᵀ + λI)⁻¹y. The λ is that with
-    the highest marginal likelihood.
+    the highest marginal likelihood, within two decades of 1. A log weight changes by about 1 over
+    the prior's range, so that is the size for an informed direction.
     """
     scaled = [(features - features.mean(0)) * size for features, size in groups]
     design = torch.cat(scaled, 1)
     eigenvalues, eigenvectors = torch.linalg.eigh(design @ design.T)
     rotated = (values - values.mean()) @ eigenvectors
-    variances = eigenvalues.clamp(min=0) + eigenvalues.new_tensor(_NOISE_RATIOS)[:, None]
+    ratios = torch.logspace(-2, 2, 9, dtype=design.dtype, device=design.device)
+    variances = eigenvalues.clamp(min=0) + ratios[:, None]
     deviances = len(values) * (rotated.square() / variances).mean(1).log() + variances.log().sum(1)
     dual = eigenvectors @ (rotated / variances[deviances.argmin()])
     return [dual @ part * size for part, (_, size) in zip(scaled, groups, strict=True)]

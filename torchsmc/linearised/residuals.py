@@ -10,20 +10,11 @@ from torch import Tensor
 from torchsmc._core import tangents
 from torchsmc._core.errors import SolveError
 from torchsmc._core.tensors import CPU
+from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import GaussianLikelihood
+from torchsmc.linearised.linearisation import Derivatives
 from torchsmc.priors.base import Spread
 from torchsmc.smc.target import Target, if_differentiable
-
-#: An unknown noise is treated apart if it depends on no more coordinates than this.
-_MAX_NOISE_COORDINATES = 16
-#: The noise is differentiated by this step, in the prior's standard deviations. Its logarithm is
-#: nearly linear, and it may have been computed in single precision.
-_NOISE_STEP = 0.01
-#: On a CPU, a few points are copied to fill a batch of this size, and the copies share out their
-#: gradients. One backward pass over a batch is faster than many over a single point.
-_CPU_BATCH = 64
-#: Each copy takes at least so many gradients, which repay its own forward solve.
-_MIN_GRADIENTS_PER_COPY = 12
 
 
 class Answers(NamedTuple):
@@ -116,8 +107,9 @@ class Residuals:
 
         M is `mixes` `[n or 1, p, m]`. Each of its combinations of residuals takes a backward pass.
         """
+        # Copies of a few points share out their gradients, since a batch is the faster.
         count = mixes.shape[1]
-        copies = min(_CPU_BATCH // len(points), count // _MIN_GRADIENTS_PER_COPY)
+        copies = min(TUNING.min_batch // len(points), count // TUNING.gradients_per_copy)
         if not points.is_cpu:  # A GPU takes all the copies in one go.
             copies = min(self.target.rows // len(points), count)
         if copies > 1:
@@ -165,6 +157,10 @@ class Residuals:
 
         solves = len(directions) if self.has_tangents else self.count
         return self._run(_numbered(points), work, width, 1 + solves)
+
+    def jacobian(self, point: Tensor) -> Derivatives:
+        """The Jacobian at one `point` `[1, dim]`."""
+        return _AtPoint(self, point)
 
     def tensors(self) -> dict[str, Tensor]:
         """What a saved run needs: how derivatives are taken, and any offset of the predictions."""
@@ -227,12 +223,14 @@ class Residuals:
         They are those of each datum's noise, and last that of the field's spread.
         """
         shifts = points.new_zeros(len(noisy) + 1, 1, self.dim)
-        shifts[torch.arange(1, len(shifts), device=points.device), 0, noisy] = _NOISE_STEP
+        shifts[torch.arange(1, len(shifts), device=points.device), 0, noisy] = (
+            TUNING.difference_step
+        )
         shifted = (points + shifts).flatten(0, 1)
         levels = torch.cat([self.log_noise(shifted), self.log_spread(shifted)], 1).unflatten(
             0, (-1, len(points))
         )
-        return (levels[1:] - levels[0]).movedim(0, 1) / _NOISE_STEP
+        return (levels[1:] - levels[0]).movedim(0, 1) / TUNING.difference_step
 
     def turns(self, points: Tensor, noisy: Tensor, vectors: Tensor) -> Tensor:
         """How whitened residuals change with the h coordinates `noisy`, through the correlation.
@@ -243,12 +241,12 @@ class Residuals:
         likelihood, values = self.likelihood, self.target.prior(points.to(self.dtype))
         levels = likelihood.noise_levels(values, vectors[:, 0])
         errors = likelihood._decorrelated(vectors.transpose(0, 1) * levels, values, inverse=True)
-        nudges = _NOISE_STEP * torch.nn.functional.one_hot(noisy, self.dim).to(points)
+        nudges = TUNING.difference_step * torch.nn.functional.one_hot(noisy, self.dim).to(points)
         nearby = (self.target.prior((points + nudge).to(self.dtype)) for nudge in nudges)
         rewhitened = torch.stack(
             [likelihood._decorrelated(errors, each) / levels for each in nearby]
         )
-        return (rewhitened.permute(2, 0, 1, 3) - vectors[:, None]) / _NOISE_STEP
+        return (rewhitened.permute(2, 0, 1, 3) - vectors[:, None]) / TUNING.difference_step
 
     def noise_coordinates(self, points: Tensor) -> Tensor:
         """The few coordinates on which the noise, or the spread, depends; none if they are many."""
@@ -258,7 +256,22 @@ class Residuals:
             total = self.log_noise(leaf).exp().square().sum() + self.log_spread(leaf).sum()
             (slopes,) = torch.autograd.grad(total, leaf)
         noisy = (slopes != 0).any(0).nonzero()[:, 0]
-        return noisy if len(noisy) <= min(_MAX_NOISE_COORDINATES, self.dim - 1) else noisy[:0]
+        return noisy if len(noisy) <= min(TUNING.watched, self.dim - 1) else noisy[:0]
+
+
+class _AtPoint(NamedTuple):
+    """The `Derivatives` of a `model`'s residuals at one `point` `[1, dim]`."""
+
+    model: Residuals
+    point: Tensor
+
+    def vjp(self, weights: Tensor) -> Tensor:
+        return self.model.rows(self.point, weights[None])[1][0]
+
+    def jvp(self, directions: Tensor) -> Tensor:
+        width = self.model.count * len(directions)
+        flat = self.model.along(self.point, directions, lambda _, x: x.flatten(1), width)[1]
+        return flat.view(self.model.count, -1).T
 
 
 def _numbered(points: Tensor) -> Tensor:

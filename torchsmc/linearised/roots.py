@@ -5,17 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc._core.unfinished import Unfinished
 
-#: So many earlier steps shape the next. Older ones were taken too far away to tell the slope.
-_HISTORY = 8
-#: A trial whose error is this many times the best one's, or NaN, is pulled back halfway.
-_MAX_ERROR_GROWTH = 3.0
 #: This share of its diagonal is added to the steps' Gram matrix, for steps may be nearly parallel.
 _RIDGE = 1e-6
-#: The ridge grows by this factor with a step's age, so that of two steps that say the same, the
-#: newer one is believed.
-_RIDGE_GROWTH = 4
 
 
 def find_roots(
@@ -48,12 +42,15 @@ def find_roots(
     changes = start.new_zeros(2, len(start), 0, start.shape[1])
     for iteration in range(iterations):
         rows, (chord, error) = left.rows, step(left, guess)
-        good = error < _MAX_ERROR_GROWTH * least_error
+        # A trial that is much worse than the best, or NaN, is pulled back halfway.
+        good = error < TUNING.trust_growth * least_error
         kept = guess.where(left.among(error < least_error)[:, None], best[rows])
         least_error = least_error.fmin(error)
         current = torch.stack([guess, chord]).where(good[:, None], last)
         if iteration:
-            changes = torch.cat([changes[:, :, 1 - _HISTORY :], (current - last)[:, :, None]], 2)
+            changes = torch.cat(
+                [changes[:, :, 1 - TUNING.solves_to_fit :], (current - last)[:, :, None]], 2
+            )
         move = _accelerated(current[1], *changes)
         move *= (longest / move.norm(dim=1, keepdim=True)).clamp(max=1)
         last, guess = current, current[0] + move.where(good[:, None], (guess - current[0]) / 2)
@@ -76,6 +73,7 @@ def _accelerated(chord: Tensor, moved: Tensor, changed: Tensor) -> Tensor:
     """
     gram = changed @ changed.mT
     ridge = gram.diagonal(dim1=1, dim2=2) * _RIDGE + 1e-300
-    ridge = ridge * _RIDGE_GROWTH ** torch.arange(gram.shape[1], 0, -1, device=gram.device)
+    # It grows with age, so that of two steps that say the same, the newer one is believed.
+    ridge = ridge * TUNING.trust_growth ** torch.arange(gram.shape[1], 0, -1, device=gram.device)
     mix = torch.linalg.solve_ex(gram + ridge.diag_embed(), changed @ chord[..., None]).result
     return chord - (mix.mT.nan_to_num(0, 0, 0) @ (moved + changed))[:, 0]

@@ -18,45 +18,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc._core import devices
+from torchsmc._core.tuning import TUNING
 from torchsmc._core.unfinished import Unfinished
 from torchsmc.linearised.gaussian import LowRankGaussian
 from torchsmc.linearised.residuals import Answers, Residuals
 from torchsmc.linearised.roots import find_roots
 from torchsmc.linearised.scoring import times
+from torchsmc.linearised.spectrum import jacobians_at_once
 from torchsmc.mixture.gaussians import cholesky, identity
 
-#: A draw is solved once T(z) is this near to its x, in the posterior's standard deviations. The
-#: root finder then takes one more step, so most end much nearer.
-_TOLERANCE = 0.1
-#: A point that gets no weight need only be this near, which is within the posterior's own spread.
-_ROUGH_TOLERANCE = 1.0
-#: After so many chord steps their Jacobian has proved too poor, and the true one is taken.
-_MAX_CHORD_STEPS = 20
-#: A draw that is not solved after so many rounds, each with a new Jacobian, gets no weight.
-_MAX_ROUNDS = 3
-#: A chord step is at most 1 plus this share of √k long, which is the length of a draw of the prior
-#: in k informed directions. The linear model seldom holds for longer.
-_CHORD_LENGTH_SHARE = 0.5
-#: A model whose linearisation is off by less than this share is as good as linear on the way.
-_MAX_NONLINEARITY = 0.4
-#: The error allowed in the weakest direction's derivative, and so about that of a log weight.
-_MAX_VOLUME_ERROR = 0.01
-#: From so many directions on, the determinant is most of a draw's cost, so float32 may pay.
-_MIN_RANK_FOR_FLOAT32 = 64
 #: This is about the relative error of those products in float32. They are taken so only if the
 #: derivatives may be wrong by more.
 _FLOAT32_ERROR = 2e-6
-#: A root is a given point if T's linearisation at the root gives that point's x so closely.
-_SAME_ROOT_TOLERANCE = 0.03
 #: Factors on the noise that differ by less than this share are one factor, but for rounding.
 _SAME_GAIN_TOLERANCE = 1e-12
-#: The per-point matrices of a group of points have this many numbers, which take 32 MiB.
-_GROUP_NUMBERS = 2**22
-#: A group has at least so many points, so that the model is still solved in batches.
-_MIN_GROUP = 16
-#: The most points of a curved map's group on a CPU. A run that is killed loses at most one group.
-_MAX_CPU_GROUP = 128
 
 
 @dataclass(frozen=True)
@@ -136,7 +111,7 @@ def departs(change: Tensor, predicted: Tensor) -> Tensor:
     """
     error = change - predicted
     along = (torch.nn.functional.normalize(error) * predicted).sum(1).abs()
-    return ~(error.norm(dim=1) < 1 + _MAX_NONLINEARITY * along)
+    return ~(error.norm(dim=1) < 1 + TUNING.max_nonlinearity * along)
 
 
 class Mapped(NamedTuple):
@@ -217,8 +192,8 @@ class _Group:
     def with_derivative(self, rows: Tensor, informed: Tensor) -> tuple[Answers, Tensor]:
         """The model's answers, and T's informed derivative L⁻¹(I + Aᵀ ∂r/∂a), `[n, k, k]`."""
         rto, count = self.rto, len(self.rto.directions)
-        tolerance = _MAX_VOLUME_ERROR / float(rto.precision.max()) ** 0.5
-        single = count >= _MIN_RANK_FOR_FLOAT32 and tolerance > _FLOAT32_ERROR
+        tolerance = TUNING.derivative_error / float(rto.precision.max()) ** 0.5
+        single = count >= TUNING.many_directions and tolerance > _FLOAT32_ERROR
         dtype = torch.float32 if single else torch.float64
 
         def derivative(numbers: Tensor, slopes: Tensor) -> Tensor:
@@ -275,15 +250,15 @@ class _Group:
         If the informed part of z is `expected`, any other root, or none, gets the weight +inf.
         """
         rows, informed, result, inverse = self.all_rows, self.linear_guess(), None, None
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(TUNING.max_rounds):
             if self.rto.curved:
                 informed = self._chords(rows, informed, inverse)[0]
             found, image, derivative = self.mapped(rows, informed)
-            missed = ~((image - self.inside[rows]).norm(dim=1) < _TOLERANCE)
+            missed = ~((image - self.inside[rows]).norm(dim=1) < TUNING.map_tolerance)
             found.log_weights.masked_fill_(missed, -math.inf)
             if expected is not None and derivative is not None:
                 ahead = image + times(derivative.double(), expected[rows] - informed)
-                same = (ahead - self.inside[rows]).norm(dim=1) < _SAME_ROOT_TOLERANCE
+                same = (ahead - self.inside[rows]).norm(dim=1) < TUNING.root_tolerance
                 found.log_weights.masked_fill_(missed | ~same, math.inf)
             result = result or found
             for whole, part in zip(result, found, strict=True) if result is not found else ():
@@ -298,7 +273,11 @@ class _Group:
         return result
 
     def _chords(
-        self, rows: Tensor, start: Tensor, inverse: Tensor | None, tolerance: float = _TOLERANCE
+        self,
+        rows: Tensor,
+        start: Tensor,
+        inverse: Tensor | None,
+        tolerance: float = TUNING.map_tolerance,
     ) -> tuple[Tensor, Tensor]:
         """Solve T(z) = x for a by chord steps from `start`. Also say which roots were found.
 
@@ -313,9 +292,10 @@ class _Group:
                 return self._solve_root(gap, unsolved, transposed=True), gap.norm(dim=1)
             return (inverse[left.rows] @ gap[..., None])[..., 0], gap.norm(dim=1)
 
-        longest = 1 + _CHORD_LENGTH_SHARE * math.sqrt(start.shape[1])
+        # The linear model seldom holds for more than half the length of a draw of the prior.
+        longest = 1 + math.sqrt(start.shape[1]) / 2
         with self.model.target.unfinished(len(start), start.device) as left:
-            return find_roots(step, left, start, tolerance, _MAX_CHORD_STEPS, longest)
+            return find_roots(step, left, start, tolerance, TUNING.max_inner_steps, longest)
 
 
 def _grouped(
@@ -328,10 +308,10 @@ def _grouped(
     """
     rank, device = len(rto.directions), rto.centre.device
     numbers_per_point = max(rank * (model.count if rto.curved else rank), model.dim, model.count)
-    most = max(_MIN_GROUP, devices.at_once(_GROUP_NUMBERS, device) // numbers_per_point)
+    most = jacobians_at_once(numbers_per_point, device)
     return model.target.dealt(
         lambda points, *rest: work(_Group(model, rto, points), *rest),
-        min(most, _MAX_CPU_GROUP) if rto.curved and device.type == "cpu" else most,
+        min(most, TUNING.cpu_group) if rto.curved and device.type == "cpu" else most,
         *inputs,
         tag=float(rto.centre.sum() + rto.shift.sum()) + 2 * tag + rto.curved,
     )
@@ -380,12 +360,12 @@ def weights_at(model: Residuals, rto: RTOMap, points: Tensor, answers: Answers) 
 
 
 def on_the_manifold(model: Residuals, rto: RTOMap, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve T(z) = `x` roughly, with no weight. Return z `[n, dim]`, and which were found."""
+    """Solve T(z) = `x` within a standard deviation. Return z `[n, dim]`, and which were found."""
 
     def work(group: _Group) -> list[Tensor]:
         start, found = group.linear_guess(), torch.ones_like(group.all_rows)
         if rto.curved:
-            start, found = group._chords(group.all_rows, start, None, _ROUGH_TOLERANCE)
+            start, found = group._chords(group.all_rows, start, None, 1.0)
         return [start, found.double()]
 
     informed, found = _grouped(model, rto, work, x, tag=3)

@@ -11,6 +11,7 @@ leverage. For a coefficient, they are the square of its posterior mean, and the 
 variance that the data take away.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -20,8 +21,8 @@ from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.spectrum import jacobians_at_once
 from torchsmc.mixture.gaussians import identity
 
-#: One step changes no log standard deviation by more than this, for the score is far from linear.
-_LONGEST_STEP = 0.7
+#: One step at most doubles or halves a standard deviation, for the score is far from linear.
+_LONGEST_STEP = math.log(2)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:

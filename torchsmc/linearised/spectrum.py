@@ -5,23 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc._core import devices, draws
+from torchsmc._core import devices
+from torchsmc._core.tuning import TUNING
+from torchsmc.linearised.linearisation import Subspace, combinations, is_too_narrow
 from torchsmc.linearised.residuals import Residuals
-from torchsmc.mixture.gaussians import identity
-
-#: Along a direction with a smaller singular value, the data narrow the prior by under 5 %.
-INFORMED = 0.3
-#: Weaker directions than this stay uninformed anywhere in the posterior.
-FAINT = 0.05
-#: Jacobians are taken for so many points at once that they have this many numbers.
-_JACOBIAN_NUMBERS = 2**23
-#: Up to so many data the Jacobian is taken whole. A sketch would cost as many solves.
-_MOST_UNSKETCHED_DATA = 160
-#: A sketch has at most so many directions, for each draw's determinant costs their cube.
-_MOST_SKETCHED_RANK = 640
-#: A sketch is large enough if no more than this share of its directions is informed. The rest is
-#: the oversampling that makes the leading ones accurate.
-_MAX_INFORMED_SHARE = 0.75
 
 
 class Spectrum(NamedTuple):
@@ -47,42 +34,33 @@ class Spectrum(NamedTuple):
 
 def jacobians_at_once(numbers: int, device: torch.device) -> int:
     """How many Jacobians, of so many `numbers` each, to hold in the `device`'s memory at once."""
-    return max(1, devices.at_once(_JACOBIAN_NUMBERS, device) // numbers)
-
-
-def averaged(model: Residuals, points: Tensor, span: Tensor, noisy: Tensor) -> Spectrum:
-    """The SVD of the mean Jacobian at `points`, within a `span` `[p, m]` of the residuals.
-
-    The span's rows are orthonormal. The columns of the coordinates `noisy` count as zero.
-    """
-    groups = points.split(jacobians_at_once(len(span) * model.dim, points.device))
-    sums = [model.rows(group, span[None])[1].nan_to_num(0, 0, 0).sum(0) for group in groups]
-    mean = torch.stack(sums).sum(0).index_fill(1, noisy, 0) / len(points)
-    right, values, mix = torch.linalg.svd(mean.T, full_matrices=False)
-    return Spectrum(mix @ span, values, right.T.index_fill(1, noisy, 0))
+    return max(1, devices.at_once(TUNING.array_numbers, device) // numbers)
 
 
 def at_point(
-    model: Residuals, point: Tensor, noisy: Tensor, generator: torch.Generator, rank: int = 0
+    model: Residuals,
+    point: Tensor,
+    noisy: Tensor,
+    generator: torch.Generator,
+    nearby: Spectrum | None = None,
 ) -> Spectrum:
     """The SVD of the Jacobian at `point` `[1, dim]`, without the columns of `noisy` coordinates.
 
-    With many data it is a randomised SVD (Halko, Martinsson and Tropp), whose size doubles until it
-    holds all the informed directions. The `rank` at a point nearby, if known, is its first size.
+    With many data it is sketched, and the sketch doubles until it holds all the informed
+    directions. It begins with the combinations of residuals that a spectrum `nearby` has found.
     """
-    if model.count <= _MOST_UNSKETCHED_DATA:
-        return averaged(model, point, identity(model.count, point), noisy)
-    size, most = (
-        max(_MOST_UNSKETCHED_DATA // 2, rank),
-        min(model.count, model.dim, _MOST_SKETCHED_RANK),
-    )
+    known = point.new_empty(0, model.count) if nearby is None else nearby.left
+    size, whole = max(TUNING.sketch_rank // 2, len(known)), min(model.count, model.dim - len(noisy))
     while True:
-        size = min(size, most)
-        directions = draws.normal((size, model.dim), generator, point.dtype).index_fill(1, noisy, 0)
-        _, sketch = model.along(point, directions, lambda _, x: x.flatten(1), model.count * size)
-        span = torch.linalg.qr(sketch.nan_to_num(0, 0, 0).view(model.count, size)).Q.T
-        spectrum = averaged(model, point, span, noisy)
-        if size == most or spectrum.values[int(_MAX_INFORMED_SHARE * size)] < INFORMED:
-            whole = size < _MOST_SKETCHED_RANK or size == min(model.count, model.dim)
-            return spectrum._replace(cut=not whole and bool(spectrum.values[-1] > INFORMED))
+        weights = combinations(known, size := min(size, TUNING.max_rank), generator)
+        basis, slopes = Subspace.sketched(model.jacobian(point), weights, noisy)
+        if not len(basis):  # The model has no slope here.
+            return Spectrum(weights[:1], point.new_zeros(1), 0 * point)
+        mix, values, known = torch.linalg.svd(slopes, full_matrices=False)
+        complete = len(weights) >= whole
+        if complete or size == TUNING.max_rank or not is_too_narrow(values, size):
+            break
         size *= 2
+    beyond = values[TUNING.max_rank - (not complete) :]
+    left, values, right = (part[: TUNING.max_rank] for part in (known, values, mix.T @ basis))
+    return Spectrum(left, values, right, bool((beyond > TUNING.informed).any()))

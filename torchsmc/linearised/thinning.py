@@ -11,17 +11,12 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
-from torchsmc.linearised.regression import INFORMED_SLOPE, relevance, ridge
+from torchsmc.linearised.regression import relevance, ridge
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap, without_volume
 from torchsmc.smc.reference import Drawer, Reference
-
-#: A draw with so many times the mean weight is always weighed. Thinning harder would save little,
-#: for every draw still needs its prediction.
-_MAX_THINNING = 3.0
-#: Each draw has at least this chance, so that a wrong prediction cannot make a huge weight.
-_MIN_CHANCE = 0.1
 
 #: From a reference's coordinates to a cheap prediction of their log weights.
 Predictor = Callable[[Tensor], Tensor]
@@ -39,12 +34,13 @@ def thinned(reference: Reference, predict: Predictor, predicted: Tensor, like: P
     """
     log_total = predicted.logsumexp(0)
     log_threshold = ((2 * predicted).logsumexp(0) - log_total).minimum(
-        log_total + math.log(_MAX_THINNING / len(predicted))
+        log_total + math.log(TUNING.max_thinning / len(predicted))
     )
 
     def draw(coordinates: Tensor, generator: torch.Generator) -> Particles:
         log_chances = (predict(coordinates) - log_threshold).nan_to_num(-math.inf)
-        log_chances = log_chances.clamp(math.log(_MIN_CHANCE), 0)
+        # Each draw has some chance, so that a wrong prediction cannot make a huge weight.
+        log_chances = log_chances.clamp(math.log(TUNING.overhead_share), 0)
         blank = (part.new_zeros(len(log_chances), *part.shape[1:]) for part in like.tensors()[1:])
         drawn = Particles(coordinates, *blank)
         drawn.log_likelihood.fill_(-math.inf)
@@ -65,9 +61,7 @@ def by_regression(
     their `informed` parts and their `log_volumes`.
     """
     points = rto.point(coordinates.double(), informed)
-    informed_slopes, other_slopes = ridge(
-        log_volumes, (informed, INFORMED_SLOPE), (points, relevance(rto))
-    )
+    informed_slopes, other_slopes = ridge(log_volumes, (informed, 1.0), (points, relevance(rto)))
     slopes = other_slopes + informed_slopes @ rto.directions
     intercept = (log_volumes - points @ slopes).mean()
 

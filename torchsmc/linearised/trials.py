@@ -7,31 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.curvature import ONE_SIGMA_QUANTILE, with_curvature
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import Mapped, RTOMap, to_prior
 from torchsmc.mixture.weighted import effective_size
-
-#: So many draws try each map. They give the scatter of its log weights to about a tenth.
-TRIAL = 100
-#: A fit of the curvature takes so many more draws for each informed direction, which has a slope.
-_DRAWS_PER_DIRECTION = 6
-#: A fit takes at most so many draws, so that it costs less than the particles do.
-_MAX_FITTING_DRAWS = 600
-#: The curvature is fitted at most so often. The second fit has draws from nearer the posterior.
-_MAX_FITS = 2
-#: Log weights that scatter less than this leave a third of the draws effective: a further fit
-#: would cost more than it saves.
-_GOOD_SCATTER = 1.1
-#: A fit is refused only if it multiplies the scatter by this, for a trial cannot tell less.
-_WORSE_SCATTER = 1.2
-#: The Laplace approximation is enough if this share of its draws is effective: they cost a tenth as
-#: much.
-_MIN_LAPLACE_SHARE = 0.5
-#: With fewer effective draws than this, their number does not tell how uneven the weights are.
-_MIN_EFFECTIVE_DRAWS = 5
-#: A map is of no use if a larger share of its draws than this finds no z.
-_MAX_FAILED_SHARE = 0.3
 
 
 def scatter_of(log_weights: Tensor) -> float:
@@ -47,11 +27,11 @@ def unevenness(log_weights: Tensor) -> float:
     """
     count, finite = len(log_weights), log_weights[log_weights.isfinite()]
     effective = float(effective_size(finite.softmax(0))) if len(finite) else 0.0
-    if effective >= _MIN_EFFECTIVE_DRAWS:
+    if effective >= TUNING.least_members:
         return math.sqrt(max(math.log(count / effective), 0))
-    if len(finite) < (1 - _MAX_FAILED_SHARE) * count:
+    if len(finite) < (1 - TUNING.max_lost_share) * count:
         return math.inf
-    return max(scatter_of(finite), math.sqrt(math.log(count / _MIN_EFFECTIVE_DRAWS)))
+    return max(scatter_of(finite), math.sqrt(math.log(count / TUNING.least_members)))
 
 
 class Trial(NamedTuple):
@@ -83,13 +63,13 @@ class Trial(NamedTuple):
         A few hundred draws tell this more surely than the `unevenness`, which the tails decide.
         """
         finite = self.draws.log_weights[self.draws.log_weights.isfinite()]
-        usable = len(finite) >= (1 - _MAX_FAILED_SHARE) * len(self.draws.log_weights)
+        usable = len(finite) >= (1 - TUNING.max_lost_share) * len(self.draws.log_weights)
         return scatter_of(finite) if usable else math.inf
 
 
 def is_enough(laplace: Trial) -> bool:
     """Whether the Laplace approximation's weights are so even that it needs no RTO map."""
-    return math.exp(-(laplace.unevenness**2)) >= _MIN_LAPLACE_SHARE
+    return math.exp(-(laplace.unevenness**2)) >= TUNING.min_laplace_share
 
 
 def better(laplace: Trial, curved: Trial) -> Trial:
@@ -97,9 +77,9 @@ def better(laplace: Trial, curved: Trial) -> Trial:
     return curved if curved.unevenness < laplace.unevenness else laplace
 
 
-def fitting_draws(rto: RTOMap) -> int:
-    """How many draws one fit of the curvature takes."""
-    return min(TRIAL + _DRAWS_PER_DIRECTION * len(rto.directions), _MAX_FITTING_DRAWS)
+def fitting_draws(rank: int) -> int:
+    """How many draws one fit of the curvature takes, for a map of that `rank`."""
+    return min(TUNING.trial_draws + TUNING.check_points * rank, TUNING.regression_points)
 
 
 def refined(model: Residuals, first: Trial, generator: torch.Generator) -> Trial:
@@ -107,17 +87,22 @@ def refined(model: Residuals, first: Trial, generator: torch.Generator) -> Trial
 
     Each fit starts from the uncorrected map, and uses the draws of all the trials so far.
     """
-    base, count = first.rto, fitting_draws(first.rto)
+    base, count = first.rto, fitting_draws(len(first.rto.directions))
     pooled = [_under(base, first)]
-    best = trial = Trial.of(model, base, max(count - TRIAL, TRIAL // 2), generator)
-    for fit in range(1, _MAX_FITS + 1):
+    # A fit is refused only if it is worse by two of the errors with which a trial tells its
+    # scatter.
+    worse = 1 + 2 / math.sqrt(TUNING.trial_draws)
+    best = trial = Trial.of(
+        model, base, max(count - TUNING.trial_draws, TUNING.trial_draws // 2), generator
+    )
+    for fit in range(2, TUNING.max_rounds + 1):
         pooled.append(_under(base, trial))
         points, informed, log_weights = map(torch.cat, zip(*pooled, strict=True))
         rto = with_curvature(model, base, points, informed, log_weights, generator)
-        last = fit == _MAX_FITS or trial.scatter < _GOOD_SCATTER
-        trial = Trial.of(model, rto, TRIAL if last else count, generator)
-        best = trial if trial.scatter < _WORSE_SCATTER * best.scatter else best
-        if last or not _GOOD_SCATTER <= trial.scatter < math.inf:
+        last = fit == TUNING.max_rounds or trial.scatter < TUNING.good_scatter
+        trial = Trial.of(model, rto, TUNING.trial_draws if last else count, generator)
+        best = trial if trial.scatter < worse * best.scatter else best
+        if last or not TUNING.good_scatter <= trial.scatter < math.inf:
             break
     return best
 

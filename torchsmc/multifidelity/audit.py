@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised import multistart
 from torchsmc.linearised import reference as linearised
 from torchsmc.linearised.differences import Differences, whole_jacobians
@@ -197,7 +198,7 @@ class Audit:
         draws_each = 1 if guided.alone else _draws_per_particle(best.by_map)
         solves_without = search_solves + particles * guided.components.cost * draws_each
         max_solves = (SHARE_ALONE if trained_alone else _MAX_COST_RATIO) * solves_without
-        if best.total > linearised.MOST_SCATTER or particles * best.cost > max_solves:
+        if best.total > TUNING.max_scatter or particles * best.cost > max_solves:
             return PoorSurrogate(f"its error in the log-likelihood scatters by {best.error:.2g}")
         if self._lacks_a_mode(guided, best.log_weights):
             return PoorSurrogate("it lacks a part of the posterior that the exact model has")
@@ -300,7 +301,7 @@ class Audit:
             self.generator,
         )
         log_evidence = multistart.log_mean(log_weights)
-        points = points[masses > log_evidence + math.log(multistart.NEGLIGIBLE)].to(exact.dtype)
+        points = points[masses > log_evidence + math.log(TUNING.negligible_share)].to(exact.dtype)
         limit = multistart.weight_limit(log_evidence, unevenness(log_weights))
         if not len(points):
             return False

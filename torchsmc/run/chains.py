@@ -10,17 +10,13 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.errors import InputError, whole
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.modes import mode_labels
 from torchsmc.run.posterior import Posterior
-from torchsmc.smc.diagnostics.families import WATCHED
 from torchsmc.smc.state import Finding
 
 #: Chains differ if R-hat is above this, as Vehtari and others advise.
 _RHAT = 1.01
-#: They differ if their shares of a mode are so far apart.
-_SHARES = 0.1
-#: They differ if their log evidences are so far apart.
-_EVIDENCES = 0.2
 #: Any such difference counts only if chance would make it in a smaller share of runs than this.
 _CHANCE = 1e-3
 _SUMMED = (
@@ -70,7 +66,7 @@ def combined(runs: list[Posterior]) -> tuple[Posterior, list[Finding]]:
     changes: dict = {name: joined(name) for name in names}
     changes |= {name: sum(getattr(run, name) for run in runs) for name in _SUMMED}
     coordinates, worth = changes["coordinates"], min(run.effective_samples for run in runs)
-    watched = torch.cat([changes["log_likelihood"][:, None], coordinates[:, :WATCHED]], 1)
+    watched = torch.cat([changes["log_likelihood"][:, None], coordinates[:, : TUNING.watched]], 1)
     rhat = _rhat(watched.cpu().numpy().reshape(len(runs), -1, watched.shape[1]))
     texts = {
         "modes-differ": _about_modes(coordinates, len(runs), worth),
@@ -145,7 +141,7 @@ def _about_modes(coordinates: Tensor, chains: int, worth: float) -> Iterator[str
             scipy.stats.binom.sf(shares * size - 1, size, others),
         )
         lost = shares.min() == 0 and shares.max() * worth > -math.log(_CHANCE)
-        if lost or (np.ptp(shares) > _SHARES and chance.min() < _CHANCE / chains):
+        if lost or (np.ptp(shares) > TUNING.chain_share_gap and chance.min() < _CHANCE / chains):
             yield (
                 f"The chains disagree about a mode: they give it the weights "
                 f"{', '.join(f'{share:.2f}' for share in shares)}. Use more particles."
@@ -154,9 +150,13 @@ def _about_modes(coordinates: Tensor, chains: int, worth: float) -> Iterator[str
 
 
 def _about_evidences(logs: np.ndarray, errors: np.ndarray) -> Iterator[str]:
-    weights = 1 / (np.square(errors) + (_EVIDENCES / 4) ** 2).clip(max=1e12)
+    weights = 1 / (np.square(errors) + TUNING.negligible_nats**2).clip(max=1e12)
     misfit = weights @ np.square(logs - weights @ logs / weights.sum())
-    if np.ptp(logs) > _EVIDENCES and misfit > scipy.stats.chi2.isf(_CHANCE, len(logs) - 1):
+    if np.ptp(
+        logs
+    ) > TUNING.standard_errors * TUNING.negligible_nats and misfit > scipy.stats.chi2.isf(
+        _CHANCE, len(logs) - 1
+    ):
         yield (
             f"The chains' log evidences disagree: {', '.join(f'{log:.2f}' for log in logs)}. Those "
             "with the lower ones may have lost a mode. Use more particles."

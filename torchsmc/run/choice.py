@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchsmc._core import draws
 from torchsmc._core.errors import InputError
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import name_of
 from torchsmc.kernels.mixture_pcn import MixturePCN
 from torchsmc.kernels.particles import Particles
 from torchsmc.likelihoods import shows_predictions
 from torchsmc.linearised.components import Components
-from torchsmc.linearised.differences import Differences
+from torchsmc.linearised.differences import Differences, has_gradient, residuals_of
 from torchsmc.linearised.laplace import laplace_map
 from torchsmc.linearised.multistart import Search
 from torchsmc.linearised.reference import Linearised, search
@@ -28,8 +27,6 @@ from torchsmc.smc.reference import Reference
 from torchsmc.smc.state import Unsuitable
 from torchsmc.smc.target import Target
 
-#: With fewer particles than this, their weights could not be judged.
-_FEWEST_PARTICLES = 50
 #: A network that stands alone gets a second round of training, with so many more exact solves.
 _SOLVES = 750
 
@@ -41,26 +38,12 @@ def wants_linearised(settings: RunSettings, target: Target) -> bool:
         cause = "needs a GaussianLikelihood, from whose residuals it makes the RTO map"
     elif name_of(kernel) == "hmc":
         cause = "does not go with the kernel 'hmc'"
-    elif settings.particles < _FEWEST_PARTICLES:
-        cause = f"needs at least {_FEWEST_PARTICLES} particles"
+    elif settings.particles < TUNING.few_points:
+        cause = f"needs at least {TUNING.few_points} particles"
     if settings.start == "linearised" and cause:
         raise InputError(f"The linearised start {cause}. Use the start 'auto' or 'prior'.")
     suits = isinstance(kernel, MixturePCN) and kernel.wants_gradient and not cause
     return settings.start == "linearised" or (settings.start == "auto" and suits)
-
-
-def _has_gradient(target: Target, dtype: torch.dtype, generator: torch.Generator) -> bool:
-    return target.has_gradient(draws.normal((2, target.prior.dim), generator, dtype) / 4)
-
-
-def residuals_of(
-    target: Target, dtype: torch.dtype, generator: torch.Generator
-) -> Residuals | Unsuitable:
-    """With the model's own derivatives if it has any, and otherwise with finite differences."""
-    if _has_gradient(target, dtype, generator):
-        return Residuals(target, dtype)
-    model = Differences(target, dtype)
-    return model.choose_step(generator) or model
 
 
 def guide(run: RunContext) -> Target | None:
@@ -73,7 +56,7 @@ def _guided(run: RunContext) -> Reference | Unsuitable:
     cheap, learner = guide(run), run.surrogate.learner
     dtype, generator = run.settings.dtype, run.generator
     assert cheap is not None
-    has_gradient, solved = _has_gradient(run.target, dtype, generator), list[Particles]()
+    differentiable, solved = has_gradient(run.target, dtype, generator), list[Particles]()
 
     def audited(may_curve: bool) -> tuple[Reference | Unsuitable, Audit | None]:
         if learner and solved:
@@ -82,7 +65,9 @@ def _guided(run: RunContext) -> Reference | Unsuitable:
                 return PoorSurrogate("too few exact solves had a value to learn from"), None
         if isinstance(model := residuals_of(cheap, dtype, generator), Unsuitable):
             return PoorSurrogate(f"on it {model.reason}"), None
-        audit = Audit(model, run.target, has_gradient, learner, run.settings, run.state, generator)
+        audit = Audit(
+            model, run.target, differentiable, learner, run.settings, run.state, generator
+        )
         return audit.reference(may_curve), audit
 
     if not (learner and learner.alone and learner.learns) or learner.over_the_prior:
@@ -102,11 +87,11 @@ def _guided(run: RunContext) -> Reference | Unsuitable:
 
 
 def _laplace(run: RunContext) -> Reference | Unsuitable:
-    """The first half of the exact model's reference, which is saved and serves the first rung."""
+    """The first half of the exact model's reference, which is saved."""
     dtype, generator = run.settings.dtype, run.generator
     # A surrogate that makes no maps can still spare a model without a gradient its differences.
     lends = run.surrogate.model(run.state) is not None and run.settings.start == "auto"
-    if lends and not _has_gradient(run.target, dtype, generator):
+    if lends and not has_gradient(run.target, dtype, generator):
         return Reference(run.target)
     if isinstance(model := residuals_of(run.target, dtype, generator), Unsuitable):
         return model

@@ -14,29 +14,20 @@ from torch import Tensor
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import CPU, OwnPrecision, Values, as_floats, map_values
+from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import Likelihood, shows_predictions
 from torchsmc.linearised.gaussian import LowRankGaussian
 from torchsmc.priors import GaussianPrior, Prior
 from torchsmc.run.posterior import Posterior
 from torchsmc.run.result import grids_of, values_of
+from torchsmc.smc.target import block_rows
 
-#: The Gaussian is fitted in one leading coordinate for every so many samples. Sampling noise then
-#: keeps the eigenvalues of a unit covariance within (1 ± √0.1)², by Marchenko and Pastur's law.
-_SAMPLES_PER_COORDINATE = 10
-#: A fitted variance counts as below the prior's only under the lower end of that range.
-_LOW_VARIANCE = 0.45
-#: A fitted variance counts as above the prior's only over the upper end of that range.
-_HIGH_VARIANCE = 1.8
-#: The fitted standard deviations are widened by this factor, to cover the new posterior's tails.
-_WIDENING = 1.15
 #: Samples that do not vary along some direction get this variance, so that the density is finite.
 _MIN_VARIANCE = 1e-12
 #: Two priors' values agree within this share of each value, for a result may be stored in float32.
 _RELATIVE_TOLERANCE = 1e-3
 #: Values near zero agree within this share of the largest value.
 _ABSOLUTE_TOLERANCE = 1e-4
-#: The result's samples are computed in blocks of so many, to spare memory.
-_BLOCK_ROWS = 256
 
 
 def check_earlier(prior: Prior, earlier: Posterior) -> None:
@@ -83,14 +74,15 @@ class Fitted:
     def __init__(self, prior: Prior, earlier: Posterior) -> None:
         self.prior, self.white = prior, GaussianPrior([0.0] * prior.dim, 1.0)
         points = earlier.coordinates.to(CPU, torch.float64)
-        points = points[:, : max(len(points) // _SAMPLES_PER_COORDINATE, 1)]
+        points = points[:, : max(len(points) // TUNING.points_per_coordinate, 1)]
         variances, axes = torch.linalg.eigh(torch.atleast_2d(points.T.cov()))
-        informed = (variances < _LOW_VARIANCE) | (variances > _HIGH_VARIANCE)
+        # By chance a unit covariance has deviations up to 1 ± √(d / n) (Marchenko and Pastur).
+        informed = (variances.abs().sqrt() - 1).abs() > TUNING.points_per_coordinate**-0.5
         padding = (0, prior.dim - points.shape[1])
         self.gaussian = LowRankGaussian(
             torch.nn.functional.pad(points.mean(0), padding),
             torch.nn.functional.pad(axes.T[informed], padding),
-            _WIDENING * variances[informed].clamp(min=_MIN_VARIANCE).sqrt(),
+            TUNING.widening * variances[informed].clamp(min=_MIN_VARIANCE).sqrt(),
         )
 
     def coordinates(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,7 +110,7 @@ class Fitted:
         z, log_ratio = self.coordinates(result.coordinates)
         return replace(
             result,
-            samples=values_of(self.prior, z, _BLOCK_ROWS),
+            samples=values_of(self.prior, z, block_rows(self.prior.dim, z.device)),
             coordinates=z,
             log_likelihood=result.log_likelihood - log_ratio,
             grids=grids_of(self.prior),

@@ -1,6 +1,5 @@
 """`laplace`: the Gaussian at the MAP point, as a result of its own."""
 
-import secrets
 import time
 from dataclasses import replace
 from operator import itemgetter
@@ -11,22 +10,23 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.devices import resolve_device
-from torchsmc._core.errors import InputError, SamplingError, whole
+from torchsmc._core.errors import InputError, SamplingError
 from torchsmc._core.tensors import map_values, plain_modes
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.names import resolve
 from torchsmc.likelihoods import Likelihood, shows_predictions
 from torchsmc.linearised import laplace as linearising
+from torchsmc.linearised.approximate.samples import LAPLACE, ApproximateSamples
+from torchsmc.linearised.differences import residuals_of
 from torchsmc.linearised.gauss_newton import Descent
-from torchsmc.linearised.gaussian import LowRankGaussian
-from torchsmc.linearised.rungs import Rung
+from torchsmc.linearised.gaussian import LowRankGaussian, laplace_evidence
 from torchsmc.priors import Prior
-from torchsmc.run.choice import residuals_of
 from torchsmc.run.posterior import Posterior
 from torchsmc.run.ranks import Ranks
 from torchsmc.run.records import RunSettings
-from torchsmc.run.result import outcome, posterior_of
+from torchsmc.run.result import approximate_outcome, posterior_of
 from torchsmc.run.sampler import Sampler
-from torchsmc.run.sampling import checked_models
+from torchsmc.run.sampling import checked_models, checked_seed
 from torchsmc.smc.state import Finding, Unsuitable
 from torchsmc.smc.target import Target
 
@@ -70,7 +70,7 @@ def laplace(
     """
     checked_models(prior, likelihood, None)
     began = time.perf_counter()
-    seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0)
+    seed = checked_seed(seed)
     device = resolve_device(device)
     settings = RunSettings(samples, resolve("mixture-pcn"), None, device, torch.float64, None)
     sampler = Sampler(prior, likelihood, None, settings, Ranks(False))
@@ -85,10 +85,13 @@ def laplace(
                 f"No draw around the MAP point has a value: {target.first_failure()}."
             )
         centre = gaussian.centre[None]
-        log_evidence = gaussian.log_evidence(target.evaluate(centre).log_likelihood)
-        sampler.rung = Rung(drawn, 1, log_evidence)
-        found = [Finding("laplace", _APPROXIMATION, warns=False, approximate=True)]
-        result = posterior_of(sampler, *outcome(sampler, True), seed, found, began)
+        height = target.evaluate(centre).log_likelihood
+        log_evidence = laplace_evidence(height, centre, gaussian.log_volume)
+        found = [Finding.approximation("laplace", _APPROXIMATION)]
+        made = ApproximateSamples(drawn, LAPLACE, log_evidence, found)
+        result = posterior_of(
+            sampler, *approximate_outcome(sampler.state, made), seed, found, began
+        )
         return replace(result, kernel="laplace", map=map_values(itemgetter(0), prior(centre)))
 
 
@@ -106,7 +109,9 @@ def _by_gauss_newton(target: Target, generator: torch.Generator) -> LowRankGauss
     spectrum = linearising.spectrum_at(model, point, noisy, generator).above(least_value)
     descent = Descent(model, spectrum, noisy, _TOLERANCE)
     point = descent(point, 0 * point, point.new_zeros(1, model.count)).points
-    _, values, axes, _ = linearising.spectrum_at(model, point, noisy, generator).above(least_value)
+    _, values, axes, _ = linearising.spectrum_at(model, point, noisy, generator, spectrum).above(
+        least_value
+    )
     covariance = linearising.noise_covariance(model, point, noisy, spectrum)
     variances, eigenvectors = torch.linalg.eigh(covariance)
     noise_axes = point.new_zeros(len(noisy), model.dim).index_copy(1, noisy, eigenvectors.T)
@@ -117,7 +122,7 @@ def _by_gauss_newton(target: Target, generator: torch.Generator) -> LowRankGauss
 def _by_hessian(target: Target, generator: torch.Generator) -> LowRankGaussian:
     """The Gaussian at the MAP point with the precision I − ∇² log L, by differences of ∇ log L."""
     dim = target.prior.dim
-    starts = linearising.START_SPREAD * draws.normal((2, dim), generator, torch.float64)
+    starts = TUNING.start_spread * draws.normal((2, dim), generator, torch.float64)
     if dim > _MAX_HESSIAN_DIM or not target.has_gradient(starts):
         raise InputError(
             "laplace needs a GaussianLikelihood; or one with a gradient, and at most "

@@ -1,7 +1,6 @@
 """Which device a run with `device="auto"` takes: the one on which it should end sooner."""
 
 import math
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,12 +8,14 @@ import torch
 from torch import nn
 
 from torchsmc._core import devices, draws
+from torchsmc._core.cost import Cost
 from torchsmc._core.errors import InputError
 from torchsmc._core.tensors import CPU, plain_modes
+from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import Likelihood
 from torchsmc.linearised import trials
+from torchsmc.linearised.differences import residuals_of
 from torchsmc.linearised.laplace import laplace_map
-from torchsmc.linearised.low_rank.solves import large_batch
 from torchsmc.linearised.reference import expected_evaluations
 from torchsmc.models.base import SampleBySample
 from torchsmc.multifidelity.surrogate import Surrogate
@@ -25,21 +26,6 @@ from torchsmc.run.records import RunSettings
 from torchsmc.run.saving.saved_run import saved_device
 from torchsmc.smc.state import Unsuitable
 from torchsmc.smc.target import Target, block_rows
-
-#: About the seconds that CUDA takes to start and to load its libraries.
-_START_UP = 2.0
-#: About the seconds that the sampler's own launches add to each batch on a GPU.
-_LAUNCHING = 1e-3
-#: A run evaluates its particles about so often if the Laplace approximation is enough.
-_FEWEST_BATCHES = 4
-#: And about so often if it must temper from the prior, or needs the RTO map.
-_MOST_BATCHES = 400
-#: No batch is timed that should take more seconds than this. Larger ones are extrapolated.
-_LONG_ENOUGH = 0.1
-#: Nor is one that should take more than this share of a time limit.
-_SHARE_OF_THE_TIME = 0.01
-#: Each timed batch has up to so many times the samples of the last.
-_GROWTH = 8
 
 
 def placed(
@@ -110,15 +96,19 @@ def _decided(
     except _CannotRun as error:
         return True, str(error)
     timed = f"a batch of {count:,} samples takes {1000 * on_the_cpu:.3g} ms on the CPU"
-    start_up, gain = _START_UP * (not devices.has_started()), on_the_cpu - _LAUNCHING
+    start_up, gain = (
+        TUNING.gpu_start_seconds * (not devices.has_started()),
+        on_the_cpu - TUNING.gpu_launch_seconds,
+    )
     busiest = [*targets(CPU).values()][-1]
-    if min(_MOST_BATCHES * gain, settings.time or math.inf) <= start_up or (
-        _FEWEST_BATCHES * gain <= start_up and _batches(busiest, settings) * gain <= start_up
+    if min(TUNING.typical_batches * gain, settings.time or math.inf) <= start_up or (
+        (1 + TUNING.max_rounds) * gain <= start_up
+        and _batches(busiest, settings) * gain <= start_up
     ):
         return False, f"{timed}, and the run would not repay starting the GPU"
     try:
         devices.check_memory(count, dim, gpu, settings.dtype)
-        on_the_gpu = batch_seconds(gpu, min(ranks, devices.gpu_count())) + _LAUNCHING
+        on_the_gpu = batch_seconds(gpu, min(ranks, devices.gpu_count())) + TUNING.gpu_launch_seconds
     except InputError:
         return False, "its particles do not fit the GPU's memory"
     except _CannotRun as error:
@@ -127,9 +117,12 @@ def _decided(
 
 
 def _stays_on_the_host(likelihood: Likelihood) -> bool:
-    """Whether it is a program, a server or a large model, whose solves are too dear to time."""
+    """Whether a part of it says that it is solved on the CPU, as a program or a server is."""
     parts = likelihood.modules() if isinstance(likelihood, nn.Module) else ()
-    return bool(large_batch(likelihood)) or any(isinstance(part, SampleBySample) for part in parts)
+    return any(
+        isinstance(part, SampleBySample) or getattr(part, "stays_on_the_host", False)
+        for part in parts
+    )
 
 
 def _first_line(error: Exception) -> str:
@@ -137,36 +130,27 @@ def _first_line(error: Exception) -> str:
 
 
 def _seconds(target: Target, count: int, device: torch.device, settings: RunSettings) -> float:
-    """To draw and evaluate so many particles, from a line through the times of smaller batches."""
+    """How long it takes to draw and evaluate so many particles, by timing some batches."""
     generator = draws.seeded(torch.Generator(device), 0)
-    long_enough = min(_LONG_ENOUGH, _SHARE_OF_THE_TIME * (settings.time or math.inf))
 
-    def timed(size: int) -> float:
-        began = time.perf_counter()  # The count of failures makes it wait for a GPU.
+    def solve(size: int) -> None:  # The count of failures makes it wait for a GPU.
         target.evaluate(draws.normal((size, target.prior.dim), generator, settings.dtype))
-        return time.perf_counter() - began
 
-    timed(1)  # A first call analyses the pattern, and may compile.
-    size, seconds, largest = 1, timed(1), min(count, target.rows)
-    each, following = seconds, min(_GROWTH, largest, 2 + int(long_enough / max(seconds, 1e-9)))
-    while following > size and seconds < long_enough:
-        longer = timed(following)
-        longer = min(longer, timed(following)) if longer < long_enough else longer
-        size, seconds, each = following, longer, max(longer - seconds, 0) / (following - size)
-        affordable = size + (long_enough - seconds) / each if each else largest
-        following = int(min(_GROWTH * size, largest, affordable if affordable > 2 * size else 0))
-    return seconds * count / size if size == target.rows else seconds + each * (count - size)
+    seconds = TUNING.overhead_share * min(
+        TUNING.gpu_start_seconds, TUNING.overhead_share * (settings.time or math.inf)
+    )
+    return Cost.measured(solve, min(count, target.rows), seconds).seconds(count)
 
 
 def _batches(target: Target, settings: RunSettings) -> float:
     """About how often a run will evaluate its particles, by the linearised start's first steps."""
     generator = draws.seeded(torch.Generator(CPU), 0)
     if not choice.wants_linearised(settings, target):
-        return _MOST_BATCHES
-    model = choice.residuals_of(target, settings.dtype, generator)
+        return TUNING.typical_batches
+    model = residuals_of(target, settings.dtype, generator)
     if isinstance(model, Unsuitable) or isinstance(
         rto := laplace_map(model, generator), Unsuitable
     ):
-        return _MOST_BATCHES
-    curved = not trials.is_enough(trials.Trial.of(model, rto, trials.TRIAL, generator))
-    return sum(expected_evaluations(replace(rto, curved=curved), settings)) / settings.particles
+        return TUNING.typical_batches
+    curved = not trials.is_enough(trials.Trial.of(model, rto, TUNING.trial_draws, generator))
+    return sum(expected_evaluations(len(rto.directions), curved, settings)) / settings.particles

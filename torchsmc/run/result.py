@@ -17,7 +17,7 @@ from torchsmc._core.version import __version__
 from torchsmc.kernels.base import name_of
 from torchsmc.kernels.particles import Particles
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
-from torchsmc.linearised import rungs
+from torchsmc.linearised.approximate.samples import ApproximateSamples
 from torchsmc.priors import FieldPrior, JointPrior, Prior
 from torchsmc.priors.correlated import GridField
 from torchsmc.run import records
@@ -87,44 +87,40 @@ def _pointwise(
     }
 
 
+def approximate_outcome(state: RunState, samples: ApproximateSamples) -> tuple[RunState, Particles]:
+    """The state to report of approximate `samples`, as if one stage had made them, and those."""
+    particles, method, log_evidence, findings = samples
+    nan, count = math.nan, len(particles)
+    stage = StageRecord(1.0, count, log_evidence, nan, nan, 0, nan, 0, state.spent_on_rungs, method)
+    return replace(
+        state,
+        stages=[stage],
+        findings=findings,
+        start="linearised",
+        inflation=[1.0],
+        descents=0,
+        components=1,
+        pareto_k=None,
+        log_evidence=log_evidence,
+        log_evidence_error=nan,
+    ), particles
+
+
 def outcome(sampler: Sampler, everywhere: bool) -> tuple[RunState, Particles]:
     """The state to report, and all the particles, which the sampler gives up.
 
-    If the time ran out, they are those of its rung, or else of its last whole stage.
+    If the time ran out, they are the plan's approximate ones, or else those of the last stage.
     """
-    state = sampler.state
-    population = sampler.population
-    rung = sampler.rung
+    state, population, plan = sampler.state, sampler.population, sampler.plan
     sampler.population = None
     state = replace(
         state,
         findings=[*state.findings],
         exact_evaluations=state.exact_evaluations + state.spent_on_rungs,
     )
-    if state.log_evidence is None and rung is not None:
-        count, nan = len(rung.particles), math.nan
-        stage = StageRecord(
-            1.0,
-            count,
-            rung.log_evidence,
-            nan,
-            nan,
-            0,
-            nan,
-            0,
-            state.spent_on_rungs,
-            rungs.NAMES[rung.number],
-        )
-        facts: dict[str, Any] = {
-            "start": "linearised",
-            "inflation": [1.0],
-            "descents": 0,
-            "components": 1,
-            "pareto_k": None,
-        }
-        state = replace(state, stages=[stage], findings=[rung.finding, *rung.further], **facts)
-        state.log_evidence, state.log_evidence_error = rung.log_evidence, nan
-        return state, rung.particles
+    if state.log_evidence is None and plan and (samples := plan.samples()):
+        state.failed_evaluations += plan.progress.failures
+        return approximate_outcome(state, samples)
     assert population is not None
     particles, shards = population.particles, sampler.shards(population)
     if state.log_evidence is None:

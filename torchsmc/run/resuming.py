@@ -11,7 +11,6 @@ from typing import Any
 from torchsmc._core import draws
 from torchsmc._core.errors import InputError
 from torchsmc.kernels.base import name_of
-from torchsmc.linearised.low_rank.solves import large_batch
 from torchsmc.linearised.records import DESCENTS
 from torchsmc.run.records import about_the_device
 from torchsmc.run.sampler import Sampler
@@ -75,8 +74,10 @@ def _describe(sampler: Sampler, seed: int, saved: dict[str, Any]) -> dict[str, A
     for name, target in (("likelihood", sampler.target), ("surrogate", sampler.surrogate.given)):
         if target is not None:
             # A run is known again in the way that it was first described.
-            solves = f"{name}'s values" in saved if saved else not sampler.fitting
-            solves = solves or not large_batch(target.likelihood)
+            solves = f"{name}'s values" in saved if saved else not sampler.settings.time
+            solves = solves or not any(
+                hasattr(m, "checksum") for m in getattr(target.likelihood, "modules", list)()
+            )
             description |= fingerprint(name, target, settings.device, settings.dtype, solves)
     return description
 

@@ -10,21 +10,21 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.names import is_built_in
 from torchsmc.kernels.particles import Particles
-from torchsmc.likelihoods import Likelihood
-from torchsmc.linearised import rungs
+from torchsmc.likelihoods import Likelihood, shows_predictions
+from torchsmc.linearised.approximate.solves import Solves
+from torchsmc.linearised.differences import residuals_of
 from torchsmc.linearised.laplace import laplace_map
-from torchsmc.linearised.low_rank.fitting import Fitting
-from torchsmc.linearised.low_rank.solves import large_batch
 from torchsmc.linearised.reference import Linearised
-from torchsmc.linearised.residuals import Residuals
-from torchsmc.linearised.rto import RTOMap
 from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.multifidelity.use import SurrogateUse
 from torchsmc.priors import Prior
 from torchsmc.run import choice
+from torchsmc.run import plan as planning
 from torchsmc.run.context import RunContext
+from torchsmc.run.plan import Phase, Plan, Progress
 from torchsmc.run.ranks import OutOfTime, Ranks
 from torchsmc.run.records import RunSettings, RunState
 from torchsmc.run.saving.journal import Journal
@@ -33,15 +33,11 @@ from torchsmc.smc.conclusion import conclude
 from torchsmc.smc.context import Population
 from torchsmc.smc.diagnostics import findings
 from torchsmc.smc.reference import Reference
+from torchsmc.smc.settings import FEWEST_PARTICLES
 from torchsmc.smc.start import first_particles
 from torchsmc.smc.state import Unsuitable
 from torchsmc.smc.step import smc_step
-from torchsmc.smc.target import Target, block_rows
-
-#: Every rank must get some of the fewest particles that are ever drawn at once.
-_FEWEST_EACH = 4
-#: A large model's exact samples are not begun without time for so many solves of each.
-_EXACT_SOLVES = 400
+from torchsmc.smc.target import block_rows
 
 
 class Sampler(RunContext):
@@ -49,8 +45,7 @@ class Sampler(RunContext):
 
     Attributes:
         population: None until the first particles have been drawn.
-        rung: The approximate samples that stand in if the time runs out.
-        fitting: What makes those, if the model is large.
+        plan: What makes the approximate samples that stand in if the time runs out, if any.
         on_evaluations: Called whenever the exact or the cheap model has answered.
     """
 
@@ -75,35 +70,32 @@ class Sampler(RunContext):
             allow=self._allow,
         )
         use = SurrogateUse(surrogate, target, settings, self._count_cheap)
-        sharded = is_built_in(settings.kernel) and settings.particles >= _FEWEST_EACH * ranks.size
+        sharded = (
+            is_built_in(settings.kernel) and settings.particles >= FEWEST_PARTICLES * ranks.size
+        )
         holders, generator = ranks if sharded else Ranks(False), torch.Generator(settings.device)
         super().__init__(settings, target, generator, Reference(target), RunState(), use, holders)
         self.population: Population | None = None
-        self.rung: rungs.Rung | None = None
+        self.plan: Plan | None = None
         self.on_evaluations: Callable[[], None] = lambda: None
-        self.deadline, self._climbed, ranks.state = deadline, False, lambda: self.state
+        self.deadline, ranks.state = deadline, lambda: self.state
         self._interruptible = False
         if choice.wants_linearised(settings, target):
             self.state.start = Linearised.name
-        limited = math.isfinite(deadline) and surrogate is None
-        self.fitting = (
-            Fitting(target, settings, deadline) if limited and large_batch(likelihood) else None
-        )
 
     def tensors(self) -> dict[str, Tensor]:
         """What a saved run needs beside the state, the particles and the generator."""
-        finished = self.state.log_evidence is not None
-        approximate = None if finished else self.fitting or self.rung
-        return self.reference.tensors() | (approximate.tensors() if approximate else {})
+        unfinished = self.plan if self.state.log_evidence is None else None
+        return self.reference.tensors() | (unfinished.tensors() if unfinished else {})
 
     def restore(
         self, state: RunState, particles: Particles | None, tensors: dict[str, Tensor]
     ) -> None:
         """Take up a saved state, which has all the particles."""
-        self.state, self.rung = state, rungs.Rung.restored(tensors)
-        if Fitting.is_among(tensors):  # It goes on and is kept, with or without a time limit.
-            self.fitting = self.fitting or Fitting(self.target, self.settings, self.deadline)
-            self.fitting.restore(tensors)
+        self.state = state
+        if any(name.startswith(planning.PREFIX) for name in tensors):
+            self.plan = self._new_plan()  # It is kept, with or without a time limit.
+            self.plan.restore(tensors)
         if "start" in tensors:  # All that is left of an earlier version's map.
             self.settings = replace(self.settings, earlier=tensors.pop("start"))
         if tensors:
@@ -114,13 +106,18 @@ class Sampler(RunContext):
 
     def run(self, observer: Callable[[], None]) -> None:
         """Go on from the present state; `observer` is called at each whole state."""
+        if self.state.log_evidence is not None or not self._reaches_smc(observer):
+            return
         with suppress(OutOfTime):
-            if self.fitting and self.state.log_evidence is None:
-                self._fit(self.fitting, observer)
             while self.state.log_evidence is None:
-                if math.isfinite(self.deadline) and self._watch_the_clock():
-                    observer()
-                self._interruptible = bool(self.rung or (self.state.stages and self.population))
+                tempered = self.state.stages and self.population
+                self._interruptible = bool(tempered or (self.plan and self.plan.has_samples))
+                if (
+                    self._interruptible
+                    and math.isfinite(self.deadline)
+                    and self.target.seconds_until(self.deadline) < 0
+                ):
+                    return
                 self.advance()
                 observer()
 
@@ -153,26 +150,72 @@ class Sampler(RunContext):
         state.log_evidence, state.log_evidence_error = evidence
         return Population(arrival.posterior, blocks)
 
-    def _fit(self, fitting: Fitting, observer: Callable[[], None]) -> None:
-        """A large model's rung comes first, and the exact samples only if they are within reach."""
-        self.state.announce(fitting.activity, 0)
-        while fitting.advance(self.generator):
-            self.state.announce(fitting.activity, fitting.solves_left(0))
-            self.state.saves += 1
+    def _reaches_smc(self, observer: Callable[[], None]) -> bool:
+        """Make the phases that the plan puts before SMC; return whether it then goes on to that."""
+        settings, state = self.settings, self.state
+        wanted = math.isfinite(self.deadline) and settings.start != Reference.name
+        if self.plan is None and wanted and shows_predictions(self.target.likelihood):
+            self.plan = self._new_plan()
+        if (plan := self.plan) is None:
+            return True
+        while (phase := plan.next_phase()) not in (Phase.SMC, None):
+            assert phase is not None
+            state.announce(*plan.activity(phase))
+            plan.advance(phase)
+            # Once SMC has begun, a new number would throw its journal away.
+            state.saves += self.population is None and self.reference.name == Reference.name
             observer()
-        particles, log_evidence, found = fitting.outcome()
-        particles = replace(particles, coordinates=particles.coordinates.to(self.settings.dtype))
-        self.rung, self._climbed = rungs.Rung(particles, 2, log_evidence, tuple(found)), True
-        if fitting.solves_left(len(particles)) < _EXACT_SOLVES * self.settings.particles:
-            raise OutOfTime
-        self.settings = replace(self.settings, earlier=fitting.point)
+        if settings.earlier is None:
+            self.settings = replace(settings, earlier=plan.handed_on())
+        self.target.cost = plan.solves.cost
+        if plan.has_samples:
+            self.deadline -= plan.seconds_afterwards(TUNING.few_points)
+        return phase is not None
+
+    def _new_plan(self) -> Plan:
+        """A plan with its own random numbers, and its own counts of the two models' evaluations."""
+        progress = Progress(draws.seed_from(self.generator.clone_state()) % 2**32)
+
+        def count(evaluations: int, failures: int) -> None:
+            progress.failures += failures
+            self.state.spent_on_rungs += evaluations
+            self.on_evaluations()
+
+        exact, learner = self.target.apart(self.target, count), self.surrogate.learner
+        # A network that stands alone has nothing to say of the MAP point before it is trained.
+        cheap = None if learner and learner.alone else choice.guide(self)
+        guide = cheap and self.target.apart(cheap, lambda *_: None)
+
+        def start(generator: torch.Generator) -> Tensor | None:
+            if isinstance(self.reference, Linearised):
+                point = self.reference.rto.centre
+            elif self.settings.earlier is not None:
+                point = self.settings.earlier[0].to(generator.device).double()
+            elif (
+                guide is None
+                or isinstance(
+                    model := residuals_of(guide, self.settings.dtype, generator), Unsuitable
+                )
+                or isinstance(found := laplace_map(model, generator), Unsuitable)
+            ):
+                return None
+            else:
+                point = found.centre
+            return torch.nn.functional.pad(point, (0, exact.prior.dim - len(point)))
+
+        solves = Solves(exact, guide, self.settings.dtype)
+        return Plan(solves, progress, start, self.settings, self.deadline)
 
     def _start(self) -> Population | Unsuitable | None:
         self.surrogate.try_out(self.state, self.generator)
         if self.state.start == Reference.name:
-            self.state.announce("drawing from the prior", 100 * self.settings.particles)
+            self.state.announce(
+                "drawing from the prior", TUNING.typical_batches * self.settings.particles
+            )
         elif not isinstance(self.reference, Linearised):
-            self.state.announce("finding the MAP point", 10 * self.settings.particles)
+            self.state.announce(
+                "finding the MAP point", TUNING.solves_to_fit * self.settings.particles
+            )
         attempt = next(attempt for attempt in choice.ORDER if attempt.applies(self))
         if isinstance(reference := attempt.build(self), Unsuitable):
             return reference
@@ -183,50 +226,16 @@ class Sampler(RunContext):
         """Temperatures rise about geometrically, and the last stage costs as much as three."""
         state, count = self.state, self.settings.particles
         if len(stages := state.stages) < 2:
-            each = self.reference.components.cost if isinstance(self.reference, Linearised) else 25
-            return state.announce("tempering", 4 * each * count)
+            each = TUNING.typical_batches
+            if isinstance(self.reference, Linearised):
+                each = TUNING.max_rounds * self.reference.components.cost
+            return state.announce("tempering", each * count)
         recent = stages[-4:]
         growth = math.log(recent[-1].temperature / recent[0].temperature) / (len(recent) - 1)
         cost = max(stage.exact_evaluations for stage in recent)
         return state.announce(
             "tempering", cost * (3 - math.log(state.temperature) / max(growth, 1e-3))
         )
-
-    def _watch_the_clock(self) -> bool:
-        """Stop if the time is up; make approximate samples once that can be done, and say if so."""
-        late = self.target.ranks.from_leader(lambda: b"late" * (time.monotonic() > self.deadline))
-        if late and (self.rung or (self.state.stages and self.population)):
-            raise OutOfTime
-        cheap, learner = choice.guide(self), self.surrogate.learner
-        # A network that stands alone has nothing to say of the MAP point before it is trained.
-        cheap = None if learner and learner.alone else cheap
-        if self._climbed or not (cheap or isinstance(self.reference, Linearised)):
-            return False
-        state, dtype, self._climbed = self.state, self.settings.dtype, True
-        # These samples have random numbers and counts of their own, and leave the exact ones alone.
-        self.state = RunState(start=state.start, activity="making approximate samples")
-        generator = draws.seeded(
-            self.generator.clone_state(), draws.seed_from(self.generator.clone_state())
-        )
-        journal, self.target.journal, self._interruptible = self.target.journal, None, False
-        try:
-            laplace = self._laplace(cheap, generator)
-            if isinstance(laplace, RTOMap):
-                model = Residuals(self.target, dtype)
-                self.rung = rungs.climb(
-                    model, laplace, self.rung, self.settings, self.deadline, generator
-                )
-        finally:
-            state.spent_on_rungs += self.state.exact_evaluations
-            self.state, self.target.journal = state, journal
-        return True
-
-    def _laplace(self, cheap: Target | None, generator: torch.Generator) -> RTOMap | Unsuitable:
-        if isinstance(self.reference, Linearised):
-            return self.reference.rto
-        assert cheap is not None
-        model = choice.residuals_of(cheap, self.settings.dtype, generator)
-        return model if isinstance(model, Unsuitable) else laplace_map(model, generator)
 
     def _allow(self, seconds: float) -> None:
         """Stop before a block of evaluations that would end too late."""

@@ -15,12 +15,10 @@ from torch import Tensor
 
 from torchsmc._core import allocation
 from torchsmc._core.tensors import CPU
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
 from torchsmc.run.ranks import Ranks
 from torchsmc.smc.blocks import BlockPart, Blocks, Piece
-
-#: With so many blocks for each rank, one more or less does not matter.
-_PLENTY = 8
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,11 @@ class Shards(Blocks):
     def dealt(cls, blocks: Blocks, ranks: Ranks) -> Self:
         """If the `blocks` are few and do not go evenly into the ranks, they are cut again."""
         count = len(blocks.cuts)
-        parts = 1 if count >= _PLENTY * ranks.size else ranks.size // math.gcd(ranks.size, count)
+        parts = (
+            1
+            if count >= TUNING.blocks_per_rank * ranks.size
+            else ranks.size // math.gcd(ranks.size, count)
+        )
         cuts = [
             BlockPart(block, block[len(block) * part // parts : len(block) * (part + 1) // parts])
             for block, _ in blocks.cuts

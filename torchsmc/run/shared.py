@@ -7,15 +7,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsmc._core.cost import Cost
+from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import Likelihood
 from torchsmc.priors import Prior
 from torchsmc.run.ranks import COUNTS, Ranks
 from torchsmc.run.saving.journal import Journal
 from torchsmc.smc.blocks import block_count
 from torchsmc.smc.target import Target, halved_until_it_fits
-
-#: Ranks exchange their answers after so many blocks each. It bounds what an interruption loses.
-_BLOCKS_BETWEEN_MEETINGS = 8
 
 
 class SharedTarget(Target):
@@ -24,6 +23,7 @@ class SharedTarget(Target):
     Attributes:
         journal: Keeps the exact model's answers, so that a resumed run does not solve again.
         allow: Told how many seconds the next block should take; it may raise `OutOfTime`.
+        cost: What is known of the model, for the kinds of work that have not been timed here.
     """
 
     def __init__(
@@ -40,7 +40,21 @@ class SharedTarget(Target):
     ) -> None:
         super().__init__(prior, likelihood, rows, on_count, exact)
         self.ranks, self.journal, self.allow = ranks, journal, allow
+        self.cost = Cost()
         self._seconds_a_row: dict[int, float] = {}
+
+    def apart(self, model: Target, on_count: Callable[[int, int], None]) -> Target:
+        """That `model` on the same ranks, with a count of its own, no journal and no time limit."""
+        return SharedTarget(
+            model.prior,
+            model.likelihood,
+            model.rows,
+            on_count,
+            model.exact,
+            ranks=self.ranks,
+            journal=None,
+            allow=lambda seconds: None,
+        )
 
     def beside(
         self, prior: Prior, likelihood: Likelihood, rows: int, on_count: Callable[[int, int], None]
@@ -79,7 +93,7 @@ class SharedTarget(Target):
         journal = self.journal if worth_keeping else None
         count = block_count(len(coordinates), self.rows, coordinates.is_cpu and not ranks.is_apart)
         blocks = list(coordinates.tensor_split(count))
-        wave = 1 if alone else _BLOCKS_BETWEEN_MEETINGS * ranks.size
+        wave = 1 if alone else TUNING.blocks_per_rank * ranks.size
         answers: list[Tensor] = []
         while len(answers) < count:
             group, began = blocks[len(answers) :][:wave], time.monotonic()
@@ -87,7 +101,10 @@ class SharedTarget(Target):
                 self._count(known[:, 0], cost)
                 answers.append(known)
                 continue
-            self.allow(self._seconds_a_row.get(cost, 0) * len(group[0]))
+            self.allow(
+                self._seconds_a_row.get(cost, self.cost.sample + self.cost.seconds(0, cost - 1))
+                * len(group[0])
+            )
             results = ranks.share(group, partial(self._within_memory, work))
             self._seconds_a_row[cost] = (time.monotonic() - began) / sum(map(len, group))
             for block, answer in zip(group, results, strict=True):

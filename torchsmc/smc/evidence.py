@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc.blocks import Piece
@@ -15,12 +16,6 @@ from torchsmc.smc.diagnostics import findings
 from torchsmc.smc.reference import Arrival
 from torchsmc.smc.state import Estimate, State
 
-#: Bridge sampling needs this many draws' worth of overlap before its error formula holds.
-_LEAST_OVERLAP = 10
-#: Draws are added to the bridge until the log evidence has this standard error.
-_SHARP = 0.04
-#: No more are added once they have cost this share of the run's evaluations.
-_SHARE_OF_RUN = 0.1
 #: Even weights that are all alike have been rounded.
 _ROUNDING = 1e-9
 
@@ -71,7 +66,9 @@ def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Es
     relative = [part.var() / part.mean().square() / len(part) for part in (inside, outside)]
     variance = relative[0] * _inflation(correlation) + relative[1] + width**2
     value, error, overlap = torch.stack([low + centre, variance.sqrt(), outside.sum()]).tolist()
-    return Estimate(value, error if overlap >= min(_LEAST_OVERLAP, counts[1] / 8) else math.inf)
+    return Estimate(
+        value, error if overlap >= min(2 * TUNING.least_members, counts[1] / 8) else math.inf
+    )
 
 
 def from_bridge(run: Context, at_posterior: Tensor, like: Tensor, fit: CrossFit | None) -> Estimate:
@@ -85,7 +82,7 @@ def from_bridge(run: Context, at_posterior: Tensor, like: Tensor, fit: CrossFit 
     if state.start != "prior":  # The correlation that would inflate a variance as much.
         correlation = (max(state.inflation) - 1) / (max(state.inflation) + 1)
     at_reference: list[Tensor] = []
-    drawn, each = 0, math.ceil(min(count, max(500, count // 2), 10_000) / 2)
+    drawn, each = 0, math.ceil(min(max(count / 2, TUNING.trial_draws), TUNING.max_points) / 2)
 
     def draw(piece: Piece) -> Tensor:
         noise = draws.normal(
@@ -105,8 +102,12 @@ def from_bridge(run: Context, at_posterior: Tensor, like: Tensor, fit: CrossFit 
         drawn += 2 * each
         estimate = bridge(at_posterior, torch.cat(at_reference), correlation)
         each = drawn // 2
-        dear = 2 * (state.exact_evaluations - before) > _SHARE_OF_RUN * before
-        if estimate.error <= _SHARP or dear or drawn > 16 * count:
+        dear = 2 * (state.exact_evaluations - before) > TUNING.overhead_share * before
+        if (
+            estimate.error <= TUNING.negligible_nats
+            or dear
+            or drawn > TUNING.max_draws_per_particle * count
+        ):
             return estimate
 
 
@@ -116,9 +117,11 @@ def settled(
     """The better of the stages' estimate and the bridge's. Any doubt of it goes into the state."""
     (particles, blocks), state, log_weights = population, run.state, arrival.log_weights
     direct = state.start != "prior" and len(state.stages) == 1 and not arrival.steps
-    if direct and staged.error <= _SHARP:  # Fresh draws with even weights need no second opinion.
+    if (
+        direct and staged.error <= TUNING.negligible_nats
+    ):  # Fresh draws with even weights need no second opinion.
         return staged
-    state.announce("estimating the evidence", _SHARE_OF_RUN * state.evaluations)
+    state.announce("estimating the evidence", TUNING.overhead_share * state.evaluations)
     coordinates = particles.coordinates
     if arrival.steps:  # Constrained HMC has left the reference's coordinates behind.
         fit = None
@@ -137,7 +140,7 @@ def settled(
     best = min(bridged, lagging, key=lambda estimate: estimate.error)
     if findings.disagree(staged, bridged, allowance):
         # The stages' estimate of Z is unbiased, so it is hardly ever twenty times too large.
-        value = staged.value if staged.value > bridged.value + 3 else best.value
+        value = staged.value if staged.value > bridged.value + math.log(20) else best.value
         best = Estimate(value, abs(staged.value - bridged.value) / math.sqrt(2))
     state.findings += findings.about_evidence(staged, bridged, allowance)
     return best

@@ -12,28 +12,20 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import Pace
 from torchsmc.kernels.particles import Particles
 from torchsmc.mixture.gaussians import FEW_DIMENSIONS
 from torchsmc.smc.blocks import Blocks
-from torchsmc.smc.diagnostics.families import WATCHED, Families
+from torchsmc.smc.diagnostics.families import Families
 from torchsmc.smc.state import State, Unsuitable
 
 if TYPE_CHECKING:
     from torchsmc.smc.target import Target
 
-#: The last digits of a goal are the dearest, so it is eased once a stage's moves have cost so many
-#: evaluations for each particle.
-_FULL_PRICE_CORRELATION = 4
-#: From there on, each doubling of the cost lets so much more correlation remain.
-_CORRELATION_SLACK = 0.03
-#: A goal for the inflation is eased from so many evaluations for each particle on.
-_FULL_PRICE_INFLATION = 2
-#: From there on, each doubling of the cost lets so much more inflation remain.
-_INFLATION_SLACK = 0.15
-#: A block of particles has about so many coordinates in all, which bounds a move's memory.
-_BLOCK_NUMBERS = 2**20
 
+#: A move holds about so many arrays of the size of its particles.
+_ARRAYS_OF_A_MOVE = 8
 
 Drawer = Callable[[Tensor, torch.Generator], Particles]
 
@@ -54,8 +46,8 @@ class Goal(NamedTuple):
     def slack(self, cost: float) -> float:
         """By how much the goal is eased, once each particle has `cost` so many evaluations."""
         if self.inflation:
-            return _INFLATION_SLACK * math.log2(max(1, cost / _FULL_PRICE_INFLATION))
-        return _CORRELATION_SLACK * math.log2(max(1, cost / _FULL_PRICE_CORRELATION))
+            return TUNING.inflation_slack * math.log2(max(1, cost / TUNING.full_price))
+        return TUNING.correlation_slack * math.log2(max(1, cost / TUNING.full_price))
 
     def met(self, families: Families, watched: Tensor, cost: float) -> bool:
         """Whether the inflation is low enough."""
@@ -64,7 +56,7 @@ class Goal(NamedTuple):
 
 #: In few dimensions the particles can afford to forget each stage's start. If they only half do,
 #: they trail the target into its narrow parts, and the evidence and the modes' weights suffer.
-_THOROUGH = Goal(effort=150, correlation=0.15)
+_THOROUGH = Goal(effort=TUNING.final_effort // 2, correlation=TUNING.thorough_correlation)
 
 
 class Arrival(NamedTuple):
@@ -88,8 +80,8 @@ class Reference:
 
     name = "prior"
     pace: Pace | None = None
-    on_the_way = Goal(effort=36, correlation=0.5)
-    at_the_end = Goal(effort=300, correlation=0.05)
+    on_the_way = Goal(effort=TUNING.max_iterations, correlation=TUNING.stage_correlation)
+    at_the_end = Goal(effort=TUNING.final_effort, correlation=TUNING.final_correlation)
 
     def __init__(self, target: "Target") -> None:
         self.target, self.dim = target, target.prior.dim
@@ -99,7 +91,9 @@ class Reference:
     @property
     def block(self) -> int:
         """The most particles that are drawn or moved at once, which bounds the memory for that."""
-        return max(_BLOCK_NUMBERS // self.target.prior.dim, self.target.rows)
+        return max(
+            TUNING.array_numbers // _ARRAYS_OF_A_MOVE // self.target.prior.dim, self.target.rows
+        )
 
     def evaluate(self, coordinates: Tensor) -> Particles:
         """The particles at its `coordinates` `[n, dim]`, with their log weights."""
@@ -118,7 +112,9 @@ class Reference:
 
         They are the leading coordinates and the log-likelihood, `[n, k]`.
         """
-        return torch.column_stack([particles.coordinates[:, :WATCHED], particles.log_likelihood])
+        return torch.column_stack(
+            [particles.coordinates[:, : TUNING.watched], particles.log_likelihood]
+        )
 
     def first_draws(self, kept: int) -> int:
         """How many particles to draw at first, for a run of `kept` particles."""

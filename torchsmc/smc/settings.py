@@ -7,6 +7,9 @@ import torch
 from torchsmc._core.errors import InputError, whole
 from torchsmc.kernels.base import Kernel
 
+#: Each half of the particles needs two, to have a spread.
+FEWEST_PARTICLES = 4
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -20,7 +23,7 @@ class Settings:
     batch_size: int | None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "particles", whole("particles", self.particles, 4))
+        object.__setattr__(self, "particles", whole("particles", self.particles, FEWEST_PARTICLES))
         for name in ("steps", "batch_size"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole(name, getattr(self, name), 1))

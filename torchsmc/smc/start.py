@@ -6,18 +6,12 @@ import torch
 
 from torchsmc._core import allocation, draws
 from torchsmc._core.errors import SamplingError
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
 from torchsmc.smc.blocks import Blocks, Piece
 from torchsmc.smc.context import Context, Population
 from torchsmc.smc.reference import Drawer
 from torchsmc.smc.state import Finding
-
-#: Draws without a likelihood are replaced at most so many times.
-_MOST_ROUNDS = 30
-#: Rounds without a single survivor before the model is given up on.
-_HOPELESS_ROUNDS = 3
-#: With fewer draws that have a likelihood, the run warns that it may have missed something.
-_FEW_SURVIVORS = 30
 
 
 def _drawn(
@@ -51,9 +45,11 @@ def first_particles(run: Context) -> Population:
         if (dead := some.log_likelihood.isinf()).any():
             some.put(dead, reference.evaluate(fresh[dead]))
 
-    for round_ in range(1, _MOST_ROUNDS + 1):
+    for round_ in range(1, TUNING.max_iterations + 1):
         living = int(blocks.rows(particles.log_likelihood).isfinite().sum())
-        if 2 * living >= count or round_ == (_MOST_ROUNDS if living else _HOPELESS_ROUNDS):
+        if 2 * living >= count or round_ == (
+            TUNING.max_iterations if living else TUNING.max_rounds
+        ):
             break
         blocks.each(redraw, generator)
         tried += count - living
@@ -73,7 +69,7 @@ def first_particles(run: Context) -> Population:
             f"All {tried:,} draws from the prior failed or have likelihood zero. The first cause: "
             f"{cause}. Try the model on prior.sample(1), or narrow the prior to where it works."
         )
-    if living < min(_FEW_SURVIVORS, count / 2):
+    if living < min(TUNING.few_points, count / 2):
         text = (
             f"Only {living} of {tried:,} draws from the prior have a likelihood, so parts of the "
             "posterior may be missing. Use more particles, or narrow the prior."

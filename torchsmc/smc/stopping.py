@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import Move
 from torchsmc.smc.diagnostics.correlation import Autocorrelation
 from torchsmc.smc.diagnostics.families import Families
@@ -16,19 +17,12 @@ from torchsmc.smc.state import State
 _LAG_CARRIED = 0.015
 #: However great the lag, it asks for no lower correlation than this.
 _STRICTEST = 0.25
-#: An excursion is the steps between two exact tests. It has at most so many, since a refusal
-#: wastes them all.
-_LONGEST_EXCURSION = 50
-#: Near the posterior each step is dear, and an excursion has at most so many.
-_SHORT_EXCURSION = 12
-#: With a given number of steps, the last stage cuts them into at least so many excursions.
-_LAST_EXCURSIONS = 5
 
 
 def after_so_many(steps: int, made: Callable[[], int], last: bool) -> Iterator[int]:
     """Go on until so many `steps` have been `made`."""
     # A refused excursion wastes all its steps, so the last stage makes several short ones.
-    longest = min(math.ceil(steps / _LAST_EXCURSIONS) if last else steps, _LONGEST_EXCURSION)
+    longest = min(math.ceil(steps / TUNING.check_points) if last else steps, TUNING.max_iterations)
     while (left := steps - made()) > 0:
         yield min(left, longest)
 
@@ -41,7 +35,7 @@ def once_diverse(
     for sweeps in range(goal.effort):
         if sweeps >= state.heavy_tailed and goal.met(families, watched(), drawn + sweeps):
             return
-        yield min(math.ceil(move.relaxation), _SHORT_EXCURSION)
+        yield min(math.ceil(move.relaxation), TUNING.max_inner_steps)
 
 
 def once_decorrelated(
@@ -49,7 +43,7 @@ def once_decorrelated(
 ) -> Iterator[int]:
     """Until the particles have forgotten where the stage began, or it `cost` too much for each."""
     for _ in range(goal.effort):
-        yield min(math.ceil(move.relaxation), _LONGEST_EXCURSION)
+        yield min(math.ceil(move.relaxation), TUNING.max_iterations)
         needed = min(goal.correlation, max(_STRICTEST, _LAG_CARRIED / max(memory.lag(), 1e-9)))
         done = memory.correlation() <= needed + goal.slack(cost()) and move.may_end
         if (done and not (last and memory.restart_if_drifted())) or cost() >= goal.effort:

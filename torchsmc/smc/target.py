@@ -21,6 +21,7 @@ from torchsmc._core.errors import (
 )
 from torchsmc._core.graphs import Replayed, is_replayable
 from torchsmc._core.tensors import OwnPrecision, as_floats
+from torchsmc._core.tuning import TUNING
 from torchsmc._core.unfinished import PATIENCE, Unfinished
 from torchsmc.kernels.particles import Particles
 from torchsmc.likelihoods import Likelihood, shows_predictions
@@ -32,13 +33,6 @@ if TYPE_CHECKING:
 #: How torch says that it cannot differentiate something.
 _NO_GRADIENT = re.compile("grad|derivative|differentia|backward", re.IGNORECASE)
 _OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory", re.IGNORECASE)
-#: A block of more coordinates than this keeps a GPU busy for longer than its launches take.
-_MOST_REPLAYED = 2**23
-#: Fewer samples than this take a GPU no less time, so small blocks are all padded to this size and
-#: share one graph.
-_FEW_ROWS = 256
-#: Padding stops at so many coordinates in all, beyond which it would cost the GPU time.
-_FEW_NUMBERS = 2**18
 
 
 def out_of_memory(error: Exception) -> bool:
@@ -70,8 +64,8 @@ def halved_until_it_fits(work: Callable[..., Sequence[Tensor]], *block: Tensor) 
 def block_rows(dim: int, device: torch.device) -> int:
     """How many points the model gets at once, unless the user says."""
     if device.type == "cpu":
-        return min(max(2**18 // dim, 64), 1024)
-    return min(max(2**25 // dim, 64), 2**16)
+        return max(TUNING.cache_numbers // max(dim, TUNING.small_batch), TUNING.min_batch)
+    return max(min(TUNING.gpu_block_numbers // dim, TUNING.small_batch**2), TUNING.min_batch)
 
 
 class Target:
@@ -143,9 +137,10 @@ class Target:
 
     def _padded_rows(self, count: int, device: torch.device) -> int:
         """The rows of the graph that evaluates so many points; 0 if there is none."""
-        least = min(_FEW_ROWS, _FEW_NUMBERS // self.prior.dim)
+        # Small blocks are all padded to one size, and share a graph.
+        least = min(TUNING.small_batch, TUNING.cache_numbers // self.prior.dim)
         rows = 1 << (max(count, least, 1) - 1).bit_length()
-        fits = rows * self.prior.dim <= _MOST_REPLAYED and rows <= self._fits_memory
+        fits = rows * self.prior.dim <= TUNING.array_numbers and rows <= self._fits_memory
         return rows if fits and self._is_replayable(device) else 0
 
     def replayed(self, name: str, work: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
@@ -204,6 +199,16 @@ class Target:
         answers = self.blockwise(coordinates, partial(self.replayed, "values", self._values), 1)
         log_likelihood = answers[:, 0].nan_to_num(-math.inf, math.inf, -math.inf)
         return Particles(coordinates, log_likelihood, answers[:, 1:].to(coordinates.dtype))
+
+    def at_once(self, coordinates: Tensor, shared: bool = True) -> Tensor:
+        """The log-likelihoods and predictions `[n, 1 + m]`, from one call of the model.
+
+        The `workers` each make their own call, for a share of the points if those are `shared`.
+        """
+        work = partial(self._within_memory, self._values)
+        table = self.in_parallel(work, coordinates) if shared else work(coordinates)
+        self._count(table[:, 0], 1)
+        return table
 
     def gradient(self, coordinates: Tensor) -> Tensor:
         """The log-likelihood's gradient `[n, dim]`; zero where it is not finite."""

@@ -1,6 +1,7 @@
 """A large model from its folder to its report, tried on a small one."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas
@@ -14,7 +15,8 @@ from torchsmc import InputError, Posterior, load_problem
 from torchsmc.groundwater.modflow.files import lists
 from torchsmc.groundwater.modflow.files.reading import Files, Source
 from torchsmc.problem.factors import carried
-from torchsmc.run import sampler
+
+pytestmark = pytest.mark.usefixtures("exact_is_out_of_reach")
 
 PROBLEM = """
 parameters = [
@@ -67,8 +69,7 @@ def file(tmp_path):
 
 
 @needs_modflow
-def test_a_run_says_what_it_left_out_and_answers_the_questions(file, large, monkeypatch):
-    monkeypatch.setattr(sampler, "_EXACT_SOLVES", np.inf)
+def test_a_run_says_what_it_left_out_and_answers_the_questions(file, large):
     out = file.parent / "out"
     arguments = ["--problem", file, "--particles", 40, "--time", "10min", "--out", out]
     result = command(*arguments)
@@ -94,8 +95,7 @@ def test_a_run_says_what_it_left_out_and_answers_the_questions(file, large, monk
 
 
 @pytest.mark.long
-def test_forecasts_stop_when_the_time_is_up_and_say_so(file, large, monkeypatch):
-    monkeypatch.setattr(sampler, "_EXACT_SOLVES", np.inf)
+def test_forecasts_stop_when_the_time_is_up_and_say_so(file, large):
     problem = load_problem(file.with_name("quick.toml"))
     posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=48, time=600, seed=0)
     found = []
@@ -109,6 +109,18 @@ def test_forecasts_stop_when_the_time_is_up_and_say_so(file, large, monkeypatch)
     assert torch.equal(found[0][solved], found[1][solved])
 
 
+@pytest.mark.filterwarnings("ignore::torchsmc.SamplingWarning")
+@pytest.mark.parametrize("steady", [False, True])
+def test_a_model_of_any_size_gets_approximate_samples(file, steady):
+    problem = quick_problem(file)
+    if steady:
+        problem = load_problem(Path(__file__).parents[3] / "examples/modflow/site.toml")
+    posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=16, time=600, seed=0)
+    noise = problem.likelihood.noise_levels(posterior.samples, posterior.predictions)
+    errors = (posterior.predictions - problem.likelihood.data) / noise
+    assert "rung-2" in posterior.diagnostics and errors.square().mean(1).median() < 3
+
+
 def test_check_says_what_time_to_give(file, large):
     result = command(
         "--problem", file.with_name("quick.toml"), "--check", "--out", file.parent / "o"
@@ -117,11 +129,10 @@ def test_check_says_what_time_to_give(file, large):
 
 
 @pytest.mark.long
-def test_its_samples_are_near_the_exact_ones(file, request, monkeypatch):
+def test_its_samples_are_near_the_exact_ones(file, request):
     problem = load_problem(quick := file.with_name("quick.toml"))
     exact = torchsmc.sample(problem.prior, problem.likelihood, particles=300, descents=0, seed=0)
     request.getfixturevalue("large")
-    monkeypatch.setattr(sampler, "_EXACT_SOLVES", np.inf)
     problem = load_problem(quick)
     ours = torchsmc.sample(problem.prior, problem.likelihood, particles=200, time=600, seed=0)
     assert ((ours.mean["u"] - exact.mean["u"]) / exact.std["u"]).square().mean().sqrt() < 0.25
@@ -173,7 +184,6 @@ def quick_problem(file, old="", new=""):
 
 
 def test_one_thread_without_the_compiled_solver(file, large, monkeypatch):
-    monkeypatch.setattr(sampler, "_EXACT_SOLVES", np.inf)
     monkeypatch.setattr("torchsmc.linear.library.installed", lambda *_: None)
     problem = quick_problem(file)
     posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=4, time=600, seed=0)
@@ -181,9 +191,8 @@ def test_one_thread_without_the_compiled_solver(file, large, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::torchsmc.SamplingWarning")
-def test_an_unknown_std_is_not_blown_up(file, large, monkeypatch):
+def test_an_unknown_std_is_not_blown_up(file, large):
     """The truth has 0.4, and the prior is about 1, within a factor of 3."""
-    monkeypatch.setattr(sampler, "_EXACT_SOLVES", np.inf)
     problem = quick_problem(file, "std = 0.4", 'std = "unknown"')
     posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=40, time=600, seed=0)
     assert 0.2 < posterior.samples["std"].median() < 0.9

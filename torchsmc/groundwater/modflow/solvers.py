@@ -34,7 +34,7 @@ class Twin(nn.Module):
         self.answers, self.wiring = Forward(simulation, readout), wiring
         self.first_failure, self._readout = "the flow equations had no solution", readout
         self.shift: Tensor | None = None
-        self.large_batch = samples_at_once() * simulation.model.large
+        self.samples_at_once = samples_at_once()
 
     @property
     def checksum(self) -> int:

@@ -17,6 +17,22 @@ _KEPT = (
 _PARTICLES = ("coordinates", "log_likelihood", "predictions")
 
 
+def with_todays_plan(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The `tensors`, with the approximate samples of versions 4 and 5 as today's plan has them.
+
+    A fit with a low-rank Jacobian goes on. Other approximate samples are made anew, around the MAP
+    point that the run holds.
+    """
+    kept = {
+        name.replace("path.large.", "path.plan."): tensor
+        for name, tensor in tensors.items()
+        if not name.startswith("path.rung.")
+    }
+    if (seconds := kept.pop("path.plan.seconds", None)) is not None:
+        kept |= {"path.plan.sample": seconds, "path.plan.dear_map": seconds > 0}
+    return kept
+
+
 def migrated(record: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """Bring the `record` up to date, in place. Returns those of the `tensors` that still serve."""
     ledger, record["number"] = record.pop("ledger"), record.pop("stage")

@@ -126,6 +126,7 @@ class SavedRun:
             )
         if record["version"] < migration.WHOLE_FROM:
             tensors = migration.migrated(record, tensors)
+        tensors = migration.with_todays_plan(tensors)
         self._number = record["number"]
         self._good_numbers = [self._number]
         own = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
@@ -204,7 +205,7 @@ class SavedRun:
             "seconds": seconds,
         }
         stored = record_as_tensor(record, state)
-        if number != self._number:  # The same state is saved again once it has its rung.
+        if number != self._number:  # The same state is saved again as its plan goes on.
             self.journal.restart([])
         self._number = number
         if not self.ranks.leads:

@@ -5,16 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import Move
 from torchsmc.kernels.particles import Particles
 from torchsmc.smc.blocks import Blocks
-
-#: So many of the prior's leading coordinates are watched, since the data inform those the most.
-_LEADING = 32
-#: So many of the coordinates that the mixture was fitted in are watched besides.
-_MOST_FITTED = 256
-#: So many particles give a correlation to about 0.01, and more would only cost time.
-_MOST_PARTICLES = 8192
 
 
 def _tamed(features: Tensor) -> Tensor:
@@ -29,12 +23,14 @@ class Autocorrelation:
 
     def __init__(self, particles: Particles, blocks: Blocks, move: Move) -> None:
         dim, device = particles.coordinates.shape[1], particles.coordinates.device
-        self.columns = torch.arange(min(dim, _LEADING), device=device)
+        self.columns = torch.arange(min(dim, TUNING.watched), device=device)
         if move.fit is not None:
-            self.columns = torch.cat([self.columns, move.fit.indices[:_MOST_FITTED]]).unique()
+            self.columns = torch.cat(
+                [self.columns, move.fit.indices[: TUNING.watched_fitted]]
+            ).unique()
         self.view, self.particles, self.blocks = move.view, particles, blocks
         numbers = blocks.mine(torch.arange(blocks.count, device=device))
-        stride = math.ceil(blocks.count / _MOST_PARTICLES)
+        stride = math.ceil(blocks.count / TUNING.max_points)
         self.rows = slice(int(-numbers[0]) % stride, None, stride)
         self.start = self._features()
 

@@ -11,9 +11,6 @@ from torch import Tensor
 from torchsmc._core.sums import running_sum
 from torchsmc.smc.blocks import Blocks
 
-#: So many of the prior's leading coordinates are watched, and as many informed directions.
-WATCHED = 20
-
 
 def _normalised(columns: Tensor) -> Tensor:
     """Centred, and of length 1. What varies only by rounding is zero."""

@@ -3,45 +3,44 @@
 import math
 from collections.abc import Iterator
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import name_of
 from torchsmc.kernels.particles import Particles
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import Estimate, Finding, State
 
-#: Particles have not mixed if they keep this correlation with where the last stage began.
-_UNMIXED = 0.35
-#: Particles that began near the posterior have not mixed if they are worth less than this share of
-#: as many independent draws.
-_INEFFECTIVE = 0.2
-#: With fewer particles, chance alone would pass for a lack of mixing.
-_FEW_PARTICLES = 50
-#: An error of the log evidence that could change which of two models is preferred.
-_VAGUE_EVIDENCE = 0.5
-#: One informed direction gives the log-likelihood a spread of √½. Below this it has collapsed.
-_LEVEL = 0.3
-#: At so many times the spread that the data explain, the particles trail far behind the target.
-_LAGGING = 4
+
+def largest_misfit(expected: float) -> float:
+    """The χ² above which a sample fits badly: well above the `expected`, and beyond chance.
+
+    Chance is Wilson and Hilferty's quantile of the χ² distribution.
+    """
+    variance = 2 / (9 * max(expected, 1))
+    by_chance = (
+        max(expected, 1) * (1 - variance + TUNING.standard_errors * math.sqrt(variance)) ** 3
+    )
+    return (TUNING.unfit_ratio - 1) * expected + by_chance
 
 
 def about_mixing(state: State, settings: Settings) -> Iterator[Finding]:
     """Whether the particles are as good as independent draws."""
     particles, kernel, steps = settings.particles, name_of(settings.kernel), settings.steps
-    if particles < _FEW_PARTICLES:
+    if particles < TUNING.few_points:
         yield Finding(
             "few-particles",
             f"{particles} particles are too few to tell whether they mixed, or to trust the "
-            f"evidence's error. Use more particles: at least {_FEW_PARTICLES}, better 1,000.",
+            f"evidence's error. Use more particles: at least {TUNING.few_points}, better 1,000.",
         )
     last = state.stages[-1]
     if state.start != "prior":
-        if (worth := particles / max(state.inflation)) < _INEFFECTIVE * particles:
+        if (worth := particles / max(state.inflation)) < particles / TUNING.unmixed_inflation:
             yield Finding(
                 "not-mixed",
                 f"The particles did not mix: after {last.steps} steps of the last stage they are "
                 f"worth only {worth:.0f} independent draws. Use more particles or steps.",
                 approximate=steps is None,
             )
-    elif last.correlation > _UNMIXED:
+    elif last.correlation > TUNING.unmixed_correlation:
         remedies = ["use more particles"]
         if kernel != "mixture-pcn":
             remedies.insert(0, "use the default kernel, mixture-pcn")
@@ -67,7 +66,9 @@ def about_collapse(
     has a spread of about √(k/2); after a collapse it has none, or many times that.
     """
     informed = min(filter(None, (particles.coordinates.shape[1], particles.predictions.shape[1])))
-    if len(state.stages) > 2 and not _LEVEL < spread < _LAGGING * (1 + math.sqrt(informed / 2)):
+    if len(state.stages) > 2 and not math.sqrt(1 / 2) / 2 < spread < TUNING.standard_errors * (
+        1 + math.sqrt(informed / 2)
+    ):
         yield Finding(
             "collapsed",
             f"The particles have collapsed: the kernel {name_of(settings.kernel)!r} has shrunk "
@@ -95,7 +96,9 @@ def about_evidence(staged: Estimate, bridged: Estimate, allowance: float) -> Ite
             f"{staged.error:.2f}, bridge sampling {bridged.value:.2f} ± {bridged.error:.2f}. The "
             "particles may not have mixed, or may have lost a mode. Use more particles or steps.",
         )
-    elif (error := min(math.hypot(staged.error, allowance / 2), bridged.error)) > _VAGUE_EVIDENCE:
+    elif (
+        error := min(math.hypot(staged.error, allowance / 2), bridged.error)
+    ) > TUNING.vague_evidence:
         yield Finding(
             "evidence-vague",
             "The evidence has not converged: its logarithm is uncertain by "
@@ -112,7 +115,9 @@ def about_evidence(staged: Estimate, bridged: Estimate, allowance: float) -> Ite
 
 def disagree(staged: Estimate, bridged: Estimate, allowance: float) -> bool:
     """Whether the two differ by more than their errors, and the stages' lag, explain."""
-    slack = 0.2 + 4 * math.hypot(staged.error, bridged.error)
+    slack = TUNING.standard_errors * (
+        TUNING.negligible_nats + math.hypot(staged.error, bridged.error)
+    )
     return not -slack <= bridged.value - staged.value <= slack + allowance
 
 

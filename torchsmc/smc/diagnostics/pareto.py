@@ -10,15 +10,14 @@ import math
 import torch
 from torch import Tensor
 
-#: Weights of which none is so many times their mean have no tail to speak of, whatever its shape.
-_LIGHT = 5.0
+from torchsmc._core.tuning import TUNING
 
 
 def pareto_k(log_weights: Tensor) -> float:
     """The tail's shape. The weights have moments of orders below 1 / k̂."""
     weights, count = log_weights.softmax(0), len(log_weights)
     size = math.ceil(min(count / 5, 3 * math.sqrt(count)))
-    if size < 5 or weights.max() * count < _LIGHT:
+    if size < 5 or weights.max() * count < TUNING.light_tail:
         return 0.0
     largest = weights.sort().values[-size - 1 :]
     tail, points = largest[1:] - largest[0], 30 + math.isqrt(size)

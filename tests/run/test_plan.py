@@ -1,4 +1,4 @@
-"""A large model's approximate samples, against closed forms and against the exact sampler."""
+"""A slow model's approximate samples, against closed forms and against the exact sampler."""
 
 import json
 import math
@@ -13,15 +13,18 @@ from torch import nn
 import torchsmc
 from tests.run.test_ranks import ranks
 from torchsmc import SamplingWarning
-from torchsmc.linearised.low_rank import descent, ensemble
+from torchsmc.linearised.approximate import descent, ensemble
 from torchsmc.priors.correlated import correlated_field
 from torchsmc.run import sampler
+from torchsmc.run.plan import Plan
 
 
-class Large(nn.Module):
+class Wide(nn.Module):
     """Data that see `informed` directions of the unknowns, perhaps through a `bend`."""
 
-    large_batch = 100
+    samples_at_once, checksum = 100, 0
+
+    solves = 0
 
     def __init__(self, data=60, unknowns=90, informed=12, bend=0.0):
         super().__init__()
@@ -37,6 +40,7 @@ class Large(nn.Module):
 
     def forward(self, values):
         self.calls += 1
+        self.solves += len(values["x"] if isinstance(values, dict) else values)
         if self.calls == self.stops_at:
             raise KeyboardInterrupt
         x = values["x"] if isinstance(values, dict) else values
@@ -49,14 +53,11 @@ class Large(nn.Module):
         return prior, torchsmc.GaussianLikelihood(self, data, noise)
 
 
-@pytest.fixture(autouse=True)
-def exact_is_out_of_reach(monkeypatch):
-    monkeypatch.setattr(sampler, "_EXACT_SOLVES", math.inf)
-
+pytestmark = pytest.mark.usefixtures("exact_is_out_of_reach")
 
 ON_RANKS = """if True:
     import json, torch.distributed as dist
-    from tests.linearised.test_low_rank import on_a_clock
+    from tests.run.test_plan import on_a_clock
     dist.init_process_group("gloo")
     seconds, posterior = on_a_clock(speed=1 + dist.get_rank())
     print(json.dumps([seconds, list(posterior.diagnostics), posterior.samples.tolist()]))
@@ -65,8 +66,8 @@ ON_RANKS = """if True:
 
 def on_a_clock(speed=1):
     """A run with time for 600 solves, on a clock that is so many times too fast."""
-    model, clock = Large(), [0.0]
-    model.large_batch, (prior, likelihood) = 10, model.problem()
+    model, clock = Wide(), [0.0]
+    model.samples_at_once, (prior, likelihood) = 10, model.problem()
     model.register_forward_pre_hook(lambda _, given: clock.append(clock.pop() + len(given[0])))
     with mock.patch.object(time, "monotonic", lambda: speed * clock[0]):
         posterior = torchsmc.sample(prior, likelihood, time=600, seed=0)
@@ -74,7 +75,7 @@ def on_a_clock(speed=1):
 
 
 def test_two_ranks_fit_twice_the_samples_by_the_leaders_clock():
-    alone, model = on_a_clock()[1], Large()
+    alone, model = on_a_clock()[1], Wide()
     results = ranks(2, "", script=ON_RANKS)
     assert [status for *_, status in results] == [0, 0], results
     (seconds, codes, samples), other = (json.loads(out) for out, *_ in results)
@@ -100,29 +101,29 @@ def assert_drawn_from(samples, mean, covariance):
 
 
 @pytest.mark.parametrize("first_rank", [192, 8])
-def test_a_linear_models_samples_are_its_posteriors(monkeypatch, first_rank):
+def test_a_linear_models_samples_are_its_posteriors(tune, first_rank):
     """From too low a rank, the rank must grow until it holds all that the data inform."""
-    monkeypatch.setattr(descent, "_RANK_STEP", first_rank)
-    prior, likelihood = (model := Large()).problem()
+    tune(sketch_rank=first_rank)
+    prior, likelihood = (model := Wide()).problem()
     posterior = torchsmc.sample(prior, likelihood, particles=2000, time=600, seed=0)
     mean, covariance, evidence = closed_form(model, likelihood.data, 0.3)
     assert_drawn_from(posterior.samples, mean, covariance)
     assert posterior.log_evidence == pytest.approx(evidence, abs=0.05)
     assert not posterior.exact and posterior.diagnostics.keys() == {"rung-2", "low-rank"}
     assert "keep the prior" not in posterior.diagnostics["low-rank"]
-    assert posterior.exact_evaluations < 2100
+    assert model.solves < 2100
     torch.testing.assert_close(posterior.log_likelihood, likelihood(posterior.samples))
 
 
-def test_a_rank_that_is_cut_is_said(monkeypatch):
-    monkeypatch.setattr(descent, "_MOST_RANK", 6)
+def test_a_rank_that_is_cut_is_said(tune):
+    tune(max_rank=6)
     with pytest.warns(SamplingWarning, match="fit the data badly"):
-        posterior = torchsmc.sample(*Large().problem(), particles=100, time=600, seed=0)
+        posterior = torchsmc.sample(*Wide().problem(), particles=100, time=600, seed=0)
     assert "in the others the samples keep the prior" in posterior.diagnostics["low-rank"]
 
 
 def test_a_curved_models_samples_are_near_the_exact_ones():
-    prior, likelihood = Large(bend=0.1).problem()
+    prior, likelihood = Wide(bend=0.1).problem()
     ours = torchsmc.sample(prior, likelihood, particles=500, time=600, seed=0)
     exact = torchsmc.sample(prior, likelihood, seed=0)
     assert exact.exact and not ours.exact
@@ -132,7 +133,7 @@ def test_a_curved_models_samples_are_near_the_exact_ones():
 
 
 def test_an_unknown_noise_is_where_the_evidence_is_highest():
-    model = Large(data=300)
+    model = Wide(data=300)
     (field, known), level = model.problem(), torchsmc.LogNormalPrior(2.0, 1.2)
     likelihood = torchsmc.GaussianLikelihood(model, known.data, lambda values: values["noise"])
     prior = torchsmc.JointPrior(x=field, noise=level)
@@ -147,7 +148,7 @@ def test_an_unknown_noise_is_where_the_evidence_is_highest():
 
 
 def test_samples_without_a_solution_are_counted_and_left_out():
-    prior, likelihood = (model := Large()).problem()
+    prior, likelihood = (model := Wide()).problem()
     model.fails_above = 1.0
     with pytest.warns(SamplingWarning, match=r"\d+ of 200 samples had no solution"):
         posterior = torchsmc.sample(prior, likelihood, particles=200, time=600, seed=0)
@@ -157,7 +158,7 @@ def test_samples_without_a_solution_are_counted_and_left_out():
 
 @pytest.mark.parametrize("stops_at", [2, 4, 6, -1])
 def test_a_run_that_is_stopped_goes_on_to_the_same_samples(tmp_path, stops_at):
-    prior, likelihood = (model := Large(bend=0.1)).problem()
+    prior, likelihood = (model := Wide(bend=0.1)).problem()
     settings = {"particles": 200, "time": 600, "seed": 0}
     model.calls = 0
     whole = torchsmc.sample(prior, likelihood, **settings)
@@ -167,7 +168,7 @@ def test_a_run_that_is_stopped_goes_on_to_the_same_samples(tmp_path, stops_at):
         torchsmc.sample(prior, likelihood, checkpoint=tmp_path, **settings)
     resumed = torchsmc.sample(prior, likelihood, checkpoint=tmp_path, **settings)
     torch.testing.assert_close(resumed.samples, whole.samples, atol=1e-9, rtol=0)
-    assert model.calls <= calls + 2
+    assert model.calls <= calls + 3  # One step is repeated, and a Jacobian takes three calls.
     other = torchsmc.GaussianLikelihood(model, likelihood.data, 0.4)
     with pytest.raises(torchsmc.InputError, match="noise changed"):
         torchsmc.sample(prior, other, checkpoint=tmp_path, **settings)
@@ -175,8 +176,8 @@ def test_a_run_that_is_stopped_goes_on_to_the_same_samples(tmp_path, stops_at):
 
 def test_the_time_decides_how_many_samples_there_are_and_more_time_adds_some(tmp_path, monkeypatch):
     """By a clock on which each solve takes a second."""
-    prior, likelihood = (model := Large(bend=0.1)).problem()
-    clock, model.large_batch = [0.0], 16
+    prior, likelihood = (model := Wide(bend=0.1)).problem()
+    clock, model.samples_at_once = [0.0], 16
     model.register_forward_hook(
         lambda _, given, found: clock.append(clock.pop() + len(found) * (not found.requires_grad))
     )
@@ -189,8 +190,8 @@ def test_the_time_decides_how_many_samples_there_are_and_more_time_adds_some(tmp
 
 
 def test_with_time_enough_it_goes_on_to_the_exact_samples(monkeypatch):
-    monkeypatch.setattr(sampler, "_EXACT_SOLVES", 4)
-    prior, likelihood = (model := Large()).problem()
+    monkeypatch.undo()
+    prior, likelihood = (model := Wide()).problem()
     posterior = torchsmc.sample(prior, likelihood, time=600, seed=0)
     assert posterior.exact
     assert_drawn_from(posterior.samples, *closed_form(model, likelihood.data, 0.3)[:2])
@@ -198,7 +199,7 @@ def test_with_time_enough_it_goes_on_to_the_exact_samples(monkeypatch):
 
 def test_a_datum_that_falls_far_spoils_no_other_datums_fit(monkeypatch):
     """As the head does in a cell that is pumped dry: here wherever the first unknown is above 1."""
-    prior, likelihood = (model := Large(bend=0.1)).problem()
+    prior, likelihood = (model := Wide(bend=0.1)).problem()
     fall = torch.eye(len(model.errors))[0].double()
     model.register_forward_hook(lambda _, x, found: found - 500 * fall * (x[0][:, :1] > 1))
 
@@ -208,15 +209,15 @@ def test_a_datum_that_falls_far_spoils_no_other_datums_fit(monkeypatch):
         return ((posterior.predictions - likelihood.data)[:, 1:] / 0.3).square().sum(1).mean()
 
     assert misfit_of_the_others() == pytest.approx(59, rel=0.25)
-    monkeypatch.setattr(ensemble, "_FAR_RESIDUAL", math.inf)
+    monkeypatch.setattr(ensemble.Ensemble, "_steering", lambda self, x: self.errors.residuals(x))
     assert misfit_of_the_others() > 1000
 
 
-def test_a_corrected_step_ends_nearer_to_the_map_point(monkeypatch):
-    prior, likelihood = (model := Large(bend=0.2)).problem(noise=0.03)
+def test_a_corrected_step_ends_nearer_to_the_map_point(monkeypatch, tune):
+    prior, likelihood = (model := Wide(bend=0.2)).problem(noise=0.03)
     points, linearise = [], descent.linearise
     monkeypatch.setattr(
-        descent, "linearise", lambda *given: (points.append(given[0].point), linearise(*given))
+        descent, "linearise", lambda *given: points.append(given[0].point) or linearise(*given)
     )
 
     def residuals(x):
@@ -231,7 +232,7 @@ def test_a_corrected_step_ends_nearer_to_the_map_point(monkeypatch):
         return [(residuals(point) ** 2).sum() / 2 - least for point in points[1:]]
 
     corrected = excess_after_each_step()
-    monkeypatch.setattr(descent, "_MOST_CORRECTIONS", 0)
+    tune(corrections=0)
     plain = excess_after_each_step()
     assert corrected[0] < plain[0] / 10
     assert max(abs(corrected[-1]), abs(plain[-1])) < 0.01
@@ -240,7 +241,7 @@ def test_a_corrected_step_ends_nearer_to_the_map_point(monkeypatch):
 class Logged(nn.Module):
     """A field on a line, read at every second node."""
 
-    large_batch = 100
+    samples_at_once = 100
 
     def forward(self, values):
         return values["u"][:, ::2]
@@ -279,20 +280,20 @@ def test_hyperparameters_are_where_the_evidence_puts_them(unknown):
 
 
 def test_a_fit_is_kept_when_the_run_goes_on_without_a_time(tmp_path, monkeypatch):
-    prior, likelihood = Large(bend=0.1).problem()
+    prior, likelihood = Wide(bend=0.1).problem()
     settings = {"particles": 60, "checkpoint": tmp_path, "seed": 0}
     first = torchsmc.sample(prior, likelihood, time=600, **settings)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(sampler, "_EXACT_SOLVES", 4)
         patch.setattr(sampler, "first_particles", mock.Mock(side_effect=KeyboardInterrupt))
         torchsmc.sample(prior, likelihood, **settings)
     monkeypatch.setattr(descent, "linearise", mock.Mock(side_effect=AssertionError))
+    monkeypatch.setattr(Plan, "exact_is_worth_beginning", lambda _: False)
     again = torchsmc.sample(prior, likelihood, time=600, **settings)
     assert torch.equal(again.samples, first.samples)
 
 
 def test_a_model_that_solves_one_sample_at_a_time():
-    prior, likelihood = (model := Large()).problem()
-    model.large_batch = 1
+    prior, likelihood = (model := Wide()).problem()
+    model.samples_at_once = 1
     posterior = torchsmc.sample(prior, likelihood, particles=300, time=600, seed=0)
     assert_drawn_from(posterior.samples, *closed_form(model, likelihood.data, 0.3)[:2])

@@ -1,7 +1,8 @@
 """Randomised maximum likelihood (RML), with the MAP point's Jacobian for every sample.
 
 A sample minimises |z − a|² + |r(z) + ε|², for its own draws a of the prior and ε of the noise. It
-moves only within the Jacobian's subspace, and outside that it stays at a. For a linear model whose
+moves only within the Jacobian's subspace, and outside that it stays at a. It begins at the linear
+model's minimum, which is a draw from the Laplace approximation. For a linear model whose
 informed directions are all in the subspace, the minima are exact samples.
 """
 
@@ -11,20 +12,12 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
-from torchsmc.linearised.low_rank.descent import SETTLED_GAIN, MapSearch
-from torchsmc.linearised.low_rank.hyperparameters import amplitude_ratios
-from torchsmc.linearised.low_rank.linear import Errors
-from torchsmc.linearised.low_rank.solves import Solves
-
-#: A sample gets at most so many solves. One without a solution at its first point gets no second.
-_MOST_SOLVES = 12
-#: The next step begins on the line from a sample's best point to its last, at most so far along it.
-_LONGEST_SECANT = 1.3
-#: From one step to the next, a sample's step length changes by a factor within these bounds.
-_LENGTH_FACTORS = (0.4, 1.5)
-#: A residual that is more noise levels than this from the MAP point's steers by its logarithm.
-_FAR_RESIDUAL = 3.0
+from torchsmc.linearised.approximate.descent import MapSearch
+from torchsmc.linearised.approximate.hyperparameters import amplitude_ratios
+from torchsmc.linearised.approximate.solves import Errors, Solves
+from torchsmc.linearised.gaussian import laplace_evidence
 
 
 @dataclass
@@ -61,7 +54,10 @@ class Ensemble:
 
     def __init__(self, solves: Solves, descent: MapSearch, members: Members | None) -> None:
         self.solves, self.descent, self.subspace = solves, descent, descent.subspace
-        self.errors, self.linear = Errors(solves.target, descent.point), descent.linear(solves)
+        self.errors, self.linear = (
+            Errors(solves.model, descent.point),
+            descent.linearisation(solves),
+        )
         self.members = members
 
     def __len__(self) -> int:
@@ -72,6 +68,11 @@ class Ensemble:
         """The numbers of the samples that have a solution."""
         assert self.members is not None
         return self.members.costs.isfinite().nonzero()[:, 0]
+
+    @property
+    def solves_made(self) -> int:
+        """How many solves all the samples have had."""
+        return 0 if self.members is None else int(self.members.solves.sum())
 
     def _drawn(self, seeds: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
         """Each sample's a and ε, and the factors from its own coordinates to the MAP point's.
@@ -108,7 +109,7 @@ class Ensemble:
         drawn, noise, _ = self._drawn(seeds)
         anchors = self.subspace.within(drawn)
         start, old = self._linear_minima(anchors, noise), self.members
-        if old is not None and len(rows := self.solved) >= self.solves.batch // 2 + 2:
+        if old is not None and len(rows := self.solved) >= TUNING.check_points:
             start += (old.trials - self._linear_minima(old.anchors, old.noise))[rows].mean(0)
         ones, unknown = torch.ones_like(start[:, 0]), torch.full_like(noise, torch.nan)
         known = (seeds, anchors, noise.clone(), start.clone(), unknown, torch.inf * ones, start)
@@ -121,17 +122,18 @@ class Ensemble:
         members = self.members
         assert members is not None
         order = members.promises.argsort(descending=True, stable=True)
-        worth = members.promises > SETTLED_GAIN * len(self.descent.predictions)
-        return order[(worth & (members.solves < _MOST_SOLVES))[order]]
+        worth = members.promises > self.descent.least_gain
+        return order[(worth & (members.solves < TUNING.max_inner_steps))[order]]
 
     def _steering(self, predictions: Tensor) -> Tensor:
         """The residuals, with those compressed that no linear model would give.
 
         The head in a cell that is pumped dry falls by hundreds of times its noise. A step in
-        proportion to that would spoil the fit everywhere else.
+        proportion to that would spoil the fit everywhere else. So a residual that is farther from
+        the MAP point's than noise explains steers by its logarithm.
         """
         away = self.errors.residuals(predictions) - self.linear.residuals
-        beyond = (away.abs() / _FAR_RESIDUAL).clamp(min=1)
+        beyond = (away.abs() / TUNING.standard_errors).clamp(min=1)
         return self.linear.residuals + away * (1 + beyond.log()) / beyond
 
     def improve(self, rows: Tensor) -> None:
@@ -153,30 +155,34 @@ class Ensemble:
         new = terms(trials, self._steering(predictions))
         old = terms(members.best[rows], self._steering(members.predicted[rows]))
         old = old.where(~first[:, None], new)
-        change = (new - old).nan_to_num()
-        share = (
-            (-(old * change).sum(1) / change.square().sum(1)).nan_to_num().clamp(0, _LONGEST_SECANT)
-        )
+        change, farthest = (new - old).nan_to_num(), 1 + TUNING.max_nonlinearity
+        share = (-(old * change).sum(1) / change.square().sum(1)).nan_to_num().clamp(0, farthest)
         offsets, residuals = (old + share[:, None] * change).tensor_split([trials.shape[1]], 1)
-        scales = (members.scales[rows] * share.clamp(*_LENGTH_FACTORS).where(~first, 1)).clamp(
-            max=1
-        )
+        scales = (
+            members.scales[rows] * share.clamp(min=1 / TUNING.trust_growth).where(~first, 1)
+        ).clamp(max=1)
         steps, better = self.linear.step(offsets, residuals), costs < members.costs[rows]
         members.best[rows[better]] = trials[better]
         members.predicted[rows[better]] = predictions[better]
         members.costs[rows[better]] = costs[better]
         members.trials[rows] = members.anchors[rows] + offsets + scales[:, None] * steps
         members.scales[rows], members.solves[rows] = scales, members.solves[rows] + 1
-        members.promises[rows] = (scales * self.linear.gain(steps)).nan_to_num()
+        # The minimum on the line has not been solved, so its gain is still to be had.
+        on_the_line = (
+            new.where(better[:, None], old).square() - (old + share[:, None] * change).square()
+        )
+        members.promises[rows] = (
+            on_the_line.sum(1) / 2 + scales * self.linear.gain(steps)
+        ).nan_to_num()
 
     def particles(self) -> Particles:
         """The samples that have a solution, each with the log-likelihood under its own noise."""
-        members, target, found = self.members, self.solves.target, []
+        members, model, found = self.members, self.solves.model, []
         assert members is not None
-        for rows in self.solved.split(self.solves.batch):
+        for rows in self.solved.split(TUNING.min_batch):
             points, predictions = self._points(rows, members.best[rows]), members.predicted[rows]
-            density = target.likelihood.log_density(predictions, target.prior(points))  # type: ignore[attr-defined]
-            found.append(Particles(points, density, predictions))
+            density = model.of(points, predictions).log_likelihood
+            found.append(Particles(points.to(model.dtype), density, predictions.to(model.dtype)))
         return Particles.joined(found)
 
     def misfits(self) -> tuple[Tensor, float]:
@@ -191,8 +197,6 @@ class Ensemble:
     def log_evidence(self) -> float:
         """Laplace's estimate, in the subspace and for the hyperparameters."""
         descent = self.descent
-        height = (
-            self.errors.log_likelihood(descent.predictions[None]) - descent.point.square().sum() / 2
-        )
-        volume = descent.noise_root.slogdet()[1] - self.linear.curvatures.log1p().sum() / 2
-        return float(height + volume)
+        height = self.errors.log_likelihood(descent.predictions[None])
+        volume = descent.noise_root.slogdet()[1] + self.linear.log_volume
+        return laplace_evidence(height, descent.point, volume)

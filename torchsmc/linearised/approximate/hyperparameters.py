@@ -5,16 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.linearised.low_rank.linear import Errors, Linear, Subspace
+from torchsmc._core.tuning import TUNING
+from torchsmc.linearised.approximate.solves import Errors
+from torchsmc.linearised.linearisation import Subspace
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.scoring import Scoring, turning_traces
-
-#: The most steps of Fisher scoring on one Jacobian. The descent's next Jacobian brings more.
-_MOST_STEPS = 12
-#: Scoring ends once a step promises less log evidence than this: a seventh of a deviation.
-_SETTLED = 0.01
-#: The step in a coordinate from which its effect on the prior's amplitudes is differenced.
-_NUDGE = 0.01
 
 
 class Hyperparameters(NamedTuple):
@@ -50,13 +45,13 @@ def estimated(
     """Move the `chosen` coordinates to the highest evidence. The field is kept, and not solved."""
     if not len(chosen):
         return Hyperparameters(point, subspace, point.new_zeros(0, 0))
-    for _ in range(_MOST_STEPS):
+    for _ in range(TUNING.max_inner_steps):
         scoring = _scored(model, point, predictions, subspace, chosen)
         step, gain = scoring.step()
         before, point = point, point.index_add(0, chosen, step[0])
         if (ratios := amplitude_ratios(model, point[None], before)) is not None:
             point, subspace = point / ratios[0], subspace.rescaled(ratios[0])
-        if gain < _SETTLED:
+        if gain < TUNING.negligible_nats:
             break
     precisions, axes = torch.linalg.eigh(scoring.precision[0])
     return Hyperparameters(point, subspace, (axes * precisions.rsqrt()).T)
@@ -65,7 +60,7 @@ def estimated(
 def _scored(
     model: Residuals, point: Tensor, predictions: Tensor, subspace: Subspace, chosen: Tensor
 ) -> Scoring:
-    linear, points = Linear(Errors(model.target, point), predictions, subspace), point[None]
+    linear, points = Errors(model, point).linearised(predictions, subspace.slopes), point[None]
     offsets = subspace.within(points)
     step = linear.step(offsets, linear.residuals[None])
     fitted = linear.residuals + step @ linear.slopes
@@ -75,9 +70,9 @@ def _scored(
     slopes = [model.noise_slopes(points, chosen)[..., :-1]]
     squares = [model.likelihood._noise_sensitivity(fitted)]
     freedom = [1 - leverages.square().sum(0, keepdim=True)]
-    nudged = points + _NUDGE * torch.nn.functional.one_hot(chosen, len(point))
+    nudged = points + TUNING.difference_step * torch.nn.functional.one_hot(chosen, len(point))
     if (ratios := amplitude_ratios(model, nudged, point)) is not None:
-        slopes.append(ratios.log()[None] / _NUDGE)
+        slopes.append(ratios.log()[None] / TUNING.difference_step)
         squares.append(subspace.spanned(offsets + step).square())
         freedom.append(subspace.squared_lengths(linear.curvatures.sqrt()[:, None] * mixing)[None])
     joined = (torch.cat(parts, -1) for parts in (slopes, squares, freedom))

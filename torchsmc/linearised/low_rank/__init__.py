@@ -1,1 +1,0 @@
-"""Approximate samples of a model so large that the time allows only some hundreds of solves."""
