@@ -9,6 +9,10 @@ from torch import Tensor
 
 #: NEWTON rounds the corners of the saturation over this share of a cell's thickness.
 ROUNDED = 1e-6
+#: A length or a slope that divides is at least this, to keep the quotient and its square finite.
+LEAST_DIVISOR = 1e-100
+#: The least divisor where the numbers may be in single precision, whose range is narrower.
+LEAST_SINGLE = 1e-30
 
 
 class Averaging(Enum):

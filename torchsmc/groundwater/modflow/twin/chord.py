@@ -23,6 +23,9 @@ _MAX_RATE_OLD_FACTORS = 0.04
 #: Failing that, it takes new factors if each step with those is below this share of the one before,
 #: and otherwise Newton's method.
 _MAX_RATE_NEW_FACTORS = 0.15
+#: Old factors can give a short step far from the solution. So no cell's imbalance, as a change of
+#: its head, may be more than this many tolerances either.
+_MAX_IMBALANCE = 10
 
 
 class StepStrategy(Enum):
@@ -70,7 +73,9 @@ class Chord:
                 rate = size / last.clamp(min=_ERROR_SHARE * self.tolerance)
                 self.rate = max(self.rate, float(rate.nan_to_num(1).max()))
                 near = size * rate < _ERROR_SHARE * self.tolerance * (1 - rate)
-                going &= ~(near & (size < self.tolerance) & (unbalanced < 10 * self.tolerance))
+                going &= ~(
+                    near & (size < self.tolerance) & (unbalanced < _MAX_IMBALANCE * self.tolerance)
+                )
                 if not (going & size.isfinite()).any():
                     break
             gain, last = balance.at(x, Task.GAIN)[0], size

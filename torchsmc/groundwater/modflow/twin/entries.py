@@ -31,23 +31,23 @@ class TermNodes(NamedTuple):
         return np.stack(np.broadcast_arrays(self.reads[None], self.targets[:, None]), -1)
 
 
-def wirings(term: Term, model: TwinModel) -> Iterator[TermNodes]:
+def term_nodes_of(term: Term, model: TwinModel) -> Iterator[TermNodes]:
     """The nodes of a `term` where its entries stand, and after each cell that they can fall."""
     kept, reads = np.flatnonzero(term.reads[0] >= 0), np.array(term.reads, int)
     targets = np.array([target.nodes for target in term.targets], int).reshape(
         len(term.targets), reads.shape[1]
     )
-    wiring = TermNodes(kept, reads[:, kept], targets[:, kept], reads[:0, kept])
+    term_nodes = TermNodes(kept, reads[:, kept], targets[:, kept], reads[:0, kept])
     cells = model.cells
-    while len(wiring.kept):
-        yield wiring
+    while len(term_nodes.kept):
+        yield term_nodes
         if not (term.falls and model.dries):
             return
-        first = wiring.reads[0]
+        first = term_nodes.reads[0]
         steps = np.append(cells.beneath * cells.converts, 0)[first.clip(max=len(cells.top))]
-        moved = (part + steps * (part == first) for part in wiring[1:3])
-        parts = (wiring.kept, *moved, np.vstack([wiring.above, first]))
-        wiring = TermNodes(*(part[..., steps > 0] for part in parts))
+        moved = (part + steps * (part == first) for part in term_nodes[1:3])
+        parts = (term_nodes.kept, *moved, np.vstack([term_nodes.above, first]))
+        term_nodes = TermNodes(*(part[..., steps > 0] for part in parts))
 
 
 def on_device(array: Any, kept: np.ndarray | slice, device: torch.device) -> Tensor:
@@ -67,7 +67,7 @@ def condition_on(condition: Condition, kept: np.ndarray | slice, device: torch.d
 
 
 class Entries:
-    """The entries of a `term` that have one `wiring`.
+    """The entries of a `term` that share the same `term_nodes`.
 
     Args:
         slots: `[targets, reads, entries]`, the row of a `MatrixBuffer` for each link.
@@ -82,7 +82,7 @@ class Entries:
     def __init__(
         self,
         term: Term,
-        wiring: TermNodes,
+        term_nodes: TermNodes,
         slots: np.ndarray,
         model: TwinModel,
         device: torch.device,
@@ -90,13 +90,13 @@ class Entries:
         def tensor(array: np.ndarray) -> Tensor:
             return torch.tensor(array, device=device)
 
-        self.term, self.kept, self.wiring = term, wiring.kept, wiring
+        self.term, self.kept, self.term_nodes = term, term_nodes.kept, term_nodes
         self.condition = condition_on(term.condition, self.kept, device)
-        self.reads, self.above = tensor(wiring.reads), tensor(wiring.above)
+        self.reads, self.above = tensor(term_nodes.reads), tensor(term_nodes.above)
         self.outputs: dict[str, Routes] = {}
         for name in dict.fromkeys(target.output for target in term.targets):
             chosen = [n for n, target in enumerate(term.targets) if target.output == name]
-            nodes = wiring.targets[chosen]
+            nodes = term_nodes.targets[chosen]
             signs = np.array([term.targets[n].sign for n in chosen], float)[:, None] * (nodes >= 0)
             linked = np.flatnonzero(slots[chosen].ravel() >= 0)
             target, read, entry = np.unravel_index(linked, slots[chosen].shape)
@@ -116,7 +116,7 @@ class Entries:
             for name, (cells, weights) in term.conductivities.items()
         }
         falls = np.append(model.cells.beneath * model.cells.converts, 0) > 0
-        self.lowest = tensor(~falls[wiring.reads[0].clip(max=len(falls) - 1), None])
+        self.lowest = tensor(~falls[term_nodes.reads[0].clip(max=len(falls) - 1), None])
 
 
 def _weights(weights: np.ndarray, kept: np.ndarray, device: torch.device) -> Tensor:

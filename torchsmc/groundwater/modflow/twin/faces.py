@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.groundwater.modflow.twin.cells import (
+    LEAST_DIVISOR,
     Averaging,
     Cells,
     Conductivity,
@@ -83,7 +84,7 @@ class FaceFlow(Condition):
         """The saturated thickness on each side; on a staggered face, the part that both share."""
         wet = saturation * (self.top - self.bottom)
         shared = (self.bottom + wet).minimum(self.top.amin(0)) - self.bottom.amax(0)
-        return shared.where(self.staggered, wet).clamp(min=1e-100)
+        return shared.where(self.staggered, wet).clamp(min=LEAST_DIVISOR)
 
     def conductance_at(self, saturation: Tensor) -> Tensor:
         """The conductance at the two sides' `saturation`, by the model's way of averaging."""

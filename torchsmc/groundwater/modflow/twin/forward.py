@@ -28,6 +28,8 @@ _GPU_BATCH_NUMBERS = 2**26
 #: A thread solves at most this many of a large model's samples together, because all of them
 #: iterate as long as the slowest.
 _MAX_SAMPLES_PER_THREAD = 8
+#: A thread's batch is a multiple of this many samples, which fill the widest vector instructions.
+_BATCH_MULTIPLE = 16
 
 
 class Forward:
@@ -41,7 +43,7 @@ class Forward:
         """Solve the batch in pieces, and return each piece's run. Derivatives need `keep`."""
         simulation, device, threads = self.simulation, parts[0].device, torch.get_num_threads()
         faces = 1 + len(simulation.model.faces.ends)
-        size = max(_CPU_BATCH_NUMBERS // faces // 16, 1) * 16 * threads
+        size = max(_CPU_BATCH_NUMBERS // faces // _BATCH_MULTIPLE, 1) * _BATCH_MULTIPLE * threads
         if device.type != "cpu":
             size = max(_GPU_BATCH_NUMBERS // faces, 1)
         if apart := _apart(simulation, device):
@@ -135,8 +137,11 @@ class _Adjoint(torch.autograd.Function):
         pairs = list(zip(ctx.runs, weights.T.split(sizes, 1), strict=True))
         for run, its_weights in pairs:
             pattern = run.network.pattern
+            # Both triangles of the factors, and about so many arrays over the links and the nodes.
             numbers = 2 * pattern.tree.panels.sum() + 6 * len(pattern.links) + 8 * pattern.nodes
-            room -= 8 * numbers * its_weights.shape[1] * len(run.schedule.steps)
+            room -= (
+                torch.float64.itemsize * numbers * its_weights.shape[1] * len(run.schedule.steps)
+            )
             run.remembers = room > 0 and ctx.again
         ctx.again = True
 

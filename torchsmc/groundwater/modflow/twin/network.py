@@ -10,7 +10,12 @@ from torch import Tensor
 from torchsmc._core.errors import InputError
 from torchsmc.groundwater.modflow.twin.aquifer import Law, laws_of
 from torchsmc.groundwater.modflow.twin.compiled import CompiledAquifer
-from torchsmc.groundwater.modflow.twin.entries import Entries, condition_on, on_device, wirings
+from torchsmc.groundwater.modflow.twin.entries import (
+    Entries,
+    condition_on,
+    on_device,
+    term_nodes_of,
+)
 from torchsmc.groundwater.modflow.twin.faces import FaceFlow
 from torchsmc.groundwater.modflow.twin.model import Adjustment, Step, TwinModel
 from torchsmc.groundwater.modflow.twin.terms import Term
@@ -98,8 +103,8 @@ class NodeNetwork:
         terms = dict.fromkeys(term for each in self.model.stresses for term in each)
         keys = [np.zeros(0, int)]
         for term in (term for term in [*terms, *self.face_terms] if not term.condition.constant):
-            for wiring in wirings(term, self.model):
-                pairs = np.sort(wiring.links().reshape(-1, 2), 1)
+            for term_nodes in term_nodes_of(term, self.model):
+                pairs = np.sort(term_nodes.links().reshape(-1, 2), 1)
                 keys.append(
                     pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < pairs[:, 1])] @ [self.size, 1]
                 )
@@ -118,15 +123,17 @@ class NodeNetwork:
         """The `Entries` of a `term` where it stands, and in each cell that it may fall to."""
         if term not in self._entries:
             self._entries[term] = []
-            for wiring in wirings(term, self.model):
-                links = wiring.links()
+            for term_nodes in term_nodes_of(term, self.model):
+                links = term_nodes.links()
                 linked = (links[..., 1] >= 0) & (links[..., 0] != links[..., 1])
                 slots = np.full(linked.shape, -1)
                 if not term.condition.constant:
                     slots[linked] = self._slots[
                         self._keys.searchsorted(links[linked] @ [self.size, 1])
                     ]
-                self._entries[term].append(Entries(term, wiring, slots, self.model, self.device))
+                self._entries[term].append(
+                    Entries(term, term_nodes, slots, self.model, self.device)
+                )
         return self._entries[term]
 
     def period(self, step: Step) -> "Period":
@@ -200,10 +207,10 @@ def _covered(network: NodeNetwork, flows: list[Entries]) -> dict[Entries, tuple[
     lake, stage = np.zeros(network.size, int), np.full(network.size, np.inf)
     for entries in flows:
         if (covers := entries.term.covers) is not None:
-            (cells, lakes), covers = entries.wiring.reads, covers[entries.kept]
+            (cells, lakes), covers = entries.term_nodes.reads, covers[entries.kept]
             under = covers < np.inf
             lake[cells[under]], stage[cells[under]] = lakes[under], covers[under]
-    places = {entries: entries.wiring.reads[0] for entries in flows if entries.term.areal}
+    places = {entries: entries.term_nodes.reads[0] for entries in flows if entries.term.areal}
     return {
         entries: (network.column(lake[cells])[:, 0], network.column(stage[cells]))
         for entries, cells in places.items()

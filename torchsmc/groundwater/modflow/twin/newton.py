@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsmc.groundwater.modflow.twin.aquifer import Task
 from torchsmc.groundwater.modflow.twin.balance import Balance
+from torchsmc.groundwater.modflow.twin.cells import LEAST_SINGLE
 
 #: Newton's method gives up on a sample after this many iterations, and so does Picard's.
 _MAX_ITERATIONS = 200
@@ -29,6 +30,18 @@ _MAX_DRYING_ROUNDS = 30
 _PSEUDO_STEPS = 70
 #: Each step in pseudo-time is this many times as long as the one before.
 _PSEUDO_STEP_GROWTH = 1.3
+#: A damped node's steps grow by this factor while they keep their direction. That is less than the
+#: 2 by which they shrink, so a node that swings to and fro comes to rest.
+_DAMPING_RECOVERY = 1.3
+#: A discharge's change is measured against at least this share of the largest discharge, so that a
+#: reach that is nearly dry does not hold up the iteration.
+_SMALL_DISCHARGE_SHARE = 1e-3
+#: No head changes in one step by more than this many times the model's height, which is far more
+#: than any solution needs.
+_MAX_STEP_HEIGHTS = 100
+#: The samples that still iterate become a smaller batch once they are at most this share of it.
+#: Doing so for every sample that converges would cost more in copies than it saves.
+_REPACKING_SHARE = 0.7
 
 
 def _limited(balance: Balance, x: Tensor, wanted: Tensor) -> Tensor:
@@ -56,17 +69,22 @@ def size_of(balance: Balance, x: Tensor, step: Tensor) -> Tensor:
     if network.size == cells:
         return size
     flows = x[cells:].abs() * network.is_discharge[cells:]
-    scale = network.thickness[0] / (flows + 1e-3 * flows.amax(0) + 1e-30)
+    scale = network.thickness[0] / (flows + _SMALL_DISCHARGE_SHARE * flows.amax(0) + LEAST_SINGLE)
     return size.maximum((step[cells:] * scale.where(network.is_discharge[cells:], 1)).abs().amax(0))
 
 
+def next_damping(damping: Tensor, step: Tensor, last: Tensor) -> Tensor:
+    """The factor on each node's `step`: halved if it undoes the `last`, and else nearer to 1."""
+    return (damping / 2).where(step * last < 0, (_DAMPING_RECOVERY * damping).clamp(max=1))
+
+
 def _shortened(balance: Balance, step: Tensor) -> Tensor:
-    """The `step`, with each head's change clamped in place to 100 times the model's height.
+    """The `step`, with each head's change clamped in place to a multiple of the model's height.
 
     Where the matrix is all but singular, a step's direction is right and its length is not.
     """
     cells = balance.network.model.cells
-    longest = step.new_full((), 100 * float(cells.top.max() - cells.bottom.min()))
+    longest = step.new_full((), _MAX_STEP_HEIGHTS * float(cells.top.max() - cells.bottom.min()))
     longest = longest.where(~balance.network.is_discharge, torch.inf)
     return step.clamp_(-longest, longest)
 
@@ -86,7 +104,7 @@ def _newton(balance: Balance, x: Tensor, tolerance: float, most: int) -> Tensor:
             return x + step
         size = size_of(balance, x, step)
         if iteration >= _FIRST_DAMPED_ITERATION:
-            damping = (damping / 2).where(step * last < 0, (1.3 * damping).clamp(max=1))
+            damping = next_damping(damping, step, last)
             step *= damping
         x, last = _limited(balance, x, x + _shortened(balance, step)), step
         done = going & (size < tolerance)
@@ -95,7 +113,7 @@ def _newton(balance: Balance, x: Tensor, tolerance: float, most: int) -> Tensor:
         going &= size >= tolerance
         if not (count := int(going.sum())):
             break
-        if count <= 0.7 * len(going):
+        if count <= _REPACKING_SHARE * len(going):
             rows = going.nonzero()[:, 0]
             balance, samples, going = balance.only(rows), samples[rows], going[rows]
             x, last, damping = x[:, rows], last[:, rows], damping[:, rows]

@@ -13,6 +13,9 @@ from torchsmc.groundwater.modflow.twin.entries import Entries
 from torchsmc.groundwater.modflow.twin.network import NodeNetwork, Period
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Term
 
+#: A time within this share of the run's length from a step's end is that end: sums of steps round.
+_TIME_ROUNDING = 1e-9
+
 
 class Gauge(NamedTuple):
     """The sum of a `package`'s readings with that `name`: by default, its flow into the aquifer.
@@ -57,7 +60,7 @@ class Readout(NamedTuple):
 
         A head is linear in time within a transient step. All else holds for the whole of its step.
         """
-        slack = 1e-9 * ends[-1]
+        slack = _TIME_ROUNDING * ends[-1]
         step = ends.searchsorted(self.times - slack).clip(max=len(ends) - 1)
         begin = np.append(0, ends)[step]
         late = (self.times - begin) / np.maximum(ends[step] - begin, 1e-300)
@@ -112,7 +115,7 @@ class Counts:
                     np.full(len(chosen), reading.sign, float),
                 )
                 if entries.condition.holds:
-                    supplied.append((numbers, entries.wiring.reads[0, chosen], signs))
+                    supplied.append((numbers, entries.term_nodes.reads[0, chosen], signs))
                 else:
                     flow_parts[entries][reading.output].append((numbers, chosen, signs))
         self.flows = {e: {n: counted(p) for n, p in each.items()} for e, each in flow_parts.items()}

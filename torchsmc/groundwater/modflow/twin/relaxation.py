@@ -16,6 +16,7 @@ from torchsmc._core.sums import add_at
 from torchsmc.groundwater.modflow.twin import compiled
 from torchsmc.groundwater.modflow.twin.aquifer import Task
 from torchsmc.groundwater.modflow.twin.balance import Balance
+from torchsmc.groundwater.modflow.twin.cells import LEAST_SINGLE
 from torchsmc.groundwater.modflow.twin.network import MatrixBuffer, NodeNetwork
 from torchsmc.groundwater.modflow.twin.newton import KEPT_HEIGHT_SHARE
 from torchsmc.linear import library, native
@@ -60,7 +61,7 @@ class Relaxation:
             moves = (gain.abs() > least * diagonal) & ~balance.held
             if not (left and moves.any()):
                 break
-            wanted = x + _DAMPING * gain / diagonal.clamp(min=1e-30)
+            wanted = x + _DAMPING * gain / diagonal.clamp(min=LEAST_SINGLE)
             x.copy_(self._limited(x, wanted).maximum(lowest).where(moves, x))
         return gain, (x - start).abs().amax(0)
 

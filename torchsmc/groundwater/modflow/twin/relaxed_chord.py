@@ -28,9 +28,11 @@ _THRESHOLD_STEP_SHARE = 1e-3
 _MIN_THRESHOLD_TOLERANCES = 0.15
 #: Relaxation's threshold is at most this many tolerances.
 _MAX_THRESHOLD_TOLERANCES = 10.0
-#: Relaxation and Newton's steps can undo each other at a kink, so from this iteration on only every
-#: fourth one relaxes.
+#: Relaxation and Newton's steps can undo each other at a kink, so from this iteration on only some
+#: of the iterations relax.
 _FIRST_LATE_ITERATION = 7
+#: One in this many of the late iterations relaxes, which leaves Newton's steps room to converge.
+_LATE_RELAXATION_PERIOD = 4
 #: From this iteration on, a cell's steps shrink while they change direction.
 _FIRST_DAMPED_ITERATION = 12
 
@@ -63,7 +65,9 @@ class RelaxedChord:
                 _MIN_THRESHOLD_TOLERANCES * tolerance, _MAX_THRESHOLD_TOLERANCES * tolerance
             )
             threshold = threshold.where(going, torch.inf)
-            relaxes = 0 < iteration < _FIRST_LATE_ITERATION or (iteration > 0 and not iteration % 4)
+            relaxes = 0 < iteration < _FIRST_LATE_ITERATION or (
+                iteration > 0 and not iteration % _LATE_RELAXATION_PERIOD
+            )
             gain, moved = relaxation.relax(balance, x, threshold, _MAX_SWEEPS * relaxes)
             step = self._chord_step(gain, moved[going], last, going)
             if step is None:
@@ -74,7 +78,7 @@ class RelaxedChord:
                 else 0 * last.nan_to_num()
             )
             if iteration >= _FIRST_DAMPED_ITERATION:
-                damping = (damping / 2).where(step * before < 0, (1.3 * damping).clamp(max=1))
+                damping = newton.next_damping(damping, step, before)
                 before = step.mul_(damping)
             length = relaxation.advance(
                 balance, x, threshold, step.clamp_(-self._longest, self._longest)

@@ -21,6 +21,8 @@ from torchsmc.groundwater.modflow.twin.simulation import NodeState, Simulation
 
 #: Tangents are taken in pieces with about this many nodes × directions × samples.
 _TANGENT_NUMBERS = 2**20
+#: Tangents are solved in multiples of this many directions, which fill a vector of doubles.
+_DIRECTION_MULTIPLE = 4
 
 
 class ReadoutSchedule:
@@ -118,7 +120,8 @@ class TwinRun:
     def jvp(self, theta: Tensor) -> Tensor:
         """The answers' tangents `[m, directions, batch]`, for θ's `[θ, directions, batch or 1]`."""
         numbers = devices.at_once(_TANGENT_NUMBERS, theta.device)
-        size = max(numbers // (self.network.size * self.answers.shape[1]) // 4 * 4, 4)
+        fitting = numbers // (self.network.size * self.answers.shape[1])
+        size = max(fitting // _DIRECTION_MULTIPLE, 1) * _DIRECTION_MULTIPLE
         return torch.cat(self.jvps(list(theta.split(size, 1))), 1)
 
     def jvps(self, pieces: list[Tensor]) -> list[Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.constants import constant_like
+from torchsmc.groundwater.modflow.twin.cells import LEAST_DIVISOR
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Condition, Local
 
 #: Below this depth MODFLOW lets a reach's exchange fade.
@@ -21,6 +22,11 @@ _DIFFERENCE_SHARE = 1e-7
 _MIN_DEPTH = 1e-14
 #: The factors on a depth that give the two points of the finite difference.
 _DIFFERENCE_FACTORS = np.array([1, 1 + _DIFFERENCE_SHARE])[:, None, None]
+#: The search for a depth has this many steps, in which bisection alone would reach rounding.
+_MAX_DEPTH_ITERATIONS = 80
+#: A depth grows by at most this factor in a step. Near 0 the slope vanishes, and Newton's step is
+#: far too long.
+_MAX_DEPTH_GROWTH = 10
 
 
 class Wetted(NamedTuple):
@@ -142,12 +148,12 @@ class ShapedReach(Reach):
         """
         depth = depth.unsqueeze(-3)
         over = (depth - self.low).clamp(min=0)
-        share = (over / self.rise.clamp(min=1e-100)).clamp(max=1)
+        share = (over / self.rise.clamp(min=LEAST_DIVISOR)).clamp(max=1)
         length = share * self.span.hypot(self.rise)
         area = self.span * share * (over - share * self.rise / 2)
         banks = (depth - self.feet).minimum(self.heights) * (self.heights > 0)
         length = length + torch.add(*banks.chunk(2, -3))
-        radius = (area / length.where(length > 0, torch.inf)).clamp(min=1e-100)
+        radius = (area / length.where(length > 0, torch.inf)).clamp(min=LEAST_DIVISOR)
         parts = (area * radius ** (2 / 3) / self.roughness, length, self.span * share, area)
         return Wetted(*(part.sum(-3) for part in parts))
 
@@ -162,15 +168,15 @@ def _root(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
         depth = start.clamp(min=_MIN_DEPTH)
         low, high = torch.zeros_like(depth), torch.full_like(depth, torch.inf)
         nudges = constant_like(_DIFFERENCE_FACTORS, depth)
-        for _ in range(80):
+        for _ in range(_MAX_DEPTH_ITERATIONS):
             value, further = function(depth * nudges)
-            slope = ((further - value) / (depth * _DIFFERENCE_SHARE)).clamp(min=1e-100)
+            slope = ((further - value) / (depth * _DIFFERENCE_SHARE)).clamp(min=LEAST_DIVISOR)
             if not (
                 (value.abs() > _DEPTH_TOLERANCE * slope * depth) & (high - low > 2 * _MIN_DEPTH)
             ).any():
                 break
             low, high = depth.where(value < 0, low), depth.where(value >= 0, high)
-            step = (depth - value / slope).clamp(max=10 * depth + _SHALLOW)
+            step = (depth - value / slope).clamp(max=_MAX_DEPTH_GROWTH * depth + _SHALLOW)
             halved = (low + high).div(2).clamp(max=2 * depth)
             depth = step.where((step >= low) & (step <= high), halved).clamp(min=_MIN_DEPTH)
     return (depth - function(depth) / slope).clamp(min=_MIN_DEPTH)

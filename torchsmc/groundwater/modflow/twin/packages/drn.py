@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchsmc.groundwater.modflow.twin.cells import LEAST_DIVISOR
 from torchsmc.groundwater.modflow.twin.packages.base import Input, Table, When
 from torchsmc.groundwater.modflow.twin.packages.lists import ListPackage
 from torchsmc.groundwater.modflow.twin.terms import (
@@ -33,7 +34,7 @@ class Seepage(Condition):
         f is s, or 2s² − s³ if `cubic`, where s is the share of the `depth` that is under water.
         """
         above = (at.values[0] - self.level - self.depth.clamp(max=0)).clamp(min=0)
-        share = (above / self.depth.abs().clamp(min=1e-100)).clamp(max=1)
+        share = (above / self.depth.abs().clamp(min=LEAST_DIVISOR)).clamp(max=1)
         share = share.square() * (2 - share) if self.cubic else share
         return {EXCHANGE: -self.conductance * self.scale * share * above}
 

@@ -8,6 +8,9 @@ from torchsmc.groundwater.modflow.twin.packages.base import Input, Table
 from torchsmc.groundwater.modflow.twin.packages.lists import ListPackage
 from torchsmc.groundwater.modflow.twin.terms import HeadDependentFlow, Term
 
+#: A segment spans at least this share of its elevation, so that one of no depth has a finite slope.
+_MIN_SEGMENT_SHARE = 1e-9
+
 
 class Evapotranspiration(ListPackage):
     """EVT, whose outflow falls from its full rate at the surface to 0 at the extinction depth."""
@@ -33,7 +36,7 @@ class Evapotranspiration(ListPackage):
         levels = (numbers["surface"] - numbers["depth"] * depth for depth in (0, *depths, 1))
         full = numbers.get("petm0", 1) if depths else 1
         for (high, upper), (low, lower) in pairwise(zip(levels, (full, *shares, 0), strict=True)):
-            low = np.minimum(low, high - 1e-9 * (1 + np.abs(high)))
+            low = np.minimum(low, high - _MIN_SEGMENT_SHARE * (1 + np.abs(high)))
             drain = HeadDependentFlow(rate, area * (upper - lower) / (high - low), low, low, high)
             terms.append(self.term(drain, cells, {"conductance": "rate"}, **keys))
         return terms

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsmc.groundwater.modflow.twin.cells import saturation_at
+from torchsmc.groundwater.modflow.twin.cells import LEAST_DIVISOR, saturation_at
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Condition, Local
 
 
@@ -18,13 +18,13 @@ def _interpolated(stage: Tensor, stages: Tensor, values: Tensor) -> Tensor:
 
     Beyond the table, its first and last values hold.
     """
-    shares = ((stage - stages[:-1]) / stages.diff(dim=0).clamp(min=1e-100)).clamp(0, 1)
+    shares = ((stage - stages[:-1]) / stages.diff(dim=0).clamp(min=LEAST_DIVISOR)).clamp(0, 1)
     return values[0] + (shares * values.diff(dim=0)).sum(0)
 
 
 def _wet(level: Tensor, bottom: Tensor, top: Tensor) -> Tensor:
     """The share of a connection that is under water."""
-    share = saturation_at((level - bottom) / (top - bottom).clamp(min=1e-100), True)[0]
+    share = saturation_at((level - bottom) / (top - bottom).clamp(min=LEAST_DIVISOR), True)[0]
     return share.where(top > bottom, (level >= bottom).to(level))
 
 

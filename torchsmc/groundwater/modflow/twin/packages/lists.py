@@ -16,6 +16,9 @@ from torchsmc.groundwater.modflow.twin.packages.base import (
 from torchsmc.groundwater.modflow.twin.readout import Gauge
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Condition, Destination, Reading, Term
 
+#: Just above a cell's bottom is this share of its thickness higher, where it still counts as wet.
+_JUST_ABOVE_SHARE = 1e-3
+
 
 class ListPackage(Package):
     """A package whose PERIOD blocks give cells, each with numbers in its `columns`."""
@@ -77,7 +80,7 @@ class ListPackage(Package):
     def above_bottom(self, when: When) -> np.ndarray:
         """For each row, an elevation just above its cell's bottom, if that cell can fall dry."""
         cells, where = self.cells, self.rows(EXCHANGE, when.period)["cell"]
-        lowest = cells.bottom + 1e-3 * (cells.top - cells.bottom)
+        lowest = cells.bottom + _JUST_ABOVE_SHARE * (cells.top - cells.bottom)
         return np.where(cells.converts, lowest, -np.inf)[where]
 
     def moved(self, rows: np.ndarray) -> list[Reading]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.groundwater.modflow.twin.cells import saturation_at, smoothstep
+from torchsmc.groundwater.modflow.twin.cells import LEAST_DIVISOR, saturation_at, smoothstep
 from torchsmc.groundwater.modflow.twin.packages.base import (
     SETTING,
     Input,
@@ -28,6 +28,8 @@ from torchsmc.groundwater.modflow.twin.terms import (
 )
 
 _CONNECTION = ("number", "icon", "cell", "top", "bottom", "skin", "radius")
+#: A well's head has no top or bottom. This level stands in, for their difference must be finite.
+_FAR = 1e30
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,11 @@ class Bore(Condition):
     def outputs(self, at: Local) -> dict[str, Tensor]:
         """The well's pumped, overflowing and stored flows, their sum, and what a mover may take."""
         head, scaled = at.values[0], self.reduction >= 0
-        share = smoothstep((head - self.pump) / self.reduction.clamp(min=1e-100))
+        share = smoothstep((head - self.pump) / self.reduction.clamp(min=LEAST_DIVISOR))
         rate = self.rate * share.where(self.rate < 0, 1 - share).where(scaled, 1)
-        conductance = self.overflow * smoothstep((head - self.rim) / self.onset.clamp(min=1e-100))
+        conductance = self.overflow * smoothstep(
+            (head - self.rim) / self.onset.clamp(min=LEAST_DIVISOR)
+        )
         flowing, level = conductance * (self.rim - head), self.rim.where(conductance > 0, head)
         before = at.old.where(self.before.isnan(), self.before)
         released = self.area * at.per_time * (before - level)
@@ -131,7 +135,7 @@ class MultiAquiferWell(FeaturePackage):
         self.well = self.screens["number"].astype(int) - 1
         self.near = self.screens["cell"][self.well.searchsorted(self.features)]
         start = file.numbers(self.data["strt"])
-        self.nodes = context.nodes.levels(self.near, start, -1e30, 1e30)
+        self.nodes = context.nodes.levels(self.near, start, -_FAR, _FAR)
         if "MOVER" in file.options:
             offered = context.nodes.discharges(self.near)
             self.port = Port(offered, np.full(len(offered), -1), self.nodes)

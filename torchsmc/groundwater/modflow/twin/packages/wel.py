@@ -11,6 +11,9 @@ from torchsmc.groundwater.modflow.twin.packages.base import Input, Table
 from torchsmc.groundwater.modflow.twin.packages.lists import ListPackage
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Condition, Local, SpecifiedFlow, Term
 
+#: MODFLOW takes this for AUTO_FLOW_REDUCE if the file's number is not positive.
+_DEFAULT_REDUCTION = 0.1
+
 
 @dataclass(frozen=True)
 class ReducedFlow(Condition):
@@ -40,9 +43,11 @@ class WellPackage(ListPackage):
         if "AUTO_FLOW_REDUCE" not in options:
             return [self.term(SpecifiedFlow(rate, scale), where, {"rate": "q"})]
         share = float(self.file.numbers(options["AUTO_FLOW_REDUCE"][:1])[0])
-        height = (min(share, 1) if share > 0 else 0.1) * (cells.top - cells.bottom)[where]
+        height = (min(share, 1) if share > 0 else _DEFAULT_REDUCTION) * (cells.top - cells.bottom)[
+            where
+        ]
         if "FLOW_REDUCTION_LENGTH" in options:
-            height = np.full(len(where), share if share > 0 else 0.1)
+            height = np.full(len(where), share if share > 0 else _DEFAULT_REDUCTION)
         reduced = cells.converts[where] & (rate * scale < 0)
         falling = ReducedFlow(rate, scale, cells.bottom[where], height)
         return [
