@@ -32,23 +32,25 @@ class Trial:
     """A problem, its truth, and MODFLOW's heads for any field: at the data, then in every cell."""
 
     def __init__(self, problem: Problem, made_up: bool, seed: int) -> None:
-        assert problem.model and problem.model.pairing.program
+        assert problem.model and problem.model.checked_twin.program
         self.problem = problem
         self.model = problem.model
-        self.program = problem.model.pairing.program
+        self.program = problem.model.checked_twin.program
         source, generator = self.model.source, torch.Generator().manual_seed(seed + 1000)
         self.likelihood: Any = problem.likelihood
         self.asked = self.likelihood.model.solve.readout
         cells = np.arange(len(source.layout.nodes))
         times = np.append(self.asked.times, np.full(len(cells), source.model.steps[-1].end))
         everywhere = Readout(np.append(self.asked.places, cells), times, self.asked.gauges)
-        self.modflow = Modflow(self.program, everywhere, self.model.pairing.wiring, None)
+        self.modflow = Modflow(
+            self.program, everywhere, self.model.checked_twin.parameter_map, None
+        )
         self.count = len(self.asked.places)
         own = torch.tensor(source.model.cells.k[cells]).log()[None]
         self.truth = problem.prior.sample(1, generator)["u"] if made_up else own
         self.true_heads = self.heads({"u": self.truth})[0]
         fixed = (
-            self.model.pairing.simulation.network(torch.device("cpu"))
+            self.model.checked_twin.simulation.network(torch.device("cpu"))
             .period(source.model.steps[-1])
             .fixed.nonzero()[:, 0]
         )
@@ -62,7 +64,9 @@ class Trial:
 
     def heads(self, values: dict[str, torch.Tensor]) -> torch.Tensor:
         """MODFLOW's. A factor that the `values` lack is 1."""
-        ones = {f.name: torch.ones_like(values["u"][:, 0]) for f in self.modflow.wiring.factors}
+        ones = {
+            f.name: torch.ones_like(values["u"][:, 0]) for f in self.modflow.parameter_map.factors
+        }
         return self.modflow(ones | values)
 
     def scores(self, log_k: torch.Tensor, heads: torch.Tensor) -> list[str]:
@@ -90,7 +94,7 @@ def _prepare_smoother(trial: Trial, folder: Path, members: int, iterations: int)
     """PEST++ fills in the array of K, and reads MODFLOW's own table of observations."""
     import pyemu
 
-    source, names = trial.model.source, parameter_names(trial.model.pairing)
+    source, names = trial.model.source, parameter_names(trial.model.checked_twin)
     layout, ends = source.layout, np.array([step.end for step in source.model.steps])
     npf, steps = source.single("NPF"), ends.searchsorted(trial.asked.times * (1 - 1e-9))
     if trial.asked.gauges or npf is None or not np.allclose(ends[steps], trial.asked.times):
@@ -173,7 +177,7 @@ def smoother(
             raise SystemExit(said.stdout[-2000:] + said.stderr)
         progress = pandas.read_csv(folder / "case.phi.actual.csv").iloc[-1]
         last = pandas.read_csv(folder / f"case.{int(progress.iteration)}.par.csv", index_col=0)
-    values = last[parameter_names(trial.model.pairing)].to_numpy()
+    values = last[parameter_names(trial.model.checked_twin)].to_numpy()
     return seconds, f"{int(progress.total_runs):,}", torch.tensor(values).log()
 
 
@@ -195,7 +199,7 @@ def main() -> None:
     for _ in range(5):
         trial.heads({"u": trial.truth})
     one_run, before = float(np.median(trial.program.runs[-5:])), len(trial.program.runs)
-    print(f"One run of MODFLOW takes {one_run:.3f} s.", *trial.model.pairing.notes)
+    print(f"One run of MODFLOW takes {one_run:.3f} s.", *trial.model.checked_twin.notes)
 
     posterior = common.run(
         problem, particles=options.particles, seed=options.seed, surrogate=problem.surrogate

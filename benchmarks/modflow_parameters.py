@@ -203,7 +203,7 @@ def freyberg(options: Any) -> None:
                 posterior = common.run(
                     problem, particles=options.particles, seed=seed, descents=options.descents
                 )
-                seconds, program = time.perf_counter() - began, site.pairing.program
+                seconds, program = time.perf_counter() - began, site.checked_twin.program
                 for _ in range(5):
                     program.answers(None, later.readout)
                 runs = f"{seconds / np.median(program.runs[-5:]):,.0f}"

@@ -16,8 +16,8 @@ import torch
 
 from benchmarks import common
 from torchsmc import InputError, SolveError
+from torchsmc.groundwater.modflow.checked_twin import difference, everywhere
 from torchsmc.groundwater.modflow.files.reading import Files, Source
-from torchsmc.groundwater.modflow.pairing import difference, everywhere
 from torchsmc.groundwater.modflow.program import Program, RefusalError, find_program, run
 from torchsmc.groundwater.modflow.twin.forward import Forward
 from torchsmc.groundwater.modflow.twin.simulation import Simulation

@@ -92,8 +92,8 @@ class Study:
 
     def own(self, period: str) -> np.ndarray:
         """The twin's answers to that, for the model as it is."""
-        pairing = self.model(period).pairing
-        simulation = Simulation(pairing.source.model, pairing.simulation.tolerance)
+        checked_twin = self.model(period).checked_twin
+        simulation = Simulation(checked_twin.source.model, checked_twin.simulation.tolerance)
         log_k = torch.from_numpy(np.log(simulation.model.cells.k))[None]
         return Forward(simulation, self.readout(period))(log_k)[0].numpy()
 

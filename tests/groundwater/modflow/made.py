@@ -12,13 +12,13 @@ from scipy.spatial import Delaunay
 
 from torchsmc._core import tangents
 from torchsmc.groundwater.modflow.files.reading import Files, Source
+from torchsmc.groundwater.modflow.parameter_map import adjustment
 from torchsmc.groundwater.modflow.program import Program, find_program
 from torchsmc.groundwater.modflow.twin.forward import Forward
 from torchsmc.groundwater.modflow.twin.packages.features import FeaturePackage
 from torchsmc.groundwater.modflow.twin.readout import Gauge, Readout
 from torchsmc.groundwater.modflow.twin.simulation import Simulation
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE
-from torchsmc.groundwater.modflow.wiring import adjustment
 
 MODFLOW = find_program(None, Path())
 needs_modflow = pytest.mark.skipif(MODFLOW is None, reason="MODFLOW 6 (mf6) is not installed")

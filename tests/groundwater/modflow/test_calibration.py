@@ -110,7 +110,7 @@ def test_where_the_twin_lacks_something_modflow_sets_the_weights(tmp_path):
     assert "lacks TVK in NPF" in " ".join(problem.notes)
     z = torch.zeros(41, problem.prior.dim, dtype=torch.float64)
     z[:, 0] = torch.linspace(-4, 4, 41)
-    values, runs = problem.prior(z), problem.model.pairing.program.runs
+    values, runs = problem.prior(z), problem.model.checked_twin.program.runs
     weights = (problem.likelihood(values) - z[:, 0] ** 2 / 2).exp() * 0.2 / (2 * np.pi) ** 0.5
     assert (problem.surrogate.likelihood(values) - problem.likelihood(values)).abs().max() > 0.5
     level, before = values["u"][:, 0], len(runs)
@@ -140,7 +140,7 @@ def test_runs_that_fail_or_hang_are_failed_solves(tmp_path):
     with (path := strip(tmp_path, False)).open("a") as file:
         file.write('exact = "modflow"\n')
     problem = load_problem(path)
-    program, model = problem.model.pairing.program, problem.likelihood.model.solve.run
+    program, model = problem.model.checked_twin.program, problem.likelihood.model.solve.run
     values = problem.prior.sample(2, torch.Generator().manual_seed(0))
     values["u"][0, 2] = torch.inf
     assert problem.likelihood(values).isnan().tolist() == [True, False]

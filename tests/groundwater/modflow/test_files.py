@@ -132,7 +132,7 @@ def test_a_misreading_does_not_pass_the_check(tmp_path, monkeypatch):
     right = arrays.numbers
     monkeypatch.setattr(arrays, "numbers", lambda *given: 2 * right(*given))
     made = problem(tmp_path, HEADS, model=typed(tmp_path), check=True)
-    assert made.model.pairing.differences["own files"] > 0.01 and made.surrogate is not None
+    assert made.model.checked_twin.differences["own files"] > 0.01 and made.surrogate is not None
 
 
 @pytest.mark.parametrize(

@@ -48,10 +48,13 @@ def problem(model, tmp_path):
 
 def written(made, values, folder):
     """One sample's files, as flopy reads them."""
-    pairing = made.model.pairing
-    shutil.copytree(pairing.source.files.folder, folder)
+    checked_twin = made.model.checked_twin
+    shutil.copytree(checked_twin.source.files.folder, folder)
     write_sample(
-        pairing.source, pairing.wiring.model, folder, pairing.wiring.theta(values)[0].numpy()
+        checked_twin.source,
+        checked_twin.parameter_map.model,
+        folder,
+        checked_twin.parameter_map.theta(values)[0].numpy(),
     )
     return flopy.mf6.MFSimulation.load(sim_ws=folder, verbosity_level=0).get_model()
 
@@ -95,7 +98,7 @@ def test_the_twin_is_modflow_with_all_of_them(tmp_path, generator):
     made = modflow_parameters.everything_problem(tmp_path)
     assert (
         made.surrogate is None
-        and made.model.pairing.check(made.prior.sample(3, generator), "") < 1e-5
+        and made.model.checked_twin.check(made.prior.sample(3, generator), "") < 1e-5
     )
     check_derivatives(made)
 

@@ -52,7 +52,7 @@ def test_external_files_from_windows(tmp_path, binary):
         )
     made = problem(tmp_path, model="my model\\mfsim.nam", check=True)
     torch.testing.assert_close(at_the_mean(made), expected)
-    assert made.model.pairing.differences["before"] < 1e-4
+    assert made.model.checked_twin.differences["before"] < 1e-4
     assert "escaped" in (copy := made.model.source.files.stage.file("PLAIN.OC").text)
     assert str(tmp_path) not in copy
 

@@ -8,20 +8,20 @@ import torch
 
 from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
+from torchsmc.groundwater.modflow.checked_twin import CheckedTwin, Watched
 from torchsmc.groundwater.modflow.export import LARGE_ENSEMBLE
 from torchsmc.groundwater.modflow.field import LEVEL, conductivity_prior
 from torchsmc.groundwater.modflow.files.reading import Files
 from torchsmc.groundwater.modflow.files.staging import simulation_folder
+from torchsmc.groundwater.modflow.georeference import Georeference, units_of
 from torchsmc.groundwater.modflow.model import ModflowModel
 from torchsmc.groundwater.modflow.observations import DRY, ModflowSolution, RunObservation
-from torchsmc.groundwater.modflow.pairing import Pairing, Watched
+from torchsmc.groundwater.modflow.parameter_map import ParameterMap, on_conductivity
 from torchsmc.groundwater.modflow.parameters import FactorReader
-from torchsmc.groundwater.modflow.placing import Placing, units_of
 from torchsmc.groundwater.modflow.program import find_program, read_source
 from torchsmc.groundwater.modflow.questions import Asker
 from torchsmc.groundwater.modflow.tables import TableReader
 from torchsmc.groundwater.modflow.twin.readout import Readout
-from torchsmc.groundwater.modflow.wiring import Wiring, on_conductivity
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.problem_file.questions import questions_of
 from torchsmc.groundwater.problem_file.unknowns import Unknowns
@@ -42,10 +42,10 @@ def modflow_problem(document: Document) -> Problem:
     source = read_source(files, executable)
     units, size = units_of(source, document.draft.units), source.model.size
     file, unknowns = document.converted(units), Unknowns(units)
-    placing = Placing(source, file, units)
-    factors = FactorReader(document, source, placing, unknowns).factors
-    field = conductivity_prior(placing, source.model.cells.k[:size], file.prior, unknowns)
-    reader = TableReader(document, source, placing, unknowns)
+    georeference = Georeference(source, file, units)
+    factors = FactorReader(document, source, georeference, unknowns).factors
+    field = conductivity_prior(georeference, source.model.cells.k[:size], file.prior, unknowns)
+    reader = TableReader(document, source, georeference, unknowns)
     data = list(reader.data(file))
     candidates = reader.request(file.data_worth).observation if file.data_worth else None
     request = reader.request(file.predict) if file.predict else None
@@ -55,16 +55,20 @@ def modflow_problem(document: Document) -> Problem:
     trial = torch.randn(prior.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     points = torch.stack([0 * trial, trial / 2])
     samples, centre = prior(points), prior(points[:1])
-    wiring, watched = Wiring(source, factors), _watched(data, centre, size)
-    pairing = Pairing(source, wiring, keys, executable, reader.least, samples, watched)
+    parameter_map, watched = ParameterMap(source, factors), _watched(data, centre, size)
+    checked_twin = CheckedTwin(
+        source, parameter_map, keys, executable, reader.least, samples, watched
+    )
     model, observations = (
-        ModflowModel(pairing, reader.gauges),
+        ModflowModel(checked_twin, reader.gauges),
         [table.observation for table in data],
     )
     field.grid, field.on_grid = model.placement.grid, model.on_grid
     twin = model.solver(observations, by_twin=True)
     cheap = likelihood_of(data, twin)
-    exact: Any = likelihood_of(data, model.solver(observations)) if pairing.why_modflow else cheap
+    exact: Any = (
+        likelihood_of(data, model.solver(observations)) if checked_twin.why_modflow else cheap
+    )
     asker = Asker(model, reader, prior, points)
     questions = questions_of(document, file, units, model, asker.varied, asker.observed, candidates)
     machine = {"modflow": {"executable", "workers", "timeout"}}
@@ -81,7 +85,7 @@ def modflow_problem(document: Document) -> Problem:
         settings["checksum of the unknowns"] = prior_checksum(prior, data)
     tables, steps = [rows.table for rows in reader.tables], len(source.model.steps)
     kinds = ", ".join(dict.fromkeys(package.kind for package in source.inputs))
-    warners: list[Any] = [*tables, placing.plane, units, pairing, asker]
+    warners: list[Any] = [*tables, georeference.plane, units, checked_twin, asker]
     passed_over = [
         text
         for table in tables
@@ -103,11 +107,17 @@ def modflow_problem(document: Document) -> Problem:
         likelihood=exact,
         scene=_scene(reader, model.placement.grid, data[0] if file.heads else None),
         settings=settings,
-        surrogate=Surrogate(cheap, prior) if pairing.why_modflow else None,
+        surrogate=Surrogate(cheap, prior) if checked_twin.why_modflow else None,
         model=model,
         data=data,
         request=request,
-        notes=[*notes, *placing.plane.notes, *units.notes, *unknowns.notes, *pairing.notes],
+        notes=[
+            *notes,
+            *georeference.plane.notes,
+            *units.notes,
+            *unknowns.notes,
+            *checked_twin.notes,
+        ],
         warnings=[
             *(text for part in warners for text in part.warnings),
             *passed_over,
@@ -160,7 +170,7 @@ def _at_the_centre(data: list[Data], solution: ModflowSolution) -> Iterator[str]
 
 def _scene(reader: TableReader, grid: Grid | None, heads: Data | None) -> Scene:
     """What the figures show around the maps: the labels, the observation wells and the pumps."""
-    source, units, centres = reader.source, reader.placing.units, reader.placing.centres
+    source, units, centres = reader.source, reader.georeference.units, reader.georeference.centres
     pumped = [
         package.rows(name, period)["cell"]
         for package in source.packages

@@ -9,8 +9,8 @@ import numpy as np
 
 from torchsmc._core.atomic import replacing_folder
 from torchsmc._core.tensors import Values
+from torchsmc.groundwater.modflow.checked_twin import CheckedTwin
 from torchsmc.groundwater.modflow.files.inputs import write_sample
-from torchsmc.groundwater.modflow.pairing import Pairing
 from torchsmc.groundwater.modflow.parameters import ModelFactor
 
 #: An ensemble of more numbers than this is written only in PEST's dense binary format.
@@ -39,34 +39,41 @@ def _names_of(factor: ModelFactor) -> list[str]:
     return [name.lower() for name in names]
 
 
-def parameter_names(pairing: Pairing) -> list[str]:
+def parameter_names(checked_twin: CheckedTwin) -> list[str]:
     """PEST's names for the K of every cell, and then for the numbers of every factor.
 
     A cell's is like `k_1_3_16`, with indices counted from 1. A factor's is like `upland_2_p13`.
     """
-    layout, factors = pairing.source.layout, pairing.wiring.factors
+    layout, factors = checked_twin.source.layout, checked_twin.parameter_map.factors
     return [*_indexed("k", layout.nodes, layout.shape), *(n for f in factors for n in _names_of(f))]
 
 
-def export(folder: Path, pairing: Pairing, samples: Values, whole: Sequence[int] = ()) -> None:
+def export(
+    folder: Path, checked_twin: CheckedTwin, samples: Values, whole: Sequence[int] = ()
+) -> None:
     """Write the model with the mean θ of the `samples`, and PEST's ensemble, to `folder`.
 
     Each sample whose number is in `whole` also gets a complete model, in `sample-<number>`. An
     existing `folder` is replaced only once all of the new one is written.
     """
-    theta, factors = pairing.wiring.theta(samples).numpy(), pairing.wiring.factors
+    theta, factors = (
+        checked_twin.parameter_map.theta(samples).numpy(),
+        checked_twin.parameter_map.factors,
+    )
     with replacing_folder(folder) as new_folder:
-        shutil.copytree(pairing.source.files.folder, new_folder)
-        write_sample(pairing.source, pairing.simulation.model, new_folder, theta.mean(0))
+        shutil.copytree(checked_twin.source.files.folder, new_folder)
+        write_sample(checked_twin.source, checked_twin.simulation.model, new_folder, theta.mean(0))
         for number in dict.fromkeys(whole):
             sample_folder = Path(
-                shutil.copytree(pairing.source.files.folder, new_folder / f"sample-{number}")
+                shutil.copytree(checked_twin.source.files.folder, new_folder / f"sample-{number}")
             )
-            write_sample(pairing.source, pairing.simulation.model, sample_folder, theta[number])
-        rows = slice(LARGE_ENSEMBLE if pairing.source.model.large else None)
-        parts = {"k": np.exp(theta[rows, : pairing.source.model.size])}
+            write_sample(
+                checked_twin.source, checked_twin.simulation.model, sample_folder, theta[number]
+            )
+        rows = slice(LARGE_ENSEMBLE if checked_twin.source.model.large else None)
+        parts = {"k": np.exp(theta[rows, : checked_twin.source.model.size])}
         parts |= {f.name: samples[f.name].reshape(len(theta), -1)[rows].numpy() for f in factors}
-        names, values = parameter_names(pairing), np.hstack(list(parts.values()))
+        names, values = parameter_names(checked_twin), np.hstack(list(parts.values()))
         groups = [group for group, part in parts.items() for _ in range(part.shape[1])]
         offsets = np.isin(groups, [factor.name for factor in factors if factor.offset])
         _write_dense(new_folder / "ensemble.bin", names, values)

@@ -8,7 +8,7 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
 from torchsmc.darcy.mesh import Mesh
 from torchsmc.groundwater.modflow.files.grids import Layout
-from torchsmc.groundwater.modflow.placing import Placing
+from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.problem_file.quantities import Unknown
 from torchsmc.groundwater.problem_file.schema import Correlation, FieldSettings
 from torchsmc.groundwater.problem_file.unknowns import Unknowns
@@ -48,13 +48,13 @@ def by_layer(std: tuple[float, ...], layers: np.ndarray, every: np.ndarray, key:
 
 
 def conductivity_prior(
-    placing: Placing, k: np.ndarray, given: FieldSettings, unknowns: Unknowns
+    georeference: Georeference, k: np.ndarray, given: FieldSettings, unknowns: Unknowns
 ) -> LayeredField:
     """The prior of ln K in the cells, centred on the model's own `k` unless a mean is `given`.
 
     An unknown mean, standard deviation or correlation length is added to `unknowns`.
     """
-    layout, mean, level = placing.layout, np.log(k), given.mean
+    layout, mean, level = georeference.layout, np.log(k), given.mean
     if isinstance(level, str):
         level = Unknown(mean=float(mean.mean()), std=1)
         unknowns.assume(f"an unknown mean of ln K, {level.mean:.3g} ± 1, around the model's own")
@@ -70,11 +70,11 @@ def conductivity_prior(
         scales = by_layer(given.std, layout.layers, layout.layers, "prior.std")
     if given.layer_correlation is None and np.ptp(layout.layers):
         unknowns.assume(f"a correlation of {_LAYER_CORRELATION} between neighbouring layers")
-    return field_on(placing, layout.columns, layout.layers, given, mean, scales, matern)
+    return field_on(georeference, layout.columns, layout.layers, given, mean, scales, matern)
 
 
 def field_on(
-    placing: Placing,
+    georeference: Georeference,
     columns: np.ndarray,
     layers: np.ndarray,
     given: Correlation,
@@ -83,16 +83,16 @@ def field_on(
     matern: dict[str, float],
 ) -> LayeredField:
     """A Matérn field in the cells that have those `columns` and `layers`."""
-    basis, places = _basis(placing, columns, given, matern["length"])
+    basis, places = _basis(georeference, columns, given, matern["length"])
     between = _LAYER_CORRELATION if given.layer_correlation is None else given.layer_correlation
     return LayeredField(basis, mean, layers, places, between, scales, **matern)
 
 
 def _basis(
-    placing: Placing, of_cells: np.ndarray, given: Correlation, length: float
+    georeference: Georeference, of_cells: np.ndarray, given: Correlation, length: float
 ) -> tuple[Basis, np.ndarray]:
     """The basis of the field in one layer, and each cell's index among that basis's values."""
-    layout, smoothness = placing.layout, given.smoothness or 1.0
+    layout, smoothness = georeference.layout, given.smoothness or 1.0
     if (centres := layout.plan.centres) is None:
         if given.ratio:
             raise InputError("An anisotropic field needs the cells' coordinates: DISU's VERTICES.")
@@ -101,7 +101,7 @@ def _basis(
     points, unknown = centres[columns], isinstance(given.length, str | Unknown)
     stretch = np.eye(2)
     if given.ratio:
-        stretch = stretching([given.ratio, 1], 90 - (given.bearing or 0) - placing.rotation)
+        stretch = stretching([given.ratio, 1], 90 - (given.bearing or 0) - georeference.rotation)
     if len(columns) <= _MAX_EXACT_COLUMNS and not unknown:
         return CovarianceBasis(points @ stretch, length, smoothness), place
     grid, nodes = _grid_under(points, float(np.median(layout.area)) ** 0.5, layout)

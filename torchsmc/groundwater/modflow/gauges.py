@@ -15,8 +15,8 @@ from torchsmc._core.errors import InputError, suggestion
 from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow.files.blocks import InputFile
 from torchsmc.groundwater.modflow.files.reading import Source
+from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.observations import RunObservation
-from torchsmc.groundwater.modflow.placing import Placing
 from torchsmc.groundwater.modflow.twin.faces import FaceFlow
 from torchsmc.groundwater.modflow.twin.packages.base import Package
 from torchsmc.groundwater.modflow.twin.readout import Gauge, Readout
@@ -64,8 +64,8 @@ class Gauges:
         lacking: The types of observation that were asked for, and that only MODFLOW can give.
     """
 
-    def __init__(self, source: Source, placing: Placing, units: Units) -> None:
-        self.source, self.placing, self.units = source, placing, units
+    def __init__(self, source: Source, georeference: Georeference, units: Units) -> None:
+        self.source, self.georeference, self.units = source, georeference, units
         self.layout, self.lacking = source.layout, list[str]()
 
     def flows(self, names: list[str], when: np.ndarray, where: str = "flows") -> RunObservation:
@@ -203,8 +203,8 @@ class Gauges:
         gauged, points = places >= size, np.full((len(names), 2), np.nan)
         readout, heads = Readout(places[gauged], when[gauged], gauges), None
         if len(cells := places[~gauged]):
-            if self.placing.centres is not None:
-                points[~gauged] = self.placing.centres[self.layout.columns[cells]]
+            if self.georeference.centres is not None:
+                points[~gauged] = self.georeference.centres[self.layout.columns[cells]]
             wells = Wells(distinct[series[~gauged]], points[~gauged], cells[:, None])
             heads = wells.heads(self.source, "", when[~gauged])
             readout = Readout.joined(

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchsmc._core.errors import InputError
 from torchsmc._core.sums import add_at
 from torchsmc._core.tensors import Values
+from torchsmc.groundwater.modflow.checked_twin import CheckedTwin
 from torchsmc.groundwater.modflow.companions import Companion
 from torchsmc.groundwater.modflow.export import export
 from torchsmc.groundwater.modflow.gauges import Gauges
 from torchsmc.groundwater.modflow.observations import ObservationSolver, RunObservation
-from torchsmc.groundwater.modflow.pairing import Pairing
 from torchsmc.groundwater.modflow.selection import in_cells
 from torchsmc.groundwater.modflow.twin.cells import Cells
 from torchsmc.groundwater.modflow.twin.readout import Readout
@@ -36,15 +36,19 @@ _LARGE_MAP_SAMPLES = 32
 
 
 class ModflowModel(Model):
-    """A MODFLOW model, solved by the twin or the program of a `pairing`, with its `gauges`."""
+    """A MODFLOW model, solved by the twin or the program of a `checked_twin`, with its `gauges`."""
 
     exports: str = "modflow"
 
-    def __init__(self, pairing: Pairing, gauges: Gauges) -> None:
-        self.pairing, self.source, self.layout = pairing, pairing.source, pairing.source.layout
+    def __init__(self, checked_twin: CheckedTwin, gauges: Gauges) -> None:
+        self.checked_twin, self.source, self.layout = (
+            checked_twin,
+            checked_twin.source,
+            checked_twin.source.layout,
+        )
         self.gauges, self.stores = gauges, not self.source.model.steps[-1].steady
         self.large = self.source.model.large
-        self.placement, self._unit = gauges.placing.placement(), gauges.units.symbol("head")
+        self.placement, self._unit = gauges.georeference.placement(), gauges.units.symbol("head")
         cells, end = len(self.layout.nodes), self.source.model.steps[-1].end
         everywhere, nowhere = Readout(np.arange(cells), np.full(cells, end)), np.empty((cells, 0))
         self.heads = RunObservation(HEAD, (), nowhere, self._unit, everywhere.times, everywhere)
@@ -56,10 +60,10 @@ class ModflowModel(Model):
         self, observations: Sequence[Observation], by_twin: bool = False
     ) -> ObservationSolver:
         """A solver for the `observations`: the exact one of twin and MODFLOW, unless `by_twin`."""
-        run = self.pairing.twin if by_twin else self.pairing.exact
+        run = self.checked_twin.twin if by_twin else self.checked_twin.exact
         if not by_twin and any(getattr(each, "by_program", False) for each in observations):
             companions = [each for each in observations if isinstance(each, Companion)]
-            run = partial(self.pairing.by_program, companions=companions)
+            run = partial(self.checked_twin.by_program, companions=companions)
         return ObservationSolver(run, observations, len(self.layout.nodes))
 
     def affordable(self, observations: Sequence[Observation]) -> int:
@@ -68,7 +72,7 @@ class ModflowModel(Model):
         They are few if MODFLOW must run them, if the readings are many, or for a large model's
         maps.
         """
-        most = _MAX_MODFLOW_SAMPLES if self.pairing.why_modflow else _MAX_TWIN_SAMPLES
+        most = _MAX_MODFLOW_SAMPLES if self.checked_twin.why_modflow else _MAX_TWIN_SAMPLES
         numbers = sum(each.size for each in observations)
         if self.heads in observations and self.large:
             return _LARGE_MAP_SAMPLES
@@ -130,7 +134,7 @@ class ModflowModel(Model):
         A factor that varies in time is averaged over the periods.
         """
         layout = self.layout
-        for factor in self.pairing.wiring.factors:
+        for factor in self.checked_twin.parameter_map.factors:
             zones, by = factor.selection.zones, factor.selection.keys.by
             if by not in ("zone", "cell"):
                 continue
@@ -153,22 +157,22 @@ class ModflowModel(Model):
 
     def check(self, values: Values) -> list[str]:
         """Compare the twin with MODFLOW on the samples `values`, and return any new warnings."""
-        pairing, known = self.pairing, len(self.pairing.warnings)
-        if pairing.program is not None:
-            pairing.check(values, "after")
-        return [*pairing.warnings[known:], *pairing.cautions()]
+        checked_twin, known = self.checked_twin, len(self.checked_twin.warnings)
+        if checked_twin.program is not None:
+            checked_twin.check(values, "after")
+        return [*checked_twin.warnings[known:], *checked_twin.cautions()]
 
     def record(self, samples: int) -> dict[str, Any]:
         """The run's record of whether twin or MODFLOW was exact, why, and their differences."""
-        pairing = self.pairing
+        checked_twin = self.checked_twin
         return {
             "modflow": {
-                "exact_model": "modflow" if pairing.why_modflow else "twin",
-                "because": pairing.why_modflow,
-                "twin_lacks": pairing.lacking,
-                "largest_difference": pairing.differences,
-                "runs": pairing.runs,
-                "periods_checked": pairing.checked.whens[-1].period + 1,
+                "exact_model": "modflow" if checked_twin.why_modflow else "twin",
+                "because": checked_twin.why_modflow,
+                "twin_lacks": checked_twin.lacking,
+                "largest_difference": checked_twin.differences,
+                "runs": checked_twin.runs,
+                "periods_checked": checked_twin.checked.whens[-1].period + 1,
                 "periods": self.source.whens[-1].period + 1,
                 "samples_with_heads": samples,
                 "unit_of_head": self._unit,
@@ -189,4 +193,4 @@ class ModflowModel(Model):
 
     def export(self, folder: Path, samples: Values, whole: Sequence[int] = ()) -> None:
         """Write the model with the posterior's mean, and PEST's ensemble, to `folder/modflow`."""
-        export(folder / self.exports, self.pairing, samples, whole)
+        export(folder / self.exports, self.checked_twin, samples, whole)

@@ -5,7 +5,7 @@ import numpy as np
 from torchsmc._core.errors import InputError
 from torchsmc.groundwater.modflow.field import by_layer, field_on, usual_length
 from torchsmc.groundwater.modflow.files.reading import Source
-from torchsmc.groundwater.modflow.placing import Placing
+from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.selection import (
     Selection,
     in_cells,
@@ -66,12 +66,12 @@ class FactorReader:
     """Makes a problem file's factors, and adds them to the `unknowns`."""
 
     def __init__(
-        self, document: Document, source: Source, placing: Placing, unknowns: Unknowns
+        self, document: Document, source: Source, georeference: Georeference, unknowns: Unknowns
     ) -> None:
-        self.document, self.source, self.placing, self.unknowns = (
+        self.document, self.source, self.georeference, self.unknowns = (
             document,
             source,
-            placing,
+            georeference,
             unknowns,
         )
         self.layout, self.factors = source.layout, list[ModelFactor]()
@@ -151,7 +151,7 @@ class FactorReader:
         path, layout, centres = (
             self.document.beside(keys.zones or ""),
             self.layout,
-            self.placing.centres,
+            self.georeference.centres,
         )
         if path.suffix.lower() not in zones.LAYERS:
             zoning = zones.from_array(path, layout.shape)
@@ -159,7 +159,9 @@ class FactorReader:
             raise InputError(f"The model's cells have no coordinates, so {path} cannot zone them.")
         else:
             columns, place = np.unique(layout.columns, return_inverse=True)
-            zoning = zones.from_layer(path, keys.attribute, self.placing.plane, centres[columns])
+            zoning = zones.from_layer(
+                path, keys.attribute, self.georeference.plane, centres[columns]
+            )
             of_nodes = np.full(layout.whole.size, -1)
             of_nodes[layout.nodes] = zoning.of[place]
             zoning = zoning._replace(of=of_nodes)
@@ -211,7 +213,7 @@ class FactorReader:
         if given.by == "cell":
             columns = layout.columns[layout.cells_of(keys)] if arrays else keys
             prior = field_on(
-                self.placing, columns, layers, given, 0 * std, std, self._matern(name, given)
+                self.georeference, columns, layers, given, 0 * std, std, self._matern(name, given)
             )
         if given.in_time:
             prior = InTime(prior, middles(source), given.in_time)

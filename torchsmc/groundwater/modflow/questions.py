@@ -8,22 +8,22 @@ from torch import Tensor
 
 from torchsmc._core.errors import InputError, suggestion
 from torchsmc.groundwater.modflow import times
+from torchsmc.groundwater.modflow.checked_twin import INSTALL, CheckedTwin
 from torchsmc.groundwater.modflow.companions import Concentration, TravelTime, companion
 from torchsmc.groundwater.modflow.files.blocks import block, number
 from torchsmc.groundwater.modflow.files.reading import Files, Source
 from torchsmc.groundwater.modflow.files.staging import simulation_folder
 from torchsmc.groundwater.modflow.gauges import Gauges
+from torchsmc.groundwater.modflow.georeference import units_of
 from torchsmc.groundwater.modflow.model import ModflowModel
 from torchsmc.groundwater.modflow.observations import RunObservation
-from torchsmc.groundwater.modflow.pairing import INSTALL, Pairing
+from torchsmc.groundwater.modflow.parameter_map import ParameterMap
 from torchsmc.groundwater.modflow.parameters import middles
-from torchsmc.groundwater.modflow.placing import units_of
 from torchsmc.groundwater.modflow.program import read_source
 from torchsmc.groundwater.modflow.selection import NEW_WELLS
 from torchsmc.groundwater.modflow.tables import TableReader
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE
 from torchsmc.groundwater.modflow.wells import Wells
-from torchsmc.groundwater.modflow.wiring import Wiring
 from torchsmc.groundwater.problem_file.asked import ForecastKeys, NewWell, ScenarioKeys
 from torchsmc.groundwater.problem_file.unknowns import identifier
 from torchsmc.problem.factors import carried
@@ -47,12 +47,12 @@ class Asker:
     ) -> None:
         self.model, self.reader, self.prior, self.points = model, reader, prior, points
         self.source, self.units, self.warnings = model.source, reader.units, list[str]()
-        program = model.pairing.program
+        program = model.checked_twin.program
         self.executable = program.executable if program else None
 
     def varied(self, keys: ScenarioKeys, where: str) -> Scenario:
         """The scenario of `keys`: read its simulation, add its wells, and check its twin."""
-        base, pairing, notes = self.source, self.model.pairing, self.reader.unknowns.notes
+        base, checked_twin, notes = self.source, self.model.checked_twin, self.reader.unknowns.notes
         try:
             source = self._other(keys.simulation) if keys.simulation else base
             if keys.wells:
@@ -61,22 +61,31 @@ class Asker:
             shift = np.log(
                 source.model.cells.k[: base.model.size] / base.model.cells.k[: base.model.size]
             )
-            wiring = Wiring(source, pairing.wiring.factors, shift if shift.any() else None)
+            parameter_map = ParameterMap(
+                source, checked_twin.parameter_map.factors, shift if shift.any() else None
+            )
             generator = torch.Generator().manual_seed(0)
             (samples,) = carried(self.prior, self.points, [periods], generator)
-            new_pairing = Pairing(
-                source, wiring, pairing.keys, self.executable, self.reader.least, samples
+            new_twin = CheckedTwin(
+                source,
+                parameter_map,
+                checked_twin.keys,
+                self.executable,
+                self.reader.least,
+                samples,
             )
         except InputError as error:
             raise InputError(f"{where}: {error}") from error
-        notes += [f"{where}: {note}" for note in new_pairing.notes]
+        notes += [f"{where}: {note}" for note in new_twin.notes]
         self.warnings += [
-            f"{where}: {text}" for text in new_pairing.warnings if text not in pairing.warnings
+            f"{where}: {text}" for text in new_twin.warnings if text not in checked_twin.warnings
         ]
-        for factor in (each for each in wiring.factors if not each.selection.targets(source)):
+        for factor in (
+            each for each in parameter_map.factors if not each.selection.targets(source)
+        ):
             notes.append(f"{where} has nothing that {factor.name} acts on.")
-        gauges = Gauges(source, self.reader.placing, self.units)
-        return Scenario(keys.name, ModflowModel(new_pairing, gauges), periods, redrawn=redrawn)
+        gauges = Gauges(source, self.reader.georeference, self.units)
+        return Scenario(keys.name, ModflowModel(new_twin, gauges), periods, redrawn=redrawn)
 
     def _redrawn(self, keys: ScenarioKeys) -> tuple[str, ...]:
         """The names of the factors that a scenario draws anew from their prior.
@@ -84,7 +93,11 @@ class Asker:
         A factor on K is refused, because it is a part of the field.
         """
         of_k = self.prior.named[FIELD].needs
-        known = [each.name for each in self.model.pairing.wiring.factors if each.name not in of_k]
+        known = [
+            each.name
+            for each in self.model.checked_twin.parameter_map.factors
+            if each.name not in of_k
+        ]
         for name in (name for name in keys.redraw or () if identifier(name) not in known):
             cause = "acts on K" if identifier(name) in of_k else "is not one of [[parameters]]"
             raise InputError(
@@ -95,7 +108,7 @@ class Asker:
     def _other(self, simulation: str) -> Source:
         """Read a scenario's own `simulation`, which must have the model's grid and units."""
         folder = simulation_folder(self.reader.document.path.parent, simulation)
-        source = read_source(Files(folder, self.model.pairing.keys.model), self.executable)
+        source = read_source(Files(folder, self.model.checked_twin.keys.model), self.executable)
         one, other = self.source.layout, source.layout
         if one.shape != other.shape:
             shapes = (" × ".join(map(str, each.shape)) for each in (other, one))
@@ -194,7 +207,7 @@ class Asker:
                 "time",
             )
             what, during = f"{_TAKEN[take]} travel time" + f" to {keys.to}" * bool(keys.to), ""
-        if observation.by_program and model.pairing.program is None:
+        if observation.by_program and model.checked_twin.program is None:
             raise InputError(f"{where} needs MODFLOW itself, which was not found. {INSTALL}")
         samples = keys.samples or (_SAMPLES if observation.by_program else None)
         return Quantity(observation, what + during, kind, weights, samples, bool(keys.travel_time))

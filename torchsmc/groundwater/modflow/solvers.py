@@ -14,11 +14,11 @@ from torchsmc._core.constants import constant_like
 from torchsmc._core.errors import SolveError
 from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow.companions import Companion
+from torchsmc.groundwater.modflow.parameter_map import ParameterMap
 from torchsmc.groundwater.modflow.program import Program, stop
 from torchsmc.groundwater.modflow.twin.forward import Forward, samples_at_once
 from torchsmc.groundwater.modflow.twin.readout import Readout
 from torchsmc.groundwater.modflow.twin.simulation import Simulation
-from torchsmc.groundwater.modflow.wiring import Wiring
 from torchsmc.models.base import SampleBySample
 
 
@@ -29,9 +29,11 @@ class Twin(nn.Module):
         large_batch: If the model is large, how many samples to solve at once; otherwise 0.
     """
 
-    def __init__(self, simulation: Simulation, readout: Readout, wiring: Wiring) -> None:
+    def __init__(
+        self, simulation: Simulation, readout: Readout, parameter_map: ParameterMap
+    ) -> None:
         super().__init__()
-        self.answers, self.wiring = Forward(simulation, readout), wiring
+        self.answers, self.parameter_map = Forward(simulation, readout), parameter_map
         self.first_failure, self._readout = "the flow equations had no solution", readout
         self.shift: Tensor | None = None
         self.samples_at_once = samples_at_once()
@@ -40,16 +42,17 @@ class Twin(nn.Module):
     def checksum(self) -> int:
         """A checksum of the model's files, of what the parameters act on, and of the readout."""
         keys = [
-            factor.selection.keys.model_dump_json(warnings=False) for factor in self.wiring.factors
+            factor.selection.keys.model_dump_json(warnings=False)
+            for factor in self.parameter_map.factors
         ]
-        total = zlib.crc32("".join([self.wiring.source.files.checksum, *keys]).encode())
-        for array in (*self._readout[:2], *(factor.keys for factor in self.wiring.factors)):
+        total = zlib.crc32("".join([self.parameter_map.source.files.checksum, *keys]).encode())
+        for array in (*self._readout[:2], *(factor.keys for factor in self.parameter_map.factors)):
             total = zlib.crc32(array.astype(float).tobytes(), total)
         return total
 
     def forward(self, values: Values) -> Tensor:
         """The twin's answers `[batch, m]` for the parameters' `values`, in the field's dtype."""
-        answers = self.answers(*self.wiring.parts(values))
+        answers = self.answers(*self.parameter_map.parts(values))
         return (answers if self.shift is None else answers + constant_like(self.shift, answers)).to(
             values["u"].dtype
         )
@@ -62,12 +65,12 @@ class Modflow(SampleBySample):
         self,
         program: Program,
         readout: Readout,
-        wiring: Wiring,
+        parameter_map: ParameterMap,
         workers: int | None,
         companions: Sequence[Companion] = (),
     ) -> None:
         super().__init__()
-        self.program, self.readout, self.wiring = program, readout, wiring
+        self.program, self.readout, self.parameter_map = program, readout, parameter_map
         cores = len(getattr(psutil.Process(), "cpu_affinity", list)()) or os.cpu_count() or 1
         self.workers = workers or max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
         self.companions = tuple(companions)
@@ -75,7 +78,7 @@ class Modflow(SampleBySample):
 
     def forward(self, values: Values) -> Tensor:
         """MODFLOW's answers `[batch, m]` for the parameters' `values`; NaN for a failed run."""
-        return super().forward(self.wiring.theta(values)).to(values["u"].dtype)
+        return super().forward(self.parameter_map.theta(values)).to(values["u"].dtype)
 
     def _one(self, theta: np.ndarray) -> np.ndarray | SolveError:
         try:

@@ -9,10 +9,10 @@ from torchsmc._core.errors import InputError
 from torchsmc.groundwater.modflow import times
 from torchsmc.groundwater.modflow.files.reading import Source
 from torchsmc.groundwater.modflow.gauges import Gauges
-from torchsmc.groundwater.modflow.locating import Locator
+from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.observations import RunObservation
 from torchsmc.groundwater.modflow.observed import read_observed
-from torchsmc.groundwater.modflow.placing import Placing
+from torchsmc.groundwater.modflow.well_locator import WellLocator
 from torchsmc.groundwater.modflow.wells import Wells
 from torchsmc.groundwater.problem_file import columns
 from torchsmc.groundwater.problem_file.differences import pairs_in, read_differences
@@ -58,18 +58,18 @@ class TableReader:
     """
 
     def __init__(
-        self, document: Document, source: Source, placing: Placing, unknowns: Unknowns
+        self, document: Document, source: Source, georeference: Georeference, unknowns: Unknowns
     ) -> None:
-        self.document, self.source, self.placing, self.unknowns = (
+        self.document, self.source, self.georeference, self.unknowns = (
             document,
             source,
-            placing,
+            georeference,
             unknowns,
         )
         self.units, self.layout = unknowns.units, source.layout
         self.locator, self.gauges = (
-            Locator(placing, self.units),
-            Gauges(source, placing, self.units),
+            WellLocator(georeference, self.units),
+            Gauges(source, georeference, self.units),
         )
         self.tables, self.stated = list[TableRows](), list[np.ndarray]()
         self.least = 1e-3 * float(np.median(self.layout.top - self.layout.bottom))

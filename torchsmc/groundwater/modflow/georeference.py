@@ -50,7 +50,7 @@ def units_of(source: Source, stated: UnitNames | None) -> ModelUnits:
     return ModelUnits(unit_names[0], unit_names[0], unit_names[0], unit_names[1])
 
 
-class Placing:
+class Georeference:
     """A model's plan in the world's coordinates.
 
     Attributes:

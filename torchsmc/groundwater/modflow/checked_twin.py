@@ -13,12 +13,12 @@ from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow import solvers
 from torchsmc.groundwater.modflow.companions import Companion
 from torchsmc.groundwater.modflow.files.reading import Source
+from torchsmc.groundwater.modflow.parameter_map import ParameterMap
 from torchsmc.groundwater.modflow.program import Program, RefusalError
 from torchsmc.groundwater.modflow.twin import model as layered
 from torchsmc.groundwater.modflow.twin.forward import Forward
 from torchsmc.groundwater.modflow.twin.readout import Readout
 from torchsmc.groundwater.modflow.twin.simulation import Simulation
-from torchsmc.groundwater.modflow.wiring import Wiring
 from torchsmc.groundwater.problem_file import schema
 
 #: The twin is exact if no head differs from MODFLOW's by more than this share of the noise.
@@ -65,7 +65,7 @@ class Watched(NamedTuple):
     noise: np.ndarray
 
 
-class Pairing:
+class CheckedTwin:
     """The twin beside MODFLOW, with the decision of which of the two is the exact model.
 
     That is decided before sampling, by running both on the user's own files and on two `samples` of
@@ -83,7 +83,7 @@ class Pairing:
     def __init__(
         self,
         source: Source,
-        wiring: Wiring,
+        parameter_map: ParameterMap,
         keys: schema.ModflowSettings,
         executable: Path | None,
         noise: float,
@@ -99,15 +99,21 @@ class Pairing:
             gauges = watched.readout._replace(places=places[early], times=times[early])
             self._readout = Readout.joined([self._readout, gauges], source.model.size)
             self._weights = np.append(self._weights, noise / watched.noise[early])
-        self.source, self.wiring, self.keys = source, wiring, keys
+        self.source, self.parameter_map, self.keys = source, parameter_map, keys
         self.allowed, self.differences = _ALLOWED_NOISE_SHARE * noise, dict[str, float]()
-        self.simulation = Simulation(wiring.model, _TOLERANCE_NOISE_SHARE * noise)
+        self.simulation = Simulation(parameter_map.model, _TOLERANCE_NOISE_SHARE * noise)
         self.program = self._checker = None
         if executable is not None:
-            self.program = self._checker = Program(executable, source, wiring.model, keys.timeout)
+            self.program = self._checker = Program(
+                executable, source, parameter_map.model, keys.timeout
+            )
             if self.checked.shortened:
-                self._checker = Program(executable, self.checked, wiring.model, keys.timeout)
-        self.notes, self.warnings, self.centre = list[str](), list[str](), wiring.theta(samples)[0]
+                self._checker = Program(executable, self.checked, parameter_map.model, keys.timeout)
+        self.notes, self.warnings, self.centre = (
+            list[str](),
+            list[str](),
+            parameter_map.theta(samples)[0],
+        )
         self.lacking = source.lacking
         self.why_modflow = f"the twin lacks {', '.join(self.lacking)}" if self.lacking else None
         if keys.exact == "modflow":
@@ -181,7 +187,9 @@ class Pairing:
 
         For a large model, only the last sample is compared.
         """
-        theta = self.wiring.theta(samples).cpu().double()[-1 if self.source.model.large else 0 :]
+        theta = (
+            self.parameter_map.theta(samples).cpu().double()[-1 if self.source.model.large else 0 :]
+        )
         ours = Forward(self.simulation, self._readout)(theta)
         return self._compare(ours, list(theta.numpy()), when)
 
@@ -234,7 +242,7 @@ class Pairing:
         If it is only a surrogate, its gauges are shifted to agree with MODFLOW's at the prior's
         centre.
         """
-        twin = solvers.Twin(self.simulation, readout, self.wiring)
+        twin = solvers.Twin(self.simulation, readout, self.parameter_map)
         if self.why_modflow and readout.gauges:
             gap = self._at_centre(readout) - twin.answers(self.centre[None])[0]
             twin.shift = gap.nan_to_num() * torch.from_numpy(
@@ -251,7 +259,9 @@ class Pairing:
     def by_program(self, readout: Readout, companions: Sequence[Companion] = ()) -> nn.Module:
         """MODFLOW itself as a forward model for a `readout` and any `companions`."""
         assert self.program is not None
-        return solvers.Modflow(self.program, readout, self.wiring, self.keys.workers, companions)
+        return solvers.Modflow(
+            self.program, readout, self.parameter_map, self.keys.workers, companions
+        )
 
 
 def _apart(difference: float) -> str:

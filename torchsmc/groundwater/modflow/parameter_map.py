@@ -84,7 +84,7 @@ def adjustment(
     return Adjustment(cache(places), offset, bounds)
 
 
-class Wiring:
+class ParameterMap:
     """Lays out θ: ln K in the cells, and then the changes that the other `factors` make.
 
     Args:

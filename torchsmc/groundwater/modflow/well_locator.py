@@ -4,7 +4,7 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.groundwater.modflow import screens
-from torchsmc.groundwater.modflow.placing import Placing
+from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.wells import Wells, downward
 from torchsmc.groundwater.problem_file.asked import Spot
 from torchsmc.groundwater.problem_file.schema import Sites
@@ -22,11 +22,11 @@ _USUAL = {
 _PLACES = ("value", "x", "y", "row", "column", "cell", "layer")
 
 
-class Locator:
+class WellLocator:
     """Finds wells by their coordinates or their indices, and by their layers or their screens."""
 
-    def __init__(self, placing: Placing, units: Units) -> None:
-        self.placing, self.layout, self.units = placing, placing.layout, units
+    def __init__(self, georeference: Georeference, units: Units) -> None:
+        self.georeference, self.layout, self.units = georeference, georeference.layout, units
         self._from_zero = False
 
     def choices(self, section: Sites, time: list[Column]) -> list[list[Column]]:
@@ -42,7 +42,9 @@ class Locator:
         indices = ["row", "column"] if "row" in self.layout.dimensions else ["cell"]
         ways = [[*map(column, indices)], coordinates(section.x, section.y)]
         ways = (
-            ways[1:] if section.x or section.y else ways[: 1 + (self.placing.centres is not None)]
+            ways[1:]
+            if section.x or section.y
+            else ways[: 1 + (self.georeference.centres is not None)]
         )
         if isinstance(section.layer, int):
             return [[*way, *time] for way in ways]
@@ -104,10 +106,10 @@ class Locator:
             cells, layers = layout.cells_of(counted("cell", layout.shape[0])), None
         else:
             if role == "x":
-                points = self.placing.plane.places(
-                    rows, in_degrees(rows, False), self.placing.units
+                points = self.georeference.plane.places(
+                    rows, in_degrees(rows, False), self.georeference.units
                 )
-                plan = self.placing.columns_at(points)
+                plan = self.georeference.columns_at(points)
                 rows.refuse(plan < 0, "x", self.outside())
             else:
                 sizes = zip(layout.dimensions[1:], layout.shape[1:], strict=True)
@@ -129,8 +131,8 @@ class Locator:
             "is in a cell that is not active. Correct its place or its layer, or leave the row out."
         )
         rows.refuse(cells < 0, role, advice)
-        if role != "x" and self.placing.centres is not None:
-            points = self.placing.centres[layout.columns[cells]]
+        if role != "x" and self.georeference.centres is not None:
+            points = self.georeference.centres[layout.columns[cells]]
         open_to = downward(layout, cells) if through and layers is None else cells[:, None]
         given = (open_to, None) if crossed is None else (crossed[0], crossed[1:])
         return Wells(np.array(rows.names), points, given[0], given[1], "name" in table.places), rows
@@ -144,9 +146,9 @@ class Locator:
             spot.model_dump(include={*Spot.model_fields}, exclude_none=True),
         )
         said = f"{where}: {', '.join(f'{key} {number:.10g}' for key, number in stated.items())}"
-        if not indices and self.placing.centres is not None:
-            column = self.placing.columns_at(
-                self.placing.plane.stated(np.array([[spot.x, spot.y]]))
+        if not indices and self.georeference.centres is not None:
+            column = self.georeference.columns_at(
+                self.georeference.plane.stated(np.array([[spot.x, spot.y]]))
             )
             if column[0] < 0:
                 raise InputError(f"{said} {self.outside()}")
@@ -167,8 +169,11 @@ class Locator:
 
     def outside(self) -> str:
         """The end of a message about a point outside the model, which gives the model's extent."""
-        assert self.placing.centres is not None
-        (west, south), (east, north) = self.placing.centres.min(0), self.placing.centres.max(0)
+        assert self.georeference.centres is not None
+        (west, south), (east, north) = (
+            self.georeference.centres.min(0),
+            self.georeference.centres.max(0),
+        )
         return (
             f"is outside the model, whose cells lie at x = {west:.10g} to {east:.10g} and y = "
             f"{south:.10g} to {north:.10g}, by its XORIGIN, YORIGIN and ANGROT."
