@@ -156,10 +156,7 @@ def test_reuse_answers_new_questions_and_refuses_other_problems(tmp_path, first)
         written(tmp_path, (first + ASKED).replace(stated, other))
         result = command(*again, tmp_path / "third")
         assert result.exit_code == 2 and said in " ".join(result.output.split())
-    for table, said in (
-        ("200,50,11.8", "the data have changed"),
-        ("600,50,11.9", "places or times"),
-    ):
+    for table, said in (("200,50,11.8", "the data changed"), ("600,50,11.9", "places or times")):
         (
             written(tmp_path, first + ASKED),
             (tmp_path / "heads.csv").write_text(f"x,y,head\n{table}\n"),

@@ -1,10 +1,12 @@
 """Whether a result is the posterior of a given problem."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 
 from torchsmc._core.errors import InputError
+from torchsmc._core.identity import Near, changes
 from torchsmc.analysis.predictions import spaced, thinned
 from torchsmc.problem.base import Problem
 from torchsmc.run.posterior import Posterior
@@ -15,45 +17,50 @@ _CHECKED_SAMPLES = 2
 _MAX_GAP_IN_NOISE = 0.25
 
 
+def sampled_inputs(problem: Problem) -> dict[str, Any]:
+    """The keys and the files of the problem on which its samples depend; none without a file."""
+    return getattr(problem.likelihood, "problem_file_inputs", {})
+
+
 def check_belongs(problem: Problem, posterior: Posterior) -> None:
     """Refuse a posterior whose prior, data or model are not the problem's, and say which."""
-    if cause := _cause(problem, posterior):
+    causes = next(filter(None, (changes(*pair) for pair in _descriptions(problem, posterior))), [])
+    # A result that `sample` has just returned, or an earlier release's, has no record of its files.
+    if saved := posterior.settings.get("inputs"):
+        causes += changes(saved, sampled_inputs(problem))
+    if causes:
         raise InputError(
-            f"The result is not this problem's: {cause}. Only the scenarios, the forecasts and the "
-            "places to predict may differ; sample again."
+            f"The result is not this problem's: {'; '.join(causes)}. Only the scenarios, the "
+            "forecasts and the places to predict may differ; sample again."
         )
 
 
-def _cause(problem: Problem, posterior: Posterior) -> str | None:
-    """How the posterior differs from the problem, as a clause; None if it does not."""
+def _descriptions(
+    problem: Problem, posterior: Posterior
+) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """What the posterior holds, beside what the problem gives for a few of its samples.
+
+    Each pair can be worked out only if those before it agree.
+    """
     likelihood: Any = problem.likelihood
-    rows, count = (
-        spaced(len(posterior.coordinates), _CHECKED_SAMPLES),
-        posterior.predictions.shape[1],
-    )
-    if (dim := posterior.coordinates.shape[1]) != problem.prior.dim:
-        return f"its prior has {dim:,} coordinates, and the problem's {problem.prior.dim:,}"
+
+    def pair(name: str, stored: Any, given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {name: stored}, {name: given}
+
+    yield pair("the prior's dimension", posterior.coordinates.shape[1], problem.prior.dim)
+    rows = spaced(len(posterior.coordinates), _CHECKED_SAMPLES)
     values = problem.prior(posterior.coordinates[rows].cpu().double())
-    if not isinstance(posterior.samples, dict) or posterior.samples.keys() != values.keys():
-        return "its prior has other unknowns"
+    names = sorted(posterior.samples) if isinstance(posterior.samples, dict) else None
+    yield pair("the list of unknowns", names, sorted(values))
     for name, part in thinned(problem, posterior, _CHECKED_SAMPLES).items():
-        stored, recomputed = part.flatten(), values[name].flatten()
-        if stored.shape != recomputed.shape or not torch.allclose(
-            stored, recomputed, 1e-4, 1e-4 * float(recomputed.abs().max())
-        ):
-            return f"the prior of {'the field' if name == 'u' else name} has changed"
-    if count != len(likelihood.data):
-        return f"it has {count:,} data, and the problem {len(likelihood.data):,}"
-    data = torch.tensor(posterior.observed["value"]).to(likelihood.data)
-    if not torch.allclose(data, likelihood.data, 1e-9, 0):
-        return "the data have changed"
+        again = values[name].flatten()
+        near = Near(again, 1e-4, 1e-4 * float(again.abs().max()))
+        yield pair(f"prior of {'the field' if name == 'u' else name}", part.flatten(), near)
+    yield pair("the number of data", posterior.predictions.shape[1], len(likelihood.data))
+    yield pair("data", torch.tensor(posterior.observed["value"]), Near(likelihood.data, 1e-9, 0))
     stored, logs = (each[rows].cpu() for each in (posterior.predictions, posterior.log_likelihood))
     slack = 1e-4 if stored.dtype == torch.float64 else 0.2
-    if not torch.allclose(likelihood.log_density(stored, values), logs.double(), 1e-6, slack):
-        return "the noise has changed"
-    gaps = (likelihood.predict(values) - stored) / torch.cat(
-        [t.noise.of_each(values) for t in problem.data], 1
-    )
-    if not gaps.abs().max() < _MAX_GAP_IN_NOISE:
-        return "the model, or the places or times of the data, have changed"
-    return None
+    yield pair("noise", logs, Near(likelihood.log_density(stored, values), 1e-6, slack))
+    noise = torch.cat([table.noise.of_each(values) for table in problem.data], 1)
+    near = Near(likelihood.predict(values), 0, _MAX_GAP_IN_NOISE * noise)
+    yield pair("model, or the places or times of the data,", stored, near)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.analysis import residuals
+from torchsmc.analysis.belonging import sampled_inputs
 from torchsmc.analysis.forecasts import ForecastResults, answer, solves_needed
 from torchsmc.analysis.intervals import tabulated
 from torchsmc.analysis.predictions import Solutions, predict, thinned
@@ -94,6 +95,7 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         "forecasts": {name: each.statistics() for name, each in answers.forecasts.items()},
         "warnings_of_forecasts": answers.warnings,
         "crs": placement.crs and placement.crs.to_wkt(),
+        "inputs": sampled_inputs(problem),
     }
     named = problem.prior.named
     samples = {

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from torchsmc._core.atomic import writable_folder
 from torchsmc._core.errors import InputError
+from torchsmc._core.identity import changes, mark
 from torchsmc.cli.options import RunOptions
 from torchsmc.report.files import OUTPUTS
 from torchsmc.run.saving import result_files as results
@@ -20,7 +21,8 @@ from torchsmc.run.saving.saved_run import has_saved_run
 CHECKPOINT = "checkpoint"
 #: The file that a run locks while it works in the folder.
 _LOCK = ".lock"
-_CHECKSUMS = {"data_checksum": "the data"}
+#: A request has these options only if they are not at their defaults.
+_UNLESS_DEFAULT = ("start", "chains", "coarse_grid", "descents")
 
 
 def is_finished(folder: Path) -> bool:
@@ -85,10 +87,10 @@ def claim(folder: Path, options: RunOptions, request: dict[str, Any]) -> bool:
     elif is_finished(folder) and not options.overwrite:
         if options.resume:
             _check_whole(folder)
-        changes = _changes(folder, request) if options.resume else "?"
-        if not changes:
+        changed = _changes(folder, request) if options.resume else "?"
+        if not changed:
             return False
-        other = f" of another run: {changes}" if changes != "?" else ""
+        other = f" of another run: {changed}" if changed != "?" else ""
         raise InputError(
             f"{folder} holds a finished result{other}. Choose another --out, or add --overwrite."
         )
@@ -114,26 +116,20 @@ def _changes(folder: Path, request: dict[str, Any]) -> str:
         return "?"
     given = json.loads(json.dumps(request))
     # An earlier release recorded fewer facts; what it did record must be the same.
-    known = {
-        key: value
-        for key, value in given.items()
-        if key in saved or key in ("start", "chains", "coarse_grid", "descents")
-    }
-    return "; ".join(_differences(saved, known, ""))
+    known = {key: value for key, value in given.items() if key in (*saved, *_UNLESS_DEFAULT)}
+    found = changes(saved.pop("inputs", {}), known.pop("inputs", {}))
+    # With its defaults filled in, the file tells nothing new once one of its own keys has changed.
+    sites = saved.pop("site", {}), known.pop("site", {})
+    return "; ".join([*(found or changes(*sites)), *changes(_marked(saved), _marked(known))])
 
 
-def _differences(old: Any, new: Any, name: str) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in dict.fromkeys([*old, *new]):
-            inner = key if name in ("", "site") else f"{name}.{key}"
-            yield from _differences(old.get(key), new.get(key), inner)
-    elif isinstance(old, list) and isinstance(new, list) and len(old) != len(new):
-        yield f"there were {len(old)} {name} and are now {len(new)}"
-    elif old != new and "checksum" in name:
-        yield f"{_CHECKSUMS.get(name, name.removeprefix('checksum of '))} changed"
-    elif old != new:
-        before, after = ("not given" if each is None else str(each)[:200] for each in (old, new))
-        yield f"{name} was {before} and is now {after}"
+def _marked(request: dict[str, Any]) -> dict[str, Any]:
+    """The `request`, with each of its checksums as a mark under the name of what it covers."""
+    marked = {}
+    for key, value in request.items():
+        name = key.removeprefix("checksum of the ").removesuffix("_checksum")
+        marked[name] = value if name == key else mark(value)
+    return marked
 
 
 def clear_checkpoint(folder: Path) -> None:

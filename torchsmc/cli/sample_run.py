@@ -13,6 +13,7 @@ import torch
 
 from torchsmc._core.devices import check_memory
 from torchsmc._core.errors import InputError, SamplingWarning, whole
+from torchsmc._core.identity import checksum
 from torchsmc._core.system import any_length, typed
 from torchsmc.analysis import preview
 from torchsmc.analysis.belonging import check_belongs
@@ -116,6 +117,9 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         request |= {} if how.chains == 1 else {"chains": how.chains}
         request |= {} if descents == DESCENTS else {"descents": descents}
         request |= {"coarse_grid": how.coarse_grid} if how.coarse_grid else {}
+        request |= {"inputs": problem.inputs} if problem.inputs else {}
+        if how.surrogate and (network := Path(how.surrogate)).is_file():
+            request["checksum of the surrogate's file"] = checksum(network.read_bytes())
 
         def claimed() -> bytes:
             folder = any_length(how.out or folders.default_folder(what.name, how))
@@ -191,7 +195,8 @@ def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions
         folders.claim(folder, how, {})
         _introduce(problem)
         record = {"command": typed(sys.argv), "notes": problem.notes, "reused": str(result)}
-        request = {"request": posterior.settings.get("request", {}) | problem.settings}
+        asked = problem.settings | {"inputs": problem.inputs}
+        request = {"request": posterior.settings.get("request", {}) | asked}
         _write(
             folder, problem, replace(posterior, settings=posterior.settings | record | request), how
         )

@@ -1,10 +1,13 @@
 """From a problem file to a problem, by the front end that it needs."""
 
+from dataclasses import replace
 from os import PathLike
+from typing import Any
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.system import any_length
 from torchsmc.groundwater.modflow.building import modflow_problem
+from torchsmc.groundwater.problem_file.inputs import inputs_of, of_the_samples
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.site.building import site_problem
 from torchsmc.problem.base import Problem
@@ -21,8 +24,11 @@ def load_problem(path: str | PathLike[str], cells: int | None = None) -> Problem
         cells: For a site, the cells along its longer side, in place of the file's.
     """
     document = Document(any_length(path))
-    if not document.draft.modflow:
-        return site_problem(document, cells)
-    if cells is not None:
+    if document.draft.modflow and cells is not None:
         raise InputError("--grid does not go with a MODFLOW model, which has its own cells.")
-    return modflow_problem(document)
+    problem = modflow_problem(document) if document.draft.modflow else site_problem(document, cells)
+    inputs = inputs_of(document)
+    # `sample` sees only the prior and the likelihood, and must know a saved run again.
+    likelihood: Any = problem.likelihood
+    likelihood.problem_file_inputs = of_the_samples(inputs)
+    return replace(problem, inputs=inputs)

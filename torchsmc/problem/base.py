@@ -1,7 +1,6 @@
 """A problem: what to sample, and what is needed to report on it and to train for it."""
 
 import math
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.grid import Grid
+from torchsmc._core.identity import checksum
 from torchsmc._core.tensors import Values
 from torchsmc.darcy import Darcy, Flux, Head, Well
 from torchsmc.darcy.conditions import complete
@@ -103,6 +103,7 @@ class Problem:
         has_sources: Whether sources and the level of T are both given, so that their units matter.
         questions: Any scenarios and forecasts.
         text: The text of its problem file.
+        inputs: That file's keys, with a checksum of each file that they name.
     """
 
     prior: Prior
@@ -121,12 +122,12 @@ class Problem:
     has_sources: bool = False
     questions: Questions | None = None
     text: str = ""
+    inputs: dict[str, Any] = field(default_factory=dict)
 
 
 def data_checksum(*columns: np.ndarray) -> str:
     """Eight digits by which a summary knows its data again."""
-    content = b"".join(np.ascontiguousarray(column, dtype=float).tobytes() for column in columns)
-    return f"{zlib.crc32(content):08x}"
+    return f"{checksum(*(np.asarray(column, dtype=float) for column in columns)):08x}"
 
 
 def prior_checksum(prior: Prior, data: Sequence[Data]) -> str:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchsmc._core import draws
 from torchsmc._core.devices import check_memory, resolve_device
 from torchsmc._core.errors import InputError
+from torchsmc._core.identity import Near, changes
 from torchsmc._core.tensors import plain_modes
 from torchsmc.kernels.base import Kernel, name_of
 from torchsmc.kernels.names import resolve
@@ -234,11 +235,9 @@ class SMC(nn.Module):
             raise InputError(f"This is not the state of an SMC: it has no {lacking[0]!r}.")
         snapshot = {name: state_dict.pop(prefix + name) for name in _ENTRIES}
         record = record_in(snapshot)
-        for name, value in self._identity().items():
-            if record[name] != value:
-                raise InputError(
-                    f"The state is of another run: its {name} is {record[name]!r}, not {value!r}."
-                )
+        identity = self._identity()
+        if changed := changes({name: record[name] for name in identity}, identity):
+            raise InputError(f"The state is of another run: {'; '.join(changed)}.")
         super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
         self._seed, self._seconds = record["seed"], record["seconds"]
         self._sampler = self._new_sampler(snapshot)
@@ -250,11 +249,15 @@ class SMC(nn.Module):
         saved, target = population.particles[:2], self._sampler.target
         with plain_modes():
             found = Target(target.prior, target.likelihood, 2).evaluate(saved.coordinates)
-        if not torch.allclose(found.log_likelihood, saved.log_likelihood, _ROUNDING, OTHER_SOLVER):
+        name, near = (
+            "log-likelihoods of two particles",
+            Near(found.log_likelihood, _ROUNDING, OTHER_SOLVER),
+        )
+        if changed := changes({name: saved.log_likelihood}, {name: near}):
             self._sampler = self._new_sampler()
             raise InputError(
-                "The state is of another problem: two of its particles have the log-likelihoods "
-                f"{saved.log_likelihood.tolist()} there, and {found.log_likelihood.tolist()} here."
+                f"The state is of another problem: {changed[0]} from "
+                f"{saved.log_likelihood.tolist()} to {found.log_likelihood.tolist()}."
             )
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -14,7 +14,12 @@ from torchsmc.kernels.base import name_of
 from torchsmc.linearised.records import DESCENTS
 from torchsmc.run.records import about_the_device
 from torchsmc.run.sampler import Sampler
-from torchsmc.run.saving.fingerprints import differences, fingerprint
+from torchsmc.run.saving.fingerprints import (
+    PROBLEM_FILE,
+    declares_checksum,
+    differences,
+    fingerprint,
+)
 from torchsmc.run.saving.saved_run import VERSION, Saved, SavedRun
 from torchsmc.smc.state import Finding
 
@@ -74,10 +79,8 @@ def _describe(sampler: Sampler, seed: int, saved: dict[str, Any]) -> dict[str, A
     for name, target in (("likelihood", sampler.target), ("surrogate", sampler.surrogate.given)):
         if target is not None:
             # A run is known again in the way that it was first described.
-            solves = f"{name}'s values" in saved if saved else not sampler.settings.time
-            solves = solves or not any(
-                hasattr(m, "checksum") for m in getattr(target.likelihood, "modules", list)()
-            )
+            solves = f"{name}'s values" in saved if saved else settings.time is None
+            solves = solves or not declares_checksum(target.likelihood)
             description |= fingerprint(name, target, settings.device, settings.dtype, solves)
     return description
 
@@ -85,7 +88,7 @@ def _describe(sampler: Sampler, seed: int, saved: dict[str, Any]) -> dict[str, A
 def _may_be_ours(key: str, mark: Any) -> bool:
     """Whether that entry of a description is of the models, which a release may have changed."""
     of_models = isinstance(mark, dict) or "surrogate" in key or "dimension" in key
-    return of_models and key not in ("likelihood's data", "likelihood's noise")
+    return of_models and key not in ("likelihood's data", "likelihood's noise", PROBLEM_FILE)
 
 
 def _taken_up(store: SavedRun, saved: Saved, description: dict[str, Any]) -> Saved | None:

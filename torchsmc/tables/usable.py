@@ -1,6 +1,5 @@
 """Measurements at points, from a table: which rows can be used."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc._core.errors import InputError
+from torchsmc._core.identity import checksum
 from torchsmc.tables.headers import NAME, X_NAMES, Y_NAMES, Column
 from torchsmc.tables.layout import Table, listed
 from torchsmc.tables.meanings import Meaning
@@ -56,7 +56,7 @@ class TableRows:
     def checksum(self) -> str:
         """Eight digits that identify the table's header and every cell."""
         cells = repr([self.table.header, *(row.cells for row in self.table.rows)])
-        return f"{zlib.crc32(cells.encode(errors='replace')):08x}"
+        return f"{checksum(cells):08x}"
 
     def as_given(self) -> tuple[list[str], list[list[Cell]], np.ndarray]:
         """The header, every row's cells with x and y as they were understood, and `kept`."""

@@ -40,6 +40,7 @@ def modflow_problem(document: Document) -> Problem:
     files = Files(simulation_folder(document.path.parent, keys.simulation), keys.model)
     executable = find_program(keys.executable, document.path.parent)
     source = read_source(files, executable)
+    document.simulations[keys.simulation] = files.checksum
     units, size = units_of(source, document.draft.units), source.model.size
     file, unknowns = document.converted(units), Unknowns(units)
     georeference = Georeference(source, file, units)

@@ -109,6 +109,7 @@ class Asker:
         """Read a scenario's own `simulation`, which must have the model's grid and units."""
         folder = simulation_folder(self.reader.document.path.parent, simulation)
         source = read_source(Files(folder, self.model.checked_twin.keys.model), self.executable)
+        self.reader.document.simulations[simulation] = source.files.checksum
         one, other = self.source.layout, source.layout
         if one.shape != other.shape:
             shapes = (" × ".join(map(str, each.shape)) for each in (other, one))

@@ -1,7 +1,6 @@
 """The twin and the program, as forward models: a prior's values → answers `[batch, m]`."""
 
 import os
-import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from torchsmc._core.constants import constant_like
 from torchsmc._core.errors import SolveError
+from torchsmc._core.identity import checksum
 from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow.companions import Companion
 from torchsmc.groundwater.modflow.parameter_map import ParameterMap
@@ -45,10 +45,9 @@ class Twin(nn.Module):
             factor.selection.keys.model_dump_json(warnings=False)
             for factor in self.parameter_map.factors
         ]
-        total = zlib.crc32("".join([self.parameter_map.source.files.checksum, *keys]).encode())
-        for array in (*self._readout[:2], *(factor.keys for factor in self.parameter_map.factors)):
-            total = zlib.crc32(array.astype(float).tobytes(), total)
-        return total
+        arrays = (*self._readout[:2], *(factor.keys for factor in self.parameter_map.factors))
+        files = self.parameter_map.source.files
+        return checksum(files.checksum, *keys, *(array.astype(float) for array in arrays))
 
     def forward(self, values: Values) -> Tensor:
         """The twin's answers `[batch, m]` for the parameters' `values`, in the field's dtype."""

@@ -25,10 +25,14 @@ class Document:
 
     Attributes:
         draft: Its keys, with each number as it is written, whatever its unit.
+        content: Its keys as TOML gives them.
+        files: The path of each file that has been looked for, by the name that is typed.
+        simulations: The checksum of each MODFLOW simulation that has been read, by that name.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, content = path, read_bytes(path)
+        self.files, self.simulations = dict[str, Path](), dict[str, str]()
         if len(content) > MAX_BYTES:
             raise InputError(
                 f"{path} is over {MAX_BYTES / 1e6:.0f} MB, the limit of a problem file."
@@ -37,14 +41,14 @@ class Document:
         if _LONG_KEY.search(re.sub(r"(?m)^\s?#.*", "", text)):
             raise InputError(f"{path} has a key of over 64 dotted parts; none has more than four.")
         try:
-            self._content = tomllib.loads(text)
+            self.content = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(
                 f"{path} is not valid TOML: {str(error)[:200]}. Text needs straight quotes, and so "
                 "does a number with a unit; numbers need a decimal point, and a Windows path "
                 "forward slashes or 'single quotes'."
             ) from error
-        if isinstance(version := self._content.get("version"), int) and version > VERSION:
+        if isinstance(version := self.content.get("version"), int) and version > VERSION:
             raise InputError(
                 f"{path} has format version {min(version, 10**9)}, and this torchsmc reads up to "
                 f"{VERSION}. Upgrade torchsmc."
@@ -54,14 +58,14 @@ class Document:
     def converted(self, units: Units | None) -> ProblemFile:
         """The file's validated keys, with every number in `units`, or as written for None."""
         try:
-            return ProblemFile.model_validate(self._content, context=units)
+            return ProblemFile.model_validate(self.content, context=units)
         except ValidationError as error:
             raise InputError(f"{self.path}: {_complaint(error.errors()[0])}") from error
 
     def entry(self, kind: type[Entry], key: str, number: int, context: Settled) -> Entry:
         """Validate entry `number` of `[[key]]` again, now that `context` has its numbers' units."""
         try:
-            return kind.model_validate(self._content[key][number], context=context)
+            return kind.model_validate(self.content[key][number], context=context)
         except ValidationError as error:
             first: Any = error.errors()[0]
             where = first | {"loc": (key, number, *first["loc"])}
@@ -70,7 +74,8 @@ class Document:
     def beside(self, name: str) -> Path:
         """The path that the problem file calls `name`, which may have been typed on Windows."""
         path = any_length(self.path.parent / Path(name).expanduser())
-        return path if path.exists() else self.path.parent / name.replace("\\", "/")
+        self.files[name] = path if path.exists() else self.path.parent / name.replace("\\", "/")
+        return self.files[name]
 
 
 def _complaint(error: Any) -> str:

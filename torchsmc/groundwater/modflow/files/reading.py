@@ -2,7 +2,6 @@
 
 import copy
 import tempfile
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
+from torchsmc._core.identity import checksum
 from torchsmc.groundwater.modflow.files import properties
 from torchsmc.groundwater.modflow.files.blocks import InputFile, number
 from torchsmc.groundwater.modflow.files.grids import Layout, TooLargeError, layout_of
@@ -99,7 +99,7 @@ class Files:
         """A checksum of all the simulation's input files, as eight hexadecimal digits."""
         total = 0
         for name in self.stage.names.values():
-            total = zlib.crc32((self.folder / name).read_bytes(), total)
+            total = checksum((self.folder / name).read_bytes(), start=total)
         return f"{total:08x}"
 
 
