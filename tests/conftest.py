@@ -83,9 +83,10 @@ def pytest_configure(config):
 
 @pytest.fixture
 def large(monkeypatch):
-    """Every MODFLOW model counts as large, and its checks have two time steps."""
-    monkeypatch.setattr("torchsmc.groundwater.modflow.twin.model.LARGE_CELLS", 1)
-    monkeypatch.setattr("torchsmc.groundwater.modflow.twin.model.LARGE_WORK", 1)
+    """Every MODFLOW model has many cell steps, its checks have two, and its exact run is long."""
+    monkeypatch.setattr("torchsmc.groundwater.modflow.twin.model.MANY_CELLS", 1)
+    monkeypatch.setattr("torchsmc.groundwater.modflow.twin.model.MANY_CELL_STEPS", 1)
+    monkeypatch.setattr("torchsmc.analysis.preview._LONG_SECONDS", 0)
 
 
 @pytest.fixture

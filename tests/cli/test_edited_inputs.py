@@ -105,9 +105,9 @@ EDITS = {
     "modflow": [
         *BOTH,
         (typed("zones.txt", "1 2", "2 2"), "zones.txt changed", True),
-        (typed("model/k.txt", "10.0000", "10.0001"), "the simulation in model changed", True),
+        (typed("model/k.txt", "1.00000", "1.00001"), "the simulation in model changed", True),
         (typed("model/west.ts", "1.1000", "1.1001"), "the simulation in model changed", True),
-        (typed("other/k.txt", "10.0000", "20.0000"), "the simulation in other changed", False),
+        (typed("other/k.txt", "1.0", "2.0"), "the simulation in other changed", False),
     ],
 }
 

@@ -183,7 +183,7 @@ def test_its_problem_cannot_be_changed_unseen():
 
 def test_what_it_refuses():
     for settings, cause in (
-        ({"particles": 100}, "particles is 100"),
+        ({"particles": 100}, "particles was 100 and is now 200"),
         ({"kernel": "pcn"}, "kernel"),
     ):
         with pytest.raises(InputError, match=cause):

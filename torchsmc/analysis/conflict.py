@@ -38,11 +38,10 @@ class PriorReach(NamedTuple):
         return (self.fit.observed - self.fit.predicted) / np.hypot(self.fit.spread, self.fit.noise)
 
 
-def prior_reach(problem: Problem) -> tuple[list[PriorReach], int, float]:
+def prior_reach(problem: Problem) -> tuple[list[PriorReach], int]:
     """Solve draws of the prior, and compare their predictions with the data.
 
-    Returns a `PriorReach` for each table, the number of draws that had a solution, and the seconds
-    for each draw.
+    Returns a `PriorReach` for each table, and the number of draws that had a solution.
 
     A twin stands in for MODFLOW.
     """
@@ -58,9 +57,9 @@ def prior_reach(problem: Problem) -> tuple[list[PriorReach], int, float]:
         values = problem.prior.sample(max(drawn, _MIN_DRAWS), generator)
         noise = torch.cat([table.noise.of_each(values) for table in problem.data], 1)
         tables.append(torch.stack([likelihood.predict(values).double(), noise.double()], 1))
-    table, seconds = torch.cat(tables), (time.monotonic() - began) / drawn
+    table = torch.cat(tables)
     if len(table := table[table[:, 0].isfinite().all(1)]) < 2:
-        return [], len(table), seconds
+        return [], len(table)
     predicted, noise = table.unbind(1)
     columns = [
         predicted.mean(0),
@@ -73,7 +72,7 @@ def prior_reach(problem: Problem) -> tuple[list[PriorReach], int, float]:
         PriorReach(DataFit(each.observation, each.values, *part[:3].numpy()), *part[3:].numpy())
         for each, part in zip(problem.data, parts, strict=True)
     ]
-    return reaches, len(table), seconds
+    return reaches, len(table)
 
 
 def in_words(reaches: list[PriorReach], draws: int) -> tuple[str, list[str]]:

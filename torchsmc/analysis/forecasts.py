@@ -1,7 +1,5 @@
 """The answers to a problem's questions: forecasts beside their prior, risks, and data worth."""
 
-import math
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,8 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc._core.cost import samples_at_once
 from torchsmc._core.errors import InputError, SolveError
 from torchsmc.analysis.belonging import check_belongs
+from torchsmc.analysis.pacing import (
+    MIN_SAMPLES,
+    NO_DEADLINE,
+    Deadline,
+    SolveClock,
+    chunk_size,
+    ran_out,
+    solves_for,
+    spread_out,
+    total,
+)
 from torchsmc.analysis.predictions import thinned
 from torchsmc.analysis.worth import DataWorth, data_worth, shares
 from torchsmc.problem.base import Problem
@@ -25,17 +35,17 @@ from torchsmc.run.posterior import Posterior
 
 #: Forecasts are made for at most this many draws of the prior.
 _PRIOR_DRAWS = 400
-#: A large model's forecasts are made for at most this many draws of the prior.
-_LARGE_PRIOR_DRAWS = 64
-#: At most this many samples are solved at a time.
+#: A run with a time limit keeps time for this many of those draws.
+_PLANNED_PRIOR_DRAWS = 64
+#: The shares of variance and the noise are worked out for this many samples at a time.
 _CHUNK_SAMPLES = 250
-#: Fewer are solved at a time if their readings would be more numbers than this.
+#: The samples that are solved at a time have at most this many readings in all.
 _CHUNK_READINGS = 2**23
-#: This many of a large model's samples are solved, even after the deadline.
-_MIN_SAMPLES = 32
 #: A parameter's share of a forecast's variance counts at most this many of its coordinates.
 _MAX_SHARE_COORDINATES = 100
 Key = tuple[Scenario, Observation]
+#: Solves of one scenario: it, their number, and whether the problem file states that number.
+Batch = tuple[Scenario, int, bool]
 
 
 class Answer(NamedTuple):
@@ -127,22 +137,22 @@ def forecast(problem: Problem, posterior: Posterior) -> ForecastResults:
     return answer(problem, posterior)
 
 
-def answer(problem: Problem, posterior: Posterior, deadline: float = math.inf) -> ForecastResults:
+def answer(
+    problem: Problem, posterior: Posterior, deadline: Deadline = NO_DEADLINE
+) -> ForecastResults:
     """Answer the problem's questions, without checking that the posterior belongs to it.
 
-    A large model's samples are solved until the `deadline`, on the monotonic clock.
+    The prior's draws and the posterior's samples are solved until the `deadline`.
     """
     questions, results = problem.questions, ForecastResults()
     assert questions is not None and isinstance(problem.prior, Parameters)
     points, generator = posterior.coordinates.cpu().double(), torch.Generator().manual_seed(0)
-    if questions.scenarios[0].model.large:
-        count, chunk = _LARGE_PRIOR_DRAWS, _MIN_SAMPLES
-    else:
-        count, chunk, deadline = _PRIOR_DRAWS, _CHUNK_SAMPLES, math.inf
-    shape = min(len(points), count), points.shape[1]
+    shape = min(len(points), _PRIOR_DRAWS), points.shape[1]
     prior = torch.randn(shape, dtype=points.dtype, generator=generator)
-    prior_runs = _Runs(problem.prior, questions, prior, False, chunk, math.inf)
-    posterior_runs = _Runs(problem.prior, questions, points, True, chunk, deadline)
+    posterior_runs = _Runs(problem.prior, questions, points, True)
+    prior_runs = _Runs(problem.prior, questions, prior, False)
+    posterior_runs.solve(deadline.before(_prior_solves(questions)))
+    prior_runs.solve(deadline)
     for each in questions.forecasts:
         samples = posterior_runs.value(each)
         fields = (
@@ -167,7 +177,13 @@ def answer(problem: Problem, posterior: Posterior, deadline: float = math.inf) -
             results.sources[each.name] = _sources(problem, posterior, samples)
     results.maps, results.warnings = (
         dict(posterior_runs.maps()),
-        [*posterior_runs.warnings(), *results.warnings],
+        [
+            *ran_out("the forecasts", posterior_runs.solved, posterior_runs.wanted),
+            *ran_out("the maps of drawdown", posterior_runs.mapped, posterior_runs.wanted_maps),
+            *ran_out("the prior's forecasts", prior_runs.solved, prior_runs.wanted, "draws"),
+            *posterior_runs.warnings(),
+            *results.warnings,
+        ],
     )
     if questions.candidates:
         results.candidates, noise = list(questions.candidates.names), questions.noise
@@ -187,22 +203,47 @@ def answer(problem: Problem, posterior: Posterior, deadline: float = math.inf) -
     return results
 
 
-def solves_needed(questions: Questions) -> tuple[int, int]:
-    """The solves that a large model's answers need: for each sample, and a fixed number more."""
-    asked = {each.scenario for each in questions.forecasts}
-    asked |= {
-        baseline
-        for each in questions.forecasts
-        if each.before and (baseline := each.scenario.baseline)
-    }
-    mapped = [each for each in questions.scenarios if each.has_drawdown]
-    maps = sum(2 * each.model.affordable([each.model.heads]) for each in mapped if each.model.heads)
-    return len(asked) + bool(questions.candidates), _LARGE_PRIOR_DRAWS * len(asked) + maps
+def solves_needed(questions: Questions, particles: int) -> tuple[int, int]:
+    """The least solves that the answers need: for each sample, and a fixed number more.
+
+    A map of drawdown needs only `MIN_SAMPLES`.
+    """
+    needs = [
+        (0, MIN_SAMPLES) if _is_map(scenario, asked) else solves_for(count, particles)
+        for (scenario, count, _), asked in _batches(questions, True, particles).items()
+    ]
+    return total([*needs, (0, _prior_solves(questions))])
 
 
-def _spread_out(count: int) -> Tensor:
-    """An order of `count` samples in which any first few are about evenly spaced."""
-    return (torch.arange(count, dtype=torch.float64) * (5**0.5 - 1) / 2).frac().argsort()
+def _prior_solves(questions: Questions) -> int:
+    """The solves for which a run with a time limit keeps time, to set the prior beside it."""
+    return sum(count for _, count, _ in _batches(questions, False, _PLANNED_PRIOR_DRAWS))
+
+
+def _batches(questions: Questions, whole: bool, count: int) -> dict[Batch, list[Observation]]:
+    """The observations that are solved together, for at most `count` points.
+
+    The maps and the candidate wells are among them only if `whole`.
+    """
+    asked = dict[Key, int | None]()
+    for each in questions.forecasts:
+        asked[each.scenario, each.quantity.observation] = each.quantity.samples
+        if each.before and each.scenario.baseline:
+            asked[each.scenario.baseline, each.before.observation] = each.before.samples
+    for pair in ((s, s.baseline) for s in questions.scenarios if whole and s.has_drawdown):
+        asked |= {(one, one.model.heads): None for one in pair if one and one.model.heads}
+    if whole and questions.candidates:
+        asked[questions.scenarios[0], questions.candidates] = None
+    batches = defaultdict(list)
+    for (scenario, observation), samples in asked.items():
+        most = samples or scenario.model.affordable([observation])
+        batches[scenario, min(most, count), bool(samples)].append(observation)
+    return batches
+
+
+def _is_map(scenario: Scenario, asked: list[Observation]) -> bool:
+    """Whether nothing is `asked` but the heads for a map of drawdown."""
+    return all(each is scenario.model.heads for each in asked)
 
 
 class _Runs:
@@ -210,80 +251,69 @@ class _Runs:
 
     Args:
         whole: Whether the maps and the candidate wells are solved for too.
-        chunk: How many are solved at a time, at most.
-        deadline: No chunk is begun that would end after it.
 
     Attributes:
         readings: `[points, m]`, NaN for a point that was not run. Maps are summed up instead.
+        solved, wanted: How many points were solved, and how many would be without a deadline.
+        mapped, wanted_maps: Those two numbers for the maps that need solves of their own.
     """
 
     def __init__(
-        self,
-        prior: Parameters,
-        questions: Questions,
-        points: Tensor,
-        whole: bool,
-        chunk: int,
-        deadline: float,
+        self, prior: Parameters, questions: Questions, points: Tensor, whole: bool
     ) -> None:
-        self.questions, self.count, self._cut_at = questions, len(points), 0
+        self.questions, self.count, self._prior, self._points = (
+            questions,
+            len(points),
+            prior,
+            points,
+        )
         self.readings: dict[Key, Tensor] = {}
         self._sums: dict[Scenario | str, Tensor] = {}
         self._failed: dict[Scenario, dict[int, bool]] = defaultdict(dict)
         self._mapped = [each for each in questions.scenarios if whole and each.has_drawdown]
-        batches, order = self._batches(whole), _spread_out(len(points))
-        widest = max((sum(each.size for each in asked) for asked in batches.values()), default=1)
-        solvers = {key: key[0].model.solver(asked) for key, asked in batches.items()}
-        size, generator = (
-            min(max(_CHUNK_READINGS // widest, 8), chunk),
-            torch.Generator().manual_seed(1),
-        )
-        cuts = {*range(0, len(points), size), *(count for _, count, _ in batches)}
-        ends = sorted(
-            cut for cut in cuts if cut <= max((count for _, count, _ in batches), default=0)
-        )
-        periods = [each.times for each in questions.scenarios]
-        redrawn = [each.redrawn for each in questions.scenarios]
-        began = time.monotonic()
-        for first, last in pairwise(ends):
-            if (
-                first >= _MIN_SAMPLES
-                and began + (time.monotonic() - began) * last / first > deadline
-            ):
-                self._cut_at = first
-                break
-            rows, read = order[first:last], dict[Key, Tensor]()
-            values = dict(
-                zip(
-                    questions.scenarios,
-                    carried(prior, points[rows], periods, generator, redrawn),
-                    strict=True,
-                )
+        self._batches = _batches(questions, whole, len(points))
+        self._maps = {key for key, asked in self._batches.items() if _is_map(key[0], asked)}
+        self.solved = 0
+        self.wanted = max((key[1] for key in self._batches.keys() - self._maps), default=0)
+        self.mapped, self.wanted_maps = 0, max((key[1] for key in self._maps), default=0)
+
+    def solve(self, deadline: Deadline) -> None:
+        """Solve the points until the `deadline`. The maps give way to the forecasts before that."""
+        scenarios, order = self.questions.scenarios, spread_out(self.count)
+        solvers = {key: key[0].model.solver(asked) for key, asked in self._batches.items()}
+        clock = SolveClock(deadline, max(map(samples_at_once, solvers.values()), default=1))
+        periods, redrawn = [each.times for each in scenarios], [each.redrawn for each in scenarios]
+        generator = torch.Generator().manual_seed(1)
+        for first, last in pairwise(self._cuts()):
+            # The draws go by chunks that do not depend on the clock, so no sample's values do.
+            drawn = carried(
+                self._prior, self._points[order[first:last]], periods, generator, redrawn
             )
-            for key, asked in batches.items():
-                if last <= key[1]:
-                    read |= self._solved(key[0], solvers[key], asked, values[key[0]], rows)
-            self._keep(read, rows)
+            values = dict(zip(scenarios, drawn, strict=True))
+            for start, stop in pairwise(deadline.stops(first, last)):
+                due = [key for key in solvers if stop <= key[1]]
+                needed = sum(max(key[1] - start, 0) for key in solvers)
+                if start >= MIN_SAMPLES and needed > clock.solves_left() and {*due} - self._maps:
+                    solvers = {key: each for key, each in solvers.items() if key not in self._maps}
+                    due = [key for key in due if key in solvers]
+                for piece in clock.pieces(start, stop, len(due)) if due else ():
+                    rows, read = order[piece], dict[Key, Tensor]()
+                    within = slice(piece.start - first, piece.stop - first)
+                    for key in due:
+                        some = {name: part[within] for name, part in values[key[0]].items()}
+                        read |= self._solved(key[0], solvers[key], self._batches[key], some, rows)
+                    self._keep(read, rows)
+                    self.solved = piece.stop
+                    self.mapped = piece.stop if self._maps & {*due} else self.mapped
+                if self.solved < stop:
+                    return
 
-    def _batches(self, whole: bool) -> dict[tuple[Scenario, int, bool], list[Observation]]:
-        """The observations that are solved together.
-
-        The key is their scenario, their number of samples, and whether the file states that number.
-        """
-        questions, asked = self.questions, dict[Key, int | None]()
-        for each in questions.forecasts:
-            asked[each.scenario, each.quantity.observation] = each.quantity.samples
-            if each.before and each.scenario.baseline:
-                asked[each.scenario.baseline, each.before.observation] = each.before.samples
-        for pair in ((each, each.baseline) for each in self._mapped):
-            asked |= {(one, one.model.heads): None for one in pair if one and one.model.heads}
-        if whole and questions.candidates:
-            asked[questions.scenarios[0], questions.candidates] = None
-        batches = defaultdict(list)
-        for (scenario, observation), samples in asked.items():
-            most = samples or scenario.model.affordable([observation])
-            batches[scenario, min(most, self.count), bool(samples)].append(observation)
-        return batches
+    def _cuts(self) -> list[int]:
+        """Where the points are cut into chunks: as memory allows, and wherever a batch ends."""
+        sizes = (sum(each.size for each in asked) for asked in self._batches.values())
+        size = min(max(_CHUNK_READINGS // max(sizes, default=1), 8), chunk_size(self._prior.dim))
+        ends = [count for _, count, _ in self._batches]
+        return sorted({*range(0, max(ends, default=0), size), *ends})
 
     def _solved(
         self, scenario: Scenario, solve: Any, asked: list[Observation], values: Any, rows: Tensor
@@ -376,12 +406,7 @@ class _Runs:
                 yield name + which, model.placement.as_map(values.numpy()[cells], columns)
 
     def warnings(self) -> Iterator[str]:
-        """A warning if the time ran out, and one for each scenario that failed on any sample."""
-        if self._cut_at:
-            yield (
-                f"The time ran out, so the forecasts are those of {self._cut_at:,} of the "
-                f"{self.count:,} samples. With --reuse they are made from all."
-            )
+        """A warning for each scenario that failed on any sample."""
         for scenario, failed in self._failed.items():
             if count := sum(failed.values()):
                 named = f"The scenario {scenario.name}" if scenario.name else "The model as it is"

@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc._core.cost import samples_at_once
 from torchsmc._core.tensors import Values
 from torchsmc.analysis.intervals import STATISTICS, summarised
+from torchsmc.analysis.pacing import NO_DEADLINE, Deadline, SolveClock, chunk_size, spread_out
 from torchsmc.problem.base import Problem
 from torchsmc.problem.observations import Columns, Observation
 from torchsmc.problem.parameters import Parameters
 from torchsmc.run.posterior import Posterior
 
-#: So many samples are solved, and so many readings summarised, at a time.
+#: So many readings are summarised at a time.
 _CHUNK = 250
 
 
@@ -36,20 +38,37 @@ def thinned(problem: Problem, posterior: Posterior, most: int) -> Values:
 class Solutions:
     """As many of a posterior's samples as the model affords, solved for some `observations`.
 
+    Fewer are solved if the `deadline` comes first.
+
     Attributes:
+        solved, wanted: How many samples were solved, and how many would be without a deadline.
         values: The unknowns' values in the samples that were solved.
         heads: The samples' heads in every cell, if the observations include those.
     """
 
     def __init__(
-        self, problem: Problem, posterior: Posterior, observations: Sequence[Observation]
+        self,
+        problem: Problem,
+        posterior: Posterior,
+        observations: Sequence[Observation],
+        deadline: Deadline = NO_DEADLINE,
     ) -> None:
         model, self._data = problem.model, problem.data
         assert model is not None
-        self.values = thinned(problem, posterior, model.affordable(observations))
-        chunks = zip(*(part.split(_CHUNK) for part in self.values.values()), strict=True)
-        solve = model.solver(observations)
-        self._solutions = [solve(dict(zip(self.values, parts, strict=True))) for parts in chunks]
+        values = thinned(problem, posterior, model.affordable(observations))
+        self.solved, self.wanted = 0, len(values["u"])
+        if deadline.at < math.inf:
+            values = {name: part[spread_out(self.wanted)] for name, part in values.items()}
+        solve, size = model.solver(observations), chunk_size(problem.prior.dim)
+        clock, self._solutions = SolveClock(deadline, samples_at_once(solve)), []
+        for first in range(0, self.wanted, size):
+            last = min(first + size, self.wanted)
+            for rows in clock.pieces(first, last):
+                self._solutions.append(solve({name: part[rows] for name, part in values.items()}))
+                self.solved = rows.stop
+            if self.solved < last:
+                break
+        self.values = {name: part[: self.solved] for name, part in values.items()}
         self.heads = self.read(model.heads) if model.heads and model.heads in observations else None
 
     def read(self, observation: Observation) -> Tensor:

@@ -12,7 +12,8 @@ from torchsmc.analysis import residuals
 from torchsmc.analysis.belonging import sampled_inputs
 from torchsmc.analysis.forecasts import ForecastResults, answer, solves_needed
 from torchsmc.analysis.intervals import tabulated
-from torchsmc.analysis.predictions import Solutions, predict, thinned
+from torchsmc.analysis.pacing import MIN_SAMPLES, Deadline, ran_out, solves_for, total
+from torchsmc.analysis.predictions import Solutions, thinned
 from torchsmc.problem.base import Problem
 from torchsmc.problem.model import MappedQuantity, Placement
 from torchsmc.problem.observations import HEAD, Columns
@@ -21,8 +22,9 @@ from torchsmc.run.posterior import Posterior
 
 #: So many samples check the model's solver after sampling.
 _CHECKED_SAMPLES = 4
-#: A parameter with so many numbers counts as a field.
-_MIN_FIELD_SIZE = 10_000
+#: A parameter with so many values in each sample is written in single precision. A thousand
+#: samples of it would otherwise take 400 MB.
+_MIN_VALUES_IN_SINGLE = 50_000
 
 
 class Results(NamedTuple):
@@ -35,24 +37,34 @@ class Results(NamedTuple):
 
 
 def compact(problem: Problem, samples: Tensor) -> Tensor:
-    """The `samples` in single precision if they are a large model's field, and else unchanged."""
-    is_field = problem.model and problem.model.large and samples[0].numel() >= _MIN_FIELD_SIZE
-    return samples.float() if is_field else samples
+    """The `samples` in single precision if each has very many values, and else unchanged."""
+    has_many = problem.model and samples[0].numel() >= _MIN_VALUES_IN_SINGLE
+    return samples.float() if has_many else samples
 
 
-def solves_afterwards(problem: Problem) -> tuple[int, int]:
-    """The solves of a large model that `analyse` needs: for each sample, and a fixed number."""
-    if (model := problem.model) is None or not model.large:
+def solves_afterwards(problem: Problem, particles: int) -> tuple[int, int]:
+    """The least solves that `analyse` needs: for each of up to `particles` samples, and besides."""
+    if problem.model is None:
         return 0, 0
-    each, fixed = solves_needed(problem.questions) if problem.questions else (0, 0)
-    maps = model.affordable([model.heads]) if model.heads else 0
-    return each + bool(problem.request), fixed + maps
+    parts = (0, MIN_SAMPLES), _for_questions(problem, particles), _for_request(problem, particles)
+    return total(parts)
+
+
+def _for_questions(problem: Problem, particles: int) -> tuple[int, int]:
+    return solves_needed(problem.questions, particles) if problem.questions else (0, 0)
+
+
+def _for_request(problem: Problem, particles: int) -> tuple[int, int]:
+    if not (problem.request and problem.model):
+        return 0, 0
+    return solves_for(problem.model.affordable([problem.request.observation]), particles)
 
 
 def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) -> Results:
     """Complete a posterior with its places, maps, forecasts and warnings.
 
-    A large model's forecasts are solved until the `deadline`, on the monotonic clock.
+    Samples are solved again until the `deadline`, on the monotonic clock. The maps take only the
+    time that the forecasts and the predictions leave.
     """
     fits, scene, model = residuals.data_fits(problem, posterior), problem.scene, problem.model
     fit_warnings = [
@@ -73,7 +85,14 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
 
     warnings += model.check(thinned(problem, posterior, _CHECKED_SAMPLES))
     placement, requested = model.placement, problem.request and problem.request.observation
-    solutions = Solutions(problem, posterior, list(filter(None, [model.heads, model.balance])))
+    count, end = len(posterior.coordinates), Deadline(deadline)
+    for_questions, for_request = (
+        each * count + fixed
+        for each, fixed in (_for_questions(problem, count), _for_request(problem, count))
+    )
+    mapping = list(filter(None, [model.heads, model.balance]))
+    solutions = Solutions(problem, posterior, mapping, end.before(for_questions + for_request))
+    cut = ran_out("the maps of heads and the water balance", solutions.solved, solutions.wanted)
     fields = placement.in_cells(posterior.samples["u"].cpu())
     mapped = model.mapped(fields, solutions.values, solutions.heads) if placement.grid else {}
     flows = {}
@@ -82,7 +101,13 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
             zip(model.balance.names, (table := solutions.read(model.balance)).T, strict=True)
         )
         flows |= {"storage and the rest": -table.sum(1)} if model.stores else {}
-    answers = answer(problem, posterior, deadline) if problem.questions else ForecastResults()
+    answers, predictions = ForecastResults(), None
+    if problem.questions:
+        answers = answer(problem, posterior, end.before(for_request))
+    if requested:
+        again = Solutions(problem, posterior, [requested], end)
+        predictions = again.predict(requested)
+        cut += ran_out("the predictions", again.solved, again.wanted)
     described = residuals.described(problem)
     if len(problem.data) > 1:
         described["is_head"] = (described["kind"] == HEAD).astype(np.int8)
@@ -93,7 +118,7 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         "water_balance": tabulated(flows),
         "unit_of_flow": model.balance.unit if model.balance else "",
         "forecasts": {name: each.statistics() for name, each in answers.forecasts.items()},
-        "warnings_of_forecasts": answers.warnings,
+        "warnings_of_forecasts": [*cut, *answers.warnings],
         "crs": placement.crs and placement.crs.to_wkt(),
         "inputs": sampled_inputs(problem),
     }
@@ -119,10 +144,9 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         forecasts={
             name: torch.from_numpy(each.samples) for name, each in answers.forecasts.items()
         },
-        warnings=list(dict.fromkeys([*warnings, *answers.warnings])),
+        warnings=list(dict.fromkeys([*warnings, *cut, *answers.warnings])),
         settings=posterior.settings | settings,
     )
-    predictions = predict(problem, posterior, requested) if requested else None
     return Results(posterior, fits, predictions, answers if problem.questions else None)
 
 

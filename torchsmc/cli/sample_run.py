@@ -38,6 +38,9 @@ from torchsmc.run.resuming import terminable
 from torchsmc.run.sampling import Run
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
+#: The results get at least this long, so that a quick model's maps have all its samples. Drawing
+#: the pictures takes about as long.
+_LEAST_WRITING_SECONDS = 2.0
 _DURATION = re.compile(
     r"(?i)\s*(\d+\.?\d*|\.\d+)\s*(?:(s|m|h|d)(?:ec|econd|in|inute|r|our|ay)?s?)?\s*"
 )
@@ -85,7 +88,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             chains=how.chains,
             descents=descents,
             time=seconds,
-            solves_afterwards=solves_afterwards(problem),
+            solves_afterwards=solves_afterwards(problem, particles),
         )
         cheap, cautions = (
             cheap_likelihood(how.surrogate, problem, how.coarse_grid)
@@ -157,8 +160,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
                 describe(posterior.correction, problem, how.coarse_grid)
             record = {"command": typed(sys.argv), "request": request, "notes": problem.notes}
             posterior = replace(posterior, settings=posterior.settings | record)
-            left = seconds and how.began + seconds - time.monotonic()
-            _write(folder, problem, posterior, how, left)
+            _write(folder, problem, posterior, how)
 
 
 def _introduce(problem: Problem, device: str | None = None) -> None:
@@ -174,13 +176,11 @@ def _check(
     """Run the prior, and say what a run will cost."""
     if problem.model:
         problem.model.check_folder(folder := how.out or folders.default_folder(what.name, how))
-        text, conflicts, each = files.write_check(problem, folder)
+        text, conflicts = files.write_check(problem, folder)
         say(text)
         for line in conflicts:
             say(f"Warning: {line}", error=True)
-        if problem.model.large and not problem.surrogate:
-            return say(preview.large_cost(problem, each))
-    return say(preview.cost(problem, particles, device))
+    say(preview.cost(problem, particles, device))
 
 
 def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions) -> None:
@@ -202,13 +202,9 @@ def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions
         )
 
 
-def _write(
-    folder: Path,
-    problem: Problem,
-    posterior: Posterior,
-    how: RunOptions,
-    seconds: float | None = None,
-) -> None:
+def _write(folder: Path, problem: Problem, posterior: Posterior, how: RunOptions) -> None:
+    if seconds := _seconds(how.time):
+        seconds = max(how.began + seconds - time.monotonic(), _LEAST_WRITING_SECONDS)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", files.NotWritten)
         summary = files.write_results(

@@ -68,6 +68,13 @@ class NumpyModel(SampleBySample):
         self.workers = None if workers is None else whole("workers", workers, 0)
         self._pool: Any = None
 
+    @property
+    def samples_at_once(self) -> int:
+        """How many samples it solves side by side."""
+        import loky
+
+        return loky.cpu_count() if self.workers is None else max(self.workers, 1)
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy starts workers of its own."""
         return {**self.__dict__, "_pool": None}
@@ -77,7 +84,7 @@ class NumpyModel(SampleBySample):
             return _attempts(self.function, samples)
         import loky
 
-        workers = self.workers or loky.cpu_count()
+        workers = self.samples_at_once
         self._pool = self._pool or loky.ProcessPoolExecutor(
             workers, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
         )

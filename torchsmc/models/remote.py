@@ -83,6 +83,11 @@ class UMBridgeModel(SampleBySample):
         self._sizes = self._request("InputSizes", {})["inputSizes"]
         self._routes: dict[str, bool] | None = None
 
+    @property
+    def samples_at_once(self) -> int:
+        """How many samples it solves side by side."""
+        return self.concurrency
+
     def _request(self, route: str, body: dict[str, Any] | None) -> Any:
         # UM-Bridge's own client has no time-out, so a silent server would hang the run.
         try:

@@ -72,14 +72,13 @@ class Model(ABC):
         heads: The head in every cell at the end, if the model has heads.
         balance: The inflow through each boundary and source at the end, if that has a meaning.
         stores: Whether storage makes up the rest of that balance.
-        large: Whether a solve takes so long that thousands of them are out of reach.
         exports: The folder among the results that `export` writes, if any.
     """
 
     placement: Placement
     heads: Observation | None = None
     balance: Observation | None = None
-    stores = large = False
+    stores = False
     exports: str | None = None
 
     @abstractmethod
@@ -88,7 +87,7 @@ class Model(ABC):
 
     @abstractmethod
     def affordable(self, observations: Sequence[Observation]) -> int:
-        """How many of a posterior's samples can be solved again for the `observations`."""
+        """How many of a posterior's samples to solve again for the `observations`, given time."""
 
     @abstractmethod
     def mapped(

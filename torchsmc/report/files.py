@@ -36,7 +36,7 @@ DERIVED: tuple[str, ...] = (
 )
 DERIVED += ("forecasts.csv", "forecast_series.csv", "data_worth.csv", "uncertainty_sources.csv")
 OUTPUTS = ("posterior.nc", "summary.json", *DERIVED, "surrogate.safetensors")
-#: The forecasts' solves end after this share of the time that is given. The rest is for the files.
+#: The solves end after this share of the time that is given. The rest is for the files.
 _SOLVING_SHARE = 0.9
 
 
@@ -63,8 +63,8 @@ def write_results(
         folder: It is made if need be.
         overwrite: Whether to replace a result that is there.
         export: The numbers, from 0, of any samples to write as MODFLOW models that run.
-        time: The seconds that it may take. Only a large model heeds them: its forecasts are then
-            made from as many samples as there is time for, and from 32 at least.
+        time: The seconds that it may take. The forecasts, the predictions and the maps of heads
+            are then made from as many samples as there is time for, and from 32 at least.
     """
     path, model = any_length(folder), problem.model
     deadline = math.inf if time is None else monotonic() + _SOLVING_SHARE * time
@@ -125,20 +125,17 @@ def check_export(problem: Problem, numbers: Sequence[int], count: int) -> None:
         raise InputError(f"There is no sample {number} to export: they are 0 to {count - 1}.")
 
 
-def write_check(problem: Problem, folder: Path) -> tuple[str, list[str], float]:
-    """Run the prior, and draw `check.png`.
-
-    Returns a sentence, warnings of any conflict, and the seconds that a solve took.
-    """
+def write_check(problem: Problem, folder: Path) -> tuple[str, list[str]]:
+    """Run the prior, and draw `check.png`. Returns a sentence, and warnings of any conflict."""
     from torchsmc.report import charts, figure
 
-    reaches, draws, seconds = conflict.prior_reach(problem)
+    reaches, draws = conflict.prior_reach(problem)
     text, cautions = conflict.in_words(reaches, draws)
     if reaches:
         writable_folder(folder)
         figure.save_figure(charts.conflict_chart(reaches), folder / "check.png")
         text += f" See {folder / 'check.png'}"
-    return text, cautions, seconds
+    return text, cautions
 
 
 def _remove_derived(folder: Path) -> None:

@@ -9,7 +9,7 @@ import torch
 from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow.checked_twin import CheckedTwin, Watched
-from torchsmc.groundwater.modflow.export import LARGE_ENSEMBLE
+from torchsmc.groundwater.modflow.export import ensemble_limit
 from torchsmc.groundwater.modflow.field import LEVEL, conductivity_prior
 from torchsmc.groundwater.modflow.files.reading import Files
 from torchsmc.groundwater.modflow.files.staging import simulation_folder
@@ -98,10 +98,10 @@ def modflow_problem(document: Document) -> Problem:
         *(rows.described() for rows in reader.tables),
         *(note for table in tables for note in table.notes),
     ]
-    if model.large:
+    if limit := ensemble_limit(checked_twin, centre):
         notes.append(
-            "The model is large, so give the run a time, such as --time 2h. Its result will be "
-            f"approximate, and PEST's ensemble will have the first {LARGE_ENSEMBLE} samples."
+            f"The model has so many parameters that PEST's ensemble will have only the first "
+            f"{limit} samples."
         )
     return Problem(
         prior=prior,

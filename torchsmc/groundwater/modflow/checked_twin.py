@@ -43,12 +43,16 @@ def everywhere(source: Source, most: int = _MAX_CHECKED_STEPS) -> Readout:
 
 
 def _periods_to_check(source: Source) -> int:
-    """How many periods the checks compare, which is all of them unless the model is large.
+    """How many periods the checks compare, which is all of them unless it has many cell steps.
 
-    Of a large model, they are those that begin before cells × steps reaches `LARGE_WORK`.
+    They are then those that begin before cells × steps reaches `MANY_CELL_STEPS`.
     """
     steps = source.model.steps
-    last = layered.LARGE_WORK // source.model.size - 1 if source.model.large else len(steps)
+    last = (
+        layered.MANY_CELL_STEPS // source.model.size - 1
+        if source.model.has_many_cell_steps
+        else len(steps)
+    )
     return steps[min(max(last, 1), len(steps) - 1)].period + 1
 
 
@@ -76,8 +80,8 @@ class CheckedTwin:
     Attributes:
         why_modflow: Why the twin is only a surrogate; None if it is exact.
         differences: The largest difference that each check found, in the unit of head.
-        checked: The source with the periods that the checks compare. Of a large model, these are
-            only the first ones.
+        checked: The source with the periods that the checks compare. Of a model with many cell
+            steps, these are only the first ones.
     """
 
     def __init__(
@@ -129,7 +133,7 @@ class CheckedTwin:
             return
         if self.checked.shortened:
             self.notes.append(
-                f"The model is large, so the twin is checked against MODFLOW only in the first "
+                f"For its size, the model's twin is checked against MODFLOW only in the first "
                 f"{self.checked.whens[-1].period + 1} of its {source.whens[-1].period + 1} periods."
             )
         if not self.why_modflow:
@@ -185,10 +189,12 @@ class CheckedTwin:
     def check(self, samples: Values, when: str) -> float:
         """The largest `difference` of twin and MODFLOW on the `samples`, recorded under `when`.
 
-        For a large model, only the last sample is compared.
+        For a model with many cell steps, only the last sample is compared.
         """
         theta = (
-            self.parameter_map.theta(samples).cpu().double()[-1 if self.source.model.large else 0 :]
+            self.parameter_map.theta(samples)
+            .cpu()
+            .double()[-1 if self.source.model.has_many_cell_steps else 0 :]
         )
         ours = Forward(self.simulation, self._readout)(theta)
         return self._compare(ours, list(theta.numpy()), when)

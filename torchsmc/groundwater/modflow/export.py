@@ -15,8 +15,10 @@ from torchsmc.groundwater.modflow.parameters import ModelFactor
 
 #: An ensemble of more numbers than this is written only in PEST's dense binary format.
 _MOST_AS_TEXT = 5 * 10**6
-#: The exported ensemble of a large model has at most this many samples.
-LARGE_ENSEMBLE = 32
+#: An ensemble with so many values in each sample is cut short: a thousand would take 400 MB.
+_MIN_VALUES_TO_SHORTEN = 50_000
+#: Such an ensemble has this many samples.
+_SHORT_ENSEMBLE = 32
 
 
 def _indexed(name: str, places: np.ndarray, shape: tuple[int, ...]) -> list[str]:
@@ -48,6 +50,13 @@ def parameter_names(checked_twin: CheckedTwin) -> list[str]:
     return [*_indexed("k", layout.nodes, layout.shape), *(n for f in factors for n in _names_of(f))]
 
 
+def ensemble_limit(checked_twin: CheckedTwin, samples: Values) -> int | None:
+    """The most samples like these that PEST's ensemble gets; None for all of them."""
+    factors = checked_twin.parameter_map.factors
+    values = checked_twin.source.model.size + sum(samples[f.name][0].numel() for f in factors)
+    return _SHORT_ENSEMBLE if values >= _MIN_VALUES_TO_SHORTEN else None
+
+
 def export(
     folder: Path, checked_twin: CheckedTwin, samples: Values, whole: Sequence[int] = ()
 ) -> None:
@@ -70,7 +79,7 @@ def export(
             write_sample(
                 checked_twin.source, checked_twin.simulation.model, sample_folder, theta[number]
             )
-        rows = slice(LARGE_ENSEMBLE if checked_twin.source.model.large else None)
+        rows = slice(ensemble_limit(checked_twin, samples))
         parts = {"k": np.exp(theta[rows, : checked_twin.source.model.size])}
         parts |= {f.name: samples[f.name].reshape(len(theta), -1)[rows].numpy() for f in factors}
         names, values = parameter_names(checked_twin), np.hstack(list(parts.values()))

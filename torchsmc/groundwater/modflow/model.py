@@ -31,8 +31,6 @@ _MAX_MODFLOW_SAMPLES = 100
 #: Fewer samples are solved if their readings, or for maps of heads their cells times time steps,
 #: would be more than this many numbers in all.
 _MAX_NUMBERS = 2**25
-#: The maps of a large model's heads are made from this many samples.
-_LARGE_MAP_SAMPLES = 32
 
 
 class ModflowModel(Model):
@@ -47,7 +45,6 @@ class ModflowModel(Model):
             checked_twin.source.layout,
         )
         self.gauges, self.stores = gauges, not self.source.model.steps[-1].steady
-        self.large = self.source.model.large
         self.placement, self._unit = gauges.georeference.placement(), gauges.units.symbol("head")
         cells, end = len(self.layout.nodes), self.source.model.steps[-1].end
         everywhere, nowhere = Readout(np.arange(cells), np.full(cells, end)), np.empty((cells, 0))
@@ -69,13 +66,10 @@ class ModflowModel(Model):
     def affordable(self, observations: Sequence[Observation]) -> int:
         """How many samples to solve again for these `observations`.
 
-        They are few if MODFLOW must run them, if the readings are many, or for a large model's
-        maps.
+        They are few if MODFLOW must run them, or if the readings are many.
         """
         most = _MAX_MODFLOW_SAMPLES if self.checked_twin.why_modflow else _MAX_TWIN_SAMPLES
         numbers = sum(each.size for each in observations)
-        if self.heads in observations and self.large:
-            return _LARGE_MAP_SAMPLES
         if self.heads in observations:
             numbers, most = self.source.model.size * len(self.source.model.steps), min(most, 1000)
         return min(most, max(_MAX_NUMBERS // numbers, _MAX_MODFLOW_SAMPLES))

@@ -26,7 +26,7 @@ class Twin(nn.Module):
     """The twin as a batched, differentiable forward model. Any `shift` `[m]` is added to it.
 
     Attributes:
-        large_batch: If the model is large, how many samples to solve at once; otherwise 0.
+        samples_at_once: How many samples it solves side by side.
     """
 
     def __init__(
@@ -74,6 +74,11 @@ class Modflow(SampleBySample):
         self.workers = workers or max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
         self.companions = tuple(companions)
         self._shape = (len(readout.places) + sum(each.size for each in companions),)
+
+    @property
+    def samples_at_once(self) -> int:
+        """How many samples it solves side by side."""
+        return self.workers
 
     def forward(self, values: Values) -> Tensor:
         """MODFLOW's answers `[batch, m]` for the parameters' `values`; NaN for a failed run."""

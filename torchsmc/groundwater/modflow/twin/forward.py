@@ -25,7 +25,7 @@ from torchsmc.linear.factors import BUDGET
 _CPU_BATCH_NUMBERS = 2**18
 #: On a GPU, which solves one batch at a time, a batch has about this many faces × samples.
 _GPU_BATCH_NUMBERS = 2**26
-#: A thread solves at most this many of a large model's samples together, because all of them
+#: A thread that works apart solves at most this many samples together, because all of them
 #: iterate as long as the slowest.
 _MAX_SAMPLES_PER_THREAD = 8
 #: A thread's batch is a multiple of this many samples, which fill the widest vector instructions.
@@ -94,19 +94,19 @@ class Forward:
 
 
 def samples_at_once() -> int:
-    """How many of a large model's samples take no longer than a few do."""
+    """How many samples take no longer than a few do."""
     return _lanes() * torch.get_num_threads()
 
 
 def _lanes() -> int:
-    """How many of a large model's samples one thread solves together."""
+    """How many samples one thread solves side by side."""
     code = library.installed("float")
     return min(code.lanes, _MAX_SAMPLES_PER_THREAD) if code else 1
 
 
 def _apart(simulation: Simulation, device: torch.device) -> bool:
     """Whether each thread takes samples of its own through all the steps, and waits for none."""
-    return simulation.model.large and device.type == "cpu"
+    return simulation.model.has_many_cell_steps and device.type == "cpu"
 
 
 def _each(work: Callable[[Any, Event], Any], pieces: list[Any], apart: bool) -> list[Any]:

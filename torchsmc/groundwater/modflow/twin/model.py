@@ -17,10 +17,10 @@ from torchsmc.groundwater.modflow.twin.terms import CellStorage, Term
 
 #: One input of a package: the package's number, and the input's name.
 Input = tuple[int, str]
-#: A model is large only if it has at least this many cells.
-LARGE_CELLS = 10_000
-#: A model is large only if its cells times its time steps are at least this many.
-LARGE_WORK = 400_000
+#: From so many cells on, a factorisation costs far more than relaxing the few cells that lag.
+MANY_CELLS = 10_000
+#: From so many cells times time steps on, planning each step or checking it is too much work.
+MANY_CELL_STEPS = 400_000
 
 
 class Step(NamedTuple):
@@ -107,10 +107,10 @@ class TwinModel:
     adjustments: Mapping[Input, Adjustment] = field(default_factory=dict)
 
     @property
-    def large(self) -> bool:
-        """Whether a solve takes so long that thousands of them are out of reach."""
+    def has_many_cell_steps(self) -> bool:
+        """Whether the model's size calls for the relaxed chord method, and for shorter checks."""
         cells = len(self.cells.top)
-        return cells >= LARGE_CELLS and cells * len(self.steps) >= LARGE_WORK
+        return cells >= MANY_CELLS and cells * len(self.steps) >= MANY_CELL_STEPS
 
     @property
     def dries(self) -> bool:

@@ -1,4 +1,4 @@
-"""How a large model's transient steps are solved: chord steps, with relaxation between them.
+"""The transient steps of a model with many cells: chord steps, with relaxation between them.
 
 The factors are in single precision, and serve until their steps no longer shrink fast enough. They
 are renewed for the whole batch, so a sample's heads depend on the others within the tolerance.

@@ -30,7 +30,7 @@ class Simulation:
     """Solves the time steps of a `model`, each until Newton's steps are below `tolerance`.
 
     Their error is then of the order of its square, over a saturated thickness. That of the chord
-    method is a hundredth of it, and that of a large model's relaxed chord method under a half.
+    method is a hundredth of it, and that of the relaxed chord method under a half.
 
     Attributes:
         relaxes: Whether it uses the relaxed chord method, which needs no guide.
@@ -40,7 +40,9 @@ class Simulation:
         self.model, self.tolerance = model, tolerance
         self.network = cache(lambda device: NodeNetwork(model, device))
         self.relaxes = (
-            model.large and not model.dries and len(model.nodes.start) == len(model.cells.top)
+            model.has_many_cell_steps
+            and not model.dries
+            and len(model.nodes.start) == len(model.cells.top)
         )
         self._guides: list[NodeState] = []
         self._extras: list[Tensor] = []
