@@ -17,6 +17,7 @@ from torchsmc._core import draws
 from torchsmc._core.atomic import replacing, writable_folder
 from torchsmc._core.devices import check_memory, resolve_device
 from torchsmc._core.errors import InputError, whole
+from torchsmc._core.identity import Near, changes
 from torchsmc._core.tensors import CPU, packed, plain_modes, unpacked
 from torchsmc.likelihoods import Likelihood
 from torchsmc.multifidelity.learner import FEWEST, OVER_THE_PRIOR, Learner
@@ -24,6 +25,8 @@ from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.priors import Prior
 from torchsmc.smc.target import Target, block_rows
 
+#: The settings that a saved training lists, in its order.
+_SETTINGS = ("samples", "epochs", "seed", "the prior's dimension")
 #: The solves are saved after each this many, so that an interruption loses no more.
 _SOLVES_PER_SAVE = 250
 #: A resumed training solves this many of its first draws again, to see that the model is the same.
@@ -159,11 +162,15 @@ class _SavedTraining:
             facts, stored = unpacked(self.tensors["training"]), self.tensors["lacks"].to(lacks)
         except (OSError, KeyError, safetensors.SafetensorError) as error:
             raise InputError(f"{path} is damaged, or is no saved training. Remove it.") from error
-        same_model = stored.shape[1] == lacks.shape[1] and torch.allclose(
-            stored[: len(lacks)], lacks, _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE, equal_nan=True
-        )
-        if facts["settings"] != settings or not same_model:
-            raise InputError(f"{path} is the training of another model, or with other settings.")
+        near = Near(lacks, _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE)
+        old, new = (dict(zip(_SETTINGS, s, strict=True)) for s in (facts["settings"], settings))
+        if changed := changes(old, new) or changes(
+            {"model": stored[: len(lacks)]}, {"model": near}
+        ):
+            raise InputError(
+                f"{path} is the training of another model, or with other settings: "
+                f"{'; '.join(changed)}."
+            )
         self.lacks, self.losses = stored, [tuple(pair) for pair in facts["losses"]]
 
     def write(self, network: dict[str, Tensor] | None = None) -> None:

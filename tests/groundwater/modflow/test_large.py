@@ -71,7 +71,18 @@ def file(tmp_path):
 @needs_modflow
 def test_a_run_says_what_it_left_out_and_answers_the_questions(file, large):
     out = file.parent / "out"
-    arguments = ["--problem", file, "--particles", 40, "--time", "10min", "--out", out]
+    arguments = [
+        "--problem",
+        file,
+        "--particles",
+        120,
+        "--seed",
+        0,
+        "--time",
+        "10min",
+        "--out",
+        out,
+    ]
     result = command(*arguments)
     assert result.exit_code == 0, result.output
     assert "only in the first 2 of its 6 periods" in result.output

@@ -27,6 +27,7 @@ class Twin(nn.Module):
 
     Attributes:
         samples_at_once: How many samples it solves side by side.
+        stays_on_the_host: Whether it has so many cells and steps that its solver is the CPU's own.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Twin(nn.Module):
         self.first_failure, self._readout = "the flow equations had no solution", readout
         self.shift: Tensor | None = None
         self.samples_at_once = samples_at_once()
+        self.stays_on_the_host = simulation.model.has_many_cell_steps
 
     @property
     def checksum(self) -> int:

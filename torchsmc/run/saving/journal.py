@@ -7,12 +7,13 @@ Answers are looked up by their points, so any rank can use those that another ga
 
 import math
 import time
-import zlib
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+
+from torchsmc._core.identity import checksum
 
 _MOST_NUMBERS = 2**25
 #: An answer of up to so many numbers is always kept.
@@ -29,7 +30,7 @@ def _mark(block: Tensor, cost: float) -> Tensor:
 
 
 def _key(marks: Tensor) -> tuple[int, int]:
-    return len(marks), zlib.crc32(marks.cpu().contiguous().numpy().tobytes())
+    return len(marks), checksum(marks.cpu().numpy())
 
 
 class Journal:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import time
-import zlib
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from torch import Tensor
 
 from torchsmc._core.atomic import replacing, writable_folder
 from torchsmc._core.errors import InputError
+from torchsmc._core.identity import checksum
 from torchsmc._core.tensors import CPU
 from torchsmc.kernels.particles import Particles
 from torchsmc.run.ranks import Ranks
@@ -47,8 +47,7 @@ class Saved(NamedTuple):
 def _checksum(tensors: dict[str, Tensor]) -> int:
     total = 0
     for name in sorted(tensors.keys() - {"checksum"}):
-        total = zlib.crc32(f"{name}{list(tensors[name].shape)}".encode(), total)
-        total = zlib.crc32(tensors[name].numpy().reshape(-1).data, total)
+        total = checksum(f"{name}{list(tensors[name].shape)}", tensors[name].numpy(), start=total)
     return total
 
 
