@@ -19,22 +19,17 @@ from torchsmc.linearised.reference import Linearised, noted
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import Mapped, from_prior
 from torchsmc.linearised.thinning import Predictor
-from torchsmc.multifidelity.learner import Learner
+from torchsmc.multifidelity.learner import SURROGATE_TRAINING_SOLVES, Learner
 from torchsmc.multifidelity.shear import Shear
 from torchsmc.smc.blocks import Blocks
-from torchsmc.smc.reference import Goal
 from torchsmc.smc.target import Target
 
-#: A network's first training waits for this many draws, if the run has them. Fewer teach it too
-#: little to choose among the later draws.
-_MIN_FIRST_EXAMPLES = 500
-#: A network first learns from this share of the draws, which leaves it the rest to save solves on.
-_FIRST_EXAMPLES_SHARE = 0.5
-#: A training set has at most this many particles, which bounds its memory and its cheap solves.
-_MAX_EXAMPLES = 3000
+#: Behind a surrogate, a stage's moves end after so many evaluations for each particle. A move costs
+#: up to three exact solves, where that of a plain RTO map costs dozens, so more are allowed.
+GUIDED_MOVE_EFFORT = 60
 #: A trained network that stands alone may cost this share of the solves of a run without it. So
 #: little is lost if it must be dropped.
-SHARE_ALONE = 0.2
+LONE_NETWORK_SOLVE_SHARE = 0.2
 
 
 class CorrectionKind(IntEnum):
@@ -73,11 +68,8 @@ class Guided(Linearised):
         correction: How each draw is corrected for the surrogate's error.
     """
 
-    #: When an earlier stage's moves may end. A move costs up to three exact solves, where that of
-    #: a plain RTO map costs dozens, so more of them are allowed.
-    on_the_way = Goal(effort=24, inflation=1.8)
-    #: When the last stage's moves may end. Their particles are the result, so the goal is stricter.
-    at_the_end = Goal(effort=60, inflation=1.5)
+    on_the_way = Linearised.on_the_way._replace(effort=GUIDED_MOVE_EFFORT)
+    at_the_end = Linearised.at_the_end._replace(effort=GUIDED_MOVE_EFFORT)
     correction = CorrectionKind.NOTHING
 
     def __init__(
@@ -175,10 +167,7 @@ class Guided(Linearised):
 
         An untrained network learns from those, and then helps to choose the others.
         """
-        if not self.untrained:
-            return kept
-        examples = max(int(_FIRST_EXAMPLES_SHARE * kept), _MIN_FIRST_EXAMPLES)
-        return min(examples, _MAX_EXAMPLES, kept)
+        return min(SURROGATE_TRAINING_SOLVES, kept) if self.untrained else kept
 
     def _predictor(
         self, particles: Particles, blocks: Blocks, generator: torch.Generator
@@ -200,7 +189,8 @@ class Guided(Linearised):
         if learner is None or not learner.learns or learner.alone or offset is None:
             return
         rows = blocks.rows(particles.log_likelihood).isfinite().nonzero()[:, 0]
-        solved = self.in_prior(blocks.particles(particles, rows[:: -(-len(rows) // _MAX_EXAMPLES)]))
+        stride = math.ceil(len(rows) / learner.max_examples)
+        solved = self.in_prior(blocks.particles(particles, rows[::stride]))
         cheap = self.model.at(solved.coordinates[:, : self.model.dim].double()).predictions
         learner.learn(
             solved.coordinates, solved.predictions - cheap + offset, draws.seed_from(generator)

@@ -7,24 +7,23 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchsmc._core import devices
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import PointValues
 from torchsmc._core.tensors import CPU, OwnPrecision, Values, as_floats, field_of, packed, unpacked
+from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
 from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.priors import JointPrior, Prior
+from torchsmc.smc.target import block_rows
 
 if TYPE_CHECKING:
     from surrogates import Correction
 
-#: On a CPU the network reads this many of the fields' values at once, which bounds their memory.
-_VALUES_AT_ONCE = 2**20
-#: The fewest examples that a network is trained on. Fewer teach it nothing.
-FEWEST = 20
-#: The loss is weighed by the mean noise of this many examples. An unknown noise differs among them,
-#: and a rough mean will do.
-_NOISE_EXAMPLES = 64
+#: A network that learns during a run is first trained on so many exact solves. Far fewer teach it
+#: too little, and more leave it few solves to save.
+SURROGATE_TRAINING_SOLVES = 500
+#: The fewest examples with which a training is defined: one to hold out, and two to give a scale.
+FEWEST = 3
 #: Places that differ by less than this share of the domain's side differ only by rounding.
 _PLACE_TOLERANCE = 1e-6
 #: The key that marks, in its description, a network that `train_for` made.
@@ -111,6 +110,11 @@ class Learner:
         """Whether the network was trained for any data, and so not for this run's."""
         return self.network is not None and bool(self.network.description.get(OVER_THE_PRIOR))
 
+    @property
+    def max_examples(self) -> int:
+        """How many examples a training takes at most, so that their fields fit a working array."""
+        return max(TUNING.array_numbers // math.prod(self.shape), SURROGATE_TRAINING_SOLVES)
+
     def add_bias(self, bias: Tensor) -> None:
         """Add `bias` `[m]` to the network's output. A copy is changed, so the user's is not."""
         assert self.network is not None
@@ -137,8 +141,7 @@ class Learner:
 
     def _pieces(self, points: Tensor) -> tuple[Tensor, ...]:
         """The `points` in batches that are small enough for their fields to be built at once."""
-        values_at_once = devices.at_once(_VALUES_AT_ONCE, points.device)
-        return points.split(max(1, values_at_once // math.prod(self.shape)))
+        return points.split(block_rows(math.prod(self.shape), points.device))
 
     def lack(self, points: Tensor) -> Tensor:
         """What the network would add to the cheap predictions at `points` `[n, dim]`, `[n, m]`."""
@@ -165,7 +168,7 @@ class Learner:
         inputs = (self._inputs(self.prior(piece)) for piece in self._pieces(points[finite]))
         in_float32 = ((fields.float(), numbers) for fields, numbers in inputs)
         fields, numbers = map(torch.cat, zip(*in_float32, strict=True))
-        leading = points[finite][:_NOISE_EXAMPLES]
+        leading = points[finite][: TUNING.few_points]
         noise_levels = self.likelihood.noise_levels(self.prior(leading), lacks[: len(leading)])
         noise = noise_levels.expand(len(leading), -1).mean(0)
         network = copy.deepcopy(self.network) or self._new(numbers.shape[1], seed)

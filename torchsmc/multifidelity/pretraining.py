@@ -1,6 +1,7 @@
 """`train_for`: a network that is trained once, over the prior, for any data at the same places."""
 
 import json
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,6 +20,7 @@ from torchsmc._core.devices import check_memory, resolve_device
 from torchsmc._core.errors import InputError, whole
 from torchsmc._core.identity import Near, changes
 from torchsmc._core.tensors import CPU, packed, plain_modes, unpacked
+from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import Likelihood
 from torchsmc.multifidelity.learner import FEWEST, OVER_THE_PRIOR, Learner
 from torchsmc.multifidelity.surrogate import Surrogate
@@ -27,11 +29,8 @@ from torchsmc.smc.target import Target, block_rows
 
 #: The settings that a saved training lists, in its order.
 _SETTINGS = ("samples", "epochs", "seed", "the prior's dimension")
-#: The solves are saved after each this many, so that an interruption loses no more.
-_SOLVES_PER_SAVE = 250
-#: A resumed training solves this many of its first draws again, to see that the model is the same.
-_CHECKED_SOLVES = 2
-#: Those solves may differ from the saved ones by this share, as another device's solver may.
+#: A resumed training solves its first draws again, to see that the model is the same. They may
+#: differ from the saved ones by this share, as another device's rounding may make them.
 _RELATIVE_TOLERANCE = 1e-3
 #: They may also differ by this much, for where the cheap model lacks nothing but rounding.
 _ABSOLUTE_TOLERANCE = 1e-6
@@ -84,9 +83,10 @@ def train_for(
         points = draws.normal((count, prior.dim), generator, torch.float64).to(place)
         lack_at = _lack_of(learner, cheap, place)
         settings = [count, whole("epochs", epochs, 1), seed, prior.dim]
-        saved = _SavedTraining(checkpoint, settings, lack_at(points[:_CHECKED_SOLVES]))
+        saved = _SavedTraining(checkpoint, settings, lack_at(points[: TUNING.check_points]))
+        solves_per_save = math.ceil(TUNING.overhead_share * count)  # An interruption loses no more.
         while len(saved.lacks) < count:
-            next_points = points[len(saved.lacks) :][:_SOLVES_PER_SAVE]
+            next_points = points[len(saved.lacks) :][:solves_per_save]
             saved.lacks = torch.cat([saved.lacks, lack_at(next_points)])
             saved.write()
             log(f"solved {len(saved.lacks):,} of {count:,} fields")

@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from torch import Tensor
+
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.records import SearchState
 from torchsmc.smc.state import Finding, Unsuitable
 
-#: A mean error of more than this many noise levels at a typical datum gets a warning. No coarse
-#: grid is so far off, so the surrogate may be one of another problem.
-_MAX_PLAUSIBLE_BIAS = 10
+#: A surrogate is dropped if it has no value at more than this share of the posterior. It can lead
+#: no sample there, and a smaller loss is within the samples' own error.
+SURROGATE_MAX_HOLE_SHARE = 0.005
 
 
 class PoorSurrogate(Unsuitable):
@@ -47,9 +50,13 @@ def about_the_surrogate(reason: str) -> Iterator[Finding]:
     )
 
 
-def about_bias(bias: float) -> Iterator[Finding]:
-    """A finding if the surrogate's mean error, `bias` noise levels, is implausibly large."""
-    if bias > _MAX_PLAUSIBLE_BIAS:
+def about_bias(bias: float, slopes: Tensor) -> Iterator[Finding]:
+    """A finding if the surrogate's mean error, `bias` noise levels, is implausibly large.
+
+    It is so if it exceeds both the noise and the spread of a typical datum under the prior, which
+    the residuals' `slopes` `[m, k]` give. The surrogate may then be one of another problem.
+    """
+    if bias > max(TUNING.standard_errors, float(slopes.square().sum(1).mean().sqrt())):
         yield Finding(
             "surrogate-biased",
             f"The surrogate is off by {bias:.0f} times the noise. The run made up for that, and "

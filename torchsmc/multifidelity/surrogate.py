@@ -1,5 +1,6 @@
 """`Surrogate`, which a user gives, and its correction for the moves of a run from the prior."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tensors import ArrayLike
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
 from torchsmc.likelihoods import Likelihood, shows_predictions
 from torchsmc.mixture.weighted import centred, effective_size
@@ -14,13 +16,6 @@ from torchsmc.priors import Prior
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.target import Target
 
-#: The error is regressed on at most this many leading coordinates. The later ones are the field's
-#: fine detail, each of which explains little.
-_MAX_REGRESSORS = 40
-#: Each regressor needs this many effective particles, so that its slope is not mostly chance.
-_PARTICLES_PER_REGRESSOR = 15
-#: The correction is fitted to at most this many particles, which is ample for those regressors.
-_MAX_FITTED_PARTICLES = 2048
 #: This is added to the diagonal of the regressors' correlations, so that copies leave it regular.
 _RIDGE = 1e-6
 #: The slopes vanish unless they explain this many times what chance would, as in Mallows' Cₚ.
@@ -58,7 +53,8 @@ class Corrected:
 
     Where both likelihoods show their predictions, the mean difference is added to the cheap ones.
     The error that is left is regressed on the cheap value ℓ and the leading coordinates z, which
-    gives the corrected value (1 + a) ℓ + b · z + c.
+    gives the corrected value (1 + a) ℓ + b · z + c. With n effective particles it takes √n of the
+    coordinates, so that the share of the error which they fit by chance falls as n grows.
 
     Attributes:
         failing: The share of the particles' weight at which the surrogate has no value.
@@ -69,7 +65,7 @@ class Corrected:
         self, cheap: Target, particles: Particles, blocks: Blocks, weights: Tensor
     ) -> None:
         self.cheap, self.dim = cheap, cheap.prior.dim
-        stride = -(-len(weights) // _MAX_FITTED_PARTICLES)
+        stride = math.ceil(len(weights) * self.dim / TUNING.array_numbers)
         rows = (weights > 0).nonzero()[::stride, 0]
         weights, exact = weights[rows], blocks.rows(particles.log_likelihood, rows)
         coordinates = blocks.rows(particles.coordinates[:, : self.dim], rows)
@@ -86,9 +82,7 @@ class Corrected:
             values = cheap.evaluate(coordinates).log_likelihood
         # Where the surrogate fails, the exact model may not; a finite value keeps those in reach.
         self.floor = exact.min()
-        count = min(
-            self.dim, _MAX_REGRESSORS, int(effective_size(weights) / _PARTICLES_PER_REGRESSOR)
-        )
+        count = math.isqrt(int(effective_size(weights)))
         features = torch.cat([values[:, None], coordinates[:, :count]], 1).nan_to_num(0, 0, 0)
         self.slopes, self.intercept = _regression(features, exact - features[:, 0], weights)
         unexplained = exact - features[:, 0] - features @ self.slopes - self.intercept

@@ -1,5 +1,6 @@
 """The training set of a network that has no cheap model: exact solves near the posterior."""
 
+import math
 import sys
 
 import torch
@@ -9,21 +10,18 @@ from torchsmc.kernels.particles import Particles
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap, on_the_manifold
 from torchsmc.mixture.gaussians import identity
-from torchsmc.multifidelity.learner import FEWEST, Learner
+from torchsmc.multifidelity.learner import FEWEST, SURROGATE_TRAINING_SOLVES, Learner
 from torchsmc.smc.target import Target
 
-#: The members of the smoother's ensemble. Each costs one exact solve in each step.
-_ENSEMBLE_SIZE = 250
-#: The smoother solves at most this many ensembles, which bounds what a network may cost.
-_MAX_ENSEMBLES = 7
-#: The last this many ensembles are the training set. Earlier ones lie too far from the posterior.
-_TRAINING_ENSEMBLES = 3
-#: Each step brings the misfit down to about this share of what it was. A longer step would rely
-#: too much on the model's being linear.
-_MISFIT_SHARE_PER_STEP = 0.15
-#: Draws for a training set lie this many times as far off the manifold as the posterior's. On the
+#: The smoother that leads a network's examples to the posterior has so many members. Each costs an
+#: exact solve in each step, and fewer would give it poor covariances.
+SMOOTHER_MEMBERS = 250
+#: Each step of that smoother brings the misfit down to about this share of what it was. A longer
+#: step would rely too much on the model's being linear.
+SMOOTHER_MISFIT_SHARE = 0.15
+#: A network's examples lie so many times as far off the manifold as the posterior's draws. On the
 #: manifold every prediction equals the data, which teaches no slope.
-_OFF_MANIFOLD_STRETCH = 2.0
+TRAINING_OFF_MANIFOLD_STRETCH = 2.0
 
 
 def near_the_manifold(
@@ -34,7 +32,7 @@ def near_the_manifold(
         [model.dim], 1
     )
     x, directions = rto.spread(head), rto.directions
-    x.addmm_((x - rto.shift) @ directions.T, directions, alpha=_OFF_MANIFOLD_STRETCH - 1)
+    x.addmm_((x - rto.shift) @ directions.T, directions, alpha=TRAINING_OFF_MANIFOLD_STRETCH - 1)
     points = on_the_manifold(model, rto, x)[0]
     return exact.evaluate(torch.cat([points.nan_to_num(), tail], 1).to(model.dtype))
 
@@ -57,18 +55,20 @@ def approach(exact: Residuals, generator: torch.Generator) -> list[Particles]:
 
     Each step takes a share β of the likelihood, and the shares add up to at most 1. It moves a
     member z with residuals r to z − β C_zr (β C_rr + I)⁻¹ (r + ε / √β). The covariances C are the
-    ensemble's, and ε is standard normal.
+    ensemble's, and ε is standard normal. It takes no more steps than would bring the first misfit
+    down to the noise's if each went as planned.
     """
-    points = draws.normal((_ENSEMBLE_SIZE, exact.dim), generator, torch.float64)
-    remaining_share = 1.0
+    points = draws.normal((SMOOTHER_MEMBERS, exact.dim), generator, torch.float64)
+    remaining_share, planned_misfit = 1.0, math.inf
     solved: list[Particles] = []
     while True:
         density, predictions, residuals = exact.at(points)
         solved.append(Particles(points.to(exact.dtype), density, predictions.to(exact.dtype)))
         points, residuals = points[density.isfinite()], residuals[density.isfinite()]
-        if remaining_share <= 0 or len(solved) == _MAX_ENSEMBLES or len(points) < FEWEST:
-            return solved[-_TRAINING_ENSEMBLES:]
-        next_misfit = _MISFIT_SHARE_PER_STEP * float(residuals.square().mean(1).median())
+        if remaining_share <= 0 or planned_misfit <= 1 or len(points) < FEWEST:
+            return solved[-math.ceil(SURROGATE_TRAINING_SOLVES / SMOOTHER_MEMBERS) :]
+        next_misfit = SMOOTHER_MISFIT_SHARE * float(residuals.square().mean(1).median())
+        planned_misfit = next_misfit if len(solved) == 1 else SMOOTHER_MISFIT_SHARE * planned_misfit
         share = min(remaining_share, 1 / max(next_misfit, sys.float_info.min))
         remaining_share -= share
         spread = (residuals - residuals.mean(0)) * (share / (len(points) - 1)) ** 0.5

@@ -7,34 +7,29 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import is_exact, name_of
 from torchsmc.kernels.delayed_acceptance import FirstStage
 from torchsmc.kernels.particles import Particles
 from torchsmc.linearised.records import SearchSettings
 from torchsmc.multifidelity import records
-from torchsmc.multifidelity.guided import SHARE_ALONE, CorrectionKind, Guided, PredictedWeights
+from torchsmc.multifidelity.guided import (
+    LONE_NETWORK_SOLVE_SHARE,
+    CorrectionKind,
+    Guided,
+    PredictedWeights,
+)
 from torchsmc.multifidelity.learner import Learner
-from torchsmc.multifidelity.records import PoorSurrogate, SurrogateState
+from torchsmc.multifidelity.records import SURROGATE_MAX_HOLE_SHARE, PoorSurrogate, SurrogateState
 from torchsmc.multifidelity.surrogate import Corrected, Surrogate
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.reference import Arrival, Reference
 from torchsmc.smc.state import Sweeps, Unsuitable
 from torchsmc.smc.target import Target, block_rows
 
-#: In a run from the prior, a surrogate is dropped if it has no value at more than this share of the
-#: particles. It cannot guide their moves.
-_MAX_FAILING_SHARE = 0.02
 #: In a run from the prior, a surrogate is dropped if the exact model accepts less than this share
 #: of its excursions. Most exact solves are then wasted.
-_MIN_SECOND_ACCEPTANCE = 0.1
-#: The exact model's acceptance is not judged from fewer excursions than this: it would be chance.
-_MIN_JUDGED_EXCURSIONS = 20
-#: A surrogate that was not needed is called poor if its error scatters by more than this share of
-#: what the log-likelihood does. It then predicts hardly better than a constant.
-_MAX_RELATIVE_SCATTER = 0.9
-#: A guided reference's first moves do without delayed acceptance if its draws are worth more than
-#: this share of the particles. Few proposals would then be refused, so a first stage spares little.
-_EVEN_EFFECTIVE_SHARE = 0.3
+SURROGATE_MIN_SECOND_ACCEPTANCE = 0.1
 #: A surrogate is tried on this many draws: the fewest that show whether it keeps a batch's shape.
 _TRY_OUT_DRAWS = 2
 
@@ -115,8 +110,8 @@ class SurrogateUse:
     @staticmethod
     def too_poor(sweeps: Sweeps, temperature: float, state: SurrogateState) -> Unsuitable | None:
         """A reason to drop the surrogate if, from the prior, too few of its proposals pass."""
-        judged = state.start == Reference.name and sweeps.excursions >= _MIN_JUDGED_EXCURSIONS
-        if judged and (acceptance := sweeps.second_acceptance) < _MIN_SECOND_ACCEPTANCE:
+        judged = state.start == Reference.name and sweeps.excursions >= TUNING.few_points
+        if judged and (acceptance := sweeps.second_acceptance) < SURROGATE_MIN_SECOND_ACCEPTANCE:
             cause = f"the second-stage acceptance fell to {acceptance:.1%}"
             return PoorSurrogate(f"at temperature {temperature:.3g} {cause}")
         return None
@@ -130,7 +125,7 @@ class SurrogateUse:
         """
         if not (isinstance(reference, Guided) and reference.alone):
             return None
-        share = SHARE_ALONE if reference.pretrained else 1
+        share = LONE_NETWORK_SOLVE_SHARE if reference.pretrained else 1
         if state.exact_evaluations > share * state.solves_without_surrogate:
             return PoorSurrogate("it has cost more exact solves than it may")
         return None
@@ -151,7 +146,8 @@ class SurrogateUse:
         if isinstance(reference, Guided):
             log_weights = blocks.rows(particles.log_likelihood)
             draw_weights = log_weights + blocks.rows(reference.thinning_weights(particles))
-            even_size = _EVEN_EFFECTIVE_SHARE * self.settings.particles
+            # Draws that need no tempering are seldom refused, so a cheap test would spare little.
+            even_size = reference.pace.ess_fraction * self.settings.particles
             if not state.stages and 1 / draw_weights.softmax(0).square().sum() > even_size:
                 return None
             # A network that corrects the map is a part of the reference, and must stay as it is.
@@ -161,8 +157,8 @@ class SurrogateUse:
         if state.start != Reference.name or (cheap := self.model(state)) is None:
             return None
         corrected = Corrected(cheap, particles, blocks, weights)
-        if corrected.failing > _MAX_FAILING_SHARE:
-            return PoorSurrogate(f"it has no value at {corrected.failing:.0%} of the particles")
+        if corrected.failing > SURROGATE_MAX_HOLE_SHARE:
+            return PoorSurrogate(f"it has no value at {corrected.failing:.1%} of the particles")
         state.surrogate_scatter = corrected.scatter
         return corrected
 
@@ -199,19 +195,23 @@ class SurrogateUse:
     def _judge_the_unused(
         self, cheap: Target, final: Particles, blocks: Blocks, state: SurrogateState
     ) -> None:
-        """Measure, at the `final` particles, a surrogate that had no part; warn if it is poor."""
+        """Measure, at the `final` particles, a surrogate that had no part; warn if it is poor.
+
+        It is poor if it predicts no better than a constant, beyond chance. The standard deviation
+        of n values has a relative standard error of 1 / √(2 n).
+        """
         equal_weights = final.log_likelihood.new_full((blocks.count,), 1 / blocks.count)
         corrected = Corrected(cheap, final, blocks, equal_weights)
+        spread = float(blocks.rows(final.log_likelihood).std())
+        by_chance = TUNING.standard_errors / (2 * blocks.count) ** 0.5
         state.surrogate_role = "was not needed, and shows no predictions to make a map from"
         state.solves_saved = 0
         state.surrogate_scatter = corrected.scatter if corrected.failing < 1 else None
-        if corrected.failing > _MAX_FAILING_SHARE:
+        if corrected.failing > SURROGATE_MAX_HOLE_SHARE:
             state.findings += records.about_the_surrogate(
-                f"it has no value at {corrected.failing:.0%} of the particles"
+                f"it has no value at {corrected.failing:.1%} of the particles"
             )
-        elif corrected.scatter > _MAX_RELATIVE_SCATTER * float(
-            blocks.rows(final.log_likelihood).std()
-        ):
+        elif corrected.scatter * (1 + by_chance) > spread:
             state.findings += records.about_the_surrogate(
                 f"its error in the log-likelihood scatters by {corrected.scatter:.2g}"
             )
