@@ -161,7 +161,7 @@ class Audit:
     def _judge_the_network(self, points: Tensor, errors: Tensor, noise: Tensor) -> None:
         """Drop a trained network unless it shortens the cheap model's `errors` at the `points`.
 
-        The gain must be beyond chance. A network that is kept has its own mean error taken out.
+        The gain must exceed its standard error. If it does, the network's mean error is taken out.
         """
         assert self.learner is not None
         remaining = errors - self.learner.lack(points)
@@ -169,10 +169,7 @@ class Audit:
             ((each - each.mean(0)) / noise).norm(dim=1) for each in (errors, remaining)
         )
         gains = norm_without - norm_with
-        if (
-            len(gains) > 1
-            and gains.mean() > TUNING.standard_errors * gains.std() / len(gains) ** 0.5
-        ):
+        if len(gains) > 1 and gains.mean() > gains.std() / len(gains) ** 0.5:
             self.learner.add_bias(remaining.mean(0))
         else:
             self.learner.network, self.learner.learns = None, False
@@ -181,8 +178,7 @@ class Audit:
         """Try the corrections on the same draws, and give the verdict on the cheapest for the run.
 
         One that takes further solves is tried only if it could pay, and if the run's exact solves
-        then stay within the `budget`. Those solves are certain and their gain is not, so it must
-        win even with a scatter that is larger by its standard error, 1 / √n of it for n draws.
+        then stay within the `budget`.
         """
         particles, learner, count = self.settings.particles, self.learner, TUNING.few_points
         coordinates = self._normal(count, guided.dim).to(self.model.dtype)
@@ -202,16 +198,15 @@ class Audit:
         # A shear needs predictions of the same data, and one map.
         if self.model.target.offset is None or guided.components.labels:
             return tried(CorrectionKind.NOTHING)
-        best = tried(CorrectionKind(learner is not None and learner.corrects))
+        verdicts = [tried(CorrectionKind(learner is not None and learner.corrects))]
         dearer = [CorrectionKind.SOLVE] * bool(pinned_by(guided.rto).any())
-        draws_to_beat = _draws_per_particle(best.by_map) + count / particles
+        draws_to_beat = _draws_per_particle(verdicts[0].by_map) + count / particles
         for correction in [*dearer, CorrectionKind.TWO_SOLVES]:
-            could_pay = best.cost > correction.solves * draws_to_beat
+            best_cost = min(verdict.cost for verdict in verdicts)
+            could_pay = best_cost > correction.solves * draws_to_beat
             if could_pay and self.state.exact_evaluations + count * correction.solves <= budget:
-                verdict = tried(correction)
-                if verdict._replace(total=verdict.total * (1 + count**-0.5)).cost < best.cost:
-                    best = verdict
-        return best
+                verdicts.append(tried(correction))
+        return min(verdicts, key=lambda verdict: verdict.cost)
 
     def _lacks_a_mode(self, guided: Guided, log_weights: Tensor) -> bool:
         """Whether the exact posterior has mass that the surrogate's maps do not reach.
