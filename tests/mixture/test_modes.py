@@ -58,6 +58,12 @@ def test_one_blob_is_one_mode(shape, dim, generator):
     assert len(mode_labels(z).unique()) == 1
 
 
+def test_a_few_samples_show_two_modes_that_are_far_apart(generator):
+    for z in torch.randn(10, 60, 3, generator=generator, dtype=torch.float64):
+        z[:20, 0] += 9
+        assert sorted(mode_labels(z).bincount().tolist()) == [20, 40]
+
+
 @pytest.mark.long
 def test_the_papers_four_modes():
     problem = four_modes(cells=30)

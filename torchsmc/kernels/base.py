@@ -7,7 +7,6 @@ the sampler accepts. All of it happens in the prior's whitened coordinates z ~ N
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import IntEnum
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
@@ -18,6 +17,24 @@ from torchsmc.mixture.reference import CrossFit, SubspaceMixture
 
 #: The share of the particles that a step in temperature leaves effective, as in the paper.
 ESS_FRACTION = 0.6
+#: The paper's first step size β.
+_FIRST_STEP_SIZE = 0.2
+#: The paper halves β below this acceptance.
+_LOW_ACCEPTANCE = 0.15
+#: The paper doubles β above this acceptance.
+HIGH_ACCEPTANCE = 0.3
+
+#: The paper's kernels halve β at once after a sweep that accepts less than this, because the whole
+#: stage would otherwise be stuck.
+STUCK_SWEEP_ACCEPTANCE = 0.01
+#: Below this acceptance, the target has tails that the mixture of the fresh draws lacks, or a
+#: Hamiltonian path has a step that is still being tuned.
+POOR_ACCEPTANCE = 0.5
+#: Above this acceptance of fresh draws, a better mixture could not repay its cost, and a long step
+#: in temperature is safe, because the particles are replaced anyway.
+CLOSE_FIT_ACCEPTANCE = 0.7
+#: A move is taken to forget its start in so many steps, unless it measures that fewer will do.
+MAX_STEPS_TO_FORGET = 25.0
 
 
 class Pace(NamedTuple):
@@ -30,18 +47,6 @@ class Pace(NamedTuple):
 
     ess_fraction: float = ESS_FRACTION
     ratio: float = 1.0
-
-
-class Fit(IntEnum):
-    """A mixture's grade, by the percentage of its fresh draws that were accepted."""
-
-    #: The target has tails that the fit lacks.
-    POOR = 0
-    FAIR = 50
-    #: A better fit could not repay its cost.
-    GOOD = 60
-    #: The particles are replaced anyway, so a long step in temperature is safe.
-    CLOSE = 70
 
 
 @dataclass
@@ -57,28 +62,31 @@ class Learnt:
     fresh_acceptance: float = 1.0
     fresh_gain: float = 1.0
     local_gain: float = 0.0
-    #: A Hamiltonian path's angle, and that of each of its steps.
+    #: A Hamiltonian path's angle, and that of each of its steps, which is 0 until it is chosen.
     arc: float = math.pi / 2
-    arc_step: float = 0.4
+    arc_step: float = 0.0
     hmc_acceptance: float = 0.0
     #: None until a path has been tried.
     hmc_gain: float | None = None
     #: The evaluations that the last stage's moves cost for each particle.
     move_cost: float = 0.0
     #: How many directions the gradients spanned.
-    rank: int = 16
+    rank: int = 0
     #: Whether informed coordinates may lie beyond the leading ones.
     look_everywhere: bool = False
-    #: Whether the fit to gradients was the better one; and for how many stages it is not tried.
+    #: Whether the fit to gradients was the better one; and 1 if the next stage may skip it.
     gradient_won: bool = False
     gradient_rest: int = 0
 
     @property
-    def fit(self) -> Fit:
-        """How well the mixture fitted."""
-        return max(
-            grade for grade in Fit if grade == Fit.POOR or 100 * self.fresh_acceptance > grade
-        )
+    def fits_poorly(self) -> bool:
+        """Whether the target has tails that the mixture lacks."""
+        return self.fresh_acceptance <= POOR_ACCEPTANCE
+
+    @property
+    def fits_closely(self) -> bool:
+        """Whether the mixture is as good as it need be."""
+        return self.fresh_acceptance > CLOSE_FIT_ACCEPTANCE
 
 
 @dataclass(frozen=True)
@@ -143,7 +151,7 @@ class Move:
     fit: CrossFit | None = None
     view: SubspaceMixture | None = None
     reach: int | None = None
-    relaxation: float = 25.0
+    relaxation: float = MAX_STEPS_TO_FORGET
     pace: Pace = Pace()
     may_end: bool = True
 
@@ -199,7 +207,7 @@ class SteppedMove(Move):
 
     def __init__(self, stage: Stage) -> None:
         self.learnt = stage.learnt
-        self.step_size = stage.learnt.step_size or 0.2
+        self.step_size = stage.learnt.step_size or _FIRST_STEP_SIZE
 
     @property
     def persistence(self) -> float:
@@ -208,13 +216,13 @@ class SteppedMove(Move):
 
     def retreat(self, acceptance: float) -> None:
         """Given one sweep's: a doubling that overshot so far would leave the whole stage stuck."""
-        if acceptance < 0.01:
+        if acceptance < STUCK_SWEEP_ACCEPTANCE:
             self.step_size /= 2
 
     def finish(self, acceptance: float) -> None:
         """Aim at an acceptance between 0.15 and 0.3."""
-        factor = 2.0 if acceptance > 0.3 else 0.5 if acceptance < 0.15 else 1.0
-        self.learnt.step_size = min(1.0, factor * self.step_size)
+        doublings = int(acceptance > HIGH_ACCEPTANCE) - int(acceptance < _LOW_ACCEPTANCE)
+        self.learnt.step_size = min(1.0, 2.0**doublings * self.step_size)
 
 
 def noise_like(coordinates: Tensor, generator: torch.Generator) -> Tensor:

@@ -1,46 +1,59 @@
 """What the kernels with full covariances share: the fit, and a measure of a move's progress."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchsmc.kernels.base import Fit, Move, Proposal, Stage
+from torchsmc._core.tuning import TUNING
+from torchsmc.kernels.base import MAX_STEPS_TO_FORGET, Move, Proposal, Stage
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.gaussians import FEW_DIMENSIONS
+from torchsmc.mixture.informed import MAX_MIXTURE_COORDINATES, POINTS_PER_DIMENSION
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.mixture.weighted import TINY_SQUARE
 
-#: Informed coordinates are looked for among so many leading ones, so that a fit costs the same on
-#: any grid. One that is found in the later half of them opens the search to all.
-_WINDOW = 1024
-#: A fit takes so many gradients for each direction of each component. That is twice what the
-#: subspace needs, so its rank can double from one fit to the next.
-_GRADIENTS_PER_DIMENSION = 4
-#: Each half takes at least so many gradients, so that new directions can show.
-_MIN_GRADIENTS = 32
-#: Each half may take this share as many gradients as the last stage spent evaluations beyond its
-#: first sweep. A better fit can save only those.
-_GRADIENT_SHARE_OF_MOVES = 1 / 16
-#: A jump counts as at most so many standard deviations, so that a diverged one stays finite.
-_MAX_JUMP = 1e3
-#: Progress is averaged over coordinates with this negative power, because the slowest set the cost.
-SLOWNESS = 4
+#: A move's progress is averaged over coordinates with minus this power, because the slowest set
+#: the cost.
+SLOWEST_COORDINATE_POWER = 4
+#: Each particle's local or Hamiltonian step is random, and as short as this share of the tuned one.
+#: Particles in narrow places then get out, and no path is periodic.
+MIN_STEP_SHARE = 0.5
+
+#: A shorter step would be lost in single precision's rounding, and could never recover.
+_SHORTEST_STEP = 1e-6
+
+
+def steered(length: float, measured: float, target: float) -> float:
+    """A step's or a path's next `length`, which is longer if what was `measured` beat its `target`.
+
+    This is the paper's doubling and halving made smooth: a measurement of 0 halves the length.
+    """
+    return max(length * math.pow(2, measured / target - 1), _SHORTEST_STEP)
+
+
+def steps_to_forget(gain: float) -> float:
+    """The relaxation time of a move that takes `gain` off the correlation in each step."""
+    return 1 / max(gain, 1 / MAX_STEPS_TO_FORGET)
 
 
 def split(stage: Stage, generator: torch.Generator) -> Halves:
     """Cut the stage's particles into clustered halves, and note where the next should look.
 
-    Components are spent on the shape of a blob only while the last stage's fit was not good.
+    Components are spent on the shape of a blob only while the last stage's fit was not close.
+    Informed coordinates are looked for among the leading ones, so that a fit costs the same on any
+    grid. One that is found in the later half of those opens the search to all.
     """
-    window = None if stage.learnt.look_everywhere else _WINDOW
+    window = None if stage.learnt.look_everywhere else MAX_MIXTURE_COORDINATES
     halves = Halves(
         stage.coordinates,
         stage.weights,
         generator,
         window,
-        stage.learnt.fit < Fit.GOOD,
+        not stage.learnt.fits_closely,
         stage.resampled,
     )
-    stage.learnt.look_everywhere = bool(halves.indices[-1] >= _WINDOW // 2)
+    stage.learnt.look_everywhere = bool(halves.indices[-1] >= MAX_MIXTURE_COORDINATES // 2)
     return halves
 
 
@@ -56,9 +69,10 @@ def gradient_fit(
     assert gradient is not None
 
     def fit() -> tuple[CrossFit, CrossFit]:
-        needed = _GRADIENTS_PER_DIMENSION * halves.components * learnt.rank
-        affordable = len(stage.weights) * (learnt.move_cost - 1) * _GRADIENT_SHARE_OF_MOVES
-        count = int(max(_MIN_GRADIENTS, needed, affordable))
+        needed = POINTS_PER_DIMENSION * halves.components * learnt.rank
+        # A better fit can save only the evaluations beyond a stage's first sweep.
+        affordable = len(stage.weights) // 2 * (learnt.move_cost - 1) * TUNING.overhead_share
+        count = int(max(TUNING.few_points, needed, affordable))
         fits = halves.gradient_fit(gradient, count, generator)
         learnt.rank = fits[0].rank
         return fits
@@ -67,7 +81,7 @@ def gradient_fit(
     if not fits[0].rank <= FEW_DIMENSIONS < len(fits[0].indices):
         return fits
     # Modes that no coordinate shows are plain in the few directions that the gradients span.
-    halves.cluster_within(fits[0], stage.learnt.fit < Fit.GOOD)
+    halves.cluster_within(fits[0], not stage.learnt.fits_closely)
     return fits if halves.components == fits[0].components == 1 else fit()
 
 
@@ -120,7 +134,8 @@ class Tally:
             jumps: The standardised z′ − z, `[n, informed]`.
         """
         accepted = share * probability
-        squares = jumps.clamp(-_MAX_JUMP, _MAX_JUMP).square()
+        # A proposal that diverged is never accepted, but its square may overflow.
+        squares = jumps.square().nan_to_num()
         sums = torch.cat([share.sum()[None], accepted.sum()[None], accepted @ squares])
         self.sums = sums if self.sums is None else self.sums + sums
 
@@ -140,6 +155,7 @@ class Tally:
         sums, self.sums = self.sums, None
         if sums is None:
             return None
-        slow = sums[2:].clamp(min=TINY_SQUARE).pow(-SLOWNESS).mean().pow(-1 / SLOWNESS)
+        power = -SLOWEST_COORDINATE_POWER
+        slow = sums[2:].clamp(min=TINY_SQUARE).pow(power).mean().pow(1 / power)
         count, accepted, squares = torch.cat([sums[:2], slow[None]]).tolist()
         return (accepted / count, squares / (2 * count)) if count else None

@@ -14,43 +14,31 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.errors import InputError
-from torchsmc.kernels.base import Move, Proposal, Stage, noise_like
-from torchsmc.kernels.fitted import SLOWNESS, FittedMove, Tally, gradient_fit, split
+from torchsmc._core.tuning import TUNING
+from torchsmc.kernels.base import POOR_ACCEPTANCE, Move, Proposal, Stage, noise_like
+from torchsmc.kernels.fitted import (
+    MIN_STEP_SHARE,
+    SLOWEST_COORDINATE_POWER,
+    FittedMove,
+    Tally,
+    gradient_fit,
+    split,
+    steered,
+    steps_to_forget,
+)
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit, SubspaceMixture
 from torchsmc.mixture.weighted import TINY_SQUARE
 
-#: Near the optimum of Beskos and others, 0.65, on the safe side.
-_TARGET_ACCEPTANCE = 0.7
-#: After a sweep, the log of the step changes by this times the acceptance's excess over its target.
-#: A sweep that accepts nothing more than halves the step.
-_STEP_ADAPTATION_RATE = 1.2
-#: The step's angle stays above this, so that it can recover from sweeps that accept nothing.
-_MIN_STEP = 1e-5
-#: Each particle's step is between this share of the step and 1 more than that. Steps vary so that
-#: no path is periodic, and particles in narrow places get out.
-_MIN_STEP_SHARE = 0.5
-#: A path takes at most so many gradients, which bounds the cost of a sweep while the step is small.
-_MAX_KICKS = 40
-#: A path grows while its squared jump rises faster than this power of its length. The cost rises
-#: with the power 1, and longer paths are accepted less often.
-_BREAK_EVEN_POWER = 1.3
-#: The log of the length changes by this times that power's excess, which counts as at most ± 1.
-_ARC_ADAPTATION_RATE = 0.5
-#: The new length has this weight beside the old one, which damps the noise of a single sweep.
-_NEW_ARC_WEIGHT = 0.75
-#: The length adapts only above this acceptance. Below it, the few accepted paths are not typical.
-_MIN_ACCEPTANCE_TO_ADAPT_ARC = 0.3
-#: The shortest path, in radians: about half of the quarter circle that a Gaussian needs to forget.
-_MIN_ARC = 0.8
-#: The longest path is two full circles, for directions that are much wider than the fit.
-_MAX_ARC = 4 * math.pi
-#: A kick changes the velocity by at most √rank, its usual size, plus so many standard deviations.
-_KICK_MARGIN = 5
-#: A path's squared jump and its growth count as at most this, so that a diverged one stays finite.
-_MAX_SQUARED_JUMP = 1e9
-#: About so many paths make a particle forget its start.
-_PATHS_TO_FORGET = 3.0
+#: A Hamiltonian path takes at most so many gradients, which bounds the cost of a sweep while the
+#: step is small.
+HMC_MAX_KICKS = 40
+#: A Hamiltonian path grows while its squared jump rises faster than this power of its length. The
+#: cost rises with the power 1, and longer paths are accepted less often.
+HMC_BREAK_EVEN_POWER = 1.3
+
+#: Stan's default, within the range of 0.6 to 0.9 that Betancourt, Byrne and Girolami derive.
+_TARGET_ACCEPTANCE = 0.8
 
 
 @dataclass(frozen=True)
@@ -84,7 +72,6 @@ class Hamiltonian(FittedMove):
     """
 
     name = "hmc"
-    relaxation = _PATHS_TO_FORGET
 
     def __init__(self, stage: Stage, halves: Halves, fit: CrossFit) -> None:
         super().__init__(stage, halves, halves.widened(fit))
@@ -93,16 +80,24 @@ class Hamiltonian(FittedMove):
         self.tally = Tally()
         self.growth = self.deviations.new_zeros(2, len(self.informed))
         self.evaluations = 0.0
+        # The best step falls with the fourth root of the dimension (Beskos and others).
+        self.learnt.arc_step = self.learnt.arc_step or fit.rank ** (-1 / 4)
+        self.relaxation = steps_to_forget((self.learnt.hmc_gain or 1) * self.cost)
+
+    @property
+    def cost(self) -> int:
+        """The evaluations of one path. A gradient costs two, and the path's end costs one."""
+        return 2 * self.kicks + 1
 
     @property
     def kicks(self) -> int:
         """The gradients that one path takes."""
-        return min(max(round(self.learnt.arc / self.learnt.arc_step), 1), _MAX_KICKS)
+        return min(max(round(self.learnt.arc / self.learnt.arc_step), 1), HMC_MAX_KICKS)
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """The end of a path from each row of `coordinates` `[n, dim]`, with a fresh velocity."""
-        jitter = _MIN_STEP_SHARE + draws.uniform(len(coordinates), generator)
-        angle = self.learnt.arc_step * jitter
+        jitter = 2 * draws.uniform(len(coordinates), generator) - 1
+        angle = self.learnt.arc_step * (1 + (1 - MIN_STEP_SHARE) * jitter)
         position, velocity = coordinates.clone(), noise_like(coordinates, generator)
         parts = self.fit.parts(first, len(coordinates))
         levels = draws.uniform(len(coordinates), generator)
@@ -126,7 +121,7 @@ class Hamiltonian(FittedMove):
         jumps = self.jumps(coordinates, proposal)
         self.tally.add(torch.ones_like(probability), probability, jumps)
         rates = torch.stack([2 * jumps * self.jump_growth, jumps.square()])
-        self.growth += probability @ rates.nan_to_num().clamp(-_MAX_SQUARED_JUMP, _MAX_SQUARED_JUMP)
+        self.growth += probability @ rates.nan_to_num()
 
     def report(self) -> list[Tensor]:
         """Hand over the jumps' growth and the tally, to be summed over the ranks."""
@@ -144,23 +139,20 @@ class Hamiltonian(FittedMove):
         if tallied is None:
             return
         acceptance, gain = tallied
-        # A gradient costs two evaluations, and the path's end costs one.
-        cost, travelled = 2 * self.kicks + 1, self.kicks * self.learnt.arc_step
+        learnt, cost = self.learnt, self.cost
         self.evaluations += cost
         rates, sizes = self.growth + TINY_SQUARE
-        power = float((-SLOWNESS * sizes.log()).softmax(0) @ (rates / sizes))
+        power = float((-SLOWEST_COORDINATE_POWER * sizes.log()).softmax(0) @ (rates / sizes))
         self.growth.zero_()
-        if acceptance > _MIN_ACCEPTANCE_TO_ADAPT_ARC:
-            excess_power = min(max(power - _BREAK_EVEN_POWER, -1), 1)
-            arc = travelled * math.exp(_ARC_ADAPTATION_RATE * excess_power)
-            arc = _NEW_ARC_WEIGHT * arc + (1 - _NEW_ARC_WEIGHT) * self.learnt.arc
-            self.learnt.arc = min(max(arc, _MIN_ARC), _MAX_ARC)
-        excess_acceptance = acceptance - _TARGET_ACCEPTANCE
-        step = self.learnt.arc_step * math.exp(_STEP_ADAPTATION_RATE * excess_acceptance)
-        self.learnt.arc_step = min(max(step, _MIN_STEP), self.learnt.arc)
-        self.learnt.hmc_acceptance = acceptance
-        self.learnt.hmc_gain = min(gain, 1.0) / cost
-        self.learnt.move_cost = self.evaluations
+        # While most paths are refused, the few that are accepted are not typical.
+        if acceptance > POOR_ACCEPTANCE:
+            # No jump grows faster than on a straight line, which has the power 2.
+            arc = steered(learnt.arc, min(max(power, 0), 2), HMC_BREAK_EVEN_POWER)
+            learnt.arc = min(max(arc, learnt.arc_step), HMC_MAX_KICKS * learnt.arc_step)
+        # A quarter circle makes a Gaussian forget its start, so no step need be longer.
+        learnt.arc_step = min(steered(learnt.arc_step, acceptance, _TARGET_ACCEPTANCE), math.pi / 2)
+        learnt.hmc_acceptance, learnt.hmc_gain = acceptance, min(gain, 1.0) / cost
+        learnt.move_cost, self.relaxation = self.evaluations, steps_to_forget(gain)
 
 
 class _Path:
@@ -215,9 +207,10 @@ class _Path:
             force.clone(), mixture.precondition(inside, self.components) - inside
         )
         # Any force that depends on the position alone keeps the move exact. A bounded one also
-        # keeps a diverging path from sending the model absurd inputs.
+        # keeps a diverging path from sending the model absurd inputs. The bound is a speed that no
+        # velocity has by chance.
         size = (force * acceleration).sum(1, keepdim=True).double().clamp(min=0).sqrt()
-        limit = _KICK_MARGIN + math.sqrt(points.shape[1])
+        limit = math.sqrt(points.shape[1]) + TUNING.standard_errors
         step = self.angle.minimum(limit / size)
         power = (force * self.velocity).sum(1, keepdim=True)
         self.log_ratio -= (step * power + (step * size).square() / 2)[:, 0]

@@ -1,5 +1,6 @@
 """The kernel of the paper's appendix: a draw from the particles' kernel density estimate."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.errors import positive
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import Move, Proposal, Stage
 from torchsmc.mixture.weighted import thinned
 
-#: The covariance comes from at most so many particles. Each proposal draws a number for each.
-_MAX_POINTS = 2048
+#: The scaling in the paper's appendix.
+_PAPERS_SCALING = 0.04
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class KDE:
         scaling: The square of the bandwidth, in units of the particles' spread.
     """
 
-    scaling: float = 0.04
+    scaling: float = _PAPERS_SCALING
     name: ClassVar[str] = "kde"
     exact: ClassVar[bool] = False
 
@@ -35,7 +37,8 @@ class KDE:
 
         The rows √wᵢ (zᵢ − mean) are a root of that covariance, so no matrix is factorised.
         """
-        rows, weights = thinned(layer.weights, _MAX_POINTS, generator)
+        # Each proposal draws a number for each row, so the work grows as the square of the rows.
+        rows, weights = thinned(layer.weights, math.isqrt(TUNING.array_numbers), generator)
         points = layer.coordinates[rows]
         shares = (weights / weights.sum()).to(points)
         return _Jitter((points - shares @ points) * (self.scaling * shares).sqrt()[:, None])

@@ -4,35 +4,15 @@ A particle picks k by its responsibility and goes to mₖ + γ(z − mₖ) + βC
 q, so it is accepted with the ratio of target / q, and is nearly an independent draw where q fits.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchsmc._core import draws
-from torchsmc.kernels.base import Proposal, Stage, noise_like
-from torchsmc.kernels.fitted import FittedMove, Tally
+from torchsmc._core.tuning import TUNING
+from torchsmc.kernels.base import HIGH_ACCEPTANCE, Proposal, Stage, noise_like
+from torchsmc.kernels.fitted import MIN_STEP_SHARE, FittedMove, Tally, steered
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit, log_ratio
-
-#: Near the optimum of a random walk, which local steps become where the fit is poor.
-_TARGET_ACCEPTANCE = 0.3
-#: The share of fresh draws while they gain more than local steps. The rest are local, so that
-#: those go on being measured.
-_FRESH_SHARE_WHEN_BETTER = 0.9
-#: The share of fresh draws while they gain less. They are never dropped, because they alone cross
-#: between modes, and their acceptance grades the fit.
-_FRESH_SHARE_WHEN_WORSE = 0.15
-#: Steps stay local: they must free the particles in the tails, which fresh draws cannot.
-_MAX_STEP = 0.9
-#: The step size stays above this, so that it can recover from sweeps that accept nothing.
-_MIN_STEP = 1e-6
-#: Each local step is between this share of the step size and all of it, so that particles in
-#: narrow places also get steps that they can take.
-_MIN_STEP_SHARE = 0.6
-#: After a sweep, ln β changes by this times the acceptance's excess over its target. A sweep that
-#: accepts nothing about halves the step.
-_STEP_ADAPTATION_RATE = 2
 
 
 def within_components(
@@ -75,7 +55,7 @@ class MixtureMove(FittedMove):
     def __init__(self, stage: Stage, halves: Halves, fit: CrossFit) -> None:
         super().__init__(stage, halves, fit)
         self.dim = stage.coordinates.shape[1]
-        self.step_size = self.learnt.step_size or _MAX_STEP
+        self.step_size = self.learnt.step_size or 1.0
         self.fresh_tally, self.local_tally = Tally(), Tally()
 
     @property
@@ -84,12 +64,16 @@ class MixtureMove(FittedMove):
         return max(self.learnt.fresh_gain, self.learnt.local_gain)
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
-        """A fresh draw or a local step for each particle."""
+        """A fresh draw or a local step for each particle.
+
+        The worse kind keeps a small share, so that it goes on being measured. Besides, only fresh
+        draws cross between modes, and only local steps free the particles in the tails.
+        """
         fresh_is_better = self.learnt.fresh_gain > self.learnt.local_gain
-        share = _FRESH_SHARE_WHEN_BETTER if fresh_is_better else _FRESH_SHARE_WHEN_WORSE
+        share = 1 - TUNING.overhead_share if fresh_is_better else TUNING.overhead_share
         self.fresh = draws.uniform(len(coordinates), generator) < share
         levels = draws.uniform(len(coordinates), generator)
-        jitter = _MIN_STEP_SHARE + (1 - _MIN_STEP_SHARE) * levels
+        jitter = MIN_STEP_SHARE + (1 - MIN_STEP_SHARE) * levels
         steps = (self.step_size * jitter).where(~self.fresh, 1)
         return within_components(self.fit, coordinates, first, steps, generator)
 
@@ -108,11 +92,13 @@ class MixtureMove(FittedMove):
         self.fresh_tally.sums, self.local_tally.sums = total.chunk(2)
 
     def adapt(self) -> None:
-        """Steer the local steps' acceptance, and note each kind's gain."""
+        """Steer the local steps to the acceptance above which the paper lengthens them.
+
+        Each kind's gain is noted too.
+        """
         if fresh := self.fresh_tally.take():
             self.learnt.fresh_acceptance, self.learnt.fresh_gain = fresh
         if local := self.local_tally.take():
             acceptance, self.learnt.local_gain = local
-            excess = acceptance - _TARGET_ACCEPTANCE
-            step = self.step_size * math.exp(_STEP_ADAPTATION_RATE * excess)
-            self.learnt.step_size = self.step_size = min(max(step, _MIN_STEP), _MAX_STEP)
+            step = steered(self.step_size, acceptance, HIGH_ACCEPTANCE)
+            self.learnt.step_size = self.step_size = min(step, 1.0)

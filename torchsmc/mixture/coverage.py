@@ -11,17 +11,13 @@ import torch
 from torch import Tensor
 
 from torchsmc.mixture.gaussians import cholesky, half_log_determinant
+from torchsmc.mixture.informed import MAX_MIXTURE_COORDINATES
 from torchsmc.mixture.positions import cleaned_covariance
 from torchsmc.mixture.weighted import centred, effective_size, second_moment
 
-#: A widened set has at most so many coordinates for each effective point. The cross-validation
+#: A result's mixture covers at most so many coordinates for each effective point. Cross-validation
 #: trains on four fifths of the points, and finds no narrow direction in as many coordinates.
-_COORDINATES_PER_POINT = 0.7
-#: It never has more coordinates than this, because a fit costs the cube of their number.
-_MAX_COORDINATES = 1024
-#: Each set that is tried adds this share of the coordinates that the one before added. Together the
-#: smaller sets then cost less than the largest.
-_NEXT_SHARE = 0.7
+COVERED_COORDINATES_PER_POINT = 0.7
 
 
 def covered_coordinates(points: Tensor, weights: Tensor, informed: Tensor) -> Tensor:
@@ -31,7 +27,7 @@ def covered_coordinates(points: Tensor, weights: Tensor, informed: Tensor) -> Te
     """
     size = float(effective_size(weights))
     columns = torch.arange(points.shape[1], device=points.device)
-    room = min(int(_COORDINATES_PER_POINT * size), _MAX_COORDINATES) - len(informed)
+    room = min(int(COVERED_COORDINATES_PER_POINT * size), MAX_MIXTURE_COORDINATES) - len(informed)
     others = columns[~torch.isin(columns, informed)][: max(room, 0)]
     if not len(others):
         return informed
@@ -42,7 +38,8 @@ def covered_coordinates(points: Tensor, weights: Tensor, informed: Tensor) -> Te
     while added:
         if _beyond_chance(moment[:added, :added], size):
             counts.append(len(informed) + added)
-        added = int(_NEXT_SHARE * added)
+        # Each moment has half the entries of the one before, so the largest sets the cost.
+        added = math.isqrt(added**2 // 2)
     if len(counts) == 1:
         return informed
     best = max(counts, key=lambda count: _held_out_gain(points[:, :count], weights, size))

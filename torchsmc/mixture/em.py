@@ -7,22 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc._core.unfinished import PATIENCE, Looks
-from torchsmc.mixture.gaussians import Gaussians
+from torchsmc.mixture.gaussians import ROUNDING, Gaussians
 from torchsmc.mixture.weighted import TINY, centred, effective_size, second_moment
 
-#: A component's variances stay above this share of the whole sample's, so that one which
-#: collapses onto a point keeps a finite density.
-RELATIVE_FLOOR = 1e-12
-#: A component must stand on this many effective points. Fewer are close together by chance.
-LEAST_MEMBERS = 5
-#: A kernel's EM makes at most so many iterations. It is run for every partition at every stage.
-_MAX_ITERATIONS = 30
-#: It stops once an iteration gains fewer nats for each point, which no acceptance rate would show.
-_SETTLED_GAIN = 2e-3
-#: The search for components ends after so many partitions in a row that are no better. One cut
-#: may gain nothing until the next has been made.
-_MAX_MISSES = 2
+#: A mixture's component needs so many effective points. Fewer are close together by chance.
+MIN_COMPONENT_POINTS = 5
 
 
 class MixtureFit(NamedTuple):
@@ -45,8 +36,8 @@ def expectation_maximisation(
     responsibilities: Tensor,
     *,
     diagonal: bool,
-    iterations: int = _MAX_ITERATIONS,
-    tolerance: float = _SETTLED_GAIN,
+    iterations: int | None = None,
+    tolerance: float | None = None,
 ) -> MixtureFit:
     """Improve a soft partition until the mean log density gains less than `tolerance`.
 
@@ -58,12 +49,13 @@ def expectation_maximisation(
         weights: `[n]`, summing to 1.
         responsibilities: The rᵢₖ to start from, `[n, k]`.
         diagonal: Whether the covariances are diagonal.
-        iterations: The most iterations to make.
-        tolerance: In nats for each point.
+        iterations: The most iterations to make, if not the shared limit.
+        tolerance: In nats for each point, if not the shared gain at which a fit has settled.
     """
-    floor = RELATIVE_FLOOR * (weights @ centred(points, weights).square())
+    # A component that collapses onto a point keeps a finite density.
+    floor = ROUNDING * (weights @ centred(points, weights).square())
     quality, looks = floor.new_full((), -math.inf), Looks(1 if points.is_cpu else PATIENCE)
-    for iteration in range(iterations):
+    for iteration in range(iterations or TUNING.max_iterations):
         shares = (responsibilities * weights[:, None]).T
         masses = shares.sum(1).clamp(min=TINY)
         means = shares @ points / masses[:, None]
@@ -81,7 +73,7 @@ def expectation_maximisation(
         )
         joint = mixture.log_terms(whitened)
         improved, previous, quality = joint.softmax(1), quality, weights @ joint.logsumexp(1)
-        settled = quality - previous < tolerance
+        settled = quality - previous < (tolerance or TUNING.settled_gain)
         if len(masses) == 1 or (iteration and looks.due() and settled):
             break
         # A GPU is asked only now and then whether the fit has settled. Until it is, a settled fit
@@ -102,8 +94,9 @@ def select(
 ) -> MixtureFit:
     """Run EM from ever finer `partitions` (labels `[n]`), and keep the best fit by BIC.
 
-    The single Gaussian is always a candidate. The search ends when finer partitions stop paying.
-    BIC counts the effective number of the `points` `[n, dim]`, whose `weights` `[n]` sum to 1.
+    The single Gaussian is always a candidate. One cut may gain nothing until the next has been
+    made, so the search ends only after several partitions in a row that are no better. BIC counts
+    the effective number of the `points` `[n, dim]`, whose `weights` `[n]` sum to 1.
     """
     size = float(effective_size(weights))
     whole = weights.new_ones(len(points), 1)
@@ -114,8 +107,8 @@ def select(
         fit = expectation_maximisation(points, weights, start, diagonal=diagonal)
         score = bic_score(fit, size, diagonal=diagonal)
         members = effective_size(fit.responsibilities * weights[:, None]).min()
-        if score > best_score and members >= LEAST_MEMBERS:
+        if score > best_score and members >= MIN_COMPONENT_POINTS:
             best, best_score, misses = fit, score, 0
-        elif (misses := misses + 1) == _MAX_MISSES:
+        elif (misses := misses + 1) == TUNING.max_rounds:
             break
     return best

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.errors import InputError
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture import em, splits
 from torchsmc.mixture.coverage import covered_coordinates
-from torchsmc.mixture.fitting import MAX_POINTS
+from torchsmc.mixture.fitting import max_points
 from torchsmc.mixture.gaussians import (
     FEW_DIMENSIONS,
     VARIANCE_FLOOR,
@@ -24,21 +25,13 @@ from torchsmc.mixture.gaussians import (
     identity,
 )
 from torchsmc.mixture.informed import informed_coordinates
-from torchsmc.mixture.positions import cleaned_covariance, fit_positions
+from torchsmc.mixture.positions import MIXTURE_FOLDS, cleaned_covariance, fit_positions
 from torchsmc.mixture.reference import SubspaceMixture
 from torchsmc.mixture.weighted import NEGLIGIBLE_SHARE, distinct, effective_size, thinned
 
-#: EM has converged when an iteration gains fewer nats for each point than this. Overlapping
-#: components are then nearer to the optimum than their sampling error.
-_CONVERGED_GAIN = 1e-6
-#: EM creeps for ever where there are more components than clusters, and this ends it.
-_MAX_ITERATIONS = 300
-#: One point in so many is held out to check the components. The rest still show the same clusters.
-_HELD_OUT_ONE_IN = 5
-#: Fewer held-out points than this would often reject clusters that are plain to see.
-_LEAST_HELD_OUT = 30
-#: Components must beat one Gaussian by so many standard errors, or needless ones win by luck.
-_LEAST_STANDARD_ERRORS = 1.5
+#: A result's EM ends after so many iterations. It creeps for ever with more components than
+#: clusters, but needs hundreds to part clusters that overlap.
+MAX_RESULT_EM_ITERATIONS = 300
 
 
 def estimate(
@@ -53,12 +46,13 @@ def estimate(
     It has so many `components`, or as many as the points support if that is None.
     """
     rows, weights = _distinct_and_shuffled(coordinates, weights, generator)
-    size, needed = float(effective_size(weights)), em.LEAST_MEMBERS * (components or 1)
+    least = em.MIN_COMPONENT_POINTS
+    size, needed = float(effective_size(weights)), least * (components or 1)
     if round(size) < needed:
         raise InputError(
-            f"Each component needs {em.LEAST_MEMBERS} distinct points, so the fit needs {needed}. "
+            f"Each component needs {least} distinct points, so the fit needs {needed}. "
             f"With their weights and without copies, these are worth {size:.1f}. Give more points"
-            + (", or ask for fewer components." if needed > em.LEAST_MEMBERS else ".")
+            + (", or ask for fewer components." if needed > least else ".")
         )
     # A constant column has no density to compare, and would pass for the sharpest of gaps.
     points = coordinates[rows]
@@ -83,7 +77,7 @@ def _fitted(
 ) -> Gaussians:
     """The mixture of all the columns of `points` `[n, dim]`, heaviest component first."""
     # The search for components sees a bounded number of points. One more step of EM sees them all.
-    kept, shares = thinned(weights, MAX_POINTS, generator)
+    kept, shares = thinned(weights, max_points(), generator)
     few, shares = points[kept], shares / shares.sum()
     responsibilities = _responsibilities(few, shares, components, diagonal)
     # In many dimensions the search picks its own directions, and BIC does not charge for that.
@@ -116,8 +110,8 @@ def _confirmed(points: Tensor, weights: Tensor, found: int) -> int:
 
     Each search is made anew without those points, which must be in random order.
     """
-    held = len(points) // _HELD_OUT_ONE_IN
-    if found == 1 or held < _LEAST_HELD_OUT:
+    held = len(points) // MIXTURE_FOLDS
+    if found == 1 or held < TUNING.few_points:
         return found
     tested = weights[:held] / weights[:held].sum()
     seen, shares = points[held:], weights[held:] / weights[held:].sum()
@@ -138,7 +132,7 @@ def _confirmed(points: Tensor, weights: Tensor, found: int) -> int:
         found -= 1
     gains = log_densities(found) - log_densities(1)
     error = (tested * (gains - tested @ gains)).norm()
-    return found if tested @ gains > _LEAST_STANDARD_ERRORS * error else 1
+    return found if tested @ gains > splits.CLUSTER_STANDARD_ERRORS * error else 1
 
 
 def _distinct_and_shuffled(
@@ -178,15 +172,16 @@ def _responsibilities(
         return weights.new_ones(len(points), 1)
     if not view.shape[1]:
         view = points @ splits.halving(points, weights).direction[:, None]
+    size = float(effective_size(weights))
+    # EM has converged once a whole further fit, at its present pace, would gain nothing of note.
     converged = partial(
         em.expectation_maximisation,
         view,
         weights,
         diagonal=diagonal,
-        iterations=_MAX_ITERATIONS,
-        tolerance=_CONVERGED_GAIN,
+        iterations=MAX_RESULT_EM_ITERATIONS,
+        tolerance=TUNING.negligible_nats / (size * TUNING.max_iterations),
     )
-    size = float(effective_size(weights))
 
     def optimism(fit: em.MixtureFit) -> Tensor:
         members = effective_size(fit.responsibilities * weights[:, None])
@@ -196,7 +191,7 @@ def _responsibilities(
         return em.bic_score(fit, size, diagonal=diagonal) - float(optimism(fit).sum())
 
     # Cuts may go through clusters, so the search has room for more pieces than are wanted.
-    most = splits.MAX_COMPONENTS + (components or 0)
+    most = splits.MAX_MIXTURE_COMPONENTS + (components or 0)
     fit = splits.best_by_bic(view, weights, diagonal=diagonal, most=most)
     fit = converged(fit.responsibilities)
     while (count := len(fit.mixture.weights)) > 1:
@@ -217,7 +212,7 @@ def _optimism(members: Tensor, dim: int, diagonal: bool) -> Tensor:
     part of that beyond its limit for many points, d (d + 3) / 2m.
     """
     blocks, d = (dim, 1) if diagonal else (1, dim)
-    degrees_of_freedom = (members - d - 2).clamp(min=1 / MAX_POINTS)
+    degrees_of_freedom = (members - d - 2).clamp(min=1 / max_points())
     return blocks * d * (d + 3) / 2 * (1 / degrees_of_freedom - 1 / members.clamp(min=1))
 
 

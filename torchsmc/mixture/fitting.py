@@ -11,34 +11,28 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.sums import running_sum
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture import em, splits
 from torchsmc.mixture.gaussians import Gaussians, identity
 from torchsmc.mixture.gradients import fit_gradients, informed_subspace, widened
-from torchsmc.mixture.informed import informed_coordinates
+from torchsmc.mixture.informed import (
+    MAX_KERNEL_COORDINATES,
+    MAX_MIXTURE_COORDINATES,
+    POINTS_PER_DIMENSION,
+    informed_coordinates,
+)
 from torchsmc.mixture.positions import fit_positions
 from torchsmc.mixture.reference import CrossFit, SubspaceMixture, log_ratio
-from torchsmc.mixture.weighted import TINY_SQUARE, distinct, thinned
+from torchsmc.mixture.weighted import TINY_SQUARE, distinct, effective_size, thinned
 
-#: More particles than this would cost a fit more time than they save.
-MAX_POINTS = 8192
-#: A fit may use so many particles even if fewer will be moved, because that costs little.
-_MIN_POINTS = 1200
-#: A fit copies about so many numbers of whole particles or gradients, which bounds its memory.
-_MAX_COPIED_NUMBERS = 2**24
-#: On a grid too fine for that bound, the search for informed coordinates still sees so many rows.
-_MIN_EXAMINED_POINTS = 1024
-#: On a grid too fine for that bound, each half may still take so many gradients.
-_MIN_GRADIENT_LIMIT = 64
-#: The weight that is shared equally among components, so that light ones are still visited.
-_SPARE_WEIGHT = 0.02
+
+def max_points() -> int:
+    """The most points that a fit sees: those that fill a working array in the widest mixture."""
+    return TUNING.array_numbers // MAX_MIXTURE_COORDINATES
 
 
 def representatives(
-    coordinates: Tensor,
-    weights: Tensor,
-    generator: torch.Generator,
-    window: int | None = None,
-    moved: int | None = None,
+    coordinates: Tensor, weights: Tensor, generator: torch.Generator, window: int | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A bounded number of distinct particles that stand for all, and where they are informed.
 
@@ -47,18 +41,16 @@ def representatives(
         weights: `[n]`.
         generator: For thinning.
         window: Informed coordinates are looked for among so many leading ones. None means all.
-        moved: How many particles will move under the fit, if not n. Fewer repay a smaller fit.
 
     Returns:
         The rows of those particles, their weights, which sum to 1, and the informed coordinates.
     """
     rows, merged = distinct(coordinates, weights)
-    kept, shares = thinned(
-        merged, min(max(moved or len(weights), _MIN_POINTS), MAX_POINTS), generator
-    )
+    kept, shares = thinned(merged, max_points(), generator)
     rows, shares = rows[kept], shares / shares.sum()
     width = min(window or coordinates.shape[1], coordinates.shape[1])
-    examined = max(_MIN_EXAMINED_POINTS, _MAX_COPIED_NUMBERS // width)
+    # On a fine grid the search copies fewer rows, but no fewer than the widest fit needs.
+    examined = max(POINTS_PER_DIMENSION * MAX_KERNEL_COORDINATES, TUNING.array_numbers // width)
     few, few_shares = thinned(shares, examined, generator)
     visible = coordinates[rows[few], :width]
     return rows, shares, informed_coordinates(visible, few_shares / few_shares.sum())
@@ -76,9 +68,13 @@ def diagonal_fit(
     return SubspaceMixture(indices, None, splits.best_by_bic(points, shares, diagonal=True).mixture)
 
 
-def _spared(masses: Tensor) -> Tensor:
-    """Components' weights `[k]` that sum to 1, with a little of each shared out equally."""
-    return (masses + _SPARE_WEIGHT / len(masses)) / (1 + _SPARE_WEIGHT)
+def _masses(responsibilities: Tensor, weights: Tensor) -> Tensor:
+    """The weights `[k]` of the components in which points have these `responsibilities` `[n, k]`.
+
+    Each is credited with one more point (Laplace's rule), so that light ones are still visited.
+    """
+    counts = effective_size(weights) * (weights @ responsibilities) + 1
+    return counts / counts.sum()
 
 
 class _Half:
@@ -101,7 +97,7 @@ class _Half:
         """Find the components and the modes that the particles show in `view` `[n, any]`."""
         self.responsibilities = splits.responsibilities(view, self.weights, thorough=thorough)
         self.modes = splits.joined(self.responsibilities, self.weights)
-        self.masses = _spared(self.weights @ self.responsibilities)
+        self.masses = _masses(self.responsibilities, self.weights)
 
 
 class Halves:
@@ -134,7 +130,7 @@ class Halves:
         moved: int | None = None,
     ) -> None:
         self.coordinates, self.middle = coordinates, (moved or len(coordinates)) // 2
-        rows, shares, self.indices = representatives(coordinates, weights, generator, window, moved)
+        rows, shares, self.indices = representatives(coordinates, weights, generator, window)
         points = coordinates[rows[:, None], self.indices].double()
         self.variances = (shares @ (points - shares @ points).square()).clamp(min=TINY_SQUARE)
         edge = int((running_sum(shares, 0) <= 0.5).sum().clamp(max=len(rows) - 1))
@@ -170,7 +166,7 @@ class Halves:
         """Mixtures with full covariances in the informed coordinates, from positions alone."""
         references = []
         for half in self.halves:
-            if len(half.rows) < em.LEAST_MEMBERS:
+            if len(half.rows) < em.MIN_COMPONENT_POINTS:
                 # These particles are too few to have a spread, and the prior's is the safe one.
                 unit = identity(len(self.indices), half.points)[None]
                 centre = (half.weights @ half.points)[None]
@@ -194,8 +190,8 @@ class Halves:
         Returns:
             A fit with a Gaussian for each component, and a fit with one for each separated mode.
         """
-        fit_in_memory = _MAX_COPIED_NUMBERS // (2 * self.coordinates.shape[1])
-        count = min(count, max(_MIN_GRADIENT_LIMIT, fit_in_memory))
+        fit_in_memory = TUNING.array_numbers // self.coordinates.shape[1]
+        count = min(count, max(TUNING.few_points, fit_in_memory))
         chosen = []
         for half in self.halves:
             # Each component needs as many gradients as any other, however light it is.
@@ -214,7 +210,7 @@ class Halves:
             mixture = fit(half.responsibilities[kept], half.masses)
             detailed.append(SubspaceMixture(indices, basis, mixture))
             if half.modes.shape != half.responsibilities.shape:
-                mixture = fit(half.modes[kept], _spared(half.weights @ half.modes))
+                mixture = fit(half.modes[kept], _masses(half.modes, half.weights))
             by_mode.append(SubspaceMixture(indices, basis, mixture))
         return self._crossed(detailed), self._crossed(by_mode)
 

@@ -13,8 +13,8 @@ FEW_DIMENSIONS = 8
 VARIANCE_FLOOR = 1e-24
 #: An eigenvalue below this share of the largest is rounding error, and is raised to it.
 EIGENVALUE_FLOOR = 1e-15
-#: This share of each variance is added to it, so that rounding leaves a covariance positive.
-_JITTER = 1e-13
+#: A variance below this share of the variances that it was computed from is lost in their rounding.
+ROUNDING = 1e-12
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ def cholesky(covariances: Tensor) -> Tensor:
     diagonal.
     """
     variances = covariances.diagonal(dim1=-2, dim2=-1).clamp(min=VARIANCE_FLOOR)
-    padded = covariances + (_JITTER * variances + VARIANCE_FLOOR).diag_embed()
+    padded = covariances + (ROUNDING * variances + VARIANCE_FLOOR).diag_embed()
     factors, failed = torch.linalg.cholesky_ex(padded)
     return factors.where((failed == 0)[..., None, None], variances.sqrt().diag_embed())
 

@@ -4,34 +4,28 @@ For a Gaussian, cov(∇ log target) is the inverse of cov(z) sample by sample. S
 is its covariance with no sampling noise, once there are more points than dimensions.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchsmc._core.sums import running_sum
-from torchsmc.mixture.gaussians import EIGENVALUE_FLOOR, Gaussians, cholesky, identity
+from torchsmc._core.tuning import TUNING
+from torchsmc.mixture.gaussians import EIGENVALUE_FLOOR, ROUNDING, Gaussians, cholesky, identity
+from torchsmc.mixture.informed import POINTS_PER_DIMENSION
 from torchsmc.mixture.weighted import NEGLIGIBLE_SHARE, TINY_SQUARE, effective_size, second_moment
 
-#: So much of E|∇ log likelihood|² may lie outside the subspace. Half of it bounds the loss in nats.
-_NEGLIGIBLE_ENERGY = 0.05
-#: The subspace lies in at most so many coordinates, which bounds the cost of projecting onto it.
-_MAX_COORDINATES = 2048
-#: Each direction of the subspace needs so many gradients. With fewer, its covariance is noise.
-_GRADIENTS_PER_DIRECTION = 2
-#: The weight of the guess in a covariance that has no more points than dimensions.
-_GUESS_WEIGHT = 0.1
-#: That weight falls with this power of dimensions / points. It falls steeply, because a Gaussian's
-#: estimate has no sampling noise once the points outnumber the dimensions.
-_GUESS_DECAY = 4
-#: The guess keeps this weight however many points there are, so that no matrix is singular.
-_MIN_GUESS_WEIGHT = 1e-10
-#: `widened` multiplies a standard deviation by this power of the ratio of the variances. That is
-#: halfway on a log scale, between a ridge's width and its length.
-_WIDENING_POWER = 0.25
+#: A covariance from gradients gives its guess the weight dimensions / points to this power. It is
+#: steep, because a Gaussian's estimate has no sampling noise once there are more points.
+GRADIENT_GUESS_POWER = 6
 
 
 def _count_needed(energies: Tensor) -> int:
-    """How many of the descending `energies` leave only a negligible rest."""
-    return max(1, int((running_sum(energies.flip(0), 0) > _NEGLIGIBLE_ENERGY).sum()))
+    """How many of the descending `energies` leave only a negligible rest.
+
+    The part of E|∇ log likelihood|² that is left out bounds the loss in nats.
+    """
+    return max(1, int((running_sum(energies.flip(0), 0) > TUNING.negligible_nats).sum()))
 
 
 def informed_subspace(gradients: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,11 +39,13 @@ def informed_subspace(gradients: Tensor, weights: Tensor) -> tuple[Tensor, Tenso
     """
     shares = weights / weights.sum()
     energies, order = (shares.to(gradients) @ gradients.square()).sort(descending=True)
-    indices = order[: min(_count_needed(energies), _MAX_COORDINATES)].sort().values
+    # A basis among the coordinates must fit in a working array, whatever its rank.
+    indices = order[: min(_count_needed(energies), math.isqrt(TUNING.array_numbers))].sort().values
     rooted = gradients[:, indices].double() * shares.sqrt()[:, None]
     wide = len(rooted) < len(indices)
     values, vectors = torch.linalg.eigh(rooted @ rooted.T if wide else rooted.T @ rooted)
-    rank = min(_count_needed(values.flip(0)), max(1, len(rooted) // _GRADIENTS_PER_DIRECTION))
+    # The gradients were counted out for the last fit's rank, and may double it.
+    rank = min(_count_needed(values.flip(0)), max(1, 2 * len(rooted) // POINTS_PER_DIMENSION))
     leading = vectors.flip(1)[:, :rank]
     return indices, torch.linalg.qr(rooted.T @ leading).Q if wide else leading
 
@@ -73,7 +69,7 @@ def _geometric_mean(
         count: How many points these are worth.
     """
     scale, dim = cholesky(guess), len(guess)
-    guess_weight = _GUESS_WEIGHT * (dim / count).clamp(max=1) ** _GUESS_DECAY + _MIN_GUESS_WEIGHT
+    guess_weight = (dim / count).clamp(max=1) ** GRADIENT_GUESS_POWER + ROUNDING
     ridge = guess_weight * identity(dim, guess)
     white = torch.linalg.solve_triangular(scale, offsets.T, upper=False).T
     spread = cholesky(second_moment(white, weights) + ridge)
@@ -123,13 +119,14 @@ def fit_gradients(
 def widened(mixture: Gaussians, points: Tensor, weights: Tensor) -> Gaussians:
     """Stretch each component halfway to the `points`' spread, where that is wider beyond chance.
 
-    Gradients see only the width of a curved ridge, and positions only its length. By chance,
-    whitened points have variances up to (1 + √(dim / n))² (Marchenko and Pastur).
+    Gradients see only the width of a curved ridge, and positions only its length, so this takes
+    their geometric mean. By chance, whitened points have variances up to (1 + √(dim / n))²
+    (Marchenko and Pastur).
     """
     shares = (mixture.log_joint(points).softmax(1) + NEGLIGIBLE_SHARE) * weights[:, None]
     white = mixture.whiten(points - mixture.means[:, None])
     variances, axes = torch.linalg.eigh(second_moment(white, shares.T))
     by_chance = (1 + (points.shape[1] / effective_size(shares)).sqrt()).square()
-    stretch = variances.where(variances > by_chance[:, None], 1) ** _WIDENING_POWER
-    roots = mixture.factors @ (axes * stretch[:, None])
+    spreads = variances.where(variances > by_chance[:, None], 1).sqrt()
+    roots = mixture.factors @ (axes * spreads.sqrt()[:, None])
     return Gaussians.of(mixture.weights, mixture.means, roots @ roots.mT)

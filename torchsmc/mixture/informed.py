@@ -5,31 +5,21 @@ import math
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
+from torchsmc.mixture.em import MIN_COMPONENT_POINTS
 from torchsmc.mixture.gaussians import cholesky
 from torchsmc.mixture.weighted import TINY_SQUARE, centred, effective_size, second_moment
 
-#: So many columns are examined at a time, which bounds the memory.
-_COLUMNS_AT_ONCE = 1024
-#: Up to this dimension all coordinates are fitted, since leaving one out would save nothing.
-_ALWAYS_INFORMED_DIM = 4
-#: A kernel fits at most so many coordinates. A fit costs the cube of their number.
-_MAX_INFORMED = 400
-#: A kernel fits one coordinate for so many effective points, so that a covariance can be estimated.
-_POINTS_PER_COORDINATE = 4
-#: From this dimension on, the later half of the coordinates is taken to be mostly uninformed, and
-#: measures how noisy the statistics are.
-_MIN_DIM_TO_MEASURE_NOISE = 100
-#: That noise raises the thresholds by at most this factor, in case the later half is informed too.
-_MAX_NOISE_FACTOR = 4
-#: Ties are followed through so many links: to a chosen coordinate, to one tied to that, and so on.
-_MAX_TIE_ROUNDS = 3
-#: Leading coordinates are all fitted as far as this share of them is informed. They come in order
-#: of prior variance, so the rest of them are likely to be informed too weakly to show.
-_INFORMED_SHARE_OF_PREFIX = 0.6
-#: So many leading coordinates are also tested together, at the cost of one eigendecomposition.
-_MAX_TESTED_TOGETHER = 96
-#: The joint test believes this share of the effective size, because particles may be relatives.
-_INDEPENDENT_SHARE = 0.5
+#: A result's mixture is widened to at most so many coordinates, and a kernel first searches so many
+#: leading ones. The cost of a fit is then the same on any grid.
+MAX_MIXTURE_COORDINATES = 1024
+#: A kernel fits positions in at most so many coordinates. Each stage pays the cube of their number.
+MAX_KERNEL_COORDINATES = 400
+#: A covariance needs so many effective points, or gradients, for each of its dimensions.
+POINTS_PER_DIMENSION = 4
+#: Particles that are relatives make a statistic's variance up to so many times that of independent
+#: ones. Any more is taken for the data's doing.
+RELATIVES_VARIANCE_FACTOR = 2
 
 #: The degrees of freedom of `departure`: one for each of its Legendre polynomials.
 _DEPARTURE_DEGREES = 4
@@ -59,8 +49,8 @@ def _explained(points: Tensor, weights: Tensor, white: Tensor) -> Tensor:
     return covariances.square().sum(0) / (weights.float() @ offsets.square()).clamp(min=TINY_SQUARE)
 
 
-def _largest_by_chance(degrees_of_freedom: int, tests: int) -> float:
-    """About the largest value that so many `tests` of a χ² variable reach by chance.
+def largest_by_chance(tests: int, degrees_of_freedom: int = _DEPARTURE_DEGREES) -> float:
+    """About the most that so many `tests` of a χ² variable, such as `departure`, reach by chance.
 
     With ν degrees of freedom, ∛(χ² / ν) is nearly N(1 − 2/9ν, 2/9ν) (Wilson and Hilferty), and the
     largest of m normal variables is about √(2 ln m) deviations high.
@@ -77,7 +67,7 @@ def _constrained_together(points: Tensor, weights: Tensor, size: float) -> bool:
     `size` is the effective number of the `points` `[n, columns]`.
     """
     variances = torch.linalg.eigvalsh(second_moment(centred(points.double(), weights), weights))
-    chance = (math.sqrt(points.shape[1]) + 1) * math.sqrt(1 / (_INDEPENDENT_SHARE * size))
+    chance = (math.sqrt(points.shape[1]) + 1) * math.sqrt(RELATIVES_VARIANCE_FACTOR / size)
     return bool((variances.clamp(min=0).sqrt() - 1).abs().max() > chance)
 
 
@@ -91,40 +81,44 @@ def informed_coordinates(points: Tensor, weights: Tensor, *, capped: bool = True
     with the strongest evidence. At least one is always returned.
     """
     size, dim = float(effective_size(weights)), points.shape[1]
-    if dim <= _ALWAYS_INFORMED_DIM:
+    # No test sees a curved tie, so all coordinates are fitted if even the smallest component spans
+    # them. In more dimensions, BIC's price for the needless ones would hide a light mode.
+    if dim < MIN_COMPONENT_POINTS:
         return torch.arange(dim, device=points.device)
-    blocks = points.split(_COLUMNS_AT_ONCE, dim=1)
+    blocks = points.split(max(1, TUNING.array_numbers // len(points)), dim=1)
     statistics = size * torch.cat([departure(block, weights) for block in blocks])
     noise = 1.0
-    if dim >= _MIN_DIM_TO_MEASURE_NOISE:
+    if dim // 2 >= TUNING.few_points:
         # Relatives that have not yet parted make every column noisy. The last ones show how much.
         median = statistics[dim // 2 :].median()
-        noise = float((median / _DEPARTURE_MEDIAN).clamp(1, _MAX_NOISE_FACTOR))
+        noise = float((median / _DEPARTURE_MEDIAN).clamp(1, RELATIVES_VARIANCE_FACTOR))
     # A column counts as informed where its evidence is above 1.
-    evidence = statistics / (noise * _largest_by_chance(_DEPARTURE_DEGREES, dim))
-    max_count = max(2, min(_MAX_INFORMED, int(size / _POINTS_PER_COORDINATE)))
+    evidence = statistics / (noise * largest_by_chance(dim))
+    max_count = max(2, min(MAX_KERNEL_COORDINATES, int(size / POINTS_PER_DIMENSION)))
 
     def strongest() -> Tensor:
         count = int((evidence > 1).sum().clamp(1, max_count if capped else dim))
         return evidence.topk(count).indices.sort().values
 
     chosen = strongest()
-    for _ in range(_MAX_TIE_ROUNDS):
+    for _ in range(TUNING.max_rounds):
         head = centred(points[:, chosen].double(), weights)
         factor = cholesky(second_moment(head, weights))
         white = torch.linalg.solve_triangular(factor, head.T, upper=False).T
         explained = size * torch.cat([_explained(block, weights, white) for block in blocks])
-        tied = explained / (noise * _largest_by_chance(len(chosen), dim))
+        tied = explained / (noise * largest_by_chance(dim, len(chosen)))
         evidence = evidence.maximum(tied.index_fill(0, chosen, 0))
         previous, chosen = chosen, strongest()
         if len(chosen) == len(previous):
             break
-    # The longest run of leading coordinates that is mostly informed is fitted whole.
+    # The longest run of leading coordinates in which the informed ones are the majority is fitted
+    # whole. They come in order of prior variance, so the rest may be informed too weakly to show.
     ranks = torch.arange(1, len(chosen) + 1, device=points.device)
-    mostly_informed = ranks >= _INFORMED_SHARE_OF_PREFIX * (chosen + 1)
+    mostly_informed = ranks > chosen + 1 - ranks
     prefix = int(((chosen + 1) * mostly_informed).max().clamp(max=max_count))
-    # A constraint that is spread over many coordinates may show in none of them.
-    leading = torch.arange(min(dim, max_count // 2, _MAX_TESTED_TOGETHER), device=points.device)
+    # A constraint that is spread over many coordinates may show in none of them. So the leading
+    # ones are tested together, as far as one half of the particles could fit them.
+    leading = torch.arange(min(dim, max_count // 2), device=points.device)
     rest = leading[(leading >= prefix) & ~torch.isin(leading, chosen)]
     if len(rest) and _constrained_together(points[:, rest], weights, size):
         prefix = len(leading)

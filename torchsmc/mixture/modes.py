@@ -1,6 +1,7 @@
 """The separated modes of a sample, as opposed to slices of one blob."""
 
 import itertools
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -9,21 +10,14 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tensors import Values
-from torchsmc.mixture.em import RELATIVE_FLOOR
+from torchsmc.mixture.em import MIN_COMPONENT_POINTS
 from torchsmc.mixture.fitting import representatives
-from torchsmc.mixture.splits import gap_space, independent
+from torchsmc.mixture.gaussians import ROUNDING
+from torchsmc.mixture.splits import CLUSTER_STANDARD_ERRORS, gap_space, independent
 from torchsmc.mixture.weighted import TINY
 
 #: Between two modes the density falls below this share of the lower one's.
-_VALLEY_DENSITY = 0.35
-#: A mode needs so many distinct samples. Fewer may be the outliers of a heavy tail.
-_LEAST_IN_A_MODE = 10
-#: The line between two clusters is cut into so many bins, and any run of them may be the valley.
-_VALLEY_BINS = 64
-#: A count n in a valley is raised by so many times √n, so that no valley is a gap by chance.
-_COUNT_DEVIATIONS = 2
-#: An empty stretch is taken to hold so many samples: the 95 % upper bound of a Poisson count of 0.
-_EMPTY_COUNT_BOUND = 3
+MODE_VALLEY_DENSITY = 0.35
 
 
 @dataclass(frozen=True)
@@ -77,7 +71,7 @@ def _clustered(everyone: np.ndarray, rows: np.ndarray, partitions: list[np.ndarr
 
     def fitted(labels: np.ndarray) -> GaussianMixture:
         clusters = [points[labels == label] for label in range(labels.max() + 1)]
-        floor = RELATIVE_FLOOR * np.eye(points.shape[1])
+        floor = ROUNDING * np.eye(points.shape[1])
         return GaussianMixture(
             len(clusters),
             weights_init=np.bincount(labels) / len(labels),
@@ -86,7 +80,7 @@ def _clustered(everyone: np.ndarray, rows: np.ndarray, partitions: list[np.ndarr
                 np.linalg.pinv(np.atleast_2d(np.cov(cluster.T, bias=True)) + floor, 0, True)
                 for cluster in clusters
             ],
-            reg_covar=RELATIVE_FLOOR,
+            reg_covar=ROUNDING,
             random_state=0,
         ).fit(points)
 
@@ -95,7 +89,8 @@ def _clustered(everyone: np.ndarray, rows: np.ndarray, partitions: list[np.ndarr
         fits = [fitted(labels) for labels in partitions]
     mixture = min(fits, key=lambda fit: fit.bic(points))
     sizes = np.bincount(mixture.predict(points), minlength=mixture.n_components)
-    large = (sizes >= min(_LEAST_IN_A_MODE, sizes.max())).nonzero()[0]
+    # A mode's density is measured on its middle half, which needs as many points as a component.
+    large = (sizes >= min(2 * MIN_COMPONENT_POINTS, sizes.max())).nonzero()[0]
     # A few outliers can make a component. Each goes to the large one that suits it best.
     mixture.weights_[np.setdiff1d(np.arange(len(sizes)), large)] = 0
     with np.errstate(divide="ignore"):
@@ -114,16 +109,19 @@ def _has_valley(low: np.ndarray, high: np.ndarray) -> bool:
     """Whether some stretch between two clusters on a line is surely much emptier than both.
 
     It compares a lower bound on each cluster's density between its quartiles with an upper bound on
-    the density of every stretch between the two medians.
+    the density of every run of bins between the two medians. There are √n bins for n samples, cut
+    again where the clusters end. The square root of a count in them has the standard error ½.
     """
     quartiles = [np.quantile(cluster, [0.25, 0.5, 0.75]) for cluster in (low, high)]
     lower_peak = min(
         (len(cluster) / 2 - np.sqrt(len(cluster) / 2)) / max(upper - lower, TINY)
         for cluster, (lower, _, upper) in zip((low, high), quartiles, strict=True)
     )
-    edges = np.linspace(quartiles[0][1], quartiles[1][1], _VALLEY_BINS + 1)
-    below = np.searchsorted(np.sort(np.concatenate([low, high])), edges)
+    line = np.sort(np.concatenate([low, high]))
+    grid = np.linspace(quartiles[0][1], quartiles[1][1], math.isqrt(len(line)) + 1)
+    edges = np.unique(np.clip([*grid, low.max(), high.min()], grid[0], grid[-1]))
     start, end = np.triu_indices(len(edges), 1)
-    counts = np.abs(below[end] - below[start])
-    upper_counts = counts + _COUNT_DEVIATIONS * np.sqrt(counts) + _EMPTY_COUNT_BOUND
-    return bool((upper_counts < _VALLEY_DENSITY * lower_peak * (edges[end] - edges[start])).any())
+    counts = np.searchsorted(line, edges)[end] - np.searchsorted(line, edges, "right")[start]
+    upper_counts = (np.sqrt(counts + 1) + CLUSTER_STANDARD_ERRORS / 2) ** 2
+    widths = edges[end] - edges[start]
+    return bool((upper_counts < MODE_VALLEY_DENSITY * lower_peak * widths).any())

@@ -13,9 +13,9 @@ from torchsmc.mixture.gaussians import (
 )
 from torchsmc.mixture.weighted import effective_size
 
-#: The folds of the cross-validation. Each costs an eigendecomposition; with fewer, the eigenvectors
-#: would come from too small a share of the points.
-_FOLDS = 5
+#: A mixture is cross-validated in so many folds. Each costs an eigendecomposition; with fewer, the
+#: eigenvectors would come from too small a share of the points.
+MIXTURE_FOLDS = 5
 
 
 def _isotonic(values: Tensor) -> Tensor:
@@ -48,8 +48,12 @@ def _cross_validated(offsets: Tensor, weights: Tensor, scale: Tensor) -> tuple[T
     """
     white = torch.linalg.solve_triangular(scale, offsets.T, upper=False).T
     # Consecutive points are relatives, and stay in one fold.
-    fold = ((running_sum(weights, 0) - weights / 2) * _FOLDS).long().clamp(max=_FOLDS - 1)
-    counts = fold.bincount(minlength=_FOLDS).tolist()
+    fold = (
+        ((running_sum(weights, 0) - weights / 2) * MIXTURE_FOLDS)
+        .long()
+        .clamp(max=MIXTURE_FOLDS - 1)
+    )
+    counts = fold.bincount(minlength=MIXTURE_FOLDS).tolist()
     rooted = white * weights.sqrt()[:, None]
     held_out = torch.stack([part.T @ part for part in rooted.split(counts)])
     whole = held_out.sum(0, keepdim=True)

@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import devices, draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.gaussians import Gaussians
-
-#: So many particles are scored at a time, which bounds the memory.
-_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -120,9 +118,11 @@ class CrossFit:
 
     def log_ratio(self, coordinates: Tensor, first: int = 0) -> Tensor:
         """The log of q / prior for particles numbered from `first`, each under its half's q."""
+        widest = max(self.components * self.rank, *(len(q.indices) for q in self.references))
+        at_once = devices.at_once(max(1, TUNING.array_numbers // widest), coordinates.device)
         pieces = (
             reference.log_ratio(piece)
             for reference, rows in self.parts(first, len(coordinates))
-            for piece in coordinates[rows].split(devices.at_once(_ROWS_AT_ONCE, coordinates.device))
+            for piece in coordinates[rows].split(at_once)
         )
         return torch.cat(list(pieces))

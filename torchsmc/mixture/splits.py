@@ -12,39 +12,21 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.sums import add_at, running_sum
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture import em
-from torchsmc.mixture.gaussians import FEW_DIMENSIONS, VARIANCE_FLOOR, cholesky
-from torchsmc.mixture.informed import departure
+from torchsmc.mixture.gaussians import FEW_DIMENSIONS, ROUNDING, VARIANCE_FLOOR, cholesky
+from torchsmc.mixture.informed import POINTS_PER_DIMENSION, departure, largest_by_chance
 from torchsmc.mixture.weighted import centred, effective_size, second_moment
 
 #: A kernel's mixture has at most so many components. Each one is evaluated for every proposal.
-MAX_COMPONENTS = 16
-#: Components that share this much of the lighter one belong to one mode.
-_SAME_MODE_OVERLAP = 0.005
-#: With more effective points than this for each dimension, the covariance is good enough to suggest
-#: directions. With fewer, only the coordinates themselves are cut.
-_WELL_SAMPLED_POINTS_PER_DIM = 3
-#: The direction of a cut is sharpened at most so many times. Each time costs a sort.
-_MAX_SHARPENINGS = 3
-#: A direction that is fitted to the points pays so many nats for each of its entries, since it
-#: finds some gap by chance.
-_DIRECTION_PRICE = 2
-#: Each side of a cut pays so many nats, shared among its members. A small side's variance is
-#: uncertain, and must not look better for being small by chance.
-_SIDE_PRICE = 2
-#: A cut must gain so many nats for each point beyond BIC's price, or a large sample would be cut at
-#: every slight skew.
-_MIN_CUT_GAIN = 0.01
-#: A side's variance is a difference of running sums. Below this share of the whole it is rounding.
-_SIDE_VARIANCE_FLOOR = 1e-14
-#: A combination of directions with less than this share of the largest variance is redundant.
-_REDUNDANT_VARIANCE = 1e-12
-#: In many dimensions, EM also sees up to so many directions that are not normal. They let it
-#: follow a curved blob, while its covariances stay small.
-_MAX_NON_NORMAL_DIRECTIONS = 4
-#: A direction is not normal if its χ² of 4 degrees is above this, as happens 1 in 200 by chance.
-_NON_NORMAL_STATISTIC = 15
+MAX_MIXTURE_COMPONENTS = 16
+#: Clusters must beat one Gaussian, and a valley between modes must be low, by so many standard
+#: errors. Few such tests are made, and a stricter one would miss light modes.
+CLUSTER_STANDARD_ERRORS = 2
 
+#: Each side of a cut has a mean and a variance, and its members pay Akaike's price of a nat for
+#: each. A small side then does not look better for being narrow by chance.
+_PARAMETERS_OF_A_SIDE = 2
 #: A cut adds a weight, a mean and a variance, for which BIC charges.
 _PARAMETERS_OF_A_CUT = 3
 
@@ -79,9 +61,10 @@ def _best_threshold(offsets: Tensor, weights: Tensor, directions: Tensor) -> Cut
     )
     share, first, second, squares = sides
     members = share.square() / squares
-    variance = (second / share - (first / share).square()).clamp(min=_SIDE_VARIANCE_FLOOR)
-    gains = (share * (share.log() - 0.5 * variance.log() - _SIDE_PRICE / members)).sum(0)
-    gains = gains.where((members >= em.LEAST_MEMBERS).all(0), -torch.inf).nan_to_num(-torch.inf)
+    variance = (second / share - (first / share).square()).clamp(min=ROUNDING)
+    gains = (share * (share.log() - 0.5 * variance.log() - _PARAMETERS_OF_A_SIDE / members)).sum(0)
+    populated = (members >= em.MIN_COMPONENT_POINTS).all(0)
+    gains = gains.where(populated, -torch.inf).nan_to_num(-torch.inf)
     gain, place = torch.stack(gains.flatten().max(0)).tolist()
     column, rank = divmod(int(place), gains.shape[1])
     above = projections[column] / spread[column] > values[column, rank : rank + 2].mean()
@@ -96,13 +79,13 @@ def best_cut(points: Tensor, weights: Tensor) -> Cut | None:
     """
     weights = weights / weights.sum()
     size, dim = float(effective_size(weights)), points.shape[1]
-    if size < 2 * em.LEAST_MEMBERS:
+    if size < 2 * em.MIN_COMPONENT_POINTS:
         return None
     offsets = centred(points, weights)
     covariance = second_moment(offsets, weights)
     axes = torch.diag(torch.ones_like(offsets[0]))
     candidates = [axes]
-    well_sampled = size > _WELL_SAMPLED_POINTS_PER_DIM * dim
+    well_sampled = size > POINTS_PER_DIMENSION * dim
     if well_sampled:
         whitening = torch.linalg.solve_triangular(cholesky(covariance), axes, upper=False).T
         white = offsets @ whitening
@@ -113,15 +96,16 @@ def best_cut(points: Tensor, weights: Tensor) -> Cut | None:
         candidates += [whitening @ torch.stack([skewed, kurtic[:, 0], kurtic[:, -1]], 1), principal]
     cut = _best_threshold(offsets, weights, torch.cat(candidates, 1))
     # Fisher's discriminant of the two sides sharpens a direction that was only roughly right.
-    direction_price = _DIRECTION_PRICE * dim / size
-    for _ in range(_MAX_SHARPENINGS if well_sampled and dim > 1 else 0):
+    # It finds some gap by chance, so each of its entries pays Hannan and Quinn's price, ln ln n.
+    direction_price = math.log(math.log(size)) * dim / size
+    for _ in range(TUNING.max_rounds if well_sampled and dim > 1 else 0):
         fisher = whitening @ ((weights * cut.above) @ white)
         sharper = _best_threshold(offsets, weights, fisher[:, None])
         if sharper.gain - direction_price <= cut.gain:
             break
         cut = sharper._replace(gain=sharper.gain - direction_price)
     bic_price = _PARAMETERS_OF_A_CUT / 2 * math.log(size) / size
-    return cut._replace(gain=cut.gain - bic_price - _MIN_CUT_GAIN)
+    return cut._replace(gain=cut.gain - bic_price - TUNING.settled_gain)
 
 
 def halving(points: Tensor, weights: Tensor) -> Cut:
@@ -136,7 +120,7 @@ def halving(points: Tensor, weights: Tensor) -> Cut:
 
 
 def partitions(
-    points: Tensor, weights: Tensor, *, beyond_gaps: bool, most: int = MAX_COMPONENTS
+    points: Tensor, weights: Tensor, *, beyond_gaps: bool, most: int = MAX_MIXTURE_COMPONENTS
 ) -> Iterator[tuple[Tensor, Cut]]:
     """Labels `[n]` for 2, 3, … clusters, each with the cut that made the last one.
 
@@ -181,7 +165,7 @@ def independent(points: Tensor, weights: Tensor, directions: Tensor) -> Tensor:
     """
     spread = second_moment(centred(points, weights) @ directions, weights)
     variances, axes = torch.linalg.eigh(spread)
-    return directions @ axes[:, variances > _REDUNDANT_VARIANCE * variances[-1]]
+    return directions @ axes[:, variances > ROUNDING * variances[-1]]
 
 
 def _least_gaussian(points: Tensor, weights: Tensor) -> Tensor:
@@ -192,8 +176,8 @@ def _least_gaussian(points: Tensor, weights: Tensor) -> Tensor:
     spread = (weights @ (offsets @ directions).square()).sqrt().clamp(min=VARIANCE_FLOOR)
     directions = directions / spread
     statistics = effective_size(weights) * departure(offsets @ directions, weights)
-    largest, order = statistics.topk(_MAX_NON_NORMAL_DIRECTIONS)
-    return directions[:, order[largest > _NON_NORMAL_STATISTIC]]
+    largest, order = statistics.topk(FEW_DIMENSIONS)
+    return directions[:, order[largest > largest_by_chance(len(statistics))]]
 
 
 def clustering_view(points: Tensor, weights: Tensor) -> Tensor:
@@ -230,7 +214,7 @@ def responsibilities(points: Tensor, weights: Tensor, *, thorough: bool) -> Tens
 
 
 def best_by_bic(
-    points: Tensor, weights: Tensor, *, diagonal: bool, most: int = MAX_COMPONENTS
+    points: Tensor, weights: Tensor, *, diagonal: bool, most: int = MAX_MIXTURE_COMPONENTS
 ) -> em.MixtureFit:
     """The best of the EM fits that start from ever finer partitions, of up to `most` clusters."""
     starts = (labels for labels, _ in partitions(points, weights, beyond_gaps=True, most=most))
@@ -240,10 +224,10 @@ def best_by_bic(
 def joined(shares: Tensor, weights: Tensor) -> Tensor:
     """Each point's shares `[n, modes]` in the modes, from its `shares` r `[n, k]` in components.
 
-    Components j and k overlap by Σᵢ wᵢ rᵢⱼ rᵢₖ. Those that a chain of overlaps links are one mode.
+    Components j and k overlap by Σᵢ wᵢ rᵢⱼ rᵢₖ. They are linked if that is worth one point or more,
+    and those that a chain of links joins are one mode.
     """
     overlap = (shares * weights[:, None]).T @ shares
-    masses = overlap.sum(1)
-    linked = (overlap >= _SAME_MODE_OVERLAP * masses.minimum(masses[:, None])).double()
-    reachable = torch.linalg.matrix_power(linked, len(masses)) > 0
+    linked = (overlap * effective_size(weights) >= 1).double().fill_diagonal_(1)
+    reachable = torch.linalg.matrix_power(linked, len(linked)) > 0
     return shares @ reachable.double().unique(dim=1)

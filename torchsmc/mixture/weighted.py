@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.sums import add_at
+from torchsmc._core.tuning import TUNING
 
 #: Added to every responsibility, it gives a component that has lost its points finite moments.
 NEGLIGIBLE_SHARE = 1e-100
@@ -15,9 +16,6 @@ TINY_SQUARE = 1e-30
 #: Rows whose signatures differ by less than this share of their spread are copies. Copies that
 #: went through a map in different batches differ by rounding.
 _COPY_TOLERANCE = 1e-11
-#: A row's signature adds up so many leading coordinates and the last, so that it costs the same on
-#: any grid.
-_SIGNATURE_COLUMNS = 8
 
 
 def effective_size(weights: Tensor) -> Tensor:
@@ -40,12 +38,13 @@ def distinct(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The rows that differ, in order, each with the weight of all its copies.
 
     Resampling copies particles. Counted once each, copies cannot pass for a tight cluster.
-    Rows are compared by a signature, a sum of coordinates, which tells continuous draws apart.
+    Rows are compared by a signature, the sum of the watched coordinates and the last. It tells
+    continuous draws apart, and costs the same on any grid.
 
     Returns:
         The numbers of those rows of `points` `[n, dim]`, and their weights, which sum to 1.
     """
-    signature, order = (points[:, :_SIGNATURE_COLUMNS].double().sum(1) + points[:, -1]).sort()
+    signature, order = (points[:, : TUNING.watched].double().sum(1) + points[:, -1]).sort()
     spread = (signature - signature.nanmedian()).abs().nanmean()
     apart = ~(signature.diff(prepend=signature[:1]) <= _COPY_TOLERANCE * spread)
     group = torch.empty_like(order).scatter_(0, order, apart.cumsum(0) - apart[0].long())
