@@ -30,7 +30,8 @@ def test_a_trap_loses_no_mass(name, seed):
 @pytest.mark.long
 def test_without_the_search_and_the_probe_it_would(name, monkeypatch, tune):
     monkeypatch.setattr(linearised.Linearised, "_probe", lambda *_: 0.0)
-    tune(slow_inflation=math.inf, max_lost_share=0.9, max_scatter=math.inf)
+    monkeypatch.setattr(linearised.Linearised, "_move_until_mixed", lambda *_: 0)
+    tune(max_lost_share=0.9, max_scatter=math.inf)
     problem = TRAPS[name]()
     posterior = sample(problem.prior, problem.likelihood, seed=0, descents=0)
     assert posterior.start == "linearised" and "no-search" in posterior.diagnostics

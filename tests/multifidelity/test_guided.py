@@ -10,6 +10,7 @@ from tests.curved import DIM, TURN, Hidden, hidden, manifold_of
 from torchsmc import GaussianLikelihood, GaussianPrior, SamplingWarning, Surrogate, sample
 from torchsmc.linearised import laplace
 from torchsmc.linearised.differences import Differences
+from torchsmc.linearised.reference import Linearised
 from torchsmc.multifidelity import guided, shear
 from torchsmc.smc.target import Target
 
@@ -83,8 +84,8 @@ def test_a_shear_can_be_undone_and_keeps_volumes(twice, generator):
     assert (unit + (shift(x + 1e-7 * unit) - shift(x)) / 1e-7).det() == pytest.approx(1, abs=1e-3)
 
 
-def test_moves_along_the_surrogates_manifold_stay_exact(tune):
-    tune(slow_inflation=0.0)
+def test_moves_along_the_surrogates_manifold_stay_exact(monkeypatch):
+    monkeypatch.setattr(Linearised, "_probe", lambda *_: 0.1)
     posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(lambda x, y: 0.05 * y), seed=0)
     assert "constrained HMC" in posterior.stages[-1].move
     PROBLEM.check(posterior)

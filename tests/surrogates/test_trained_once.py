@@ -79,7 +79,7 @@ def test_a_poor_network_alone_is_dropped_early():
     check(posterior, data)
 
 
-@pytest.mark.parametrize("last", ["solved 252", "epoch 2"])
+@pytest.mark.parametrize("last", ["solved 276", "epoch 2"])
 def test_a_training_resumes(tmp_path, last):
     lines, keys = [], {"samples": 300, "epochs": 3, "checkpoint": tmp_path / "saved"}
 

@@ -28,6 +28,11 @@ class Tuning:
     max_inner_steps: int = 16
     #: A fitted standard deviation is widened by this factor, so that its draws cover the tails.
     widening: float = 1.2
+    #: Particles that are relatives may inflate a statistic's variance by this factor. More shows
+    #: that they have not mixed, or that the data have a part in it.
+    relatives_inflation: float = 2.0
+    #: A mixture has at most so many components. Each one is evaluated for every proposal.
+    max_components: int = 24
     #: A difference is beyond chance at so many standard errors. Many are looked at in each run.
     standard_errors: float = 4.0
     #: A statistic or a fit needs about so many points before it says more than chance does.
@@ -75,24 +80,90 @@ class Tuning:
     correlation_slack: float = 0.03
     #: Likewise it lets so much more inflation of a mean's variance remain.
     inflation_slack: float = 0.15
-    #: Beside the leading coordinates, so many of the fitted ones are watched.
-    watched_fitted: int = 256
     #: Particles that end with this correlation have not mixed.
     unmixed_correlation: float = 0.35
     #: Nor have those whose mean has so many times the variance of independent draws.
     unmixed_inflation: float = 5.0
     #: An error of the log evidence that could change which of two models is preferred.
     vague_evidence: float = 0.5
+    #: Near the posterior the run goes straight to temperature 1 if that leaves this share of the
+    #: usual effective size, since a last stage for the last few percent would double the cost.
+    last_step_share: float = 0.75
     #: Weights of which none is so many times their mean have no tail to speak of.
     light_tail: float = 5.0
 
     # kernels
-    #: Hamiltonian moves adapt their step toward this acceptance, near the optimum of 0.65.
-    hmc_target_acceptance: float = 0.7
-    #: Their first step rotates by this angle, in radians, so that a path takes about four.
+    #: The paper's kernels halve β at once after a sweep that accepts less than this, because the
+    #: whole stage would otherwise be stuck.
+    stuck_sweep_acceptance: float = 0.01
+    #: Below this acceptance, the target has tails that the mixture of the fresh draws lacks, or a
+    #: Hamiltonian path has a step that is still being tuned.
+    poor_acceptance: float = 0.5
+    #: Above this acceptance of fresh draws, a better mixture could not repay its cost, and a long
+    #: step in temperature is safe, because the particles are replaced anyway.
+    close_fit_acceptance: float = 0.7
+    #: A move is taken to forget its start in so many steps, unless it measures that fewer will do.
+    max_steps_to_forget: float = 25.0
+    #: A move's progress is averaged over coordinates with minus this power, because the slowest set
+    #: the cost.
+    slowest_coordinate_power: int = 4
+    #: Each particle's local or Hamiltonian step is random, and as short as this share of the tuned
+    #: one. Particles in narrow places then get out, and no path is periodic.
+    min_step_share: float = 0.5
+    #: A Hamiltonian path grows while its squared jump rises faster than this power of its length.
+    #: The cost rises with the power 1, and longer paths are accepted less often.
+    hmc_break_even_power: float = 1.3
+    #: Below this gain for each evaluation, the mixture is slow enough for HMC to be worth a try.
+    slow_mixture_gain: float = 0.09
+    #: Under a poor fit, HMC may cost so many evaluations for each sweep of the mixture, to reach
+    #: tails.
+    hmc_tail_cost_per_sweep: int = 3
+    #: HMC is given up if the mixture gains so many times more, as it does if the gradient is wrong.
+    hmc_useless_gain_ratio: int = 10
+    #: A step in temperature leaves this share of the particles effective if the mixture fits
+    #: closely.
+    boldest_ess_fraction: float = 0.2
+    #: A step in temperature leaves this share effective in few dimensions, unless the fit is close.
+    #: A fit of several components follows a narrowing target only in short steps.
+    cautious_ess_fraction: float = 0.8
+    #: A step beyond the paper's may multiply the temperature by this if one Gaussian fits closely.
+    gaussian_temperature_ratio: float = 3.0
+    #: A step beyond the paper's may multiply the temperature by this if no one Gaussian fits
+    #: closely, so that a mode that is about to part keeps particles.
+    mixture_temperature_ratio: float = 1.5
+    #: The first step of a Hamiltonian move rotates by this angle, in radians, so that a path takes
+    #: about four.
     hmc_first_step: float = 0.4
 
     # mixture
+    #: A result's mixture covers at most so many coordinates for each effective point.
+    #: Cross-validation trains on four fifths of the points, and finds no narrow direction in as
+    #: many coordinates.
+    covered_coordinates_per_point: float = 0.7
+    #: A result's EM ends after so many iterations. It creeps for ever with more components than
+    #: clusters, but needs hundreds to part clusters that overlap.
+    max_result_em_iterations: int = 300
+    #: Up to this dimension, components are cheap enough to follow a curved or skewed blob too.
+    few_dimensions: int = 8
+    #: A covariance from gradients gives its guess the weight dimensions / points to this power. It
+    #: is steep, because a Gaussian's estimate has no sampling noise once there are more points.
+    gradient_guess_power: int = 6
+    #: A result's mixture is widened to at most so many coordinates, and a kernel first searches so
+    #: many leading ones. The cost of a fit is then the same on any grid.
+    max_mixture_coordinates: int = 1024
+    #: A kernel fits positions in at most so many coordinates. Each stage pays the cube of their
+    #: number.
+    max_kernel_coordinates: int = 400
+    #: A covariance needs so many effective points, or gradients, for each of its dimensions.
+    points_per_dimension: int = 4
+    #: Between two modes the density falls below this share of the lower one's.
+    mode_valley_density: float = 0.35
+    #: A mixture is cross-validated in so many folds. Each costs an eigendecomposition; with fewer,
+    #: the eigenvectors would come from too small a share of the points.
+    mixture_folds: int = 5
+    #: Clusters must beat one Gaussian, and a valley between modes must be low, by so many standard
+    #: errors. Few such tests are made, and a stricter one would miss light modes.
+    cluster_standard_errors: int = 2
 
     # linearised: the Jacobian
     #: Along a direction with a smaller singular value, the data narrow the prior by under 5 %.
@@ -142,8 +213,6 @@ class Tuning:
     #: The Laplace approximation is enough if this share of its draws is effective. The RTO map's
     #: cost ten times as much.
     min_laplace_share: float = 0.5
-    #: Log weights that scatter by less leave a third of the draws effective, and need no new fit.
-    good_scatter: float = 1.1
     #: If the log weights scatter by more than this, tempering from the prior is the shorter way.
     max_scatter: float = 6.0
     #: Without tangents a draw takes a gradient for every datum, which only this scatter repays.
@@ -163,26 +232,46 @@ class Tuning:
     round_share: float = 0.25
     #: A draw with so many times the mean weight is always weighed. Thinning harder saves little.
     max_thinning: float = 3.0
-    #: Before the last stage, moves end once a mean's variance is inflated by no more than this.
-    stage_inflation: float = 1.8
     #: The result's particles must be worth two thirds of their number.
     final_inflation: float = 1.5
-    #: If the moves leave this inflation, constrained HMC takes over.
-    slow_inflation: float = 2.0
 
     # linearised: other modes
     #: Less than this share of the evidence is not worth a component, nor a warning.
     negligible_share: float = 0.003
     #: A rough estimate of a log weight or a log mass gets this much benefit of the doubt.
     log_margin: float = 2.0
-    #: At most so many components are tried. A posterior that needs more is better tempered.
-    max_map_components: int = 24
-    #: Beside a curved map at most so many are tried, for every draw must invert each of them.
+    #: Beside a curved map at most so many components are tried, for every draw must invert each of
+    #: them.
     max_curved_components: int = 6
     #: This share of the draws is spread evenly over the components, whose masses are estimates.
     defensive_share: float = 0.2
 
     # multifidelity
+    #: In the search for modes, a surrogate that misses more than this share of the change in the
+    #: residuals is wrong at that start, even if it is as wrong at all the others.
+    surrogate_max_relative_error: float = 0.25
+    #: A network errs without bound where a curved manifold leaves its examples. The weights then
+    #: have tails that no trial shows, and cost as if its error were so many times as large.
+    network_tail_factor: float = 2.0
+    #: Behind a surrogate, a stage's moves end after so many evaluations for each particle. A move
+    #: costs up to three exact solves, where that of a plain RTO map costs dozens, so more are
+    #: allowed.
+    guided_move_effort: int = 60
+    #: A trained network that stands alone may cost this share of the solves of a run without it. So
+    #: little is lost if it must be dropped.
+    lone_network_solve_share: float = 0.2
+    #: A network that learns during a run is first trained on so many exact solves. Far fewer teach
+    #: it too little, and more leave it few solves to save.
+    surrogate_training_solves: int = 500
+    #: The data pin a direction down if they narrow the prior about this many times. Along any
+    #: other, the error would change too much between the point where it was found and the draw.
+    shear_min_narrowing: float = 3.0
+    #: A network's examples lie so many times as far off the manifold as the posterior's draws. On
+    #: the manifold every prediction equals the data, which teaches no slope.
+    training_off_manifold_stretch: float = 2.0
+    #: In a run from the prior, a surrogate is dropped if the exact model accepts less than this
+    #: share of its excursions. Most exact solves are then wasted.
+    surrogate_min_second_acceptance: float = 0.1
 
     # run
     #: With a time limit, the search for the MAP point takes this share of it. The samples need
@@ -195,10 +284,13 @@ class Tuning:
     typical_batches: int = 400
     #: Chains differ if their shares of a mode are so far apart, and by more than chance.
     chain_share_gap: float = 0.1
-    #: A Gaussian is fitted to an earlier result in one coordinate for every so many samples.
-    points_per_coordinate: int = 10
     #: With so many blocks for each rank the load is even. Ranks also meet after so many.
     blocks_per_rank: int = 8
+    #: Chains differ only if chance would make them do so in a smaller share of runs than this.
+    chain_false_alarms: float = 1e-3
+    #: The journal leaves out a large answer that came at more numbers a second than this, for it
+    #: is hardly slower to find again than to keep.
+    journal_speed: float = 1e6
     #: About the seconds that CUDA takes to start and to load its libraries.
     gpu_start_seconds: float = 2.0
     #: About the seconds that the sampler's own launches add to each batch on a GPU.

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.reference import CrossFit, SubspaceMixture
 
 #: The share of the particles that a step in temperature leaves effective, as in the paper.
@@ -23,18 +24,6 @@ _FIRST_STEP_SIZE = 0.2
 _LOW_ACCEPTANCE = 0.15
 #: The paper doubles β above this acceptance.
 HIGH_ACCEPTANCE = 0.3
-
-#: The paper's kernels halve β at once after a sweep that accepts less than this, because the whole
-#: stage would otherwise be stuck.
-STUCK_SWEEP_ACCEPTANCE = 0.01
-#: Below this acceptance, the target has tails that the mixture of the fresh draws lacks, or a
-#: Hamiltonian path has a step that is still being tuned.
-POOR_ACCEPTANCE = 0.5
-#: Above this acceptance of fresh draws, a better mixture could not repay its cost, and a long step
-#: in temperature is safe, because the particles are replaced anyway.
-CLOSE_FIT_ACCEPTANCE = 0.7
-#: A move is taken to forget its start in so many steps, unless it measures that fewer will do.
-MAX_STEPS_TO_FORGET = 25.0
 
 
 class Pace(NamedTuple):
@@ -81,12 +70,12 @@ class Learnt:
     @property
     def fits_poorly(self) -> bool:
         """Whether the target has tails that the mixture lacks."""
-        return self.fresh_acceptance <= POOR_ACCEPTANCE
+        return self.fresh_acceptance <= TUNING.poor_acceptance
 
     @property
     def fits_closely(self) -> bool:
         """Whether the mixture is as good as it need be."""
-        return self.fresh_acceptance > CLOSE_FIT_ACCEPTANCE
+        return self.fresh_acceptance > TUNING.close_fit_acceptance
 
 
 @dataclass(frozen=True)
@@ -151,7 +140,7 @@ class Move:
     fit: CrossFit | None = None
     view: SubspaceMixture | None = None
     reach: int | None = None
-    relaxation: float = MAX_STEPS_TO_FORGET
+    relaxation: float = TUNING.max_steps_to_forget
     pace: Pace = Pace()
     may_end: bool = True
 
@@ -216,7 +205,7 @@ class SteppedMove(Move):
 
     def retreat(self, acceptance: float) -> None:
         """Given one sweep's: a doubling that overshot so far would leave the whole stage stuck."""
-        if acceptance < STUCK_SWEEP_ACCEPTANCE:
+        if acceptance < TUNING.stuck_sweep_acceptance:
             self.step_size /= 2
 
     def finish(self, acceptance: float) -> None:

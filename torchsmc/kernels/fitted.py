@@ -6,19 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tuning import TUNING
-from torchsmc.kernels.base import MAX_STEPS_TO_FORGET, Move, Proposal, Stage
+from torchsmc.kernels.base import Move, Proposal, Stage
 from torchsmc.mixture.fitting import Halves
-from torchsmc.mixture.gaussians import FEW_DIMENSIONS
-from torchsmc.mixture.informed import MAX_MIXTURE_COORDINATES, POINTS_PER_DIMENSION
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.mixture.weighted import TINY_SQUARE
-
-#: A move's progress is averaged over coordinates with minus this power, because the slowest set
-#: the cost.
-SLOWEST_COORDINATE_POWER = 4
-#: Each particle's local or Hamiltonian step is random, and as short as this share of the tuned one.
-#: Particles in narrow places then get out, and no path is periodic.
-MIN_STEP_SHARE = 0.5
 
 #: A shorter step would be lost in single precision's rounding, and could never recover.
 _SHORTEST_STEP = 1e-6
@@ -34,7 +25,7 @@ def steered(length: float, measured: float, target: float) -> float:
 
 def steps_to_forget(gain: float) -> float:
     """The relaxation time of a move that takes `gain` off the correlation in each step."""
-    return 1 / max(gain, 1 / MAX_STEPS_TO_FORGET)
+    return 1 / max(gain, 1 / TUNING.max_steps_to_forget)
 
 
 def split(stage: Stage, generator: torch.Generator) -> Halves:
@@ -44,7 +35,7 @@ def split(stage: Stage, generator: torch.Generator) -> Halves:
     Informed coordinates are looked for among the leading ones, so that a fit costs the same on any
     grid. One that is found in the later half of those opens the search to all.
     """
-    window = None if stage.learnt.look_everywhere else MAX_MIXTURE_COORDINATES
+    window = None if stage.learnt.look_everywhere else TUNING.max_mixture_coordinates
     halves = Halves(
         stage.coordinates,
         stage.weights,
@@ -53,7 +44,7 @@ def split(stage: Stage, generator: torch.Generator) -> Halves:
         not stage.learnt.fits_closely,
         stage.resampled,
     )
-    stage.learnt.look_everywhere = bool(halves.indices[-1] >= MAX_MIXTURE_COORDINATES // 2)
+    stage.learnt.look_everywhere = bool(halves.indices[-1] >= TUNING.max_mixture_coordinates // 2)
     return halves
 
 
@@ -69,7 +60,7 @@ def gradient_fit(
     assert gradient is not None
 
     def fit() -> tuple[CrossFit, CrossFit]:
-        needed = POINTS_PER_DIMENSION * halves.components * learnt.rank
+        needed = TUNING.points_per_dimension * halves.components * learnt.rank
         # A better fit can save only the evaluations beyond a stage's first sweep.
         affordable = len(stage.weights) // 2 * (learnt.move_cost - 1) * TUNING.overhead_share
         count = int(max(TUNING.few_points, needed, affordable))
@@ -78,7 +69,7 @@ def gradient_fit(
         return fits
 
     fits = fit()
-    if not fits[0].rank <= FEW_DIMENSIONS < len(fits[0].indices):
+    if not fits[0].rank <= TUNING.few_dimensions < len(fits[0].indices):
         return fits
     # Modes that no coordinate shows are plain in the few directions that the gradients span.
     halves.cluster_within(fits[0], not stage.learnt.fits_closely)
@@ -99,7 +90,7 @@ class FittedMove(Move):
 
     def __init__(self, stage: Stage, halves: Halves, fit: CrossFit) -> None:
         self.learnt, self.fit = stage.learnt, fit
-        if fit.references[0].basis is not None and fit.rank <= FEW_DIMENSIONS:
+        if fit.references[0].basis is not None and fit.rank <= TUNING.few_dimensions:
             self.view = fit.references[0]  # A slow direction may show in no single coordinate.
         self.separated, self.lightest = halves.separated, halves.lightest
         self.informed, self.deviations = halves.indices, halves.variances.sqrt()
@@ -155,7 +146,7 @@ class Tally:
         sums, self.sums = self.sums, None
         if sums is None:
             return None
-        power = -SLOWEST_COORDINATE_POWER
+        power = -TUNING.slowest_coordinate_power
         slow = sums[2:].clamp(min=TINY_SQUARE).pow(power).mean().pow(1 / power)
         count, accepted, squares = torch.cat([sums[:2], slow[None]]).tolist()
         return (accepted / count, squares / (2 * count)) if count else None

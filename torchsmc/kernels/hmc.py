@@ -15,27 +15,11 @@ from torch import Tensor
 from torchsmc._core import draws
 from torchsmc._core.errors import InputError
 from torchsmc._core.tuning import TUNING
-from torchsmc.kernels.base import POOR_ACCEPTANCE, Move, Proposal, Stage, noise_like
-from torchsmc.kernels.fitted import (
-    MIN_STEP_SHARE,
-    SLOWEST_COORDINATE_POWER,
-    FittedMove,
-    Tally,
-    gradient_fit,
-    split,
-    steered,
-    steps_to_forget,
-)
+from torchsmc.kernels.base import Move, Proposal, Stage, noise_like
+from torchsmc.kernels.fitted import FittedMove, Tally, gradient_fit, split, steered, steps_to_forget
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit, SubspaceMixture
 from torchsmc.mixture.weighted import TINY_SQUARE
-
-#: A Hamiltonian path takes at most so many gradients, which bounds the cost of a sweep while the
-#: step is small.
-HMC_MAX_KICKS = 40
-#: A Hamiltonian path grows while its squared jump rises faster than this power of its length. The
-#: cost rises with the power 1, and longer paths are accepted less often.
-HMC_BREAK_EVEN_POWER = 1.3
 
 #: Stan's default, within the range of 0.6 to 0.9 that Betancourt, Byrne and Girolami derive.
 _TARGET_ACCEPTANCE = 0.8
@@ -92,12 +76,12 @@ class Hamiltonian(FittedMove):
     @property
     def kicks(self) -> int:
         """The gradients that one path takes."""
-        return min(max(round(self.learnt.arc / self.learnt.arc_step), 1), HMC_MAX_KICKS)
+        return min(max(round(self.learnt.arc / self.learnt.arc_step), 1), TUNING.max_iterations)
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """The end of a path from each row of `coordinates` `[n, dim]`, with a fresh velocity."""
         jitter = 2 * draws.uniform(len(coordinates), generator) - 1
-        angle = self.learnt.arc_step * (1 + (1 - MIN_STEP_SHARE) * jitter)
+        angle = self.learnt.arc_step * (1 + (1 - TUNING.min_step_share) * jitter)
         position, velocity = coordinates.clone(), noise_like(coordinates, generator)
         parts = self.fit.parts(first, len(coordinates))
         levels = draws.uniform(len(coordinates), generator)
@@ -142,13 +126,13 @@ class Hamiltonian(FittedMove):
         learnt, cost = self.learnt, self.cost
         self.evaluations += cost
         rates, sizes = self.growth + TINY_SQUARE
-        power = float((-SLOWEST_COORDINATE_POWER * sizes.log()).softmax(0) @ (rates / sizes))
+        power = float((-TUNING.slowest_coordinate_power * sizes.log()).softmax(0) @ (rates / sizes))
         self.growth.zero_()
         # While most paths are refused, the few that are accepted are not typical.
-        if acceptance > POOR_ACCEPTANCE:
+        if acceptance > TUNING.poor_acceptance:
             # No jump grows faster than on a straight line, which has the power 2.
-            arc = steered(learnt.arc, min(max(power, 0), 2), HMC_BREAK_EVEN_POWER)
-            learnt.arc = min(max(arc, learnt.arc_step), HMC_MAX_KICKS * learnt.arc_step)
+            arc = steered(learnt.arc, min(max(power, 0), 2), TUNING.hmc_break_even_power)
+            learnt.arc = min(max(arc, learnt.arc_step), TUNING.max_iterations * learnt.arc_step)
         # A quarter circle makes a Gaussian forget its start, so no step need be longer.
         learnt.arc_step = min(steered(learnt.arc_step, acceptance, _TARGET_ACCEPTANCE), math.pi / 2)
         learnt.hmc_acceptance, learnt.hmc_gain = acceptance, min(gain, 1.0) / cost

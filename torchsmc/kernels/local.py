@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmc._core import draws
 from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import HIGH_ACCEPTANCE, Proposal, Stage, noise_like
-from torchsmc.kernels.fitted import MIN_STEP_SHARE, FittedMove, Tally, steered
+from torchsmc.kernels.fitted import FittedMove, Tally, steered
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit, log_ratio
 
@@ -73,7 +73,7 @@ class MixtureMove(FittedMove):
         share = 1 - TUNING.overhead_share if fresh_is_better else TUNING.overhead_share
         self.fresh = draws.uniform(len(coordinates), generator) < share
         levels = draws.uniform(len(coordinates), generator)
-        jitter = MIN_STEP_SHARE + (1 - MIN_STEP_SHARE) * levels
+        jitter = TUNING.min_step_share + (1 - TUNING.min_step_share) * levels
         steps = (self.step_size * jitter).where(~self.fresh, 1)
         return within_components(self.fit, coordinates, first, steps, generator)
 

@@ -11,37 +11,10 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tuning import TUNING
-from torchsmc.kernels.base import (
-    CLOSE_FIT_ACCEPTANCE,
-    ESS_FRACTION,
-    HIGH_ACCEPTANCE,
-    POOR_ACCEPTANCE,
-    Move,
-    Pace,
-    Proposal,
-    Stage,
-)
+from torchsmc.kernels.base import ESS_FRACTION, HIGH_ACCEPTANCE, Move, Pace, Proposal, Stage
 from torchsmc.kernels.fitted import gradient_fit, split, steps_to_forget
 from torchsmc.kernels.hmc import Hamiltonian
 from torchsmc.kernels.local import MixtureMove
-from torchsmc.mixture.gaussians import FEW_DIMENSIONS
-
-#: Below this gain for each evaluation, the mixture is slow enough for HMC to be worth a try.
-SLOW_MIXTURE_GAIN = 0.09
-#: Under a poor fit, HMC may cost so many evaluations for each sweep of the mixture, to reach tails.
-HMC_TAIL_COST_PER_SWEEP = 3
-#: HMC is given up if the mixture gains so many times more, as it does if the gradient is wrong.
-HMC_USELESS_GAIN_RATIO = 10
-#: A step in temperature leaves this share of the particles effective if the mixture fits closely.
-BOLDEST_ESS_FRACTION = 0.2
-#: A step in temperature leaves this share effective in few dimensions, unless the fit is close. A
-#: fit of several components follows a narrowing target only in short steps.
-CAUTIOUS_ESS_FRACTION = 0.8
-#: A step beyond the paper's may multiply the temperature by this if one Gaussian fits closely.
-GAUSSIAN_TEMPERATURE_RATIO = 3.0
-#: A step beyond the paper's may multiply the temperature by this if no one Gaussian fits closely,
-#: so that a mode that is about to part keeps particles.
-MIXTURE_TEMPERATURE_RATIO = 1.5
 
 
 @dataclass(frozen=True)
@@ -137,10 +110,10 @@ class _Choice(Move):
         shown = 1 if learnt.fits_closely else 1 / max(self.sweeps, 1)
         gain = min(self.mixture.gain, shown)
         # A first path, or one with a step that is still being tuned, has not shown its worth.
-        untried = self.paths < TUNING.max_rounds and learnt.hmc_acceptance < POOR_ACCEPTANCE
+        untried = self.paths < TUNING.max_rounds and learnt.hmc_acceptance < TUNING.poor_acceptance
         # The paths' last gain may be out of date, so a stage that has proved slow tries one.
-        due = not self.paths and self.sweeps * SLOW_MIXTURE_GAIN > 1
-        return gain < SLOW_MIXTURE_GAIN and (untried or due or (learnt.hmc_gain or 0) > gain)
+        due = not self.paths and self.sweeps * TUNING.slow_mixture_gain > 1
+        return gain < TUNING.slow_mixture_gain and (untried or due or (learnt.hmc_gain or 0) > gain)
 
     def _tails_need_path(self, hamiltonian: Hamiltonian) -> bool:
         """Whether the fit is poor, and paths have not yet had their share of the stage's cost.
@@ -149,8 +122,8 @@ class _Choice(Move):
         No correlation shows particles that are missing, so paths get a fixed share of the cost.
         """
         measured = self.learnt.hmc_gain
-        useful = measured is None or measured > self.mixture.gain / HMC_USELESS_GAIN_RATIO
-        affordable = hamiltonian.evaluations < HMC_TAIL_COST_PER_SWEEP * self.sweeps
+        useful = measured is None or measured > self.mixture.gain / TUNING.hmc_useless_gain_ratio
+        affordable = hamiltonian.evaluations < TUNING.hmc_tail_cost_per_sweep * self.sweeps
         return self.learnt.fits_poorly and useful and affordable
 
     def finish(self, acceptance: float) -> None:
@@ -159,7 +132,7 @@ class _Choice(Move):
         learnt.move_cost = self.sweeps + (self.hamiltonian.evaluations if self.hamiltonian else 0)
         used_gradient = self.fitted_with_gradient or self.paths > 0
         learnt.gradient_rest = int(self.hamiltonian is not None and not used_gradient)
-        if self.mixture.gain < SLOW_MIXTURE_GAIN:
+        if self.mixture.gain < TUNING.slow_mixture_gain:
             learnt.look_everywhere = True
         self.name = "hmc" if self.paths else "mixture-pcn"
         self.name += ", fitted with gradients" if used_gradient else ""
@@ -174,11 +147,13 @@ class _Choice(Move):
         learnt, mixture = self.learnt, self.mixture
         # Trust begins where fresh draws are accepted more often than local steps aim to be.
         excess = learnt.fresh_acceptance - HIGH_ACCEPTANCE
-        trust = min(max(excess / (CLOSE_FIT_ACCEPTANCE - HIGH_ACCEPTANCE), 0), 1)
+        trust = min(max(excess / (TUNING.close_fit_acceptance - HIGH_ACCEPTANCE), 0), 1)
         is_gaussian = mixture.fit.components == 1 and learnt.fits_closely
-        if not learnt.fits_closely and mixture.dim <= FEW_DIMENSIONS:
-            return Pace(CAUTIOUS_ESS_FRACTION)
-        bold_ess = ESS_FRACTION * (BOLDEST_ESS_FRACTION / ESS_FRACTION) ** trust
+        if not learnt.fits_closely and mixture.dim <= TUNING.few_dimensions:
+            return Pace(TUNING.cautious_ess_fraction)
+        bold_ess = ESS_FRACTION * (TUNING.boldest_ess_fraction / ESS_FRACTION) ** trust
         safe_ess = TUNING.few_points / (mixture.fit.middle * mixture.lightest)
-        ratio = GAUSSIAN_TEMPERATURE_RATIO if is_gaussian else MIXTURE_TEMPERATURE_RATIO
+        ratio = (
+            TUNING.gaussian_temperature_ratio if is_gaussian else TUNING.mixture_temperature_ratio
+        )
         return Pace(min(ESS_FRACTION, max(bold_ess, safe_ess)), ratio=ratio)

@@ -30,6 +30,8 @@ from torchsmc.mixture.gaussians import cholesky, cholesky_solved, identity
 
 #: A path rotates by a quarter circle, at which a Gaussian has forgotten where it began.
 _PATH_ANGLE = math.pi / 2
+#: The acceptance that Beskos and others derive as the best for HMC.
+_TARGET_ACCEPTANCE = 0.65
 
 
 @dataclass
@@ -76,9 +78,7 @@ class ConstrainedHMC:
 
     def adapt(self, acceptance: float) -> None:
         """Lengthen or shorten the step, by the mean `acceptance` of the last sweep."""
-        self.angle = min(
-            self.angle * math.exp(acceptance - TUNING.hmc_target_acceptance), _PATH_ANGLE
-        )
+        self.angle = min(self.angle * math.exp(acceptance - _TARGET_ACCEPTANCE), _PATH_ANGLE)
 
     def path(self, particles: Particles, generator: torch.Generator) -> Tensor:
         """Propose one path for each of the `particles`, and move those that accept it, in place.

@@ -131,7 +131,7 @@ class _Multistart:
     def __init__(self, model: Residuals, first: Trial, generator: torch.Generator) -> None:
         self.model, self.main, self.kept, self.generator = model, first.rto, [first.rto], generator
         self.log_evidence, self.unevenness = log_mean(first.draws.log_weights), first.unevenness
-        self.tries = TUNING.max_curved_components if self.main.curved else TUNING.max_map_components
+        self.tries = TUNING.max_curved_components if self.main.curved else TUNING.max_components
 
     def descend(self, count: int, earlier: Tensor | None) -> tuple[RMLSamples, RMLSamples]:
         """The maxima and the RML samples that no component reaches, from so many new starts."""

@@ -103,7 +103,7 @@ class Linearised(Reference):
     #: A draw is dear, and every mode has its component: take long steps, and stop sooner.
     pace = Pace(ess_fraction=ESS_FRACTION / 2, ratio=math.inf)
     #: The particles began near the posterior, so they need only part from their copies.
-    on_the_way = Goal(effort=TUNING.max_inner_steps, inflation=TUNING.stage_inflation)
+    on_the_way = Goal(effort=TUNING.max_inner_steps, inflation=TUNING.relatives_inflation)
     #: The last stage's particles are the result, and must be worth two thirds of their number.
     at_the_end = Goal(effort=2 * TUNING.max_inner_steps, inflation=TUNING.final_inflation)
 
@@ -246,7 +246,7 @@ class Linearised(Reference):
         hmc = ConstrainedHMC.through(self.model, self.rto, *(blocks.rows(x, rows) for x in fitted))
         state.announce("probing for folds", TUNING.overhead_share / 2 * state.evaluations)
         lost_share, steps = self._probe(hmc, final, blocks, state, generator), 0
-        slow = families.inflation(self.watched_in_prior(final)).max() > TUNING.slow_inflation
+        slow = families.inflation(self.watched_in_prior(final)).max() > TUNING.relatives_inflation
         if lost_share <= TUNING.max_lost_share and (
             lost_share > TUNING.negligible_loss or self.incomplete or slow
         ):

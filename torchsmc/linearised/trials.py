@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.tuning import TUNING
+from torchsmc.kernels.base import ESS_FRACTION
 from torchsmc.linearised.curvature import ONE_SIGMA_QUANTILE, with_curvature
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import Mapped, RTOMap, to_prior
@@ -89,6 +90,8 @@ def refined(model: Residuals, first: Trial, generator: torch.Generator) -> Trial
     """
     base, count = first.rto, fitting_draws(len(first.rto.directions))
     pooled = [_under(base, first)]
+    # A scatter that leaves enough draws effective for one stage needs no further fit.
+    good = math.sqrt(-math.log(ESS_FRACTION / 2))
     # A fit is refused only if it is worse by two of the errors with which a trial tells its
     # scatter.
     worse = 1 + 2 / math.sqrt(TUNING.trial_draws)
@@ -99,10 +102,10 @@ def refined(model: Residuals, first: Trial, generator: torch.Generator) -> Trial
         pooled.append(_under(base, trial))
         points, informed, log_weights = map(torch.cat, zip(*pooled, strict=True))
         rto = with_curvature(model, base, points, informed, log_weights, generator)
-        last = fit == TUNING.max_rounds or trial.scatter < TUNING.good_scatter
+        last = fit == TUNING.max_rounds or trial.scatter < good
         trial = Trial.of(model, rto, TUNING.trial_draws if last else count, generator)
         best = trial if trial.scatter < worse * best.scatter else best
-        if last or not TUNING.good_scatter <= trial.scatter < math.inf:
+        if last or not good <= trial.scatter < math.inf:
             break
     return best
 

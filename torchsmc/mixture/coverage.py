@@ -10,14 +10,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.gaussians import cholesky, half_log_determinant
-from torchsmc.mixture.informed import MAX_MIXTURE_COORDINATES
 from torchsmc.mixture.positions import cleaned_covariance
 from torchsmc.mixture.weighted import centred, effective_size, second_moment
-
-#: A result's mixture covers at most so many coordinates for each effective point. Cross-validation
-#: trains on four fifths of the points, and finds no narrow direction in as many coordinates.
-COVERED_COORDINATES_PER_POINT = 0.7
 
 
 def covered_coordinates(points: Tensor, weights: Tensor, informed: Tensor) -> Tensor:
@@ -27,7 +23,9 @@ def covered_coordinates(points: Tensor, weights: Tensor, informed: Tensor) -> Te
     """
     size = float(effective_size(weights))
     columns = torch.arange(points.shape[1], device=points.device)
-    room = min(int(COVERED_COORDINATES_PER_POINT * size), MAX_MIXTURE_COORDINATES) - len(informed)
+    room = min(
+        int(TUNING.covered_coordinates_per_point * size), TUNING.max_mixture_coordinates
+    ) - len(informed)
     others = columns[~torch.isin(columns, informed)][: max(room, 0)]
     if not len(others):
         return informed

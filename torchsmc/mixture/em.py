@@ -12,9 +12,6 @@ from torchsmc._core.unfinished import PATIENCE, Looks
 from torchsmc.mixture.gaussians import ROUNDING, Gaussians
 from torchsmc.mixture.weighted import TINY, centred, effective_size, second_moment
 
-#: A mixture's component needs so many effective points. Fewer are close together by chance.
-MIN_COMPONENT_POINTS = 5
-
 
 class MixtureFit(NamedTuple):
     """What EM has found.
@@ -107,7 +104,7 @@ def select(
         fit = expectation_maximisation(points, weights, start, diagonal=diagonal)
         score = bic_score(fit, size, diagonal=diagonal)
         members = effective_size(fit.responsibilities * weights[:, None]).min()
-        if score > best_score and members >= MIN_COMPONENT_POINTS:
+        if score > best_score and members >= TUNING.least_members:
             best, best_score, misses = fit, score, 0
         elif (misses := misses + 1) == TUNING.max_rounds:
             break

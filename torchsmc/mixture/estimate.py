@@ -17,7 +17,6 @@ from torchsmc.mixture import em, splits
 from torchsmc.mixture.coverage import covered_coordinates
 from torchsmc.mixture.fitting import max_points
 from torchsmc.mixture.gaussians import (
-    FEW_DIMENSIONS,
     VARIANCE_FLOOR,
     Gaussians,
     cholesky,
@@ -25,13 +24,9 @@ from torchsmc.mixture.gaussians import (
     identity,
 )
 from torchsmc.mixture.informed import informed_coordinates
-from torchsmc.mixture.positions import MIXTURE_FOLDS, cleaned_covariance, fit_positions
+from torchsmc.mixture.positions import cleaned_covariance, fit_positions
 from torchsmc.mixture.reference import SubspaceMixture
 from torchsmc.mixture.weighted import NEGLIGIBLE_SHARE, distinct, effective_size, thinned
-
-#: A result's EM ends after so many iterations. It creeps for ever with more components than
-#: clusters, but needs hundreds to part clusters that overlap.
-MAX_RESULT_EM_ITERATIONS = 300
 
 
 def estimate(
@@ -46,7 +41,7 @@ def estimate(
     It has so many `components`, or as many as the points support if that is None.
     """
     rows, weights = _distinct_and_shuffled(coordinates, weights, generator)
-    least = em.MIN_COMPONENT_POINTS
+    least = TUNING.least_members
     size, needed = float(effective_size(weights)), least * (components or 1)
     if round(size) < needed:
         raise InputError(
@@ -81,7 +76,7 @@ def _fitted(
     few, shares = points[kept], shares / shares.sum()
     responsibilities = _responsibilities(few, shares, components, diagonal)
     # In many dimensions the search picks its own directions, and BIC does not charge for that.
-    if components is None and not diagonal and points.shape[1] > FEW_DIMENSIONS:
+    if components is None and not diagonal and points.shape[1] > TUNING.few_dimensions:
         found = responsibilities.shape[1]
         if (confirmed := _confirmed(few, shares, found)) < found:
             responsibilities = _responsibilities(few, shares, confirmed, diagonal)
@@ -110,7 +105,7 @@ def _confirmed(points: Tensor, weights: Tensor, found: int) -> int:
 
     Each search is made anew without those points, which must be in random order.
     """
-    held = len(points) // MIXTURE_FOLDS
+    held = len(points) // TUNING.mixture_folds
     if found == 1 or held < TUNING.few_points:
         return found
     tested = weights[:held] / weights[:held].sum()
@@ -132,7 +127,7 @@ def _confirmed(points: Tensor, weights: Tensor, found: int) -> int:
         found -= 1
     gains = log_densities(found) - log_densities(1)
     error = (tested * (gains - tested @ gains)).norm()
-    return found if tested @ gains > splits.CLUSTER_STANDARD_ERRORS * error else 1
+    return found if tested @ gains > TUNING.cluster_standard_errors * error else 1
 
 
 def _distinct_and_shuffled(
@@ -179,7 +174,7 @@ def _responsibilities(
         view,
         weights,
         diagonal=diagonal,
-        iterations=MAX_RESULT_EM_ITERATIONS,
+        iterations=TUNING.max_result_em_iterations,
         tolerance=TUNING.negligible_nats / (size * TUNING.max_iterations),
     )
 
@@ -191,7 +186,7 @@ def _responsibilities(
         return em.bic_score(fit, size, diagonal=diagonal) - float(optimism(fit).sum())
 
     # Cuts may go through clusters, so the search has room for more pieces than are wanted.
-    most = splits.MAX_MIXTURE_COMPONENTS + (components or 0)
+    most = TUNING.max_components + (components or 0)
     fit = splits.best_by_bic(view, weights, diagonal=diagonal, most=most)
     fit = converged(fit.responsibilities)
     while (count := len(fit.mixture.weights)) > 1:

@@ -12,15 +12,10 @@ from torch import Tensor
 
 from torchsmc._core.sums import running_sum
 from torchsmc._core.tuning import TUNING
-from torchsmc.mixture import em, splits
+from torchsmc.mixture import splits
 from torchsmc.mixture.gaussians import Gaussians, identity
 from torchsmc.mixture.gradients import fit_gradients, informed_subspace, widened
-from torchsmc.mixture.informed import (
-    MAX_KERNEL_COORDINATES,
-    MAX_MIXTURE_COORDINATES,
-    POINTS_PER_DIMENSION,
-    informed_coordinates,
-)
+from torchsmc.mixture.informed import informed_coordinates
 from torchsmc.mixture.positions import fit_positions
 from torchsmc.mixture.reference import CrossFit, SubspaceMixture, log_ratio
 from torchsmc.mixture.weighted import TINY_SQUARE, distinct, effective_size, thinned
@@ -28,7 +23,7 @@ from torchsmc.mixture.weighted import TINY_SQUARE, distinct, effective_size, thi
 
 def max_points() -> int:
     """The most points that a fit sees: those that fill a working array in the widest mixture."""
-    return TUNING.array_numbers // MAX_MIXTURE_COORDINATES
+    return TUNING.array_numbers // TUNING.max_mixture_coordinates
 
 
 def representatives(
@@ -50,7 +45,9 @@ def representatives(
     rows, shares = rows[kept], shares / shares.sum()
     width = min(window or coordinates.shape[1], coordinates.shape[1])
     # On a fine grid the search copies fewer rows, but no fewer than the widest fit needs.
-    examined = max(POINTS_PER_DIMENSION * MAX_KERNEL_COORDINATES, TUNING.array_numbers // width)
+    examined = max(
+        TUNING.points_per_dimension * TUNING.max_kernel_coordinates, TUNING.array_numbers // width
+    )
     few, few_shares = thinned(shares, examined, generator)
     visible = coordinates[rows[few], :width]
     return rows, shares, informed_coordinates(visible, few_shares / few_shares.sum())
@@ -166,7 +163,7 @@ class Halves:
         """Mixtures with full covariances in the informed coordinates, from positions alone."""
         references = []
         for half in self.halves:
-            if len(half.rows) < em.MIN_COMPONENT_POINTS:
+            if len(half.rows) < TUNING.least_members:
                 # These particles are too few to have a spread, and the prior's is the safe one.
                 unit = identity(len(self.indices), half.points)[None]
                 centre = (half.weights @ half.points)[None]

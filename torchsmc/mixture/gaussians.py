@@ -7,8 +7,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-#: Up to this dimension, components are cheap enough to follow a curved or skewed blob too.
-FEW_DIMENSIONS = 8
 #: No variance is fitted below this, where the prior's is 1.
 VARIANCE_FLOOR = 1e-24
 #: An eigenvalue below this share of the largest is rounding error, and is raised to it.

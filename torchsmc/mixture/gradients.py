@@ -12,12 +12,7 @@ from torch import Tensor
 from torchsmc._core.sums import running_sum
 from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.gaussians import EIGENVALUE_FLOOR, ROUNDING, Gaussians, cholesky, identity
-from torchsmc.mixture.informed import POINTS_PER_DIMENSION
 from torchsmc.mixture.weighted import NEGLIGIBLE_SHARE, TINY_SQUARE, effective_size, second_moment
-
-#: A covariance from gradients gives its guess the weight dimensions / points to this power. It is
-#: steep, because a Gaussian's estimate has no sampling noise once there are more points.
-GRADIENT_GUESS_POWER = 6
 
 
 def _count_needed(energies: Tensor) -> int:
@@ -45,7 +40,9 @@ def informed_subspace(gradients: Tensor, weights: Tensor) -> tuple[Tensor, Tenso
     wide = len(rooted) < len(indices)
     values, vectors = torch.linalg.eigh(rooted @ rooted.T if wide else rooted.T @ rooted)
     # The gradients were counted out for the last fit's rank, and may double it.
-    rank = min(_count_needed(values.flip(0)), max(1, 2 * len(rooted) // POINTS_PER_DIMENSION))
+    rank = min(
+        _count_needed(values.flip(0)), max(1, 2 * len(rooted) // TUNING.points_per_dimension)
+    )
     leading = vectors.flip(1)[:, :rank]
     return indices, torch.linalg.qr(rooted.T @ leading).Q if wide else leading
 
@@ -69,7 +66,7 @@ def _geometric_mean(
         count: How many points these are worth.
     """
     scale, dim = cholesky(guess), len(guess)
-    guess_weight = (dim / count).clamp(max=1) ** GRADIENT_GUESS_POWER + ROUNDING
+    guess_weight = (dim / count).clamp(max=1) ** TUNING.gradient_guess_power + ROUNDING
     ridge = guess_weight * identity(dim, guess)
     white = torch.linalg.solve_triangular(scale, offsets.T, upper=False).T
     spread = cholesky(second_moment(white, weights) + ridge)

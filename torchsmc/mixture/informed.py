@@ -6,20 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tuning import TUNING
-from torchsmc.mixture.em import MIN_COMPONENT_POINTS
 from torchsmc.mixture.gaussians import cholesky
 from torchsmc.mixture.weighted import TINY_SQUARE, centred, effective_size, second_moment
-
-#: A result's mixture is widened to at most so many coordinates, and a kernel first searches so many
-#: leading ones. The cost of a fit is then the same on any grid.
-MAX_MIXTURE_COORDINATES = 1024
-#: A kernel fits positions in at most so many coordinates. Each stage pays the cube of their number.
-MAX_KERNEL_COORDINATES = 400
-#: A covariance needs so many effective points, or gradients, for each of its dimensions.
-POINTS_PER_DIMENSION = 4
-#: Particles that are relatives make a statistic's variance up to so many times that of independent
-#: ones. Any more is taken for the data's doing.
-RELATIVES_VARIANCE_FACTOR = 2
 
 #: The degrees of freedom of `departure`: one for each of its Legendre polynomials.
 _DEPARTURE_DEGREES = 4
@@ -67,7 +55,7 @@ def _constrained_together(points: Tensor, weights: Tensor, size: float) -> bool:
     `size` is the effective number of the `points` `[n, columns]`.
     """
     variances = torch.linalg.eigvalsh(second_moment(centred(points.double(), weights), weights))
-    chance = (math.sqrt(points.shape[1]) + 1) * math.sqrt(RELATIVES_VARIANCE_FACTOR / size)
+    chance = (math.sqrt(points.shape[1]) + 1) * math.sqrt(TUNING.relatives_inflation / size)
     return bool((variances.clamp(min=0).sqrt() - 1).abs().max() > chance)
 
 
@@ -83,7 +71,7 @@ def informed_coordinates(points: Tensor, weights: Tensor, *, capped: bool = True
     size, dim = float(effective_size(weights)), points.shape[1]
     # No test sees a curved tie, so all coordinates are fitted if even the smallest component spans
     # them. In more dimensions, BIC's price for the needless ones would hide a light mode.
-    if dim < MIN_COMPONENT_POINTS:
+    if dim < TUNING.least_members:
         return torch.arange(dim, device=points.device)
     blocks = points.split(max(1, TUNING.array_numbers // len(points)), dim=1)
     statistics = size * torch.cat([departure(block, weights) for block in blocks])
@@ -91,10 +79,10 @@ def informed_coordinates(points: Tensor, weights: Tensor, *, capped: bool = True
     if dim // 2 >= TUNING.few_points:
         # Relatives that have not yet parted make every column noisy. The last ones show how much.
         median = statistics[dim // 2 :].median()
-        noise = float((median / _DEPARTURE_MEDIAN).clamp(1, RELATIVES_VARIANCE_FACTOR))
+        noise = float((median / _DEPARTURE_MEDIAN).clamp(1, TUNING.relatives_inflation))
     # A column counts as informed where its evidence is above 1.
     evidence = statistics / (noise * largest_by_chance(dim))
-    max_count = max(2, min(MAX_KERNEL_COORDINATES, int(size / POINTS_PER_DIMENSION)))
+    max_count = max(2, min(TUNING.max_kernel_coordinates, int(size / TUNING.points_per_dimension)))
 
     def strongest() -> Tensor:
         count = int((evidence > 1).sum().clamp(1, max_count if capped else dim))

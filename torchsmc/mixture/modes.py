@@ -10,14 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tensors import Values
-from torchsmc.mixture.em import MIN_COMPONENT_POINTS
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.fitting import representatives
 from torchsmc.mixture.gaussians import ROUNDING
-from torchsmc.mixture.splits import CLUSTER_STANDARD_ERRORS, gap_space, independent
+from torchsmc.mixture.splits import gap_space, independent
 from torchsmc.mixture.weighted import TINY
-
-#: Between two modes the density falls below this share of the lower one's.
-MODE_VALLEY_DENSITY = 0.35
 
 
 @dataclass(frozen=True)
@@ -90,7 +87,7 @@ def _clustered(everyone: np.ndarray, rows: np.ndarray, partitions: list[np.ndarr
     mixture = min(fits, key=lambda fit: fit.bic(points))
     sizes = np.bincount(mixture.predict(points), minlength=mixture.n_components)
     # A mode's density is measured on its middle half, which needs as many points as a component.
-    large = (sizes >= min(2 * MIN_COMPONENT_POINTS, sizes.max())).nonzero()[0]
+    large = (sizes >= min(2 * TUNING.least_members, sizes.max())).nonzero()[0]
     # A few outliers can make a component. Each goes to the large one that suits it best.
     mixture.weights_[np.setdiff1d(np.arange(len(sizes)), large)] = 0
     with np.errstate(divide="ignore"):
@@ -122,6 +119,6 @@ def _has_valley(low: np.ndarray, high: np.ndarray) -> bool:
     edges = np.unique(np.clip([*grid, low.max(), high.min()], grid[0], grid[-1]))
     start, end = np.triu_indices(len(edges), 1)
     counts = np.searchsorted(line, edges)[end] - np.searchsorted(line, edges, "right")[start]
-    upper_counts = (np.sqrt(counts + 1) + CLUSTER_STANDARD_ERRORS / 2) ** 2
+    upper_counts = (np.sqrt(counts + 1) + TUNING.cluster_standard_errors / 2) ** 2
     widths = edges[end] - edges[start]
-    return bool((upper_counts < MODE_VALLEY_DENSITY * lower_peak * widths).any())
+    return bool((upper_counts < TUNING.mode_valley_density * lower_peak * widths).any())

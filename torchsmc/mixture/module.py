@@ -74,7 +74,7 @@ class GaussianMixture(nn.Module):
         Args:
             coordinates: The points, `[n, dim]`. The mixture takes their device and dtype.
             weights: `[n]`, not negative, with any sum. None weights the points equally.
-            components: How many Gaussians. None chooses up to 16, by BIC and held-out points.
+            components: How many Gaussians. None chooses up to 24, by BIC and held-out points.
             diagonal: Whether the covariances are diagonal. That is the paper's mixture, which the
                 kernels `"gm"` and `"pcn-gm"` use. It is too wide along any narrow direction that is
                 not a coordinate.

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.sums import running_sum
+from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.gaussians import (
     EIGENVALUE_FLOOR,
     VARIANCE_FLOOR,
@@ -12,10 +13,6 @@ from torchsmc.mixture.gaussians import (
     identity,
 )
 from torchsmc.mixture.weighted import effective_size
-
-#: A mixture is cross-validated in so many folds. Each costs an eigendecomposition; with fewer, the
-#: eigenvectors would come from too small a share of the points.
-MIXTURE_FOLDS = 5
 
 
 def _isotonic(values: Tensor) -> Tensor:
@@ -49,11 +46,11 @@ def _cross_validated(offsets: Tensor, weights: Tensor, scale: Tensor) -> tuple[T
     white = torch.linalg.solve_triangular(scale, offsets.T, upper=False).T
     # Consecutive points are relatives, and stay in one fold.
     fold = (
-        ((running_sum(weights, 0) - weights / 2) * MIXTURE_FOLDS)
+        ((running_sum(weights, 0) - weights / 2) * TUNING.mixture_folds)
         .long()
-        .clamp(max=MIXTURE_FOLDS - 1)
+        .clamp(max=TUNING.mixture_folds - 1)
     )
-    counts = fold.bincount(minlength=MIXTURE_FOLDS).tolist()
+    counts = fold.bincount(minlength=TUNING.mixture_folds).tolist()
     rooted = white * weights.sqrt()[:, None]
     held_out = torch.stack([part.T @ part for part in rooted.split(counts)])
     whole = held_out.sum(0, keepdim=True)

@@ -14,15 +14,9 @@ from torch import Tensor
 from torchsmc._core.sums import add_at, running_sum
 from torchsmc._core.tuning import TUNING
 from torchsmc.mixture import em
-from torchsmc.mixture.gaussians import FEW_DIMENSIONS, ROUNDING, VARIANCE_FLOOR, cholesky
-from torchsmc.mixture.informed import POINTS_PER_DIMENSION, departure, largest_by_chance
+from torchsmc.mixture.gaussians import ROUNDING, VARIANCE_FLOOR, cholesky
+from torchsmc.mixture.informed import departure, largest_by_chance
 from torchsmc.mixture.weighted import centred, effective_size, second_moment
-
-#: A kernel's mixture has at most so many components. Each one is evaluated for every proposal.
-MAX_MIXTURE_COMPONENTS = 16
-#: Clusters must beat one Gaussian, and a valley between modes must be low, by so many standard
-#: errors. Few such tests are made, and a stricter one would miss light modes.
-CLUSTER_STANDARD_ERRORS = 2
 
 #: Each side of a cut has a mean and a variance, and its members pay Akaike's price of a nat for
 #: each. A small side then does not look better for being narrow by chance.
@@ -63,7 +57,7 @@ def _best_threshold(offsets: Tensor, weights: Tensor, directions: Tensor) -> Cut
     members = share.square() / squares
     variance = (second / share - (first / share).square()).clamp(min=ROUNDING)
     gains = (share * (share.log() - 0.5 * variance.log() - _PARAMETERS_OF_A_SIDE / members)).sum(0)
-    populated = (members >= em.MIN_COMPONENT_POINTS).all(0)
+    populated = (members >= TUNING.least_members).all(0)
     gains = gains.where(populated, -torch.inf).nan_to_num(-torch.inf)
     gain, place = torch.stack(gains.flatten().max(0)).tolist()
     column, rank = divmod(int(place), gains.shape[1])
@@ -79,13 +73,13 @@ def best_cut(points: Tensor, weights: Tensor) -> Cut | None:
     """
     weights = weights / weights.sum()
     size, dim = float(effective_size(weights)), points.shape[1]
-    if size < 2 * em.MIN_COMPONENT_POINTS:
+    if size < 2 * TUNING.least_members:
         return None
     offsets = centred(points, weights)
     covariance = second_moment(offsets, weights)
     axes = torch.diag(torch.ones_like(offsets[0]))
     candidates = [axes]
-    well_sampled = size > POINTS_PER_DIMENSION * dim
+    well_sampled = size > TUNING.points_per_dimension * dim
     if well_sampled:
         whitening = torch.linalg.solve_triangular(cholesky(covariance), axes, upper=False).T
         white = offsets @ whitening
@@ -120,7 +114,7 @@ def halving(points: Tensor, weights: Tensor) -> Cut:
 
 
 def partitions(
-    points: Tensor, weights: Tensor, *, beyond_gaps: bool, most: int = MAX_MIXTURE_COMPONENTS
+    points: Tensor, weights: Tensor, *, beyond_gaps: bool, most: int = TUNING.max_components
 ) -> Iterator[tuple[Tensor, Cut]]:
     """Labels `[n]` for 2, 3, … clusters, each with the cut that made the last one.
 
@@ -176,7 +170,7 @@ def _least_gaussian(points: Tensor, weights: Tensor) -> Tensor:
     spread = (weights @ (offsets @ directions).square()).sqrt().clamp(min=VARIANCE_FLOOR)
     directions = directions / spread
     statistics = effective_size(weights) * departure(offsets @ directions, weights)
-    largest, order = statistics.topk(FEW_DIMENSIONS)
+    largest, order = statistics.topk(TUNING.few_dimensions)
     return directions[:, order[largest > largest_by_chance(len(statistics))]]
 
 
@@ -186,7 +180,7 @@ def clustering_view(points: Tensor, weights: Tensor) -> Tensor:
     In many dimensions a full covariance costs more than any mode could repay, so only the
     directions that show a gap or are not normal are kept. There may be none.
     """
-    if points.shape[1] <= FEW_DIMENSIONS:
+    if points.shape[1] <= TUNING.few_dimensions:
         return points
     directions = torch.cat([gap_space(points, weights)[0], _least_gaussian(points, weights)], 1)
     if not directions.shape[1]:
@@ -214,7 +208,7 @@ def responsibilities(points: Tensor, weights: Tensor, *, thorough: bool) -> Tens
 
 
 def best_by_bic(
-    points: Tensor, weights: Tensor, *, diagonal: bool, most: int = MAX_MIXTURE_COMPONENTS
+    points: Tensor, weights: Tensor, *, diagonal: bool, most: int = TUNING.max_components
 ) -> em.MixtureFit:
     """The best of the EM fits that start from ever finer partitions, of up to `most` clusters."""
     starts = (labels for labels, _ in partitions(points, weights, beyond_gaps=True, most=most))

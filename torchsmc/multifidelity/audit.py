@@ -18,22 +18,12 @@ from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap, departs, to_prior
 from torchsmc.linearised.trials import scatter_of, unevenness
 from torchsmc.multifidelity import records
-from torchsmc.multifidelity.guided import LONE_NETWORK_SOLVE_SHARE, CorrectionKind, Guided
+from torchsmc.multifidelity.guided import CorrectionKind, Guided
 from torchsmc.multifidelity.learner import Learner
-from torchsmc.multifidelity.records import SURROGATE_MAX_HOLE_SHARE, PoorSurrogate, SurrogateState
+from torchsmc.multifidelity.records import PoorSurrogate, SurrogateState
 from torchsmc.multifidelity.shear import pinned_by
 from torchsmc.smc.state import Unsuitable
 from torchsmc.smc.target import Target
-
-#: The audit puts each of its questions to the exact model at up to so many points. They give the
-#: surrogate's mean error to a fifth of the error's scatter.
-SURROGATE_AUDIT_POINTS = 24
-#: In the search for modes, a surrogate that misses more than this share of the change in the
-#: residuals is wrong at that start, even if it is as wrong at all the others.
-SURROGATE_MAX_RELATIVE_ERROR = 0.25
-#: A network errs without bound where a curved manifold leaves its examples. The weights then have
-#: tails that no trial shows, and cost as if its error were so many times as large.
-NETWORK_TAIL_FACTOR = 2.0
 
 
 def _draws_per_particle(scatter: float) -> float:
@@ -143,7 +133,7 @@ class Audit:
             search_solves += jacobian_solves
         share, budget = 1 + TUNING.overhead_share, math.inf
         if guided.alone and guided.pretrained:
-            share = LONE_NETWORK_SOLVE_SHARE
+            share = TUNING.lone_network_solve_share
             budget = share * (particles + jacobian_solves)
         best = self._best_correction(guided, budget)
         guided.correction, state.surrogate_scatter = best.correction, best.error
@@ -190,9 +180,11 @@ class Audit:
                 return Verdict(correction, math.inf, 0.0, math.inf, trial.log_likelihood)
             errors, weights = guided.errors(finite), finite.log_likelihood
             error, by_map, total = map(scatter_of, (errors, weights - errors, weights))
-            factor = NETWORK_TAIL_FACTOR if guided.alone and guided.rto.curved else 1.0
+            factor = TUNING.network_tail_factor if guided.alone and guided.rto.curved else 1.0
             if correction == CorrectionKind.NETWORK and guided.rto.curved and guided.pretrained:
-                factor = math.hypot(by_map, NETWORK_TAIL_FACTOR * error) / math.hypot(by_map, error)
+                factor = math.hypot(by_map, TUNING.network_tail_factor * error) / math.hypot(
+                    by_map, error
+                )
             return Verdict(correction, error, by_map, total, trial.log_likelihood, factor)
 
         # A shear needs predictions of the same data, and one map.
@@ -228,11 +220,11 @@ class Audit:
         predicted = self.model.at(anchors[:, : self.model.dim]).residuals - rto.residuals
         errors = (solved - predicted).norm(dim=1) / solved.norm(dim=1)
         max_error = (TUNING.standard_errors * errors.nanmedian()).clamp(
-            max=SURROGATE_MAX_RELATIVE_ERROR
+            max=TUNING.surrogate_max_relative_error
         )
         usual = errors < max_error
         anchors = anchors[solved[:, 0].isfinite() & departs(solved, predicted) & ~usual]
-        descents = len(anchors) if self.has_gradient else SURROGATE_AUDIT_POINTS
+        descents = len(anchors) if self.has_gradient else (TUNING.few_points // 2)
         if len(anchors) and not self.has_gradient:
             exact = Differences(self.exact, self.model.dtype)
             descents *= exact.choose_step(self.generator) is None
@@ -267,13 +259,15 @@ class Audit:
 
         With a limit of p, 2 / p cheap draws put a hole of 2 p one standard error above that limit.
         """
-        probes = math.ceil(2 / SURROGATE_MAX_HOLE_SHARE)
+        probes = math.ceil(2 / TUNING.negligible_loss)
         mapped = to_prior(self.model, rto, x := self._normal(probes, self.model.dim))
         if not len(holes := rto.point(x, mapped.informed)[mapped.log_likelihood.isnan()]):
             return 0.0
-        solved = self.exact.evaluate(self._completed(holes[:SURROGATE_AUDIT_POINTS])).log_likelihood
+        solved = self.exact.evaluate(
+            self._completed(holes[: (TUNING.few_points // 2)])
+        ).log_likelihood
         share = float(solved.isfinite().double().mean()) * len(holes) / probes
-        return share * (share > SURROGATE_MAX_HOLE_SHARE)
+        return share * (share > TUNING.negligible_loss)
 
     def _take_out_the_mean(self, rto: RTOMap) -> tuple[float, float]:
         """Add to the surrogate's predictions their mean error at a few draws of the map `rto`.
@@ -282,7 +276,7 @@ class Audit:
             In noise levels, that offset's root mean square, and the median length of the error
             that is left. The length is NaN if no draw has a value in both models.
         """
-        model, x = self.model, self._normal(SURROGATE_AUDIT_POINTS, self.model.dim)
+        model, x = self.model, self._normal((TUNING.few_points // 2), self.model.dim)
         mapped = to_prior(model, replace(rto, curved=True), x)
         points = rto.point(x, mapped.informed).nan_to_num()
         solved = self.exact.evaluate(self._completed(points))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.tensors import CPU
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.metropolis import adopt, metropolis
 from torchsmc.kernels.particles import Particles
 from torchsmc.linearised.constrained_hmc import ConstrainedHMC
@@ -19,17 +20,10 @@ from torchsmc.linearised.reference import Linearised, noted
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import Mapped, from_prior
 from torchsmc.linearised.thinning import Predictor
-from torchsmc.multifidelity.learner import SURROGATE_TRAINING_SOLVES, Learner
+from torchsmc.multifidelity.learner import Learner
 from torchsmc.multifidelity.shear import Shear
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.target import Target
-
-#: Behind a surrogate, a stage's moves end after so many evaluations for each particle. A move costs
-#: up to three exact solves, where that of a plain RTO map costs dozens, so more are allowed.
-GUIDED_MOVE_EFFORT = 60
-#: A trained network that stands alone may cost this share of the solves of a run without it. So
-#: little is lost if it must be dropped.
-LONE_NETWORK_SOLVE_SHARE = 0.2
 
 
 class CorrectionKind(IntEnum):
@@ -68,8 +62,8 @@ class Guided(Linearised):
         correction: How each draw is corrected for the surrogate's error.
     """
 
-    on_the_way = Linearised.on_the_way._replace(effort=GUIDED_MOVE_EFFORT)
-    at_the_end = Linearised.at_the_end._replace(effort=GUIDED_MOVE_EFFORT)
+    on_the_way = Linearised.on_the_way._replace(effort=TUNING.guided_move_effort)
+    at_the_end = Linearised.at_the_end._replace(effort=TUNING.guided_move_effort)
     correction = CorrectionKind.NOTHING
 
     def __init__(
@@ -167,7 +161,7 @@ class Guided(Linearised):
 
         An untrained network learns from those, and then helps to choose the others.
         """
-        return min(SURROGATE_TRAINING_SOLVES, kept) if self.untrained else kept
+        return min(TUNING.surrogate_training_solves, kept) if self.untrained else kept
 
     def _predictor(
         self, particles: Particles, blocks: Blocks, generator: torch.Generator

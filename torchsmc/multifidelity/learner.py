@@ -19,9 +19,6 @@ from torchsmc.smc.target import block_rows
 if TYPE_CHECKING:
     from surrogates import Correction
 
-#: A network that learns during a run is first trained on so many exact solves. Far fewer teach it
-#: too little, and more leave it few solves to save.
-SURROGATE_TRAINING_SOLVES = 500
 #: The fewest examples with which a training is defined: one to hold out, and two to give a scale.
 FEWEST = 3
 #: Places that differ by less than this share of the domain's side differ only by rounding.
@@ -113,7 +110,7 @@ class Learner:
     @property
     def max_examples(self) -> int:
         """How many examples a training takes at most, so that their fields fit a working array."""
-        return max(TUNING.array_numbers // math.prod(self.shape), SURROGATE_TRAINING_SOLVES)
+        return max(TUNING.array_numbers // math.prod(self.shape), TUNING.surrogate_training_solves)
 
     def add_bias(self, bias: Tensor) -> None:
         """Add `bias` `[m]` to the network's output. A copy is changed, so the user's is not."""

@@ -9,10 +9,6 @@ from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.records import SearchState
 from torchsmc.smc.state import Finding, Unsuitable
 
-#: A surrogate is dropped if it has no value at more than this share of the posterior. It can lead
-#: no sample there, and a smaller loss is within the samples' own error.
-SURROGATE_MAX_HOLE_SHARE = 0.005
-
 
 class PoorSurrogate(Unsuitable):
     """Why a run must go on without its surrogate."""

@@ -12,19 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap, displacement, on_the_manifold
 
-#: The data pin a direction down if they narrow the prior about this many times. Along any other,
-#: the error would change too much between the point where it was found and the draw.
-SHEAR_MIN_NARROWING = 3.0
 #: A function from points `[n, dim]` and the surrogate's predictions there to what those lack.
 Lack = Callable[[Tensor, Tensor], Tensor]
 
 
 def pinned_by(rto: RTOMap) -> Tensor:
     """For each of the map's informed directions, whether the data pin it down, `[k]`."""
-    return rto.slopes.norm(dim=0) > SHEAR_MIN_NARROWING
+    return rto.slopes.norm(dim=0) > TUNING.shear_min_narrowing
 
 
 class Shear(NamedTuple):

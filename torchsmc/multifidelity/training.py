@@ -6,22 +6,13 @@ import sys
 import torch
 
 from torchsmc._core import draws
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
+from torchsmc.linearised.linearisation import Linearisation
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap, on_the_manifold
-from torchsmc.mixture.gaussians import identity
-from torchsmc.multifidelity.learner import FEWEST, SURROGATE_TRAINING_SOLVES, Learner
+from torchsmc.multifidelity.learner import FEWEST, Learner
 from torchsmc.smc.target import Target
-
-#: The smoother that leads a network's examples to the posterior has so many members. Each costs an
-#: exact solve in each step, and fewer would give it poor covariances.
-SMOOTHER_MEMBERS = 250
-#: Each step of that smoother brings the misfit down to about this share of what it was. A longer
-#: step would rely too much on the model's being linear.
-SMOOTHER_MISFIT_SHARE = 0.15
-#: A network's examples lie so many times as far off the manifold as the posterior's draws. On the
-#: manifold every prediction equals the data, which teaches no slope.
-TRAINING_OFF_MANIFOLD_STRETCH = 2.0
 
 
 def near_the_manifold(
@@ -32,7 +23,9 @@ def near_the_manifold(
         [model.dim], 1
     )
     x, directions = rto.spread(head), rto.directions
-    x.addmm_((x - rto.shift) @ directions.T, directions, alpha=TRAINING_OFF_MANIFOLD_STRETCH - 1)
+    x.addmm_(
+        (x - rto.shift) @ directions.T, directions, alpha=TUNING.training_off_manifold_stretch - 1
+    )
     points = on_the_manifold(model, rto, x)[0]
     return exact.evaluate(torch.cat([points.nan_to_num(), tail], 1).to(model.dtype))
 
@@ -58,7 +51,9 @@ def approach(exact: Residuals, generator: torch.Generator) -> list[Particles]:
     ensemble's, and ε is standard normal. It takes no more steps than would bring the first misfit
     down to the noise's if each went as planned.
     """
-    points = draws.normal((SMOOTHER_MEMBERS, exact.dim), generator, torch.float64)
+    points = draws.normal(
+        (TUNING.surrogate_training_solves // 2, exact.dim), generator, torch.float64
+    )
     remaining_share, planned_misfit = 1.0, math.inf
     solved: list[Particles] = []
     while True:
@@ -66,14 +61,15 @@ def approach(exact: Residuals, generator: torch.Generator) -> list[Particles]:
         solved.append(Particles(points.to(exact.dtype), density, predictions.to(exact.dtype)))
         points, residuals = points[density.isfinite()], residuals[density.isfinite()]
         if remaining_share <= 0 or planned_misfit <= 1 or len(points) < FEWEST:
-            return solved[-math.ceil(SURROGATE_TRAINING_SOLVES / SMOOTHER_MEMBERS) :]
-        next_misfit = SMOOTHER_MISFIT_SHARE * float(residuals.square().mean(1).median())
-        planned_misfit = next_misfit if len(solved) == 1 else SMOOTHER_MISFIT_SHARE * planned_misfit
+            return solved[-2:]  # Earlier ones lie too far from the posterior.
+        next_misfit = TUNING.noise_inflation * float(residuals.square().mean(1).median())
+        planned_misfit = (
+            next_misfit if len(solved) == 1 else TUNING.noise_inflation * planned_misfit
+        )
         share = min(remaining_share, 1 / max(next_misfit, sys.float_info.min))
         remaining_share -= share
         spread = (residuals - residuals.mean(0)) * (share / (len(points) - 1)) ** 0.5
         misfits = residuals * share**0.5 + draws.normal(residuals.shape, generator, torch.float64)
-        mixes = torch.linalg.solve(
-            spread @ spread.T + identity(len(points), points), spread @ misfits.T
-        )
-        points = points - mixes.T @ (points - points.mean(0)) / (len(points) - 1) ** 0.5
+        # The ensemble's deviations are the subspace, and its residuals' are the slopes along them.
+        steps = Linearisation(misfits.mean(0), spread).step(0 * spread[:, 0], misfits)
+        points = points + steps @ (points - points.mean(0)) / (len(points) - 1) ** 0.5

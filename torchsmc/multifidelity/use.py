@@ -13,23 +13,15 @@ from torchsmc.kernels.delayed_acceptance import FirstStage
 from torchsmc.kernels.particles import Particles
 from torchsmc.linearised.records import SearchSettings
 from torchsmc.multifidelity import records
-from torchsmc.multifidelity.guided import (
-    LONE_NETWORK_SOLVE_SHARE,
-    CorrectionKind,
-    Guided,
-    PredictedWeights,
-)
+from torchsmc.multifidelity.guided import CorrectionKind, Guided, PredictedWeights
 from torchsmc.multifidelity.learner import Learner
-from torchsmc.multifidelity.records import SURROGATE_MAX_HOLE_SHARE, PoorSurrogate, SurrogateState
+from torchsmc.multifidelity.records import PoorSurrogate, SurrogateState
 from torchsmc.multifidelity.surrogate import Corrected, Surrogate
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.reference import Arrival, Reference
 from torchsmc.smc.state import Sweeps, Unsuitable
 from torchsmc.smc.target import Target, block_rows
 
-#: In a run from the prior, a surrogate is dropped if the exact model accepts less than this share
-#: of its excursions. Most exact solves are then wasted.
-SURROGATE_MIN_SECOND_ACCEPTANCE = 0.1
 #: A surrogate is tried on this many draws: the fewest that show whether it keeps a batch's shape.
 _TRY_OUT_DRAWS = 2
 
@@ -111,7 +103,10 @@ class SurrogateUse:
     def too_poor(sweeps: Sweeps, temperature: float, state: SurrogateState) -> Unsuitable | None:
         """A reason to drop the surrogate if, from the prior, too few of its proposals pass."""
         judged = state.start == Reference.name and sweeps.excursions >= TUNING.few_points
-        if judged and (acceptance := sweeps.second_acceptance) < SURROGATE_MIN_SECOND_ACCEPTANCE:
+        if (
+            judged
+            and (acceptance := sweeps.second_acceptance) < TUNING.surrogate_min_second_acceptance
+        ):
             cause = f"the second-stage acceptance fell to {acceptance:.1%}"
             return PoorSurrogate(f"at temperature {temperature:.3g} {cause}")
         return None
@@ -125,7 +120,7 @@ class SurrogateUse:
         """
         if not (isinstance(reference, Guided) and reference.alone):
             return None
-        share = LONE_NETWORK_SOLVE_SHARE if reference.pretrained else 1
+        share = TUNING.lone_network_solve_share if reference.pretrained else 1
         if state.exact_evaluations > share * state.solves_without_surrogate:
             return PoorSurrogate("it has cost more exact solves than it may")
         return None
@@ -157,7 +152,7 @@ class SurrogateUse:
         if state.start != Reference.name or (cheap := self.model(state)) is None:
             return None
         corrected = Corrected(cheap, particles, blocks, weights)
-        if corrected.failing > SURROGATE_MAX_HOLE_SHARE:
+        if corrected.failing > TUNING.negligible_loss:
             return PoorSurrogate(f"it has no value at {corrected.failing:.1%} of the particles")
         state.surrogate_scatter = corrected.scatter
         return corrected
@@ -207,7 +202,7 @@ class SurrogateUse:
         state.surrogate_role = "was not needed, and shows no predictions to make a map from"
         state.solves_saved = 0
         state.surrogate_scatter = corrected.scatter if corrected.failing < 1 else None
-        if corrected.failing > SURROGATE_MAX_HOLE_SHARE:
+        if corrected.failing > TUNING.negligible_loss:
             state.findings += records.about_the_surrogate(
                 f"it has no value at {corrected.failing:.1%} of the particles"
             )

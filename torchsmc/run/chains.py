@@ -17,8 +17,6 @@ from torchsmc.smc.state import Finding
 
 #: Chains differ if R-hat is above this, as Vehtari and others advise.
 _RHAT = 1.01
-#: Any such difference counts only if chance would make it in a smaller share of runs than this.
-_CHANCE = 1e-3
 _SUMMED = (
     "exact_evaluations",
     "surrogate_evaluations",
@@ -120,7 +118,11 @@ def _rhat(draws: np.ndarray) -> np.ndarray:
 def _about_rhat(rhat: np.ndarray, chains: int, worth: float) -> Iterator[str]:
     # What relatives share inflates other quantities somewhat more than the leading coordinates.
     by_chance = math.sqrt(
-        1 + 1.5 * scipy.stats.chi2.isf(_CHANCE / len(rhat), chains - 1) / (chains - 1) / worth
+        1
+        + 1.5
+        * scipy.stats.chi2.isf(TUNING.chain_false_alarms / len(rhat), chains - 1)
+        / (chains - 1)
+        / worth
     )
     if rhat.max() > max(_RHAT, by_chance):
         yield (
@@ -140,8 +142,11 @@ def _about_modes(coordinates: Tensor, chains: int, worth: float) -> Iterator[str
             scipy.stats.binom.cdf(shares * size, size, others),
             scipy.stats.binom.sf(shares * size - 1, size, others),
         )
-        lost = shares.min() == 0 and shares.max() * worth > -math.log(_CHANCE)
-        if lost or (np.ptp(shares) > TUNING.chain_share_gap and chance.min() < _CHANCE / chains):
+        lost = shares.min() == 0 and shares.max() * worth > -math.log(TUNING.chain_false_alarms)
+        if lost or (
+            np.ptp(shares) > TUNING.chain_share_gap
+            and chance.min() < TUNING.chain_false_alarms / chains
+        ):
             yield (
                 f"The chains disagree about a mode: they give it the weights "
                 f"{', '.join(f'{share:.2f}' for share in shares)}. Use more particles."
@@ -155,7 +160,7 @@ def _about_evidences(logs: np.ndarray, errors: np.ndarray) -> Iterator[str]:
     if np.ptp(
         logs
     ) > TUNING.standard_errors * TUNING.negligible_nats and misfit > scipy.stats.chi2.isf(
-        _CHANCE, len(logs) - 1
+        TUNING.chain_false_alarms, len(logs) - 1
     ):
         yield (
             f"The chains' log evidences disagree: {', '.join(f'{log:.2f}' for log in logs)}. Those "

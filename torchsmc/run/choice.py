@@ -27,9 +27,6 @@ from torchsmc.smc.reference import Reference
 from torchsmc.smc.state import Unsuitable
 from torchsmc.smc.target import Target
 
-#: A network that stands alone gets a second round of training, with so many more exact solves.
-_SOLVES = 750
-
 
 def wants_linearised(settings: RunSettings, target: Target) -> bool:
     """Whether to try the linearised start. To ask for it where it cannot be had is an error."""
@@ -80,7 +77,9 @@ def _guided(run: RunContext) -> Reference | Unsuitable:
     if isinstance(found, PoorSurrogate) and audit and audit.rto:
         run.state.findings = run.state.afresh().findings
         solved.append(
-            training.near_the_manifold(audit.model, audit.rto, run.target, _SOLVES, generator)
+            training.near_the_manifold(
+                audit.model, audit.rto, run.target, TUNING.surrogate_training_solves, generator
+            )
         )
         return audited(may_curve=True)[0]
     return found

@@ -74,10 +74,10 @@ class Fitted:
     def __init__(self, prior: Prior, earlier: Posterior) -> None:
         self.prior, self.white = prior, GaussianPrior([0.0] * prior.dim, 1.0)
         points = earlier.coordinates.to(CPU, torch.float64)
-        points = points[:, : max(len(points) // TUNING.points_per_coordinate, 1)]
+        points = points[:, : max(len(points) // TUNING.points_per_dimension, 1)]
         variances, axes = torch.linalg.eigh(torch.atleast_2d(points.T.cov()))
         # By chance a unit covariance has deviations up to 1 ± √(d / n) (Marchenko and Pastur).
-        informed = (variances.abs().sqrt() - 1).abs() > TUNING.points_per_coordinate**-0.5
+        informed = (variances.abs().sqrt() - 1).abs() > TUNING.points_per_dimension**-0.5
         padding = (0, prior.dim - points.shape[1])
         self.gaussian = LowRankGaussian(
             torch.nn.functional.pad(points.mean(0), padding),

@@ -18,6 +18,7 @@ from torchsmc._core.devices import check_memory, resolve_device
 from torchsmc._core.errors import InputError, SamplingWarning, whole
 from torchsmc._core.system import any_length
 from torchsmc._core.tensors import plain_modes
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import Kernel
 from torchsmc.kernels.names import resolve
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
@@ -36,9 +37,6 @@ from torchsmc.run.resuming import run_saved
 from torchsmc.run.sampler import Sampler
 from torchsmc.run.saving.saved_run import SavedRun
 from torchsmc.smc.state import Finding
-
-#: Sampling ends after this share of the time that is allowed. The rest is for making the result.
-_OF_THE_TIME = 0.95
 
 
 def sample(
@@ -193,7 +191,14 @@ class Run:
 
         for finding in about_the_kernel(settings.kernel, cheap is not None):
             warn(finding)
-        deadline = self.began + _OF_THE_TIME * (settings.time or math.inf) * chain / settings.chains
+        # A little of the time is kept for making the result.
+        deadline = (
+            self.began
+            + (1 - TUNING.overhead_share / 2)
+            * (settings.time or math.inf)
+            * chain
+            / settings.chains
+        )
         store = None if folder is None else SavedRun(folder, self.ranks, warn)
         journal = store.journal if store else None
         sampler = Sampler(

@@ -15,7 +15,6 @@ from torch import Tensor
 from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import Pace
 from torchsmc.kernels.particles import Particles
-from torchsmc.mixture.gaussians import FEW_DIMENSIONS
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.diagnostics.families import Families
 from torchsmc.smc.state import State, Unsuitable
@@ -85,7 +84,7 @@ class Reference:
 
     def __init__(self, target: "Target") -> None:
         self.target, self.dim = target, target.prior.dim
-        if self.dim <= FEW_DIMENSIONS and self.on_the_way.correlation:
+        if self.dim <= TUNING.few_dimensions and self.on_the_way.correlation:
             self.on_the_way = _THOROUGH
 
     @property

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmc._core import draws
 from torchsmc._core.errors import InputError, SamplingError, whole
 from torchsmc._core.tensors import ArrayLike, as_floats
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import ESS_FRACTION, Pace
 from torchsmc.kernels.particles import tempered
 from torchsmc.mixture.weighted import effective_size
@@ -18,9 +19,6 @@ _LOWEST_LOG_STEP = -700.0
 _SECTIONS = 16
 #: So many rounds find the step to six digits.
 _ROUNDS = 7
-#: Near the posterior the run goes straight to temperature 1 if that leaves this share of the usual
-#: effective size, since a last stage for the last few percent would double the cost.
-_NEARLY = 0.75
 
 
 def next_temperature(
@@ -97,7 +95,7 @@ def paced_temperature(log_likelihood: Tensor, temperature: float, pace: Pace) ->
     near_the_posterior = math.isinf(pace.ratio)
     if (
         near_the_posterior
-        and _highest(log_likelihood, temperature, _NEARLY * pace.ess_fraction) == 1
+        and _highest(log_likelihood, temperature, TUNING.last_step_share * pace.ess_fraction) == 1
     ):
         return 1.0
     bold = _highest(log_likelihood, temperature, pace.ess_fraction)

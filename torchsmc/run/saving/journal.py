@@ -14,13 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.identity import checksum
-
-_MOST_NUMBERS = 2**25
-#: An answer of up to so many numbers is always kept.
-_LARGE = 2**16
-#: A larger one that came at more numbers a second than this is hardly slower to find again than to
-#: keep. Such are a fast model's derivatives.
-_FAST = 1e6
+from torchsmc._core.tuning import TUNING
 
 
 def _mark(block: Tensor, cost: float) -> Tensor:
@@ -104,7 +98,9 @@ class Journal:
         return results
 
     def _worth_keeping(self, answer: Tensor, seconds: float) -> bool:
-        return self._numbers < _MOST_NUMBERS and answer.numel() <= max(_LARGE, _FAST * seconds)
+        return self._numbers < TUNING.stored_bytes // (
+            2 * torch.float64.itemsize
+        ) and answer.numel() <= max(TUNING.cache_numbers, TUNING.journal_speed * seconds)
 
     def _keep(self, entry: Tensor) -> None:
         self.entries.append(entry)

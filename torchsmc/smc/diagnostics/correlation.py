@@ -26,7 +26,7 @@ class Autocorrelation:
         self.columns = torch.arange(min(dim, TUNING.watched), device=device)
         if move.fit is not None:
             self.columns = torch.cat(
-                [self.columns, move.fit.indices[: TUNING.watched_fitted]]
+                [self.columns, move.fit.indices[: TUNING.max_kernel_coordinates]]
             ).unique()
         self.view, self.particles, self.blocks = move.view, particles, blocks
         numbers = blocks.mine(torch.arange(blocks.count, device=device))
