@@ -10,10 +10,19 @@ from torch import nn
 from torchsmc._core.tuning import TUNING
 
 
+def _declared_batches(model: object) -> list[int]:
+    parts = model.modules() if isinstance(model, nn.Module) else [model]
+    return [size for part in parts if (size := getattr(part, "samples_at_once", 0))]
+
+
 def samples_at_once(model: object) -> int:
     """How many samples the `model` solves side by side, if it or a part of it says; otherwise 1."""
-    parts = model.modules() if isinstance(model, nn.Module) else [model]
-    return max(getattr(part, "samples_at_once", 1) for part in parts)
+    return max(_declared_batches(model), default=1)
+
+
+def declares_its_batch(model: object) -> bool:
+    """Whether the `model` says how many samples it solves at once, as only a dear one need."""
+    return bool(_declared_batches(model))
 
 
 @dataclass

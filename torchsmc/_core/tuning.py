@@ -80,6 +80,15 @@ class Tuning:
     correlation_slack: float = 0.03
     #: Likewise it lets so much more inflation of a mean's variance remain.
     inflation_slack: float = 0.15
+    #: The stages' log evidence may fall short by so many times the sum of the correlations that
+    #: they ended with. This comes from comparing it with sharp estimates by bridge sampling.
+    lag_allowance: float = 0.3
+    #: Up to this dimension, plain steps reach every coordinate within a check.
+    small_dimension: int = 128
+    #: A model that takes longer than this for each sample is too dear to check at length.
+    slow_seconds: float = 1e-3
+    #: A thorough run checks its result by at least so many plain steps.
+    checking_steps: int = 100
     #: Particles that end with this correlation have not mixed.
     unmixed_correlation: float = 0.35
     #: Nor have those whose mean has so many times the variance of independent draws.
@@ -136,6 +145,8 @@ class Tuning:
     hmc_first_step: float = 0.4
 
     # mixture
+    #: A mean or a log spread depends on an unknown scale through so many smooth terms.
+    scale_terms: int = 5
     #: A result's mixture covers at most so many coordinates for each effective point.
     #: Cross-validation trains on four fifths of the points, and finds no narrow direction in as
     #: many coordinates.

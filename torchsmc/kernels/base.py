@@ -66,6 +66,8 @@ class Learnt:
     #: Whether the fit to gradients was the better one; and 1 if the next stage may skip it.
     gradient_won: bool = False
     gradient_rest: int = 0
+    #: The shortest plain step of each kind.
+    shortest_steps: dict[str, float] = field(default_factory=dict)
 
     @property
     def fits_poorly(self) -> bool:

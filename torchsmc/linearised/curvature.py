@@ -53,7 +53,7 @@ def with_curvature(
         log_weights, (quadratic[:, None], 1.0), linear, noise_squares
     )
     stretches = _stretches(factor.clamp(0, TUNING.max_stretch) * curvatures)
-    noise_stretches = _stretches(noise_curvatures)
+    noise_stretches = _stretches(noise_curvatures).clamp(min=1)  # It covers a range that must stay.
     mean = gradient + (stretches.square() - 1) * (axes @ gradient) @ axes
     mean[rto.noisy] *= noise_stretches.square()
     scale = rto.scale.clone()

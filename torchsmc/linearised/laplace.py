@@ -8,6 +8,7 @@ from torchsmc._core.tuning import TUNING
 from torchsmc.linearised import spectrum
 from torchsmc.linearised.differences import Differences
 from torchsmc.linearised.gauss_newton import Descent
+from torchsmc.linearised.noise_range import covering
 from torchsmc.linearised.residuals import Residuals
 from torchsmc.linearised.rto import RTOMap
 from torchsmc.linearised.scoring import Scoring, with_the_field
@@ -108,11 +109,15 @@ def _linear_map(
 
     `svd` is that of the Jacobian there. In the uninformed directions the draws centre on `mean`.
     """
+    residuals, mean, scale = model.at(point).residuals, mean.clone(), torch.ones_like(point[0])
     informed = svd.above(TUNING.informed)
-    directions, residuals = informed.right, model.at(point).residuals
-    variances = noise_covariance(model, point, noisy, informed, residuals).diagonal()
-    scale = torch.ones_like(point[0])
-    scale[noisy] = (TUNING.widening * variances.sqrt()).clamp(max=1)
+    if len(noisy):
+        variances = noise_covariance(model, point, noisy, informed, residuals).diagonal()
+        spreads = (TUNING.widening * variances.sqrt()).clamp(max=1)
+        centres, scale[noisy], gain = covering(model, point, residuals, svd, noisy, spreads)
+        mean[0, noisy] += centres - point[0, noisy]
+        informed = svd.above(TUNING.informed / gain)
+    directions = informed.right
     return RTOMap(
         directions=directions,
         slopes=informed.left.T * informed.values,

@@ -65,7 +65,9 @@ def rml_samples(
 
     A descent stops early, and gets no mass, where the linear model of `main` holds.
     """
-    start = anchors.index_copy(1, main.noisy, main.centre[main.noisy].expand(len(anchors), -1))
+    # Most begin at the main noise, where they stop soonest. The last few keep their own.
+    start = anchors.clone()
+    start[: -TUNING.check_points, main.noisy] = main.centre[main.noisy]
     model.focus(main.directions, main.noisy, generator)
     # A posterior draw lies ½ above its own minimum for each direction. Half of that is near enough.
     tolerance = 1 + len(main.directions) / 4
@@ -87,15 +89,18 @@ def multistart(
     descents: int,
     generator: torch.Generator,
     earlier: Tensor | None = None,
+    scouts: int = 0,
 ) -> Search | Unsuitable:
     """Search for other modes by so many `descents`, given a trial of the `first` component.
 
     Where there is one more mode there are often several, so a round that finds any is repeated.
-    The samples of an `earlier` posterior, of fewer data, serve in place of the prior's.
+    The samples of an `earlier` posterior, of fewer data, serve in place of the prior's. So many
+    `scouts` are drawn from the prior itself, so that nothing that its draws would find is lost.
     """
     search = _Multistart(model, first, generator)
-    for _ in range(TUNING.max_rounds if descents else 0):
-        known, (maxima, samples) = len(search.kept), search.descend(descents, earlier)
+    for number in range(TUNING.max_rounds if descents else 0):
+        known = len(search.kept)
+        maxima, samples = search.descend(descents, earlier, 0 if number else scouts)
         while search.tries and (len(maxima.points) or len(samples.points)):
             if len(maxima.points):
                 rto, maxima = (
@@ -133,7 +138,9 @@ class _Multistart:
         self.log_evidence, self.unevenness = log_mean(first.draws.log_weights), first.unevenness
         self.tries = TUNING.max_curved_components if self.main.curved else TUNING.max_components
 
-    def descend(self, count: int, earlier: Tensor | None) -> tuple[RMLSamples, RMLSamples]:
+    def descend(
+        self, count: int, earlier: Tensor | None, scouts: int
+    ) -> tuple[RMLSamples, RMLSamples]:
         """The maxima and the RML samples that no component reaches, from so many new starts."""
         model, main = self.model, self.main
         anchors = starts(main, count, model.dim, self.generator)
@@ -141,11 +148,27 @@ class _Multistart:
             rows = torch.randperm(len(earlier), generator=self.generator, device=anchors.device)
             anchors[:count] = earlier.to(anchors)[rows[:count], : model.dim]
         samples = self.missed_by(self.kept, rml_samples(model, main, anchors, self.generator))
-        if not len(points := samples.points):
+        points = samples.points
+        if scouts:
+            best = self._scouted(scouts)
+            missed = self.missed_by(self.kept, best)
+            samples = RMLSamples(*map(torch.cat, zip(missed, samples, strict=True)))
+            # A draw that is merely near a narrow maximum carries little mass itself.
+            unexplained = ~main.explains(best.points, model.at(best.points).residuals)
+            small = scouts > count
+            points = torch.cat([best.points[unexplained] if small else missed.points, points])
+        if not len(points):
             return samples, samples
         descent = Descent(model, spectrum_of(main), main.noisy, TUNING.negligible_nats)
         maxima = descent(points, 0 * points, points.new_zeros(len(points), model.count))
         return self.missed_by(self.kept, maxima), samples
+
+    def _scouted(self, count: int) -> RMLSamples:
+        """The best few of so many draws from the prior, each with its share of their evidence."""
+        points = draws.normal((count, self.model.dim), self.generator, torch.float64)
+        heights = self.model.target.evaluate(points.to(self.model.dtype)).log_likelihood
+        heights, rows = heights.topk(min(TUNING.max_inner_steps, count))
+        return RMLSamples(points[rows], heights - math.log(count))
 
     def _unreached(self, maps: list[RTOMap], points: Tensor, answers: Answers) -> Tensor:
         """Which `points` have a likelihood, and too high a weight under each of the `maps`."""

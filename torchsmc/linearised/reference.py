@@ -57,7 +57,7 @@ def search(
     if not (by_differences or derivatives_agree(model, laplace, generator)):
         return Unsuitable("the model's derivatives do not agree with finite differences")
     trial, max_scatter = Trial.of(model, laplace, TUNING.trial_draws, generator), TUNING.max_scatter
-    if not trials.is_enough(trial):
+    if not trials.is_enough_at_any_noise(model, trial, generator):
         rto = replace(laplace, curved=True)
         state.announce("fitting the RTO map", sum(expected(True)))
         if (
@@ -66,7 +66,9 @@ def search(
             and (why := model.check_step(rto, generator))
         ):
             return why
-        trial = trials.better(trial, Trial.of(model, rto, TUNING.trial_draws, generator))
+        curved = Trial.of(model, rto, TUNING.trial_draws, generator)
+        # If only the smallest noise has failed the Laplace approximation, a trial cannot choose.
+        trial = curved if trials.is_enough(trial) else trials.better(trial, curved)
     if trial.rto.curved:
         max_scatter = max_scatter if model.has_tangents else TUNING.max_scatter_without_tangents
         # The correction for curvature is not expected to do more than halve the scatter.
@@ -77,7 +79,9 @@ def search(
     if trial.unevenness > max_scatter:
         return Unsuitable(f"the map's log weights scatter by {trial.unevenness:.0f}")
     state.announce("searching for other modes", sum(expected(trial.rto.curved)[1:]))
-    found = multistart(model, trial, settings.descents, generator, settings.earlier)
+    small = state.thorough and model.dim <= TUNING.small_dimension
+    scouts = TUNING.max_draws_per_particle * settings.particles if small else settings.descents
+    found = multistart(model, trial, settings.descents, generator, settings.earlier, scouts)
     if not isinstance(found, Unsuitable):
         state.descents, state.components = settings.descents, len(found.components.maps)
         state.findings += about_the_maps(found.components.maps, model.volume_error)

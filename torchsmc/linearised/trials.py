@@ -1,6 +1,7 @@
 """Trial draws choose between the Laplace approximation and the RTO map, and improve the map."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -71,6 +72,29 @@ class Trial(NamedTuple):
 def is_enough(laplace: Trial) -> bool:
     """Whether the Laplace approximation's weights are so even that it needs no RTO map."""
     return math.exp(-(laplace.unevenness**2)) >= TUNING.min_laplace_share
+
+
+def is_enough_at_any_noise(model: Residuals, laplace: Trial, generator: torch.Generator) -> bool:
+    """Whether the Laplace approximation is enough, also at the smallest noise that it draws.
+
+    A curved model's draws miss the data there first, and too few come there to show in a trial.
+    """
+    rto = laplace.rto
+    if not (is_enough(laplace) and len(rto.noisy)):
+        return is_enough(laplace)
+    toward_less = -model.noise_slopes(rto.centre[None], rto.noisy)[0]
+    toward_less[:, -1] *= -1  # A wider field has the effect of a smaller noise.
+    shift, scale = rto.shift.clone(), rto.scale.clone()
+    shift[rto.noisy] += (
+        2 * scale[rto.noisy] * torch.nn.functional.normalize(toward_less.sum(1), dim=0)
+    )
+    scale[rto.noisy] *= TUNING.difference_step
+    lowest = Trial.of(model, replace(rto, shift=shift, scale=scale), TUNING.trial_draws, generator)
+    held = lowest.draws.coordinates[:, rto.noisy].square().sum(1) / 2
+    return (
+        math.exp(-(unevenness(lowest.draws.log_weights - held) ** 2))
+        >= TUNING.min_laplace_share / 2
+    )
 
 
 def better(laplace: Trial, curved: Trial) -> Trial:

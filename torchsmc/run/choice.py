@@ -107,6 +107,7 @@ def _laplace(run: RunContext) -> Reference | Unsuitable:
 def _linearised(run: RunContext) -> Reference | Unsuitable:
     laplace = run.reference
     assert isinstance(laplace, Linearised)
+    run.is_thorough()
     found = search(laplace.model, laplace.rto, run.settings, run.state, run.generator)
     return found if isinstance(found, Unsuitable) else Linearised(laplace.model, found)
 
@@ -126,6 +127,36 @@ ORDER = (
     Attempt(lambda run: run.state.start == Linearised.name, _linearised),
     Attempt(lambda run: True, lambda run: Reference(run.target)),
 )
+
+
+def does_not_pay(run: RunContext) -> Unsuitable | None:
+    """Why a linearised start should be left: an effective sample has cost more than from the prior.
+
+    From the prior, that cost grows about in proportion to the informed directions.
+    """
+    state, reference = run.state, run.reference
+    if not isinstance(reference, Linearised) or run.settings.start != "auto":
+        return None
+    each = state.exact_evaluations * max(state.inflation) / run.settings.particles
+    if each > TUNING.typical_batches * reference.components.rank:
+        return Unsuitable(f"an effective sample had cost {each:,.0f} evaluations")
+    return None
+
+
+def has_failed(run: RunContext) -> Unsuitable | None:
+    """Why a linearised start's finished samples should be given up for a run from the prior.
+
+    That is so if they drift. A small and quick model need put up with no other doubt either.
+    """
+    state = run.state
+    if state.start == Reference.name or run.settings.steps is not None:
+        return None
+    if state.drifting:
+        return Unsuitable("its samples drifted under further exact moves")
+    doubts = [each for each in state.findings if each.warns and each.approximate]
+    if doubts and state.thorough and run.target.prior.dim <= TUNING.small_dimension:
+        return Unsuitable(f"it ended with the warning {doubts[0].code}")
+    return None
 
 
 def give_up(run: RunContext, why: Unsuitable) -> bool:

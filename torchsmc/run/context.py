@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsmc.kernels.base import Move, Pace
 from torchsmc.kernels.delayed_acceptance import FirstStage
 from torchsmc.multifidelity.use import SurrogateUse
+from torchsmc.run import checking
 from torchsmc.run.ranks import Ranks
 from torchsmc.run.records import RunSettings, RunState
 from torchsmc.run.shards import Shards
@@ -68,6 +69,17 @@ class RunContext(Context):
             found = move_outliers(*population, move.fit, temperature, self.target, self.generator)
             move.pace = Pace() if found.moved else move.pace
             self.state.findings += findings.about_outliers(found.far * (temperature == 1))
+
+    def drifts(self, population: Population, temperature: float, spent: float) -> bool:
+        """Check by plain steps whether the particles have arrived, as far as their cost allows."""
+        return checking.stage_drifts(self, self.is_thorough(), population, temperature, spent)
+
+    def is_thorough(self) -> bool:
+        """Whether evaluations are so cheap that many may go into checks. It is decided once."""
+        if self.state.thorough is None:
+            cheap = self.surrogate.cheap is None and self.target.is_quick()
+            self.state.thorough = checking.is_thorough(self.settings, self.target.prior, cheap)
+        return self.state.thorough
 
     def too_dear(self) -> Unsuitable | None:
         """Whether the surrogate has come to cost more solves than it saves."""

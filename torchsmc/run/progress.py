@@ -85,10 +85,13 @@ def display(sampler: Sampler, wanted: bool) -> Iterator[Callable[[], None]]:
         began = shown = time.monotonic()
         earlier: int | None = None
 
+        def made() -> int:
+            return sampler.state.evaluations + sampler.state.spent_on_rungs
+
         def show() -> None:
             nonlocal shown
             state, shown = sampler.state, time.monotonic()
-            left = seconds_left(state, shown - began, state.evaluations - (earlier or 0))
+            left = seconds_left(state, shown - began, made() - (earlier or 0))
             left = 0.0 if state.log_evidence is not None else min(left, sampler.deadline - shown)
             if canvas:
                 done = 0 if math.isnan(left) else (shown - began) / (shown - began + max(left, 0))
@@ -99,7 +102,7 @@ def display(sampler: Sampler, wanted: bool) -> Iterator[Callable[[], None]]:
         def answered() -> None:
             nonlocal earlier
             # A resumed run's earlier evaluations took none of this time.
-            earlier = sampler.state.evaluations if earlier is None else earlier
+            earlier = made() if earlier is None else earlier
             in_a_log = min(max((shown - began) / 2, _FIRST_LINE), _SECONDS_BETWEEN_LINES)
             if time.monotonic() - shown > (_SECONDS_BETWEEN_FRAMES if canvas else in_a_log):
                 show()

@@ -31,6 +31,7 @@ class RunSettings(SearchSettings):
     start: str = "auto"
     chains: int = 1
     time: float | None = None
+    thorough: bool | None = None
     why_this_device: str | None = None
 
     def __post_init__(self) -> None:
@@ -66,6 +67,7 @@ class RunState(SurrogateState):
         return RunState(
             saves=self.saves,
             unfit=self.unfit,
+            thorough=self.thorough,
             findings=[each for each in self.findings if each.code == "surrogate-dropped"],
             spent_on_rungs=self.spent_on_rungs,
             surrogate_failed=self.surrogate_failed,

@@ -180,6 +180,8 @@ def posterior_of(
             "descents": state.descents,
             "components": state.components,
             "pareto_k": state.pareto_k,
+            "thorough": bool(state.thorough),
+            "checked": dict(zip(("particles", "steps"), state.checked, strict=True)),
             "why_not_linearised": state.unfit,
             "surrogate_role": "was dropped" if state.surrogate_failed else state.surrogate_role,
             "device": settings.device.type,

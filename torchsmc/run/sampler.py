@@ -21,7 +21,7 @@ from torchsmc.linearised.reference import Linearised
 from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.multifidelity.use import SurrogateUse
 from torchsmc.priors import Prior
-from torchsmc.run import choice
+from torchsmc.run import checking, choice
 from torchsmc.run import plan as planning
 from torchsmc.run.context import RunContext
 from torchsmc.run.plan import Phase, Plan, Progress
@@ -136,15 +136,20 @@ class Sampler(RunContext):
         if isinstance(moved := smc_step(self, old), Unsuitable):
             return moved
         if self.state.temperature < 1:
-            return moved.population
+            return choice.does_not_pay(self) or moved.population
         try:
-            ending = conclude(self, moved)
+            if not isinstance(ending := conclude(self, moved), Unsuitable):
+                final = Population(ending[0].posterior, moved.population.blocks)
+                checking.check_the_result(self, self.is_thorough(), final)
         except OutOfTime:
             self.state.stages.pop()  # The particles that are kept are those of the stage before.
             raise
         if isinstance(ending, Unsuitable):
             return ending
         (arrival, evidence), (particles, blocks), state = ending, moved.population, self.state
+        state.findings += findings.about_arrival(state)
+        if why := choice.has_failed(self):
+            return why
         self.surrogate.conclude(self.reference, particles, arrival, blocks, state, self.generator)
         state.findings += findings.about_failures(state, self.target.first_failure())
         state.log_evidence, state.log_evidence_error = evidence

@@ -58,6 +58,7 @@ def sample(
     chains: int = 1,
     descents: int = DESCENTS,
     time: float | None = None,
+    thorough: bool | None = None,
 ) -> Posterior:
     """Sample the posterior by tempered sequential Monte Carlo, and estimate the evidence.
 
@@ -88,6 +89,9 @@ def sample(
         time: The seconds that the run may take. If the exact samples are not ready by then, it
             returns approximate ones, and says so in `approximations`. With a `checkpoint`, a later
             call goes on from there.
+        thorough: Whether to spend hundreds of evaluations for each particle on checking that the
+            particles have arrived. None does so for a small and quick model. The result's
+            `settings` have the choice, and say how much was `checked`.
 
     Raises:
         InputError: For arguments that cannot be used.
@@ -117,6 +121,7 @@ def sample(
         chains=chains,
         descents=descents,
         time=time,
+        thorough=thorough,
         earlier=earlier.coordinates
         if earlier and holds_the_posterior(earlier, likelihood)
         else None,

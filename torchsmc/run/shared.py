@@ -1,5 +1,6 @@
 """A model whose evaluations are shared among ranks, journalled, and stopped in time."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsmc._core.cost import Cost
+from torchsmc._core.cost import Cost, declares_its_batch
 from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import Likelihood
 from torchsmc.priors import Prior
@@ -40,7 +41,7 @@ class SharedTarget(Target):
     ) -> None:
         super().__init__(prior, likelihood, rows, on_count, exact)
         self.ranks, self.journal, self.allow = ranks, journal, allow
-        self.cost = Cost()
+        self.cost, self._quickest = Cost(), math.inf
         self._seconds_a_row: dict[int, float] = {}
 
     def apart(self, model: Target, on_count: Callable[[int, int], None]) -> Target:
@@ -70,6 +71,12 @@ class SharedTarget(Target):
             journal=self.journal,
             allow=self.allow,
         )
+
+    def is_quick(self) -> bool:
+        """Whether the model is no program or simulator, and has not been timed as slow either."""
+        slow = self._quickest > TUNING.slow_seconds and math.isfinite(self._quickest)
+        slow = bool(self.ranks.from_leader(lambda: b"slow" * slow))
+        return not (slow or declares_its_batch(self.likelihood))
 
     @property
     def workers(self) -> int:
@@ -107,6 +114,7 @@ class SharedTarget(Target):
             )
             results = ranks.share(group, partial(self._within_memory, work))
             self._seconds_a_row[cost] = (time.monotonic() - began) / sum(map(len, group))
+            self._quickest = min(self._quickest, self._seconds_a_row[cost] / cost)
             for block, answer in zip(group, results, strict=True):
                 self._count(answer[:, 0], cost)
                 if journal and (alone or ranks.leads):

@@ -64,6 +64,13 @@ class Context:
     def after_moves(self, population: Population, move: Move, temperature: float) -> None:
         """Make any further moves, once the particles have forgotten where the stage began."""
 
+    def drifts(self, population: Population, temperature: float, spent: float) -> bool:
+        """Whether to fit and move again, for the particles drift under other moves.
+
+        The stage has `spent` so many evaluations on each particle.
+        """
+        return False
+
     def too_dear(self) -> Unsuitable | None:
         """Why further moves would cost more than they may, if they would."""
         return None

@@ -11,6 +11,7 @@ from torchsmc._core.tuning import TUNING
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc.blocks import Piece
+from torchsmc.smc.bridge import bridge, inflation_of
 from torchsmc.smc.context import Context, Population
 from torchsmc.smc.diagnostics import findings
 from torchsmc.smc.reference import Arrival
@@ -20,19 +21,13 @@ from torchsmc.smc.state import Estimate, State
 _ROUNDING = 1e-9
 
 
-def _inflation(correlation: float) -> float:
-    """By how much a variance grows when each sample remembers the last this well."""
-    kept = min(max(correlation, 0.0), 0.95)
-    return (1 + kept) / (1 - kept)
-
-
 def from_stages(state: State, particles: int) -> Estimate:
     """The product of the stages' mean weights."""
     value, variance, correlation = state.log_support, state.support_variance, 0.0
     for number, stage in enumerate(state.stages):
         share = particles / (state.drawn or particles) if number == 0 else 1
         value += stage.log_increment
-        variance += share * max(1 / stage.ess - 1 / particles, 0) * _inflation(correlation)
+        variance += share * max(1 / stage.ess - 1 / particles, 0) * inflation_of(correlation)
         correlation = stage.correlation
     return Estimate(value, max(math.sqrt(variance), _ROUNDING))
 
@@ -42,33 +37,7 @@ def lag_allowance(state: State) -> float:
 
     This is a rule of thumb, from comparing it with sharp bridge estimates.
     """
-    return 0.3 * sum(stage.correlation for stage in state.stages[:-1])
-
-
-def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Estimate:
-    """Meng and Wong's optimal bridge, with Frühwirth-Schnatter's error.
-
-    Both arguments are log (likelihood × prior / q): at draws from the posterior, and from q.
-    """
-    counts = len(at_posterior), len(at_reference)
-    odds = math.log(counts[0] / counts[1])
-    centre = at_posterior.median()
-    first, second = at_posterior - centre + odds, at_reference - centre + odds
-    # The balance below falls as the evidence rises, so bisection cannot miss its root.
-    low, width = first.new_full((), -1024.0), 2048.0
-    for _ in range(45):
-        width /= 2
-        middle = low + width
-        low = middle.where(
-            (second - middle).sigmoid().sum() > (middle - first).sigmoid().sum(), low
-        )
-    inside, outside = (low - first).sigmoid(), (second - low).sigmoid()
-    relative = [part.var() / part.mean().square() / len(part) for part in (inside, outside)]
-    variance = relative[0] * _inflation(correlation) + relative[1] + width**2
-    value, error, overlap = torch.stack([low + centre, variance.sqrt(), outside.sum()]).tolist()
-    return Estimate(
-        value, error if overlap >= min(2 * TUNING.least_members, counts[1] / 8) else math.inf
-    )
+    return TUNING.lag_allowance * sum(stage.correlation for stage in state.stages[:-1])
 
 
 def from_bridge(run: Context, at_posterior: Tensor, like: Tensor, fit: CrossFit | None) -> Estimate:

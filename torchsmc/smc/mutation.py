@@ -25,14 +25,15 @@ def mutate(
     move: Move,
     temperature: float,
     first_stage: FirstStage | None,
-) -> Sweeps | Unsuitable:
-    """Move the particles in place; with a `first_stage`, by delayed acceptance."""
+    sweeps: Sweeps,
+) -> Unsuitable | None:
+    """Move the particles in place, by delayed acceptance if there is a `first_stage`."""
     (particles, blocks), reference, state = population, run.reference, run.state
     plain = Metropolis(move, reference.evaluate, temperature, is_exact(run.settings.kernel))
     if isinstance(move, SteppedMove) and state.start == Reference.name:
         plain.patience = run.target.patience(blocks.count, run.settings.device)
     kernel = plain if first_stage is None else DelayedAcceptance(plain, first_stage)
-    sweeps, memory = Sweeps(), Autocorrelation(particles, blocks, move)
+    memory = Autocorrelation(particles, blocks, move)
     before, last = state.exact_evaluations, temperature == 1
     goal = reference.at_the_end if last else reference.on_the_way
     adaptive = run.settings.steps is None and plain.exact
@@ -66,8 +67,7 @@ def mutate(
         sweeps.excursions, sweeps.passed = sweeps.excursions + excursions, sweeps.passed + passed
         if why := run.too_poor(sweeps, temperature):
             return why
-    sweeps.correlation = memory.correlation()
     move.finish(sweeps.acceptance)
     if adaptive and goal.correlation:
         run.after_moves(population, move, temperature)
-    return sweeps
+    return None

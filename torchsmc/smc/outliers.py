@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchsmc._core import draws
-from torchsmc.kernels.base import Move, Proposal
+from torchsmc._core.tuning import TUNING
+from torchsmc.kernels.base import HIGH_ACCEPTANCE, Move, Proposal
 from torchsmc.kernels.local import within_components
 from torchsmc.kernels.metropolis import metropolis_step
 from torchsmc.kernels.particles import Particles, tempered
@@ -21,22 +22,6 @@ from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.target import Target
 
-#: An outlier's log (target / q) is at least so far above the median of all the particles'.
-_LEAST_EXCESS = 2.5
-#: It is also so many robust standard deviations above that median.
-_LEAST_DEVIATIONS = 4.0
-#: Beyond this standard deviation the fit does not describe even the bulk, so none stands out.
-_VAGUE_FIT = 2.0
-#: Fewer outliers than this may be a mere tail, and are left to the ordinary moves.
-_FEWEST_OUTLIERS = 3
-#: A single one is enough if it is so far above the median, where no mere tail reaches.
-_FAR_EXCESS = 12.0
-#: That one must also be so many standard deviations above the median.
-_FAR_DEVIATIONS = 20.0
-#: The small steps that each outlier makes.
-_STEPS = 20
-#: Their size is adapted toward this acceptance, near the optimum of a random walk.
-_ACCEPTANCE = 0.3
 #: The median absolute deviation of a normal distribution is its standard deviation over this.
 _MAD_TO_STD = 1.48
 
@@ -53,14 +38,14 @@ class _SmallSteps(Move):
 
     def __init__(self, fit: CrossFit) -> None:
         self.fit = fit
-        self.size: Tensor | float = 0.3
+        self.size: Tensor | float = 1 / 2
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         sizes = self.size * 2 ** (2 * draws.uniform(len(coordinates), generator) - 1)
-        return within_components(self.fit, coordinates, first, sizes.clamp(max=0.9), generator)
+        return within_components(self.fit, coordinates, first, sizes.clamp(max=1 - 1e-9), generator)
 
     def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
-        self.size = self.size * (probability.mean() - _ACCEPTANCE).exp()
+        self.size = self.size * (probability.mean() - HIGH_ACCEPTANCE).exp()
 
 
 def _excess(particles: Particles, fit: CrossFit, temperature: float, first: int = 0) -> Tensor:
@@ -83,10 +68,11 @@ def move_outliers(
     excess = blocks.rows(torch.cat(pieces))
     centre = excess.median()
     deviation = _MAD_TO_STD * (excess - centre).abs().median()
-    edge = centre + (_LEAST_DEVIATIONS * deviation).clamp(min=_LEAST_EXCESS)
-    rows = ((excess > edge) & (deviation < _VAGUE_FIT)).nonzero()[:, 0]
-    far = excess[rows] > centre + (_FAR_DEVIATIONS * deviation).clamp(min=_FAR_EXCESS)
-    if len(rows) < _FEWEST_OUTLIERS and not far.any():
+    edge = centre + (TUNING.standard_errors * deviation).clamp(min=TUNING.log_margin)
+    rows = ((excess > edge) & (deviation < TUNING.log_margin)).nonzero()[:, 0]
+    # A few may be a mere tail, unless they are several times as far out.
+    far = excess[rows] > centre + (1 + TUNING.standard_errors) * (edge - centre)
+    if len(rows) < TUNING.least_members and not far.any():
         return Outliers()
     outliers = blocks.particles(particles, rows)
     fit_of_outliers = replace(fit, middle=int((rows < fit.middle).sum()))
@@ -100,7 +86,7 @@ def move_outliers(
 
     move = _SmallSteps(fit_of_outliers)
     with target.deferring():
-        for _ in range(_STEPS):
+        for _ in range(TUNING.max_inner_steps):
             metropolis_step(outliers, 0, move, confined, temperature, generator)
     blocks.put(particles, rows, outliers)
     # A region gains weight with the temperature only if it fits better than the rest, by more than

@@ -127,6 +127,13 @@ class State:
     drawn: int = 0
     #: Which model gives the kernel its gradient; empty if none does. None until it has wanted one.
     gradient_from: str | None = None
+    #: Whether evaluations are cheap enough to check every stage at length. None until that is
+    #: known.
+    thorough: bool | None = None
+    #: How many particles made how many plain steps, in the last check of their arrival.
+    checked: tuple[int, int] = (0, 0)
+    #: Whether they still drifted in it.
+    drifting: bool = False
     exact_evaluations: int = 0
     failed_evaluations: int = 0
     #: What is being done, for the progress display.

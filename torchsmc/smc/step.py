@@ -11,7 +11,9 @@ from torchsmc.kernels.delayed_acceptance import FirstStage
 from torchsmc.kernels.particles import tempered
 from torchsmc.mixture.weighted import effective_size
 from torchsmc.smc.blocks import Blocks
+from torchsmc.smc.bridge import two_sided
 from torchsmc.smc.context import Context, Population
+from torchsmc.smc.diagnostics.correlation import Autocorrelation
 from torchsmc.smc.diagnostics.families import Families
 from torchsmc.smc.diagnostics.pareto import pareto_k
 from torchsmc.smc.mutation import mutate
@@ -47,12 +49,28 @@ def smc_step(run: Context, old: Population) -> Moved | Unsuitable:
     move = _calibrated(run, old, weights, temperature, first_stage) if needs_moves else Move()
     new = Population(old.blocks.resampled(old.particles, ancestors, blocks), blocks)
 
-    # Mutation, until the copies of each ancestor have parted.
+    # Mutation, until the copies of each ancestor have parted, and the particles drift no more.
     families = Families(ancestors, state.inflation, blocks)
-    sweeps = mutate(run, new, families, move, temperature, first_stage) if needs_moves else Sweeps()
-    if isinstance(sweeps, Unsuitable):
-        return sweeps
-
+    sweeps = Sweeps()
+    if needs_moves:
+        memory, equal = (
+            Autocorrelation(new.particles, blocks, move),
+            weights.new_ones(count) / count,
+        )
+        while not (why := mutate(run, new, families, move, temperature, first_stage, sweeps)):
+            if not run.drifts(new, temperature, (state.exact_evaluations - solves_before) / count):
+                break
+            move = _calibrated(run, new, equal, temperature, first_stage)
+        if why:
+            return why
+        sweeps.correlation = memory.correlation()
+    if state.thorough and state.start == Reference.name:
+        log_increment = two_sided(
+            *(
+                each.blocks.rows(each.particles.log_likelihood) * (temperature - state.temperature)
+                for each in (old, new)
+            )
+        )
     state.pace = move.pace
     state.stages.append(
         StageRecord(

@@ -12,12 +12,6 @@ from torchsmc.smc.diagnostics.families import Families
 from torchsmc.smc.reference import Goal
 from torchsmc.smc.state import State
 
-#: Particles that trail the target carry a share of their lag into the next stage. So much of it
-#: may be carried, in standard deviations of the log weight.
-_LAG_CARRIED = 0.015
-#: However great the lag, it asks for no lower correlation than this.
-_STRICTEST = 0.25
-
 
 def after_so_many(steps: int, made: Callable[[], int], last: bool) -> Iterator[int]:
     """Go on until so many `steps` have been `made`."""
@@ -44,7 +38,8 @@ def once_decorrelated(
     """Until the particles have forgotten where the stage began, or it `cost` too much for each."""
     for _ in range(goal.effort):
         yield min(math.ceil(move.relaxation), TUNING.max_iterations)
-        needed = min(goal.correlation, max(_STRICTEST, _LAG_CARRIED / max(memory.lag(), 1e-9)))
+        # Particles that trail the target would carry a share of their lag into the next stage.
+        needed = goal.correlation / 2 if not last and memory.trails() else goal.correlation
         done = memory.correlation() <= needed + goal.slack(cost()) and move.may_end
         if (done and not (last and memory.restart_if_drifted())) or cost() >= goal.effort:
             return

@@ -12,10 +12,29 @@ from torchsmc.smc.blocks import Blocks
 
 
 def _tamed(features: Tensor) -> Tensor:
-    """Centred, and clipped so that a few particles far out in a tail do not speak for all."""
+    """Centred, and bounded so that a few particles far out in a tail do not speak for all."""
     spread, mean = torch.std_mean(features, 0)
-    clipped = features.clamp(mean - 2.5 * spread, mean + 2.5 * spread)
-    return clipped - clipped.mean(0)
+    bounded = ((features - mean) / (2 * spread)).nan_to_num(0, 0, 0).tanh()
+    return bounded - bounded.mean(0)
+
+
+def correlations(start: Tensor, now: Tensor) -> Tensor:
+    """The correlation `[p]` of each of the particles' features `[n, p]` with its `start`."""
+    before, after = _tamed(start), _tamed(now)
+    scale = (before.square().sum(0) * after.square().sum(0)).sqrt()
+    return ((before * after).sum(0) / scale).nan_to_num(0)
+
+
+def drift(start: Tensor, now: Tensor) -> float:
+    """The largest shift of the mean or the spread of a feature `[n, p]`, in standard errors.
+
+    If the moves are exact and the particles a sample of their target, each particle is as likely
+    to have gone from `now` to `start`. So the sum of their changes has the sum of their squares as
+    its variance, however little they have moved.
+    """
+    levels = _tamed(torch.cat([start, now]))
+    changes = torch.sub(*torch.cat([levels, levels.abs()], 1).chunk(2))
+    return float((changes.sum(0) / changes.norm(dim=0)).nan_to_num(0).abs().max())
 
 
 class Autocorrelation:
@@ -51,31 +70,21 @@ class Autocorrelation:
         It is at least the share of the particles that have not moved at all.
         """
         now = self._features()
-        before, after = _tamed(self.start), _tamed(now)
-        scale = (before.square().sum(0) * after.square().sum(0)).sqrt()
-        correlations = ((before * after).sum(0) / scale).nan_to_num(0)
+        each = correlations(self.start, now)
         chance = math.sqrt(2 * math.log(now.shape[1]) / len(now))
-        largest = correlations.max()
+        largest = each.max()
         beyond_chance = largest - chance * (1 - largest.square())
         unmoved = (now == self.start).all(1).double().mean()
-        return float(torch.stack([beyond_chance, correlations.mean(), unmoved]).max())
+        return float(torch.stack([beyond_chance, each.mean(), unmoved]).max())
 
-    def lag(self) -> float:
-        """How far the mean log-likelihood has moved beyond chance, in standard deviations.
-
-        Moves keep the target, so a shift shows that the weighted particles were trailing it.
-        """
-        now = self._features()[:, 0]
-        shift = ((now - self.start[:, 0]).mean() / now.std()).abs().nan_to_num(0, 0)
-        return max(0.0, float(shift) - 1.5 / math.sqrt(len(now)))
+    def trails(self) -> bool:
+        """Whether the log-likelihood has drifted, which shows that the particles were trailing."""
+        return drift(self.start[:, :1], self._features()[:, :1]) > TUNING.cluster_standard_errors
 
     def restart_if_drifted(self) -> bool:
         """If the cloud as a whole has shifted or widened, it was not yet the target: watch anew."""
         now = self._features()
-        (before, old_mean), (after, new_mean) = (torch.std_mean(x, 0) for x in (self.start, now))
-        shift = ((new_mean - old_mean) / after).nan_to_num(0, 0, 0).abs().max()
-        widening = (after / before).nan_to_num(1).log().max()
-        drifted = bool(shift.maximum(widening) > 0.1 + 12 / math.sqrt(len(now)))
-        if drifted:
+        # The particles began as copies, whose changes are not independent.
+        if drifted := drift(self.start, now) > TUNING.standard_errors * TUNING.relatives_inflation:
             self.start = now
         return drifted

@@ -57,6 +57,18 @@ def about_mixing(state: State, settings: Settings) -> Iterator[Finding]:
         )
 
 
+def about_arrival(state: State) -> Iterator[Finding]:
+    """Whether the final particles still drifted under plain steps."""
+    if state.drifting:
+        yield Finding(
+            "not-arrived",
+            f"The particles have not arrived: under {state.checked[1]} further exact steps they "
+            "still drift, so a part of the posterior is missing or too light. Use the default "
+            "kernel and steps, with thorough=True, or more particles.",
+            approximate=True,
+        )
+
+
 def about_collapse(
     particles: Particles, spread: float, state: State, settings: Settings
 ) -> Iterator[Finding]:
@@ -95,6 +107,7 @@ def about_evidence(staged: Estimate, bridged: Estimate, allowance: float) -> Ite
             f"The evidence has not converged: the stages' weights give {staged.value:.2f} ± "
             f"{staged.error:.2f}, bridge sampling {bridged.value:.2f} ± {bridged.error:.2f}. The "
             "particles may not have mixed, or may have lost a mode. Use more particles or steps.",
+            approximate=True,
         )
     elif (
         error := min(math.hypot(staged.error, allowance / 2), bridged.error)
@@ -103,6 +116,7 @@ def about_evidence(staged: Estimate, bridged: Estimate, allowance: float) -> Ite
             "evidence-vague",
             "The evidence has not converged: its logarithm is uncertain by "
             f"{error:.1f}. Use more particles or steps.",
+            approximate=True,
         )
     elif math.isinf(bridged.error):
         yield Finding(
@@ -110,6 +124,7 @@ def about_evidence(staged: Estimate, bridged: Estimate, allowance: float) -> Ite
             "The evidence may not have converged: the posterior is too far from the fitted mixture "
             "for bridge sampling to check it, so it rests on the stages' weights, which tend to be "
             "low. Compare it with a run that has more particles.",
+            approximate=True,
         )
 
 

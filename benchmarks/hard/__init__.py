@@ -1,0 +1,1 @@
+"""Posteriors with unknown scales, funnels and narrow optima, whose answers are known."""
