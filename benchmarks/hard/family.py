@@ -399,22 +399,22 @@ def sheets(random: Random) -> Hard:
         int(random.integers(1, 4)) if random.uniform() < 0.5 else int(random.integers(2**31))
     )
     points = slcp.points_of(slcp.PRIOR.sample(1, generator)[0], generator)
-    likelihood, count, low = slcp.likelihood_of(points), 1_500_000, math.log(1e-3)
-    # The sizes are drawn evenly in their logarithm, and the mean from its distribution given them.
-    levels = torch.rand(count, 3, generator=generator, dtype=torch.float64)
-    roots, angle = (low + levels[:, :2] * (math.log(3) - low)).exp(), 6 * levels[:, 2:] - 3
-    first, second = torch.randn(2, count, 1, generator=generator, dtype=torch.float64)
-    means = points.mean(0) + roots**2 / 2 * torch.cat(
-        [first, angle.tanh() * first + second / angle.cosh()], 1
-    )
-    density = (
-        -(first**2 + second**2) / 2
-        + angle.cosh().log()
-        - math.log(2 * math.pi * 6 * (math.log(3) - low) ** 2)
-    )
-    density = density[:, 0] - (roots**3 / 2).log().sum(1)
-    logs = likelihood(torch.cat([means, roots, angle], 1)) - density + math.log(4 / 6**5)
-    weights = (logs - logs.max()).exp() * (means.abs() < 3).all(1)
+    likelihood, count = slcp.likelihood_of(points), 400_000
+    proposal = stats.multivariate_t([-0.5, -0.5, 0], np.diag([1, 1, 4]), df=3, seed=random)
+    for _ in range(3):
+        # It draws the sizes' logarithms and the correlation, and then the mean given those.
+        drawn = torch.tensor(proposal.rvs(count))
+        roots, angle = drawn[:, :2].exp(), drawn[:, 2:]
+        first, second = torch.randn(2, count, 1, generator=generator, dtype=torch.float64)
+        white = torch.cat([first, angle.tanh() * first + second / angle.cosh()], 1)
+        values = torch.cat([points.mean(0) + roots**2 / 2 * white, roots, angle], 1)
+        density = (-(first**2 + second**2) / 2 + angle.cosh().log())[:, 0] - math.log(2 * math.pi)
+        density += torch.tensor(proposal.logpdf(drawn)) - (roots**3 / 2).log().sum(1)
+        logs = (likelihood(values) - density + math.log(4 / 6**5)).nan_to_num(-math.inf)
+        logs = logs.where((values.abs() < 3).all(1), -math.inf)
+        weights = (logs - logs.max()).exp()
+        centre, spread = weights @ drawn / weights.sum(), drawn.T.cov(aweights=weights.sqrt())
+        proposal = stats.multivariate_t(centre, spread, df=3, seed=random)
     order = roots[:, 0].argsort()
     cumulative = weights[order].cumsum(0) / weights.sum()
     edges = roots[order, 0][torch.searchsorted(cumulative, torch.tensor([0.1, 0.5]).double())]

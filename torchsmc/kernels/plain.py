@@ -16,7 +16,7 @@ from torchsmc._core import draws
 from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import HIGH_ACCEPTANCE, Move, Proposal, noise_like
 from torchsmc.kernels.fitted import steered
-from torchsmc.mixture.scales import ScaleFit, scale_coordinates
+from torchsmc.mixture.scales import ScaleFit, evenly_along, scale_coordinates
 
 #: The proposed points, and log Q(z | z′) / Q(z′ | z).
 Step = tuple[Tensor, Tensor | float]
@@ -40,8 +40,7 @@ class PlainSteps(Move):
 
     def __init__(self, leading: Tensor, shortest: dict[str, float], follows_scales: bool) -> None:
         self.middle, self.width, self.shortest = len(leading) // 2, leading.shape[1], shortest
-        leading = leading.double()
-        self.others = torch.stack([leading[self.middle : 2 * self.middle], leading[: self.middle]])
+        self.others = self._swapped(leading)
         self.spreads, ordered = self.others.std(1), self.others.sort(1).values
         ranks = torch.linspace(
             0, self.middle - 1, 1 + math.isqrt(self.middle), device=leading.device
@@ -55,13 +54,35 @@ class PlainSteps(Move):
         }
         found = [scale_coordinates(half) for half in self.others] if follows_scales else [[], []]
         self.scales = sorted({*found[0], *found[1]}) if all(found) else []
-        for number in range(max(map(len, found)) if self.scales else 0):
-            pairs = zip(self.others, found, strict=True)
-            fits = [ScaleFit.of(half, columns[number % len(columns)]) for half, columns in pairs]
+        self._columns = [
+            [columns[number % len(columns)] for columns in found]
+            for number in range(max(map(len, found)) if self.scales else 0)
+        ]
+        self._seen = self.others
+        self.fit_scales()
+        self.kinds, self.turn = list(self.steps), 0
+        self._sums = self.others.new_zeros(2, len(self.kinds))
+
+    def remember(self, leading: Tensor) -> None:
+        """Keep the particles' `leading` coordinates as they are now, for the next `fit_scales`."""
+        if self.scales:
+            self._seen = torch.cat([self._seen, self._swapped(leading)], 1)
+
+    def fit_scales(self) -> None:
+        """Fit how each scale acts, to all that is remembered. Each fit reaches a little farther."""
+        for number, columns in enumerate(self._columns):
+            fits = [
+                ScaleFit.of(evenly_along(seen, column, TUNING.regression_points), column)
+                for seen, column in zip(self._seen, columns, strict=True)
+            ]
             self.steps[f"rescale {number}"] = partial(self._with_scale, fits, True)
             self.steps[f"refresh {number}"] = partial(self._with_scale, fits, False)
-        self.kinds, self.turn = list(self.steps), 0
-        self._sums = leading.new_zeros(2, len(self.kinds))
+
+    def _swapped(self, leading: Tensor) -> Tensor:
+        """The halves of the particles `[2, n / 2, few]`, each in the other's place."""
+        return torch.stack(
+            [leading[self.middle : 2 * self.middle], leading[: self.middle]]
+        ).double()
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """The next kind of step, with a size for each particle that is uniform in its logarithm."""

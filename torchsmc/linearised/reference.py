@@ -104,6 +104,8 @@ class Linearised(Reference):
     """
 
     name = "linearised"
+    #: The evaluations that an effective sample may cost, before the prior is the better start.
+    most_for_a_sample = math.inf
     #: A draw is dear, and every mode has its component: take long steps, and stop sooner.
     pace = Pace(ess_fraction=ESS_FRACTION / 2, ratio=math.inf)
     #: The particles began near the posterior, so they need only part from their copies.
@@ -177,6 +179,8 @@ class Linearised(Reference):
         # More draws will dilute the heaviest few.
         lighter = weights.sort().values[: -TUNING.least_members]
         effective_share = float(effective_size(lighter)) / len(weights)
+        if self.cost_of_a_sample(weights) > self.most_for_a_sample:
+            return 0
         numbers = self.dim + self.model.count
         room = (
             min(
@@ -200,6 +204,14 @@ class Linearised(Reference):
         # so small rounds are worth their waiting.
         count = max(kept, shortfall) / 2 if self.model.target.exact else small_round
         return min(room, math.ceil(count))
+
+    def cost_of_a_sample(self, weights: Tensor) -> float:
+        """About how many evaluations an effective sample takes, by some draws' `weights`.
+
+        Very uneven weights are tempered, which costs no more than the most first draws do.
+        """
+        draws_each = len(weights) / float(effective_size(weights))
+        return self.components.cost * min(draws_each, TUNING.max_draws_per_particle)
 
     def thinning_weights(self, particles: Particles) -> Tensor:
         """Minus the log of the chance with which each first draw was weighed."""

@@ -46,13 +46,27 @@ def scale_coordinates(points: Tensor) -> list[int]:
 
 
 def _mean_terms(level: Tensor) -> Tensor:
-    """Powers `[n, k]` of a bounded function of the standardised `level`, which flatten far out."""
-    return (level[:, None] / 2).tanh() ** torch.arange(TUNING.scale_terms, device=level.device)
+    """A constant and smooth steps `[n, k]` of the standardised `level`, all flat far out."""
+    places = (
+        torch.arange(TUNING.scale_terms - 1, device=level.device) - (TUNING.scale_terms - 2) / 2
+    )
+    return torch.nn.functional.pad((level[:, None] - places).tanh(), (1, 0), value=1.0)
 
 
 def _spread_terms(level: Tensor) -> Tensor:
-    """The terms of a log spread, one of which goes on in a straight line into a funnel's neck."""
-    return torch.column_stack([_mean_terms(level)[:, :-1], level])
+    """The terms of a log spread: one bend, between straight lines that go on into a neck."""
+    return torch.stack([torch.ones_like(level), level, (1 + level.square()).sqrt()], 1)
+
+
+def evenly_along(points: Tensor, column: int, count: int) -> Tensor:
+    """At most so many of the `points`, spread as evenly as they can be over that `column`'s range.
+
+    A fit of the others given that column is not biased by this, and learns more of its ends.
+    """
+    values, order = points[:, column].sort()
+    ranks = torch.searchsorted(values, torch.linspace(values[0], values[-1], count).to(values))
+    by_rank = torch.linspace(0, len(values) - 1, count // 2, device=values.device).long()
+    return points[order[torch.cat([ranks.clamp(max=len(values) - 1), by_rank]).unique()]]
 
 
 def _fitted(design: Tensor, used: Tensor, values: Tensor, terms: Tensor) -> tuple[Tensor, ...]:

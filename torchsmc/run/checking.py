@@ -1,5 +1,7 @@
 """How much a run spends on checking that its particles have arrived, and what follows if not."""
 
+from collections.abc import Callable
+
 import torch
 
 from torchsmc._core.tuning import TUNING
@@ -32,7 +34,12 @@ def is_thorough(settings: RunSettings, prior: Prior, cheap: bool) -> bool:
 
 
 def stage_drifts(
-    run: Context, thorough: bool, population: Population, temperature: float, spent: float
+    run: Context,
+    thorough: bool,
+    population: Population,
+    temperature: float,
+    spent: float,
+    correlation: Callable[[], float],
 ) -> bool:
     """Move a stage's particles by plain steps, and say whether it should go on because they drift.
 
@@ -42,12 +49,18 @@ def stage_drifts(
     if state.start != Reference.name or not (thorough or (last and _adapts(run.settings))):
         return False
     least = most = int(TUNING.overhead_share * state.exact_evaluations / count)
-    allowed = TUNING.final_effort * (1 + TUNING.max_rounds * thorough * last)
+    allowed = TUNING.final_effort * (TUNING.check_points if thorough and last else 1)
     if thorough:
-        least, most = TUNING.checking_steps if last else TUNING.max_inner_steps, allowed // 2
+        least, most = (
+            TUNING.checking_steps if last else TUNING.max_inner_steps,
+            min(allowed // 2, 2 * TUNING.final_effort),
+        )
     check = checked(run, population, temperature, max(least, 1), max(most, 1))
-    state.checked, state.drifting = (count, check.steps), not check.arrived
-    return state.drifting and spent + check.steps < 2 * allowed
+    # Once the last stage has drifted, only a check in which its scales have mixed can clear it.
+    uncleared = last and state.drifting and check.slow and state.checked[0] > 0
+    state.checked, state.drifting = (count * last, check.steps), uncleared or not check.arrived
+    unmixed = thorough and last and (check.creeping or correlation() > TUNING.thorough_correlation)
+    return (state.drifting or unmixed) and spent + check.steps < 2 * allowed
 
 
 def check_the_result(run: Context, thorough: bool, final: Population) -> None:
@@ -57,7 +70,7 @@ def check_the_result(run: Context, thorough: bool, final: Population) -> None:
     if checked_already or not is_exact(run.settings.kernel) or blocks.count < TUNING.few_points:
         return
     count, steps = min(blocks.count, TUNING.max_points), TUNING.checking_steps
-    if not (thorough and run.target.prior.dim <= TUNING.small_dimension):
+    if not (small := thorough and run.target.prior.dim <= TUNING.small_dimension):
         affordable = TUNING.overhead_share * state.exact_evaluations
         count = int(min(max(affordable / TUNING.max_inner_steps, TUNING.few_points), count))
         steps = min(max(int(affordable / count), 1), steps)
@@ -67,6 +80,10 @@ def check_the_result(run: Context, thorough: bool, final: Population) -> None:
         blocks.particles(particles, rows), Blocks.of(count, run.reference.block, False)
     )
     check = checked(run, copies, 1.0, steps, steps)
-    # Nothing follows a check of copies, so its false alarms must be rarer.
-    state.checked = (count, check.steps)
-    state.drifting = check.drift > TUNING.standard_errors * TUNING.relatives_inflation**0.5
+    # A false alarm costs a small problem little, so any other needs a drift that no relatives
+    # explain.
+    margin = 1 if small else TUNING.relatives_inflation**0.5
+    state.checked, state.drifting = (
+        (count, check.steps),
+        check.drift > margin * TUNING.standard_errors,
+    )

@@ -23,6 +23,7 @@ from torchsmc.multifidelity.guided import CorrectionKind, Guided
 from torchsmc.multifidelity.records import PoorSurrogate, about_the_surrogate
 from torchsmc.run.context import RunContext
 from torchsmc.run.records import RunSettings, about_the_start
+from torchsmc.smc.context import Population
 from torchsmc.smc.reference import Reference
 from torchsmc.smc.state import Unsuitable
 from torchsmc.smc.target import Target
@@ -109,7 +110,11 @@ def _linearised(run: RunContext) -> Reference | Unsuitable:
     assert isinstance(laplace, Linearised)
     run.is_thorough()
     found = search(laplace.model, laplace.rto, run.settings, run.state, run.generator)
-    return found if isinstance(found, Unsuitable) else Linearised(laplace.model, found)
+    return (
+        found
+        if isinstance(found, Unsuitable)
+        else _with_its_limit(run, Linearised(laplace.model, found))
+    )
 
 
 class Attempt(NamedTuple):
@@ -129,18 +134,35 @@ ORDER = (
 )
 
 
-def does_not_pay(run: RunContext) -> Unsuitable | None:
-    """Why a linearised start should be left: an effective sample has cost more than from the prior.
+def does_not_pay(run: RunContext, population: Population) -> Unsuitable | None:
+    """Why a linearised start should be left: an effective sample costs more than from the prior.
 
-    From the prior, that cost grows about in proportion to the informed directions.
+    That is measured on its first draws, and then after each stage. From the prior, the cost grows
+    about in proportion to the informed directions, and less if the problem is small and quick.
     """
-    state, reference = run.state, run.reference
-    if not isinstance(reference, Linearised) or run.settings.start != "auto":
+    state, reference, (particles, blocks) = run.state, run.reference, population
+    if not isinstance(reference, Linearised):
         return None
-    each = state.exact_evaluations * max(state.inflation) / run.settings.particles
-    if each > TUNING.typical_batches * reference.components.rank:
-        return Unsuitable(f"an effective sample had cost {each:,.0f} evaluations")
+    if state.stages:
+        each = state.stages[-1].exact_evaluations * max(state.inflation) / run.settings.particles
+    else:
+        log_weights = particles.log_likelihood + reference.thinning_weights(particles)
+        each = reference.cost_of_a_sample(blocks.rows(log_weights).softmax(0))
+    if each > reference.most_for_a_sample:
+        return Unsuitable(f"an effective sample costs {each:,.0f} evaluations")
     return None
+
+
+def _is_small(run: RunContext) -> bool:
+    return bool(run.state.thorough) and run.target.prior.dim <= TUNING.small_dimension
+
+
+def _with_its_limit(run: RunContext, reference: Linearised) -> Linearised:
+    """The `reference`, which may cost what a run from the prior would, unless it was asked for."""
+    if run.settings.start == "auto":
+        rank = reference.components.rank / (TUNING.few_dimensions if _is_small(run) else 1)
+        reference.most_for_a_sample = TUNING.typical_batches * max(rank, 1)
+    return reference
 
 
 def has_failed(run: RunContext) -> Unsuitable | None:
@@ -154,7 +176,7 @@ def has_failed(run: RunContext) -> Unsuitable | None:
     if state.drifting:
         return Unsuitable("its samples drifted under further exact moves")
     doubts = [each for each in state.findings if each.warns and each.approximate]
-    if doubts and state.thorough and run.target.prior.dim <= TUNING.small_dimension:
+    if doubts and _is_small(run):
         return Unsuitable(f"it ended with the warning {doubts[0].code}")
     return None
 
@@ -187,7 +209,7 @@ def restored(run: RunContext, tensors: dict[str, Tensor]) -> Reference:
     model.restore(tensors)
     found = Search(Components.restored(tensors), bool(tensors["incomplete"]))
     if cheap is None:
-        return Linearised(model, found)
+        return _with_its_limit(run, Linearised(model, found))
     if run.surrogate.learner:
         run.surrogate.learner.restore(tensors)
     guided = Guided(model, found, run.target, run.surrogate.learner)

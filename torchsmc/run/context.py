@@ -70,9 +70,17 @@ class RunContext(Context):
             move.pace = Pace() if found.moved else move.pace
             self.state.findings += findings.about_outliers(found.far * (temperature == 1))
 
-    def drifts(self, population: Population, temperature: float, spent: float) -> bool:
+    def drifts(
+        self,
+        population: Population,
+        temperature: float,
+        spent: float,
+        correlation: Callable[[], float],
+    ) -> bool:
         """Check by plain steps whether the particles have arrived, as far as their cost allows."""
-        return checking.stage_drifts(self, self.is_thorough(), population, temperature, spent)
+        return checking.stage_drifts(
+            self, self.is_thorough(), population, temperature, spent, correlation
+        )
 
     def is_thorough(self) -> bool:
         """Whether evaluations are so cheap that many may go into checks. It is decided once."""

@@ -3,6 +3,7 @@
 import math
 import platform
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchsmc._core import draws
 from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import Values, map_values
+from torchsmc._core.tuning import TUNING
 from torchsmc._core.version import __version__
 from torchsmc.kernels.base import name_of
 from torchsmc.kernels.particles import Particles
@@ -24,6 +26,7 @@ from torchsmc.run import records
 from torchsmc.run.posterior import Posterior
 from torchsmc.run.records import RunState
 from torchsmc.run.sampler import Sampler
+from torchsmc.smc.diagnostics.findings import largest_misfit
 from torchsmc.smc.state import Finding, StageRecord
 
 
@@ -75,7 +78,7 @@ def _pointwise(
         likelihood._log_normalisers(noise)
         - likelihood._standardised(predictions, noise, samples).square() / 2
     )
-    if not torch.allclose(logs.sum(1), particles.log_likelihood, rtol=1e-2, atol=0.5):
+    if not _is_the_density(logs.sum(1), particles):
         return {}  # A subclass has a density of its own.
     normal = draws.normal(
         predictions.shape, draws.seeded(torch.Generator(logs.device), seed + 1), logs.dtype
@@ -85,6 +88,31 @@ def _pointwise(
         "pointwise": logs.to(particles.predictions),
         "replicates": replicates.to(particles.predictions),
     }
+
+
+def about_the_fit(sampler: Sampler, particles: Particles) -> Iterator[Finding]:
+    """A finding if even the best of the `particles` is far from the data, for their noise."""
+    likelihood, target = sampler.target.likelihood, sampler.target
+    if not (shows_predictions(likelihood) and len(particles)):
+        return
+    best = particles[particles.log_likelihood.topk(min(TUNING.few_points, len(particles))).indices]
+    predictions, values = best.predictions.double(), target.prior(best.coordinates)
+    noise = likelihood.noise_levels(values, predictions)
+    misfits = likelihood._standardised(predictions, noise, values).square().sum(1)
+    gaussian = likelihood._log_normalisers(noise).sum(-1) - misfits / 2
+    count, least = predictions.shape[1], float(misfits.min())
+    if least > largest_misfit(count) and _is_the_density(gaussian, best):
+        yield Finding(
+            "poor-fit",
+            f"Even the best samples do not fit the data: their χ² is {least:,.0f}, for {count:,} "
+            "data. The model may be wrong, its prior too narrow, or the noise too small; or a "
+            "narrow optimum was not found.",
+        )
+
+
+def _is_the_density(gaussian: Tensor, particles: Particles) -> bool:
+    """Whether the `gaussian` log-likelihoods are the particles', which a subclass's may not be."""
+    return torch.allclose(gaussian, particles.log_likelihood, rtol=1e-2, atol=0.5)
 
 
 def approximate_outcome(state: RunState, samples: ApproximateSamples) -> tuple[RunState, Particles]:
@@ -129,7 +157,10 @@ def outcome(sampler: Sampler, everywhere: bool) -> tuple[RunState, Particles]:
         state.log_evidence_error = math.nan
         state.findings += records.about_the_temperature(state.temperature)
     state.findings += records.about_the_method(state, sampler.settings)
-    return state, shards.particles(particles) if everywhere else shards.on_the_leader(particles)
+    particles = shards.particles(particles) if everywhere else shards.on_the_leader(particles)
+    if state.temperature == 1:
+        state.findings += about_the_fit(sampler, particles)
+    return state, particles
 
 
 def posterior_of(

@@ -136,7 +136,7 @@ class Sampler(RunContext):
         if isinstance(moved := smc_step(self, old), Unsuitable):
             return moved
         if self.state.temperature < 1:
-            return choice.does_not_pay(self) or moved.population
+            return choice.does_not_pay(self, moved.population) or moved.population
         try:
             if not isinstance(ending := conclude(self, moved), Unsuitable):
                 final = Population(ending[0].posterior, moved.population.blocks)
@@ -225,7 +225,10 @@ class Sampler(RunContext):
         if isinstance(reference := attempt.build(self), Unsuitable):
             return reference
         self.reference, self.state.start = reference, reference.name
-        return first_particles(self) if attempt.draws else None
+        if not attempt.draws:
+            return None
+        population = first_particles(self)
+        return choice.does_not_pay(self, population) or population
 
     def _announce_the_stages(self) -> None:
         """Temperatures rise about geometrically, and the last stage costs as much as three."""

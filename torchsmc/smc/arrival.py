@@ -4,6 +4,7 @@ An exact move leaves the target unchanged. So if particles drift under plain ste
 nothing to the mixture that moved them, they were not yet a sample of it.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -26,10 +27,14 @@ class Check(NamedTuple):
         steps: How many each particle made.
         drift: The largest shift of a mean, in standard errors. It is infinite if a particle has
             found a far better place than all the others.
+        slow: Whether a scale still remembered its start at the end, so that drift may not show.
+        creeping: Whether a scale has shifted enough to suspect that a neck is still filling.
     """
 
     steps: int
     drift: float
+    slow: bool = False
+    creeping: bool = False
 
     @property
     def arrived(self) -> bool:
@@ -66,19 +71,36 @@ def checked(
         return move.report()[0]
 
     steps, largest, scales = 0, 0.0, move.scales
-    while steps < most and Check(steps, largest).arrived:
+    # A neck is explored bit by bit, each fit of its scale leading the particles farther in.
+    least = min(most, least * (TUNING.max_rounds if scales else 1))
+    for number in itertools.count(1):
         length = min(2 * len(move.kinds), most - steps)
         move.hear(blocks.total(blocks.each(sweep, run.generator)))
         steps, now = steps + length, features()
         if steps >= least:
             largest = drift(start, now)
-            if not scales or correlations(start[:, scales], now[:, scales]).max() < 1 / math.e:
+            slow = bool(scales) and _memory(start[:, scales], now[:, scales]) > 1 / math.e
+            if steps >= most or not (slow and Check(steps, largest).arrived):
                 break
+        move.remember(now[:, :-1])
+        if not number % TUNING.max_rounds:
+            move.fit_scales()
     if _spread_a_find(
         population, tempered(start[:, -1], temperature), tempered(now[:, -1], temperature)
     ):
         return Check(steps, math.inf)
-    return Check(steps, largest)
+    creep = drift(start[:, scales], now[:, scales]) if scales else 0
+    return Check(steps, largest, slow, creep > TUNING.cluster_standard_errors)
+
+
+def _memory(start: Tensor, now: Tensor) -> float:
+    """The largest correlation of some scales `[n, k]` with their `start`, or of either tail.
+
+    A neck holds few particles, and may be slow while all the others mix.
+    """
+    ranks = torch.cat([start, now], 1).argsort(0).argsort(0) / len(start)
+    tails = [ranks < TUNING.overhead_share, ranks > 1 - TUNING.overhead_share]
+    return max(float(correlations(*each.double().chunk(2, 1)).max()) for each in (ranks, *tails))
 
 
 def _spread_a_find(population: Population, before: Tensor, after: Tensor) -> bool:

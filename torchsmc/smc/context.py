@@ -64,10 +64,17 @@ class Context:
     def after_moves(self, population: Population, move: Move, temperature: float) -> None:
         """Make any further moves, once the particles have forgotten where the stage began."""
 
-    def drifts(self, population: Population, temperature: float, spent: float) -> bool:
+    def drifts(
+        self,
+        population: Population,
+        temperature: float,
+        spent: float,
+        correlation: Callable[[], float],
+    ) -> bool:
         """Whether to fit and move again, for the particles drift under other moves.
 
-        The stage has `spent` so many evaluations on each particle.
+        The stage has `spent` so many evaluations on each particle, and `correlation` measures what
+        they remember of its start.
         """
         return False
 

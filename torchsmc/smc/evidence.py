@@ -107,6 +107,17 @@ def settled(
     staged, allowance = staged._replace(value=staged.value + unreached), lag_allowance(state)
     lagging = staged._replace(error=math.hypot(staged.error, allowance / 2))
     best = min(bridged, lagging, key=lambda estimate: estimate.error)
+    # The stages miss what was found late. A bridge from particles that have arrived does not.
+    sharp = bridged.error < TUNING.vague_evidence / 2
+    if (
+        state.thorough
+        and state.start == "prior"
+        and not state.drifting
+        and sharp
+        and bridged.value > staged.value
+    ):
+        allowance = math.inf
+        best = bridged if findings.disagree(staged, bridged, 0) else best
     if findings.disagree(staged, bridged, allowance):
         # The stages' estimate of Z is unbiased, so it is hardly ever twenty times too large.
         value = staged.value if staged.value > bridged.value + math.log(20) else best.value

@@ -58,7 +58,8 @@ def smc_step(run: Context, old: Population) -> Moved | Unsuitable:
             weights.new_ones(count) / count,
         )
         while not (why := mutate(run, new, families, move, temperature, first_stage, sweeps)):
-            if not run.drifts(new, temperature, (state.exact_evaluations - solves_before) / count):
+            spent = (state.exact_evaluations - solves_before) / count
+            if not run.drifts(new, temperature, spent, memory.correlation):
                 break
             move = _calibrated(run, new, equal, temperature, first_stage)
         if why:
