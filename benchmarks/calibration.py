@@ -1,6 +1,6 @@
 """Calibration: on sites drawn from the prior, the truth's rank among the samples is uniform.
 
-python -m benchmarks.calibration [--sites 100] [--river] [--quick]
+python -m benchmarks.calibration [--sites 100] [--river | --few] [--quick]
 """
 
 import tempfile
@@ -37,6 +37,13 @@ points = [[0, 500], [450, 350], [1000, 420]]
 stage = [20, { mean = 17, std = 0.3 }]
 conductance = { mean = 0.6, std = 0.3 }
 """
+FEW = """
+recharge = 2e-4
+domain = { x = [0, 1000], y = [0, 800], cells = [14, 11] }
+prior = { mean = 3.0, std = { mean = 1, std = 0.6 }, length = { mean = 400, std = 250 } }
+heads = { file = "heads.csv", noise = { mean = 0.1, std = 0.17 } }
+boundary = { west.head = 20, east.head = 17, north.flux = 0, south.flux = 0 }
+"""
 OUTLINE = "x,y\n-60,-20\n1050,-50\n1100,400\n1020,830\n500,900\n-30,820\n"
 #: The centre, a corner, and an undrilled place.
 PLACES = np.array([[500.0, 400], [0, 0], [750, 133]])
@@ -57,12 +64,14 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--sites", type=int, default=100)
     arguments.add_argument("--river", action="store_true", help="with an unknown std and length")
+    arguments.add_argument("--few", action="store_true", help="so, with 6 wells and vague priors")
     options = arguments.parse_args()
-    generator, wells = torch.Generator().manual_seed(options.seed), 16 if options.river else 10
+    generator = torch.Generator().manual_seed(options.seed)
+    text, wells = (FEW, 6) if options.few else (RIVER, 16) if options.river else (RECTANGLE, 10)
     ranks, warned = [], 0
     with tempfile.TemporaryDirectory() as name:
         file = Path(name) / "site.toml"
-        file.write_text(RIVER if options.river else RECTANGLE)
+        file.write_text(text)
         file.with_name("outline.csv").write_text(OUTLINE)
 
         def with_heads(points: np.ndarray, heads: np.ndarray) -> Problem:
@@ -83,7 +92,8 @@ def main() -> None:
             ranks.append([float((drawn[name] < true[name]).double().mean()) for name in true])
             warned += bool(posterior.warnings)
             print(
-                f"site {site}: {posterior.start}, {posterior.seconds:.1f} s",
+                f"site {site}: {posterior.start}, {posterior.exact_evaluations:,} evaluations, {posterior.seconds:.1f} s",
+                posterior.settings["why_not_linearised"] or "",
                 *posterior.warnings,
                 flush=True,
             )

@@ -205,10 +205,10 @@ def test_a_start_from_an_earlier_result(hidden):
         torchsmc.sample(case.prior, fewer, seed=0),
         case.black_box if hidden else case.likelihood,
     )
-    posterior = torchsmc.sample(case.prior, likelihood, seed=1, start=earlier)
+    posterior = torchsmc.sample(case.prior, likelihood, seed=1, start=earlier, thorough=False)
     case.check(posterior)
     torch.testing.assert_close(posterior.log_likelihood, case.likelihood(posterior.samples))
-    afresh = torchsmc.sample(case.prior, likelihood, seed=1)
+    afresh = torchsmc.sample(case.prior, likelihood, seed=1, thorough=False)
     assert posterior.exact_evaluations < (0.4 if hidden else 1.1) * afresh.exact_evaluations
     with pytest.raises(InputError, match="another prior"):
         torchsmc.sample(GaussianPrior([0.0] * 6, 1), likelihood, start=earlier)

@@ -21,7 +21,10 @@ def test_the_rto_map_samples_a_curved_manifold_even_from_printed_numbers(digits)
         return exact.model(z).round(decimals=digits)
 
     posterior = sample(
-        PROBLEM.prior, GaussianLikelihood(simulator, exact.data, exact.noise), seed=0
+        PROBLEM.prior,
+        GaussianLikelihood(simulator, exact.data, exact.noise),
+        seed=0,
+        thorough=False,
     )
     assert posterior.start == "linearised" and sum(rows) <= posterior.exact_evaluations < 50_000
     PROBLEM.check(posterior)

@@ -55,7 +55,7 @@ def test_the_rto_map_samples_a_curved_manifold(dtype):
 @pytest.mark.parametrize(("dim", "data"), [(5, 3), (40, 400), (300, 200)])
 def test_a_linear_model_needs_only_the_laplace_approximation(dim, data):
     problem = LinearGaussian(dim, data, noise=0.05)
-    posterior = sample(problem.prior, problem.likelihood, seed=0)
+    posterior = sample(problem.prior, problem.likelihood, seed=0, thorough=False)
     assert posterior.start == "linearised" and posterior.exact_evaluations < 2000 + 15 * data
     assert posterior.log_evidence == pytest.approx(problem.log_evidence, abs=0.02)
     white = np.linalg.solve(

@@ -32,7 +32,11 @@ def test_unequal_modes_along_late_coordinates(layout, generator):
         return three_modes((values.detach() if layout == "black box" else values) @ plane)
 
     posterior = torchsmc.sample(
-        torchsmc.GaussianPrior(torch.zeros(40), 1), likelihood, particles=4000, seed=0
+        torchsmc.GaussianPrior(torch.zeros(40), 1),
+        likelihood,
+        particles=4000,
+        seed=0,
+        thorough=False,
     )
     modes = posterior.modes()
     assert [mode.weight for mode in modes] == pytest.approx(WEIGHTS, abs=0.04)

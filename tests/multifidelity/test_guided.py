@@ -39,7 +39,7 @@ def test_exact_solves_are_few_and_set_the_weights(role):
     posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(ERRORS[role]), particles=2000, seed=0)
     PROBLEM.check(posterior)
     assert posterior.settings["surrogate_role"] == role
-    without = sample(PROBLEM.prior, EXACT, particles=2000, seed=0).exact_evaluations
+    without = sample(PROBLEM.prior, EXACT, particles=2000, seed=0, thorough=False).exact_evaluations
     assert posterior.exact_evaluations < min(without / 2, 20_000)
     assert 0.5 < posterior.solves_saved / (without - posterior.exact_evaluations) < 2
     torch.testing.assert_close(posterior.log_likelihood, EXACT(posterior.samples))

@@ -41,6 +41,7 @@ def test_a_mode_that_some_chains_lose_is_a_warning():
                 particles=1200,
                 chains=4,
                 seed=seed,
+                thorough=False,
             )
         shares = (posterior.samples[:, 0] > 1.2).view(4, -1).double().mean(1)
         differ = shares.max() - shares.min() > 0.3

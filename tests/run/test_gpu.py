@@ -293,7 +293,9 @@ def test_auto_takes_the_faster_device(
     on_a_cpu, on_a_gpu, started, kernel, takes_it, why, monkeypatch
 ):
     model = Clocked(on_a_cpu, on_a_gpu)
-    monkeypatch.setattr(placement, "time", type("Clock", (), {"perf_counter": lambda: model.now}))
+    monkeypatch.setattr(
+        "torchsmc._core.cost.time", type("Clock", (), {"perf_counter": lambda: model.now})
+    )
     monkeypatch.setattr(devices, "has_started", lambda: started)
     likelihood = torchsmc.GaussianLikelihood(model, [0.5, 0.5], 5.0)
     with Simulated():
@@ -313,7 +315,7 @@ def test_auto_tries_the_model_as_well_as_its_surrogate(monkeypatch):
     monkeypatch.setattr(devices, "has_started", lambda: True)
     model, cheap = Clocked((0, 1e-3), None), Clocked((0, 1e-3), (0, 0))
     clock = type("Clock", (), {"perf_counter": lambda: model.now + cheap.now})
-    monkeypatch.setattr(placement, "time", clock)
+    monkeypatch.setattr("torchsmc._core.cost.time", clock)
     exact, surrogate = (torchsmc.GaussianLikelihood(m, [0.5, 0.5], 5.0) for m in (model, cheap))
     with Simulated():
         posterior = torchsmc.sample(
@@ -325,7 +327,9 @@ def test_auto_tries_the_model_as_well_as_its_surrogate(monkeypatch):
 @pytest.mark.parametrize(("limit", "most"), [(None, 0.7), (1.0, 0.05)])
 def test_auto_spends_little_on_timing_a_slow_model(limit, most, monkeypatch):
     model = Clocked((0, 3e-3), (0, 3e-3))
-    monkeypatch.setattr(placement, "time", type("Clock", (), {"perf_counter": lambda: model.now}))
+    monkeypatch.setattr(
+        "torchsmc._core.cost.time", type("Clock", (), {"perf_counter": lambda: model.now})
+    )
     likelihood = torchsmc.GaussianLikelihood(model, [0.5, 0.5], 5.0)
     with Simulated() as gpu:
         settings = RunSettings(1000, PCN(), 1, gpu.device, torch.float64, None, time=limit)

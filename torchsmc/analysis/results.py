@@ -72,7 +72,9 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         *residuals.untold(problem, posterior),
     ]
     fit_warnings += residuals.serial_warnings(problem, fits)
-    outdated = posterior.settings.get("warnings_of_forecasts", ())
+    outdated = [*posterior.settings.get("warnings_of_forecasts", ())]
+    # These say which data are missed, and so take the place of the sampler's.
+    outdated += [posterior.diagnostics.get("poor-fit")] * bool(fit_warnings)
     warnings = [
         *problem.warnings,
         *(w for w in posterior.warnings if w not in outdated),

@@ -7,14 +7,16 @@ the sampler accepts. All of it happens in the prior's whitened coordinates z ~ N
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.tuning import TUNING
-from torchsmc.mixture.reference import CrossFit, SubspaceMixture
+
+if TYPE_CHECKING:
+    from torchsmc.mixture.reference import CrossFit, SubspaceMixture
 
 #: The share of the particles that a step in temperature leaves effective, as in the paper.
 ESS_FRACTION = 0.6
@@ -139,8 +141,8 @@ class Move:
     # how many steps it takes to forget a start. An adaptive stage goes on until `may_end`,
     # and until the particles have also forgotten where they were in the subspace of `view`.
     name: str = ""
-    fit: CrossFit | None = None
-    view: SubspaceMixture | None = None
+    fit: "CrossFit | None" = None
+    view: "SubspaceMixture | None" = None
     reach: int | None = None
     relaxation: float = TUNING.max_steps_to_forget
     pace: Pace = Pace()

@@ -135,6 +135,13 @@ class PlainSteps(Move):
         change = (self.others[half, first] - self.others[half, second]) * sizes.clamp(max=1)[
             :, None
         ]
+        # Two copies differ by nothing, so there is a little noise besides.
+        change += (
+            TUNING.difference_step**2
+            * sizes[:, None]
+            * self.spreads[half]
+            * noise_like(change, generator)
+        )
         return points + torch.nn.functional.pad(change, (0, points.shape[1] - self.width)), 0.0
 
     def _redraw(self, points: Tensor, half: Tensor, _: Tensor, generator: torch.Generator) -> Step:

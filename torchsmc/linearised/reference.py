@@ -1,6 +1,7 @@
 """The reference that starts near the posterior: Laplace approximations and RTO maps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -45,11 +46,13 @@ def search(
     settings: SearchSettings,
     state: SearchState,
     generator: torch.Generator,
+    is_small: Callable[[], bool] = lambda: False,
 ) -> Search | Unsuitable:
     """Find the reference's components, given the `laplace` approximation at the MAP point.
 
     It checks the derivatives, takes the RTO map if the Laplace approximation's weights are uneven,
     and searches for other modes. If this start does not suit the problem, it returns the reason.
+    A problem that `is_small`, and quick to solve, is scouted by many more draws from the prior.
     """
     expected = partial(expected_evaluations, len(laplace.directions), settings=settings)
     state.announce("trying the Laplace approximation", sum(expected(False)))
@@ -79,8 +82,7 @@ def search(
     if trial.unevenness > max_scatter:
         return Unsuitable(f"the map's log weights scatter by {trial.unevenness:.0f}")
     state.announce("searching for other modes", sum(expected(trial.rto.curved)[1:]))
-    small = state.thorough and model.dim <= TUNING.small_dimension
-    scouts = TUNING.max_draws_per_particle * settings.particles if small else settings.descents
+    scouts = TUNING.max_draws_per_particle * settings.particles if is_small() else settings.descents
     found = multistart(model, trial, settings.descents, generator, settings.earlier, scouts)
     if not isinstance(found, Unsuitable):
         state.descents, state.components = settings.descents, len(found.components.maps)
@@ -278,6 +280,11 @@ class Linearised(Reference):
         if lost_share > TUNING.max_lost_share:
             return Unsuitable("the map folds, and cannot reach a part of the posterior")
         return Arrival(final, log_weights, steps)
+
+    def is_all_but_exact(self, state: State) -> bool:
+        """Whether one Laplace approximation, with a known noise, needed no moves."""
+        simple = not (self.components.labels or self.rto.curved or len(self.rto.noisy))
+        return simple and not state.stages[-1].steps
 
     def _walkers(self, final: Particles) -> Particles:
         """The `final` particles with the answers of the maps' model, which HMC moves under."""

@@ -66,6 +66,10 @@ def summary(posterior: Posterior, modes: list[Mode], answers: ForecastResults | 
             f"{descents} descents, which find a basin of {basin:.1%} of the prior 99 times in 100; "
             f"{components} component{'s' * (components > 1)}"
         )
+    if (checked := posterior.settings.get("checked", {})).get("particles"):
+        found = "still drifted" if "not-arrived" in posterior.diagnostics else "did not drift"
+        steps = f"{checked['steps']:,} further exact step{'s' * (checked['steps'] > 1)}"
+        rows["check"] = f"{checked['particles']:,} samples {found} in {steps}"
     if posterior.chains > 1:
         logs = ", ".join(f"{log:.2f}" for log in posterior.settings["log_evidences"])
         rows["chains"] = (

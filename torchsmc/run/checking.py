@@ -22,7 +22,7 @@ def _adapts(settings: Settings) -> bool:
     return chosen and settings.particles >= TUNING.few_points
 
 
-def is_thorough(settings: RunSettings, prior: Prior, cheap: bool) -> bool:
+def is_thorough(settings: RunSettings, prior: Prior, cheap: Callable[[], bool]) -> bool:
     """Whether a run checks every stage at length: as the user says, or else if that is `cheap`.
 
     Plain steps tell little in many dimensions, unless some single unknown may scale the others.
@@ -30,7 +30,7 @@ def is_thorough(settings: RunSettings, prior: Prior, cheap: bool) -> bool:
     if settings.thorough is not None:
         return settings.thorough and _adapts(settings)
     has_numbers = isinstance(prior, JointPrior) and any(p.dim == 1 for p in prior.parts.values())
-    return cheap and _adapts(settings) and (prior.dim <= TUNING.small_dimension or has_numbers)
+    return _adapts(settings) and (prior.dim <= TUNING.small_dimension or has_numbers) and cheap()
 
 
 def stage_drifts(
@@ -70,7 +70,8 @@ def check_the_result(run: Context, thorough: bool, final: Population) -> None:
     if checked_already or not is_exact(run.settings.kernel) or blocks.count < TUNING.few_points:
         return
     count, steps = min(blocks.count, TUNING.max_points), TUNING.checking_steps
-    if not (small := thorough and run.target.prior.dim <= TUNING.small_dimension):
+    small = thorough and run.target.prior.dim <= TUNING.small_dimension
+    if not small or run.reference.is_all_but_exact(state):
         affordable = TUNING.overhead_share * state.exact_evaluations
         count = int(min(max(affordable / TUNING.max_inner_steps, TUNING.few_points), count))
         steps = min(max(int(affordable / count), 1), steps)

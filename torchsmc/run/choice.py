@@ -1,6 +1,7 @@
 """Which reference a run starts from: the first in `ORDER` that applies and is not unsuitable."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -108,8 +109,9 @@ def _laplace(run: RunContext) -> Reference | Unsuitable:
 def _linearised(run: RunContext) -> Reference | Unsuitable:
     laplace = run.reference
     assert isinstance(laplace, Linearised)
-    run.is_thorough()
-    found = search(laplace.model, laplace.rto, run.settings, run.state, run.generator)
+    found = search(
+        laplace.model, laplace.rto, run.settings, run.state, run.generator, partial(_is_small, run)
+    )
     return (
         found
         if isinstance(found, Unsuitable)
@@ -154,7 +156,7 @@ def does_not_pay(run: RunContext, population: Population) -> Unsuitable | None:
 
 
 def _is_small(run: RunContext) -> bool:
-    return bool(run.state.thorough) and run.target.prior.dim <= TUNING.small_dimension
+    return run.target.prior.dim <= TUNING.small_dimension and run.is_thorough()
 
 
 def _with_its_limit(run: RunContext, reference: Linearised) -> Linearised:

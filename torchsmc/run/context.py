@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchsmc.kernels.base import Move, Pace
@@ -85,8 +86,12 @@ class RunContext(Context):
     def is_thorough(self) -> bool:
         """Whether evaluations are so cheap that many may go into checks. It is decided once."""
         if self.state.thorough is None:
-            cheap = self.surrogate.cheap is None and self.target.is_quick()
-            self.state.thorough = checking.is_thorough(self.settings, self.target.prior, cheap)
+            like = torch.empty(0, dtype=self.settings.dtype, device=self.settings.device)
+            self.state.thorough = checking.is_thorough(
+                self.settings,
+                self.target.prior,
+                lambda: self.surrogate.cheap is None and self.target.is_quick(like),
+            )
         return self.state.thorough
 
     def too_dear(self) -> Unsuitable | None:

@@ -72,11 +72,29 @@ class SharedTarget(Target):
             allow=self.allow,
         )
 
-    def is_quick(self) -> bool:
-        """Whether the model is no program or simulator, and has not been timed as slow either."""
-        slow = self._quickest > TUNING.slow_seconds and math.isfinite(self._quickest)
-        slow = bool(self.ranks.from_leader(lambda: b"slow" * slow))
-        return not (slow or declares_its_batch(self.likelihood))
+    def is_quick(self, like: Tensor) -> bool:
+        """Whether the model is no program or simulator, and has not been timed as slow either.
+
+        If a journal has given its answers so far, it is timed now, at points `like` these.
+        """
+        if declares_its_batch(self.likelihood):
+            return False
+
+        def slow() -> bytes:
+            if self.journal and self.journal.resumed and self._quickest > TUNING.slow_seconds:
+                alone, most = (
+                    Target(self.prior, self.likelihood, self.rows),
+                    min(self.rows, TUNING.min_batch),
+                )
+                cost = Cost.measured(
+                    lambda count: alone.evaluate(like.new_zeros(count, self.prior.dim)),
+                    most,
+                    most * TUNING.slow_seconds,
+                )
+                self._quickest = min(self._quickest, cost.sample)
+            return b"slow" * (self._quickest > TUNING.slow_seconds)
+
+        return not self.ranks.from_leader(slow)
 
     @property
     def workers(self) -> int:

@@ -137,6 +137,10 @@ class Reference:
         """The posterior's particles, from those that have reached temperature 1."""
         return Arrival(particles, particles.log_likelihood)
 
+    def is_all_but_exact(self, state: State) -> bool:
+        """Whether its draws were so nearly the posterior that a short check of them will do."""
+        return False
+
     def tensors(self) -> dict[str, Tensor]:
         """What a saved run needs in order to have this reference again."""
         return {}
