@@ -92,7 +92,7 @@ def main() -> None:
             ranks.append([float((drawn[name] < true[name]).double().mean()) for name in true])
             warned += bool(posterior.warnings)
             print(
-                f"site {site}: {posterior.start}, {posterior.exact_evaluations:,} evaluations, {posterior.seconds:.1f} s",
+                f"site {site}: {posterior.start}, {posterior.seconds:.1f} s",
                 posterior.settings["why_not_linearised"] or "",
                 *posterior.warnings,
                 flush=True,

@@ -89,6 +89,8 @@ class Tuning:
     slow_seconds: float = 1e-3
     #: A thorough run checks its result by at least so many plain steps.
     checking_steps: int = 100
+    #: A thorough run stops repeating its last stage at so many evaluations for each particle.
+    thorough_effort: int = 4000
     #: Particles that end with this correlation have not mixed.
     unmixed_correlation: float = 0.35
     #: Nor have those whose mean has so many times the variance of independent draws.

@@ -49,18 +49,20 @@ def stage_drifts(
     if state.start != Reference.name or not (thorough or (last and _adapts(run.settings))):
         return False
     least = most = int(TUNING.overhead_share * state.exact_evaluations / count)
-    allowed = TUNING.final_effort * (TUNING.check_points if thorough and last else 1)
     if thorough:
-        least, most = (
-            TUNING.checking_steps if last else TUNING.max_inner_steps,
-            min(allowed // 2, 2 * TUNING.final_effort),
-        )
+        least, most = TUNING.max_inner_steps, TUNING.checking_steps
+    if thorough and last:
+        least, most = TUNING.checking_steps, 2 * TUNING.final_effort
     check = checked(run, population, temperature, max(least, 1), max(most, 1))
-    # Once the last stage has drifted, only a check in which its scales have mixed can clear it.
-    uncleared = last and state.drifting and check.slow and state.checked[0] > 0
+    # Once the last stage has drifted, even a suspicion of more keeps it from being cleared.
+    uncleared = last and state.drifting and state.checked[0] > 0 and check.creeping
     state.checked, state.drifting = (count * last, check.steps), uncleared or not check.arrived
-    unmixed = thorough and last and (check.creeping or correlation() > TUNING.thorough_correlation)
-    return (state.drifting or unmixed) and spent + check.steps < 2 * allowed
+    if not (thorough and last):
+        return state.drifting and spent + check.steps < 2 * TUNING.final_effort
+    room = TUNING.thorough_effort - state.exact_evaluations / count > 2 * check.steps
+    return room and (
+        state.drifting or check.creeping or correlation() > TUNING.thorough_correlation
+    )
 
 
 def check_the_result(run: Context, thorough: bool, final: Population) -> None:

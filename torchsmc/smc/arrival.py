@@ -27,13 +27,11 @@ class Check(NamedTuple):
         steps: How many each particle made.
         drift: The largest shift of a mean, in standard errors. It is infinite if a particle has
             found a far better place than all the others.
-        slow: Whether a scale still remembered its start at the end, so that drift may not show.
         creeping: Whether a scale has shifted enough to suspect that a neck is still filling.
     """
 
     steps: int
     drift: float
-    slow: bool = False
     creeping: bool = False
 
     @property
@@ -79,8 +77,10 @@ def checked(
         steps, now = steps + length, features()
         if steps >= least:
             largest = drift(start, now)
-            slow = bool(scales) and _memory(start[:, scales], now[:, scales]) > 1 / math.e
-            if steps >= most or not (slow and Check(steps, largest).arrived):
+            # It goes on while a scale is slow to forget its start, but not if that is hopeless.
+            memory = _memory(start[:, scales], now[:, scales]) if scales else 0
+            hopeful = 1 / math.e < memory < math.exp(-steps / most)
+            if not (hopeful and Check(steps, largest).arrived):
                 break
         move.remember(now[:, :-1])
         if not number % TUNING.max_rounds:
@@ -90,7 +90,7 @@ def checked(
     ):
         return Check(steps, math.inf)
     creep = drift(start[:, scales], now[:, scales]) if scales else 0
-    return Check(steps, largest, slow, creep > TUNING.cluster_standard_errors)
+    return Check(steps, largest, creep > TUNING.cluster_standard_errors)
 
 
 def _memory(start: Tensor, now: Tensor) -> float:
