@@ -123,6 +123,8 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "forecasts",
         "slcp",
         "tuning",
+        "hard.__main__",
+        "calibration --few",
         "trained_once",
         "wells --folds 0",
         "calibration",

@@ -82,7 +82,8 @@ def _linear_evidence(data: np.ndarray, root: np.ndarray, scale: Any, noise: Any)
     return stats.norm.logpdf(data @ axes, scale=np.sqrt(variances)).sum(-1)
 
 
-def _unknown_noise(random: Random, matrix: np.ndarray) -> Hard:
+def with_unknown_noise(random: Random, matrix: np.ndarray) -> Hard:
+    """A linear model with this `matrix`, whose data have an unknown noise."""
     median, log_std = 0.1, float(random.choice([1.0, 1.5, 2.0]))
     count, dim = matrix.shape
     data = matrix @ random.normal(size=dim) + 10 ** random.uniform(-1.7, -0.5) * random.normal(
@@ -100,20 +101,20 @@ def _unknown_noise(random: Random, matrix: np.ndarray) -> Hard:
 
 def noise_direct(random: Random) -> Hard:
     """Each unknown is measured once, with an unknown noise."""
-    return _unknown_noise(random, np.eye(int(random.choice([5, 10, 20, 30]))))
+    return with_unknown_noise(random, np.eye(int(random.choice([5, 10, 20, 30]))))
 
 
 def noise_few_data(random: Random) -> Hard:
     """There are more unknowns than data, and the noise is unknown."""
     count = int(random.choice([4, 8, 15]))
     dim = count + int(random.choice([2, 10, 25]))
-    return _unknown_noise(random, random.normal(size=(count, dim)) / math.sqrt(dim))
+    return with_unknown_noise(random, random.normal(size=(count, dim)) / math.sqrt(dim))
 
 
 def noise_many_data(random: Random) -> Hard:
     """There are a few more data than unknowns, or many more, and the noise is unknown."""
     dim = int(random.choice([3, 10, 20]))
-    return _unknown_noise(
+    return with_unknown_noise(
         random, random.normal(size=(dim + int(random.choice([1, 3, 40])), dim)) / math.sqrt(dim)
     )
 

@@ -33,7 +33,8 @@ def scale_coordinates(points: Tensor) -> list[int]:
     The others count by what a linear fit to all the rest leaves of each.
     """
     count, dim = points.shape
-    if dim < 2 or count < max(TUNING.few_points, 2 * dim):
+    distinct = 1 + int(points.sort(0).values.diff(dim=0).count_nonzero(0).min())
+    if dim < 2 or distinct < max(TUNING.few_points, 2 * dim):
         return []
     points = _standardised(points)
     unexplained = torch.cholesky_solve(points.T, cholesky(points.T @ points)).T

@@ -65,8 +65,8 @@ class RunContext(Context):
             yield
 
     def after_moves(self, population: Population, move: Move, temperature: float) -> None:
-        """Move the particles that the fitted mixture has overlooked."""
-        if move.fit is not None:
+        """Move the particles that the fitted mixture has overlooked, unless plain steps will."""
+        if move.fit is not None and not self.is_thorough():
             found = move_outliers(*population, move.fit, temperature, self.target, self.generator)
             move.pace = Pace() if found.moved else move.pace
             self.state.findings += findings.about_outliers(found.far * (temperature == 1))

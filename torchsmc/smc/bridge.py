@@ -41,10 +41,14 @@ def bridge(at_posterior: Tensor, at_reference: Tensor, correlation: float) -> Es
     )
 
 
-def two_sided(before: Tensor, after: Tensor) -> float:
+def two_sided(before: Tensor, after: Tensor) -> Estimate:
     """The log of a stage's factor in the evidence, from its log weights `before` and `after` it.
 
     The mean weight knows only the particles that the stage began with. This also counts what the
     stage's moves have found since (Bennett's acceptance ratio).
     """
-    return bridge(after, before[before.isfinite()], 0.0).value
+    before = before[before.isfinite()]
+    value, error = bridge(after, before, 0.0)
+    # If the two hardly overlap, it is known no better than it agrees with the mean weight.
+    mean_weight = float(before.logsumexp(0)) - math.log(len(before))
+    return Estimate(value, error if math.isfinite(error) else abs(value - mean_weight))

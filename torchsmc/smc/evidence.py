@@ -29,6 +29,8 @@ def from_stages(state: State, particles: int) -> Estimate:
         value += stage.log_increment
         variance += share * max(1 / stage.ess - 1 / particles, 0) * inflation_of(correlation)
         correlation = stage.correlation
+    # Neighbouring stages share their particles, and so their errors.
+    variance = max(variance, 2 * state.two_sided_variance)
     return Estimate(value, max(math.sqrt(variance), _ROUNDING))
 
 

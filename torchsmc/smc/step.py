@@ -66,12 +66,11 @@ def smc_step(run: Context, old: Population) -> Moved | Unsuitable:
             return why
         sweeps.correlation = memory.correlation()
     if state.thorough and state.start == Reference.name:
-        log_increment = two_sided(
-            *(
-                each.blocks.rows(each.particles.log_likelihood) * (temperature - state.temperature)
-                for each in (old, new)
-            )
+        logs = (each.blocks.rows(each.particles.log_likelihood) for each in (old, new))
+        log_increment, error = two_sided(
+            *(each * (temperature - state.temperature) for each in logs)
         )
+        state.two_sided_variance += error**2
     state.pace = move.pace
     state.stages.append(
         StageRecord(
