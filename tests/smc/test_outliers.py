@@ -66,6 +66,10 @@ def test_a_mode_that_was_never_fitted_is_a_warning(monkeypatch):
 
     monkeypatch.setattr(sampler, "first_particles", plant)
     likelihood = two_modes(1e-28, [[5.0] * 4, [0.0] * 4], [0.01, 0.9])
+    prior = torchsmc.GaussianPrior(torch.zeros(4), 1)
     with pytest.warns(torchsmc.SamplingWarning) as caught:
-        torchsmc.sample(torchsmc.GaussianPrior(torch.zeros(4), 1), likelihood, seed=0)
+        torchsmc.sample(prior, likelihood, seed=0, thorough=False)
     assert any("seems to be another mode" in str(warning.message) for warning in caught)
+    # The planted mode has no mass to speak of, and a thorough run's plain steps leave it.
+    thorough = torchsmc.sample(prior, likelihood, seed=0)
+    assert thorough.exact and thorough.samples.max() < 4.9

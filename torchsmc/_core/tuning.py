@@ -196,12 +196,14 @@ class Tuning:
     gradients_per_copy: int = 12
     #: From so many directions on, the Jacobian is most of a draw's cost, and worth economies.
     many_directions: int = 80
-    #: On a CPU so many points descend or are mapped together. A killed run loses one such group.
+    #: On a CPU so many points are mapped together. A killed run loses one such group.
     cpu_group: int = 128
 
     # linearised: descents
     #: Descents and checks begin this far from the prior's mean, where a symmetric model is flat.
     start_spread: float = 0.3
+    #: On a CPU so many descend together. Each takes as many gradients as the neediest of them.
+    descents_at_once: int = 32
     #: While the misfits are large, the noise is inflated to this share of them, which keeps the
     #: steps short enough for the linear model.
     noise_inflation: float = 0.15

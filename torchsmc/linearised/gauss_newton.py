@@ -65,7 +65,7 @@ class Descent:
         """Descend from `start` `[n, dim]`, for the `anchors` `[n, dim]` and `jitter` `[n, m]`."""
         size = jacobians_at_once((len(self.spectrum.values) + 1) * self.model.dim, start.device)
         if start.is_cpu:
-            size = min(size, TUNING.cpu_group)
+            size = min(size, TUNING.descents_at_once)
         dealt = self.model.target.dealt
         return RMLSamples(*dealt(self._run, size, start, anchors, jitter, tag=self.tolerance))
 

@@ -204,7 +204,7 @@ class Linearised(Reference):
         state.announce("drawing", min(shortfall + small_round, room) * self.components.cost)
         # Going half of the way at once spares rounds. Behind a surrogate each exact solve is dear,
         # so small rounds are worth their waiting.
-        count = max(kept, shortfall) / 2 if self.model.target.exact else small_round
+        count = max(small_round, shortfall / 2) if self.model.target.exact else small_round
         return min(room, math.ceil(count))
 
     def cost_of_a_sample(self, weights: Tensor) -> float:

@@ -74,7 +74,9 @@ def check_the_result(run: Context, thorough: bool, final: Population) -> None:
     count, steps = min(blocks.count, TUNING.max_points), TUNING.checking_steps
     small = thorough and run.target.prior.dim <= TUNING.small_dimension
     if not small or run.reference.is_all_but_exact(state):
-        affordable = TUNING.overhead_share * state.exact_evaluations
+        # Many of the evaluations so far were a Jacobian's columns, which are cheaper than solves.
+        evaluations = min(state.exact_evaluations, TUNING.checking_steps * blocks.count)
+        affordable = TUNING.overhead_share / 2 * evaluations
         count = int(min(max(affordable / TUNING.max_inner_steps, TUNING.few_points), count))
         steps = min(max(int(affordable / count), 1), steps)
     state.announce("checking the samples", count * steps)
