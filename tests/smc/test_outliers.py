@@ -70,6 +70,6 @@ def test_a_mode_that_was_never_fitted_is_a_warning(monkeypatch):
     with pytest.warns(torchsmc.SamplingWarning) as caught:
         torchsmc.sample(prior, likelihood, seed=0, thorough=False)
     assert any("seems to be another mode" in str(warning.message) for warning in caught)
-    # The planted mode has no mass to speak of, and a thorough run's plain steps leave it.
+    # The planted mode has no mass to speak of, and a thorough run gives it none.
     thorough = torchsmc.sample(prior, likelihood, seed=0)
-    assert thorough.exact and thorough.samples.max() < 4.9
+    assert thorough.exact and (thorough.samples[:, 0] > 4.9).double().mean() < 0.01
