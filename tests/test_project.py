@@ -134,6 +134,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "scaling --parts profile",
         "gpu.__main__",
         "peers.__main__",
+        "hard.peers",
     ],
 )
 @pytest.mark.long
