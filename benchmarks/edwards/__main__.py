@@ -24,8 +24,10 @@ from benchmarks.edwards.smoother import smoothed
 from benchmarks.edwards.study import PERIODS, Study
 from torchsmc.groundwater.modflow.program import Program, find_program
 from torchsmc.groundwater.modflow.twin.forward import samples_at_once
-from torchsmc.linearised.low_rank.linear import Errors
+from torchsmc.linearised.approximate.solves import Errors
+from torchsmc.linearised.residuals import Residuals
 from torchsmc.problem.factors import carried
+from torchsmc.smc.target import Target
 
 
 def _study(options: Any) -> Study:
@@ -106,7 +108,8 @@ def smoother(options: Any) -> None:
     study = _study(options)
     members, seconds = study.recorded["samples"], study.recorded["sampling"]
     problem, began = study.problem, time.perf_counter()
-    errors = Errors(problem, study.with_our_noise())
+    model = Residuals(Target(problem.prior, problem.likelihood, members), torch.float64)
+    errors = Errors(model, study.with_our_noise())
 
     def residuals(points: torch.Tensor) -> torch.Tensor:
         found = errors.residuals(problem.likelihood.predict(problem.prior(points)))

@@ -18,6 +18,7 @@ import torchsmc
 from surrogates import storage
 from tests.helpers import ROOT
 from torchsmc import Posterior, load_problem
+from torchsmc.run.plan import Plan
 from torchsmc.run.saving import result_files, saved_run
 
 FORMATS = ROOT / "tests" / "formats"
@@ -161,6 +162,31 @@ def test_version_4_run_that_stopped_with_two_components(tmp_path):
     )
     assert resumed.seed == 7 and resumed.exact and resumed.settings["components"] == 2
     assert (resumed.samples[:, 0] > 0).double().mean() == pytest.approx(0.38, abs=0.12)
+
+
+class Bent(torch.nn.Module):
+    checksum, solves = 1, 0
+
+    def forward(self, z):
+        self.solves += len(z)
+        return z[:, :2] + 0.1 * z[:, 1:].square()
+
+
+@pytest.mark.parametrize("kind", ["fit", "rung"])
+def test_version_4_run_whose_time_ran_out(kind, tmp_path, monkeypatch):
+    """A fit of low rank goes on from its samples, and other approximate samples are made anew."""
+    shutil.copytree(FORMATS / f"saved-run-4-{kind}", tmp_path, dirs_exist_ok=True)
+    likelihood = torchsmc.GaussianLikelihood(model := Bent(), [1.0, -1.0], 0.1)
+    problem, settings = (torchsmc.GaussianPrior([0, 0, 0], 1), likelihood), {"particles": 60}
+    with monkeypatch.context() as patch:
+        patch.setattr(Plan, "exact_is_worth_beginning", lambda _: False)
+        timed = torchsmc.sample(*problem, checkpoint=tmp_path, time=600, **settings)
+    assert timed.seed == 7 and "rung-2" in timed.diagnostics and len(timed.samples) >= 50
+    assert (model.solves < 40) == (kind == "fit")
+    exact = torchsmc.sample(*problem, checkpoint=tmp_path, **settings)
+    assert exact.exact and exact.mean[:2].tolist() == pytest.approx(
+        timed.mean[:2].tolist(), abs=0.1
+    )
 
 
 def test_version_3_run_of_a_model_whose_stream_the_twin_then_lacked(tmp_path):

@@ -10,7 +10,7 @@ import torch
 
 import torchsmc
 from benchmarks.hard import family
-from tests.helpers import LinearGaussian
+from tests.helpers import LinearGaussian, command
 from torchsmc import GaussianLikelihood, GaussianPrior, SamplingWarning, sample
 from torchsmc.kernels import Move, Proposal
 from torchsmc.linearised.reference import Linearised
@@ -128,3 +128,10 @@ def test_samples_that_cannot_fit_the_data_are_a_warning():
     with pytest.warns(SamplingWarning, match="their χ² is 200, for 3 data"):
         posterior = torchsmc.sample(GaussianPrior([0.0], 1), likelihood, seed=0)
     assert posterior.exact and list(posterior.diagnostics) == ["poor-fit"]
+
+
+@pytest.mark.parametrize("flag", ["--thorough", "--no-thorough"])
+def test_the_command_takes_the_choice_and_says_what_it_checked(flag, tmp_path):
+    result = command("--grid", 6, "--particles", 100, flag, "--out", tmp_path)
+    assert result.exit_code == 0 and "samples did not drift in" in result.output, result.output
+    assert torchsmc.Posterior.load(tmp_path).settings["thorough"] == (flag == "--thorough")

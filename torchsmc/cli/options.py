@@ -43,6 +43,7 @@ class RunOptions:
     coarse_grid: int | None = None
     descents: int | None = None
     time: str | None = None
+    thorough: bool | None = None
     #: When the command began, on the monotonic clock.
     began: float = field(default_factory=monotonic)
     check: bool = False

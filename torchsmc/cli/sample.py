@@ -50,6 +50,12 @@ def sample(
         str | None,
         Option(help="Give the best answer within this time, such as 30min.", metavar="DURATION"),
     ] = None,
+    thorough: Annotated[
+        bool | None,
+        Option(
+            help="Check at length that the particles have arrived.  [default: if that is cheap]"
+        ),
+    ] = None,
     seed: common.SeedOption = 0,
     device: common.DeviceOption = "auto",
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
@@ -104,6 +110,7 @@ def sample(
                 coarse_grid,
                 descents,
                 time,
+                thorough,
                 began,
                 check,
                 reuse,

@@ -88,6 +88,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             chains=how.chains,
             descents=descents,
             time=seconds,
+            thorough=how.thorough,
             solves_afterwards=solves_afterwards(problem, particles),
         )
         cheap, cautions = (

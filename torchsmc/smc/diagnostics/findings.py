@@ -64,7 +64,7 @@ def about_arrival(state: State) -> Iterator[Finding]:
             "not-arrived",
             f"The particles have not arrived: under {state.checked[1]} further exact steps they "
             "still drift, so a part of the posterior is missing or too light. Use the default "
-            "kernel and steps, with thorough=True, or more particles.",
+            "kernel and steps, in a thorough run, or more particles.",
             approximate=True,
         )
 
