@@ -8,10 +8,11 @@ import torch
 from torchsmc.kernels.metropolis import metropolis_step
 from torchsmc.kernels.particles import Particles
 from torchsmc.kernels.plain import PlainSteps
-from torchsmc.mixture.scales import ScaleFit, scale_coordinates
+from torchsmc.kernels.rescaling import Rescaling, frame
+from torchsmc.mixture.scales import ScaleFit, scales_by_slope, scales_by_spread
 
 COUNT, DIM = 20_000, 5
-KINDS = ["walk", "difference", "redraw", "pcn", "rescale 0", "refresh 0"]
+KINDS = ["walk", "difference", "redraw", "pcn", "rescale 0", "refresh 0", "beside"]
 
 
 def funnel(white):
@@ -30,7 +31,9 @@ def evaluate(points):
 
 def moved(kind, generator, spoilt=False):
     start = funnel(torch.randn(COUNT, DIM, generator=generator, dtype=torch.float64))
-    particles, move = evaluate(start.clone()), PlainSteps(start, {kind: 0.2}, True)
+    scale = Rescaling([torch.eye(DIM, DIM - 1).double()] * 2, [], [])
+    scale.remember(scale.viewed(start)), scale.fit()
+    particles, move = evaluate(start.clone()), PlainSteps(start, {kind: 0.2}, [scale])
     move.kinds, step = [kind], move.steps[kind]
     if spoilt:
         move.steps[kind] = lambda *given: (step(*given)[0], 0.0)
@@ -50,7 +53,7 @@ def test_a_step_keeps_the_target(kind, generator):
     assert (start != end).any(1).double().mean() > 0.3 and errors(end).max() < 4.5
 
 
-@pytest.mark.parametrize("kind", ["redraw", "pcn", "rescale 0", "refresh 0"])
+@pytest.mark.parametrize("kind", ["redraw", "pcn", "rescale 0", "refresh 0", "beside"])
 def test_without_its_ratio_it_would_not(kind, generator):
     assert errors(moved(kind, generator, spoilt=True)[1]).max() > 6
 
@@ -60,10 +63,20 @@ def test_a_scale_is_found_and_fitted_through_a_rotation(generator):
     turn = torch.linalg.qr(torch.randn(8, 8, generator=generator, dtype=torch.float64)).Q
     others = torch.cat([white[:, 1:5], 2 + (1.5 * white[:, :1] - 3).exp() * white[:, 5:]], 1) @ turn
     points = torch.cat([others[:, :3], white[:, :1], others[:, 3:]], 1)
-    assert scale_coordinates(points)[0] == 3 and scale_coordinates(white) == []
-    change = torch.full((600,), -0.5, dtype=torch.float64)
-    lower, log_volume = ScaleFit.of(points, 3).moved(points, change, white, 0 * white[:, :1])
+    assert scales_by_spread(points)[0] == 3 and scales_by_spread(white) == []
+    assert scales_by_spread(points[:30]) is None
+
+    # The gradients of a few points show the scale too, and span just the four thin directions.
+    thin = (others @ turn.T)[:, 4:] - 2
+    slopes = (-thin / (3 * white[:, :1] - 6).exp()) @ turn[4:]
+    gradients = torch.cat([slopes[:, :3], white[:, 1:2], slopes[:, 3:]], 1)[:50]
+    axes = frame(3, gradients, 100)
+    assert scales_by_slope(points[:50], gradients) == [3] and axes.shape == (9, 5)
+    torch.testing.assert_close(axes.T @ axes, torch.eye(5).double())
+
+    viewed, change = points @ axes, torch.full((600,), -0.5, dtype=torch.float64)
+    lower, log_volume = ScaleFit.of(viewed).moved(viewed, change, white, 0 * white[:, :1])
     assert log_volume.median() == pytest.approx(-4 * 0.75, abs=0.4)
-    thin = (lower[:, [0, 1, 2, 4, 5, 6, 7, 8]] @ turn.T)[:, 4:] - 2
-    shrunk = thin.norm(dim=1) / ((others @ turn.T)[:, 4:] - 2).norm(dim=1)
+    moved = (points + (lower - viewed) @ axes.T)[:, [0, 1, 2, 4, 5, 6, 7, 8]]
+    shrunk = ((moved @ turn.T)[:, 4:] - 2).norm(dim=1) / thin.norm(dim=1)
     assert shrunk.median() == pytest.approx(math.exp(-0.75), rel=0.15)

@@ -53,6 +53,39 @@ def test_a_plateau_of_the_noise_is_covered_in_many_dimensions(seed):
     assert assert_right(family.with_unknown_noise(random, matrix), seed).start == "linearised"
 
 
+@pytest.mark.parametrize("form", ["residuals", "callable"])
+def test_an_unknown_noise_in_many_dimensions_without_a_gradient(form):
+    random = np.random.default_rng(5)
+    made = family.with_unknown_noise(random, random.normal(size=(6, 200)) / math.sqrt(200))
+    given = made.likelihood
+    made.likelihood = GaussianLikelihood(
+        lambda v: given.model({"x": v["x"].detach()}), given.data, given.noise
+    )
+    made = made.as_callable(False) if form == "callable" else made
+    posterior = sample(made.prior, made.likelihood, particles=200, seed=0)
+    score = family.share_score(made, posterior.samples, 100)
+    assert family.is_right(made, score, posterior.log_evidence, posterior.log_evidence_error)
+    assert posterior.start == ("prior" if form == "callable" else "linearised")
+
+
+@pytest.mark.parametrize("stops_at", [10, 40])
+def test_a_run_that_is_resumed_early_is_as_thorough(stops_at, tmp_path):
+    made, calls = family.problem(12)[2], []
+
+    def model(x):
+        calls.append(len(x))
+        if len(calls) == stops_at:
+            raise KeyboardInterrupt
+        return made.likelihood.model(x)
+
+    problem = made.prior, GaussianLikelihood(model, made.likelihood.data, 0.3)
+    with pytest.raises(KeyboardInterrupt):
+        sample(*problem, particles=100, seed=0, checkpoint=tmp_path)
+    resumed = sample(*problem, particles=100, checkpoint=tmp_path)
+    assert resumed.settings["thorough"]
+    assert torch.equal(resumed.samples, sample(*problem, particles=100, seed=0).samples)
+
+
 def test_a_place_that_is_found_late_gets_its_weight_and_its_evidence(monkeypatch):
     """A spike holds a millionth of the prior, and no first particle is near it."""
 
@@ -100,10 +133,15 @@ def test_a_start_whose_samples_drift_is_given_up(monkeypatch):
     problem.check(posterior)
 
 
+@pytest.mark.filterwarnings("ignore::torchsmc.SamplingWarning")
 def test_a_start_that_does_not_pay_is_left(tune):
-    tune(typical_batches=5)
+    tune(typical_batches=2)
     made = family.problem(12)[2]
-    assert "an effective sample costs" in assert_right(made, 0).settings["why_not_linearised"]
+    posterior = sample(made.prior, made.likelihood, particles=200, seed=0, thorough=False, steps=2)
+    assert (
+        posterior.start == "prior"
+        and "an effective sample costs" in posterior.settings["why_not_linearised"]
+    )
 
 
 def test_a_slow_model_is_checked_briefly_and_says_so(monkeypatch):

@@ -6,7 +6,7 @@ particles, they drift into it. Each half of the particles takes its step sizes f
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -16,31 +16,33 @@ from torchsmc._core import draws
 from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import HIGH_ACCEPTANCE, Move, Proposal, noise_like
 from torchsmc.kernels.fitted import steered
-from torchsmc.mixture.scales import ScaleFit, evenly_along, scale_coordinates
-
-#: The proposed points, and log Q(z | z′) / Q(z′ | z).
-Step = tuple[Tensor, Tensor | float]
+from torchsmc.kernels.rescaling import Rescaling, Step
 
 
 class PlainSteps(Move):
     """Makes one kind of step after another, each for all the particles.
 
     Args:
-        leading: All the particles' leading coordinates, `[n, few]`. Only pCN moves the others.
+        leading: All the particles' leading coordinates, `[n, few]`. Only pCN and the steps of a
+            scale move the others.
         shortest: The shortest step of each kind, which adapts from sweep to sweep, in place.
-        follows_scales: Whether to look for a coordinate that scales the others, and move with it.
+        scales: The steps of each scale that has been found.
 
     Attributes:
-        scales: The coordinates that either half has found to scale the others.
         kinds: The names of the steps, in their turn.
         turn: Whose turn it is.
+        tilt: The slopes of a linear term that is added to the log target, if any.
     """
 
     name = "plain steps"
 
-    def __init__(self, leading: Tensor, shortest: dict[str, float], follows_scales: bool) -> None:
+    def __init__(
+        self, leading: Tensor, shortest: dict[str, float], scales: Sequence[Rescaling] = ()
+    ) -> None:
         self.middle, self.width, self.shortest = len(leading) // 2, leading.shape[1], shortest
-        self.others = self._swapped(leading)
+        self.others = torch.stack(
+            [leading[self.middle : 2 * self.middle], leading[: self.middle]]
+        ).double()
         self.spreads, ordered = self.others.std(1), self.others.sort(1).values
         ranks = torch.linspace(
             0, self.middle - 1, 1 + math.isqrt(self.middle), device=leading.device
@@ -52,37 +54,14 @@ class PlainSteps(Move):
             "redraw": self._redraw,
             "pcn": self._crank_nicolson,
         }
-        found = [scale_coordinates(half) for half in self.others] if follows_scales else [[], []]
-        self.scales = sorted({*found[0], *found[1]}) if all(found) else []
-        self._columns = [
-            [columns[number % len(columns)] for columns in found]
-            for number in range(max(map(len, found)) if self.scales else 0)
-        ]
-        self._seen = self.others
-        self.fit_scales()
+        for number, scale in enumerate(scales):
+            self.steps[f"rescale {number}"] = partial(scale.step, True)
+            self.steps[f"refresh {number}"] = partial(scale.step, False)
+        if scales and scales[0].leaves_room:
+            self.steps["beside"] = scales[0].step_beside
         self.kinds, self.turn = list(self.steps), 0
+        self.tilt: Tensor | None = None
         self._sums = self.others.new_zeros(2, len(self.kinds))
-
-    def remember(self, leading: Tensor) -> None:
-        """Keep the particles' `leading` coordinates as they are now, for the next `fit_scales`."""
-        if self.scales:
-            self._seen = torch.cat([self._seen, self._swapped(leading)], 1)
-
-    def fit_scales(self) -> None:
-        """Fit how each scale acts, to all that is remembered. Each fit reaches a little farther."""
-        for number, columns in enumerate(self._columns):
-            fits = [
-                ScaleFit.of(evenly_along(seen, column, TUNING.regression_points), column)
-                for seen, column in zip(self._seen, columns, strict=True)
-            ]
-            self.steps[f"rescale {number}"] = partial(self._with_scale, fits, True)
-            self.steps[f"refresh {number}"] = partial(self._with_scale, fits, False)
-
-    def _swapped(self, leading: Tensor) -> Tensor:
-        """The halves of the particles `[2, n / 2, few]`, each in the other's place."""
-        return torch.stack(
-            [leading[self.middle : 2 * self.middle], leading[: self.middle]]
-        ).double()
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """The next kind of step, with a size for each particle that is uniform in its logarithm."""
@@ -95,6 +74,8 @@ class PlainSteps(Move):
             points, (numbers >= self.middle).long(), sizes, generator
         )
         log_ratio = log_ratio + ((points - moved) * (points + moved)).sum(1) / 2
+        if self.tilt is not None:
+            log_ratio += (moved - points)[:, : len(self.tilt)] @ self.tilt
         return Proposal(moved.to(coordinates), log_ratio)
 
     def observe(self, coordinates: Tensor, proposal: Proposal, probability: Tensor) -> None:
@@ -173,27 +154,3 @@ class PlainSteps(Move):
         sizes = sizes.clamp(max=1)[:, None]
         moved = points * (1 - sizes.square()).sqrt() + sizes * noise_like(points, generator)
         return moved, ((moved - points) * (moved + points)).sum(1) / 2
-
-    def _with_scale(
-        self,
-        fits: list[ScaleFit],
-        rescales: bool,
-        points: Tensor,
-        half: Tensor,
-        sizes: Tensor,
-        generator: torch.Generator,
-    ) -> Step:
-        """A step of a scale together with what it scales; or of those alone, at that scale."""
-        noise = draws.normal((len(points), self.width), generator, points.dtype)
-        size = sizes.clamp(max=1)[:, None] * (not rescales)
-        (first, of_first), (second, of_second) = (
-            fit.moved(points, rescales * sizes * fit.spread * noise[:, -1], noise, size)
-            for fit in fits
-        )
-        moved, log_ratio = (
-            second.where(half[:, None] > 0, first),
-            of_second.where(half > 0, of_first),
-        )
-        # Far from its particles a fit may overflow, and the model must not see that.
-        sane = moved.abs().amax(1) < -math.log(torch.finfo(torch.float32).tiny)
-        return moved.where(sane[:, None], points), log_ratio.where(sane, -math.inf)

@@ -51,8 +51,13 @@ class Differences(Residuals):
         """Set `step` between the model's rounding and its curvature, or say why none will do."""
         point = TUNING.start_spread * draws.normal((1, self.dim), generator, torch.float64)
         directions = self._random_directions(TUNING.check_points, generator)
+
+        def predicted(points: Tensor) -> tuple[Tensor]:
+            # The residuals would show the tangents of an unknown noise, whatever the model has.
+            return (self.likelihood.predict(self.target.prior(points)),)
+
         with if_differentiable():
-            if tangents.jvp(self._call, point.to(self.dtype), directions[:1])[1] is not None:
+            if tangents.jvp(predicted, point.to(self.dtype), directions[:1])[1] is not None:
                 self.step = 0.0
                 return None
         longest = (ladder := difference_steps())[-1]

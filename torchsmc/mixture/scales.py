@@ -27,23 +27,42 @@ def _standardised(columns: Tensor) -> Tensor:
     return (columns - mean) / spread.clamp(min=VARIANCE_FLOOR)
 
 
-def scale_coordinates(points: Tensor) -> list[int]:
+def _ranks(columns: Tensor) -> Tensor:
+    return _standardised(columns.argsort(0).argsort(0).to(columns))
+
+
+def scales_by_spread(points: Tensor) -> list[int] | None:
     """The one or two columns of `points` `[n, dim]` that most affect the others' spread, if any do.
 
-    The others count by what a linear fit to all the rest leaves of each.
+    The others count by what a linear fit to all the rest leaves of each. It is None if the points
+    are too few to tell.
     """
     count, dim = points.shape
     distinct = 1 + int(points.sort(0).values.diff(dim=0).count_nonzero(0).min())
-    if dim < 2 or distinct < max(TUNING.few_points, 2 * dim):
+    if distinct < max(TUNING.trial_draws, TUNING.points_per_dimension * dim):
+        return None
+    if dim < 2:
         return []
     points = _standardised(points)
     unexplained = torch.cholesky_solve(points.T, cholesky(points.T @ points)).T
-    sizes = _standardised(unexplained.abs().argsort(0).argsort(0).to(points))
-    levels = _standardised(points.argsort(0).argsort(0).to(points))
-    statistics = (levels.T @ sizes).square().fill_diagonal_(0).sum(1) / count
+    statistics = (_ranks(points).T @ _ranks(unexplained.abs())).square().fill_diagonal_(0).sum(
+        1
+    ) / count
     by_chance = TUNING.relatives_inflation * largest_by_chance(dim, dim - 1)
     largest, columns = statistics.topk(2)
     return columns[largest > by_chance].tolist()
+
+
+def scales_by_slope(points: Tensor, gradients: Tensor) -> list[int]:
+    """The column of `points` `[n, dim]` on which the size of their `gradients` depends, if any."""
+    if points.shape[1] < 2:
+        return []
+    sizes = _ranks(gradients.norm(dim=1, keepdim=True))
+    largest, column = (_ranks(points).T @ sizes)[:, 0].square().max(0)
+    found = largest / len(points) > largest_by_chance(points.shape[1], 1)
+    return (
+        [int(column)] if found and points[:, column].unique().numel() > TUNING.scale_terms else []
+    )
 
 
 def _mean_terms(level: Tensor) -> Tensor:
@@ -59,12 +78,12 @@ def _spread_terms(level: Tensor) -> Tensor:
     return torch.stack([torch.ones_like(level), level, (1 + level.square()).sqrt()], 1)
 
 
-def evenly_along(points: Tensor, column: int, count: int) -> Tensor:
-    """At most so many of the `points`, spread as evenly as they can be over that `column`'s range.
+def evenly_along(points: Tensor, count: int) -> Tensor:
+    """At most so many of the `points`, spread as evenly as can be over their first column's range.
 
     A fit of the others given that column is not biased by this, and learns more of its ends.
     """
-    values, order = points[:, column].sort()
+    values, order = points[:, 0].sort()
     ranks = torch.searchsorted(values, torch.linspace(values[0], values[-1], count).to(values))
     by_rank = torch.linspace(0, len(values) - 1, count // 2, device=values.device).long()
     return points[order[torch.cat([ranks.clamp(max=len(values) - 1), by_rank]).unique()]]
@@ -73,7 +92,7 @@ def evenly_along(points: Tensor, column: int, count: int) -> Tensor:
 def _fitted(design: Tensor, used: Tensor, values: Tensor, terms: Tensor) -> tuple[Tensor, ...]:
     """Regress each column of `values` `[n, d]` on its `used` `[d, p]` part of a `design` `[n, p]`.
 
-    The log spread is linear in the `terms` `[n, k]`, and is fitted to leave-one-out errors. Those
+    The log spread is linear in the `terms` `[n, k]`, and is fitted to studentised errors. Those
     do not vanish where a few points in the neck have all the weight. It returns the slopes
     `[d, p]`, the log spreads' slopes `[k, d]`, and each column's held-out loss `[d]`.
     """
@@ -86,13 +105,17 @@ def _fitted(design: Tensor, used: Tensor, values: Tensor, terms: Tensor) -> tupl
         along = white @ (values.T * weights)[..., None]
         slopes = torch.linalg.solve_triangular(factor.mT, along, upper=True)[..., 0]
         freedom = (1 - white.square().sum(1)).clamp(min=TINY_SQUARE).T
-        errors = ((values - design @ slopes.T) / freedom).abs().clamp(min=VARIANCE_FLOOR)
+        errors = ((values - design @ slopes.T) / freedom.sqrt()).abs().clamp(min=VARIANCE_FLOOR)
         spreads = onto_terms @ (errors.log() + _MEAN_LOG_DEFICIT)
         for _ in range(TUNING.max_rounds):  # Fisher scoring, which is safe from that start.
             squares = (errors / (terms @ spreads).exp()).clamp(max=TUNING.standard_errors).square()
             spreads = spreads + onto_terms @ (squares - 1) / 2
         weights = (-(terms @ spreads)).exp().T
-    return slopes, spreads, (terms @ spreads + squares / 2).mean(0)
+    return (
+        slopes,
+        spreads,
+        (terms @ spreads + (squares / freedom).clamp(max=TUNING.standard_errors**2) / 2).mean(0),
+    )
 
 
 @dataclass(frozen=True)
@@ -100,14 +123,11 @@ class ScaleFit:
     """How some coordinates r depend on one, h.
 
     Attributes:
-        column, others: Where h and the r are among the coordinates.
         centre, spread: The mean and the standard deviation of h.
         mixing, unmixing: I − a, which is lower triangular, and its inverse.
         means, log_spreads: The slopes `[k, d]` of m and of log s on their terms.
     """
 
-    column: int
-    others: Tensor
     centre: Tensor
     spread: Tensor
     mixing: Tensor
@@ -116,15 +136,14 @@ class ScaleFit:
     log_spreads: Tensor
 
     @classmethod
-    def of(cls, points: Tensor, column: int) -> "ScaleFit":
-        """The fit to `points` `[n, dim]`, with h in that `column`.
+    def of(cls, points: Tensor) -> "ScaleFit":
+        """The fit to `points` `[n, dim]`, whose first column is h.
 
         Each rⱼ is regressed on the earlier ones only if that predicts it better.
         """
         order = torch.arange(points.shape[1] - 1, device=points.device)
-        others = order + (order >= column)
-        spread, centre = torch.std_mean(points[:, column])
-        level, values = (points[:, column] - centre) / spread, points[:, others]
+        spread, centre = torch.std_mean(points[:, 0])
+        level, values = (points[:, 0] - centre) / spread, points[:, 1:]
         terms, of_spread, mean = _mean_terms(level), _spread_terms(level), values.mean(0)
         always = torch.ones_like(terms[0], dtype=torch.bool).expand(len(order), -1)
         values, size = values - mean, terms.shape[1]
@@ -137,9 +156,7 @@ class ScaleFit:
         mixing, means = unit - slopes[:, size:], slopes[:, :size].T.clone()
         means[0] += mixing @ mean
         unmixing = torch.linalg.solve_triangular(mixing, unit, upper=False)
-        return cls(
-            column, others, centre, spread, mixing, unmixing, means, tied[1].where(better, alone[1])
-        )
+        return cls(centre, spread, mixing, unmixing, means, tied[1].where(better, alone[1]))
 
     def at(self, h: Tensor) -> tuple[Tensor, Tensor]:
         """The means m(h) and the log spreads log s(h), each `[n, d]`."""
@@ -153,12 +170,12 @@ class ScaleFit:
 
         It also returns the log of Q(z | z′) / Q(z′ | z), with the Jacobian, for a symmetric change.
         """
-        h, moved = points[:, self.column], points.clone()
+        h, moved = points[:, 0], points.clone()
         (mean, log_spread), (new_mean, new_log_spread) = self.at(h), self.at(h + change)
-        white = (points[:, self.others] @ self.mixing.T - mean) / log_spread.exp()
-        new_white = white * (1 - size.square()).sqrt() + size * noise[:, : len(self.others)]
-        moved[:, self.others] = (new_mean + new_white * new_log_spread.exp()) @ self.unmixing.T
-        moved[:, self.column] = h + change
+        white = (points[:, 1:] @ self.mixing.T - mean) / log_spread.exp()
+        new_white = white * (1 - size.square()).sqrt() + size * noise[:, : len(self.mixing)]
+        moved[:, 1:] = (new_mean + new_white * new_log_spread.exp()) @ self.unmixing.T
+        moved[:, 0] = h + change
         return moved, (new_log_spread - log_spread + (new_white.square() - white.square()) / 2).sum(
             1
         )

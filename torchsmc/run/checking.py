@@ -65,15 +65,18 @@ def stage_drifts(
     )
 
 
-def check_the_result(run: Context, thorough: bool, final: Population) -> None:
-    """Check copies of the `final` particles, unless their last stage has been checked."""
+def check_the_result(run: Context, thorough: bool, insists: bool, final: Population) -> None:
+    """Check copies of the `final` particles, unless their last stage has been checked.
+
+    The check is long if the user `insists`, or if a small problem's start leaves room for doubt.
+    """
     state, (particles, blocks) = run.state, final
     checked_already = state.start == Reference.name and _adapts(run.settings)
     if checked_already or not is_exact(run.settings.kernel) or blocks.count < TUNING.few_points:
         return
     count, steps = min(blocks.count, TUNING.max_points), TUNING.checking_steps
     small = thorough and run.target.prior.dim <= TUNING.small_dimension
-    if not small or run.reference.is_all_but_exact(state):
+    if not (insists or (small and not run.reference.is_all_but_exact(state))):
         # Many of the evaluations so far were a Jacobian's columns, which are cheaper than solves.
         evaluations = min(state.exact_evaluations, TUNING.checking_steps * blocks.count)
         affordable = TUNING.overhead_share / 2 * evaluations

@@ -140,7 +140,9 @@ class Sampler(RunContext):
         try:
             if not isinstance(ending := conclude(self, moved), Unsuitable):
                 final = Population(ending[0].posterior, moved.population.blocks)
-                checking.check_the_result(self, self.is_thorough(), final)
+                checking.check_the_result(
+                    self, self.is_thorough(), bool(self.settings.thorough), final
+                )
         except OutOfTime:
             self.state.stages.pop()  # The particles that are kept are those of the stage before.
             raise

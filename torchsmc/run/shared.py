@@ -41,7 +41,7 @@ class SharedTarget(Target):
     ) -> None:
         super().__init__(prior, likelihood, rows, on_count, exact)
         self.ranks, self.journal, self.allow = ranks, journal, allow
-        self.cost, self._quickest = Cost(), math.inf
+        self.cost, self._quickest, self._most_timed = Cost(), math.inf, 0
         self._seconds_a_row: dict[int, float] = {}
 
     def apart(self, model: Target, on_count: Callable[[int, int], None]) -> Target:
@@ -75,13 +75,15 @@ class SharedTarget(Target):
     def is_quick(self, like: Tensor) -> bool:
         """Whether the model is no program or simulator, and has not been timed as slow either.
 
-        If a journal has given its answers so far, it is timed now, at points `like` these.
+        If no whole batch has been timed, as in a resumed run, one is now, at points `like` these.
         """
         if declares_its_batch(self.likelihood):
             return False
 
         def slow() -> bytes:
-            if self.journal and self.journal.resumed and self._quickest > TUNING.slow_seconds:
+            if self._quickest > TUNING.slow_seconds and 2 * self._most_timed < min(
+                self.rows, TUNING.few_points
+            ):
                 alone, most = (
                     Target(self.prior, self.likelihood, self.rows),
                     min(self.rows, TUNING.min_batch),
@@ -133,6 +135,7 @@ class SharedTarget(Target):
             results = ranks.share(group, partial(self._within_memory, work))
             self._seconds_a_row[cost] = (time.monotonic() - began) / sum(map(len, group))
             self._quickest = min(self._quickest, self._seconds_a_row[cost] / cost)
+            self._most_timed = max(self._most_timed, len(group[0]))
             for block, answer in zip(group, results, strict=True):
                 self._count(answer[:, 0], cost)
                 if journal and (alone or ranks.leads):
