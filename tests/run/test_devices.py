@@ -74,7 +74,7 @@ class Synchronisations(TorchFunctionMode):
 @pytest.mark.parametrize(("kernel", "most"), [("pcn", 4), ("mixture-pcn", 6)])
 def test_a_sweep_waits_for_the_device_only_a_few_times(kernel, most):
     prior, counts = torchsmc.GaussianPrior(torch.zeros(5), 1), []
-    for steps in (5, 25):
+    for steps in (25, 45):
         with Synchronisations() as waits:
             torchsmc.sample(
                 prior, lambda x: 0.1 * x[:, 0].detach(), kernel=kernel, steps=steps, seed=0

@@ -34,6 +34,7 @@ def problem(monkeypatch):
 
     made.likelihood = GaussianLikelihood(timed, made.likelihood.data, made.likelihood.noise)
     made.now = now
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
     return made
 

@@ -60,6 +60,7 @@ def stage_drifts(
     if not (thorough and last):
         return state.drifting and spent + check.steps < 2 * TUNING.final_effort
     room = TUNING.thorough_effort - state.exact_evaluations / count > 2 * check.steps
+    state.drifting |= check.creeping and not room
     return room and (
         state.drifting or check.creeping or correlation() > TUNING.thorough_correlation
     )

@@ -80,8 +80,10 @@ def checked(
     )
     move = PlainSteps(start[:, :-1], run.state.learnt.shortest_steps, rescalings)
     if scales and temperature == 1 and most > least:
-        # Too few particles are deep in a neck to show its shape, so copies go there first.
-        move.tilt = rescalings[0].into_the_neck()
+        # Too few particles are deep in a neck to show its shape, so copies go there first. Where
+        # two scales act together, no fit is close, and everything takes longer.
+        least *= len(rescalings) ** 2
+        move.tilt = torch.stack([scale.into_the_neck() for scale in rescalings]).sum(0)
         for _ in sweeps(Particles(*map(torch.clone, particles.tensors())), least):
             pass
         move.tilt = None
