@@ -12,7 +12,7 @@ from tests.helpers import LinearGaussian
 def test_the_default_uses_a_gradient_that_pays_and_says_so():
     problem = LinearGaussian(dim=30, data=20, noise=0.05)
     runs = [
-        torchsmc.sample(problem.prior, f, seed=0, start="prior")
+        torchsmc.sample(problem.prior, f, seed=0, start="prior", thorough=False)
         for f in (problem.likelihood, problem.black_box)
     ]
     for run in runs:

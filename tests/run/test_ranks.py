@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchsmc
+from benchmarks.hard import family
 from tests.curved import Hidden, hidden, manifold_of
 from tests.helpers import (
     ENVIRONMENT,
@@ -52,16 +53,18 @@ def every_path():
         curved.likelihood.data,
         curved.likelihood.noise,
     )
+    funnel = family.problem(14)[2]
     own_kernel = type("Own", (torchsmc.kernels.PCN,), {})()
     runs = [
         (curved.prior, curved.likelihood, {}),
         (curved.prior, hidden(curved.likelihood), {"surrogate": cheap, "chains": 2}),
         (linear.prior, linear.likelihood, {"kernel": "hmc"}),
+        (funnel.prior, funnel.likelihood, {}),
         (linear.prior, linear.likelihood, {"kernel": "kde"}),
         (linear.prior, linear.black_box, {"surrogate": lambda x: 0.9 * linear.likelihood(x)}),
         (linear.prior, linear.likelihood, {"kernel": own_kernel, "steps": 5}),
     ]
-    by_constrained_hmc = mock.patch.multiple(linearised, _SLOW_INFLATION=0.0, _MOST_HMC_STEPS=1)
+    by_constrained_hmc = mock.patch.object(linearised.Linearised, "_probe", lambda *_: 0.1)
     with by_constrained_hmc, warnings.catch_warnings(action="ignore"):
         results = [torchsmc.sample(*models, particles=202, seed=0, **own) for *models, own in runs]
     return [[r.samples.tolist(), r.log_evidence, r.exact_evaluations] for r in results]

@@ -28,11 +28,12 @@ def _profile(
     """The log of prior × linearised evidence, but for a constant, with the noise of each of the
     `others` `[n, dim]`. The model is linearised at `point`, where it has those `residuals`."""
     on_residuals, on_spread = log_gains(model, point, others)
-    slopes = svd.left.T * svd.values
-    at_mean = on_residuals.exp() * (residuals - point @ svd.right.T @ slopes.T)
+    slopes = svd.left * svd.values[:, None]
+    vectors = torch.cat([residuals - point @ svd.right.T @ slopes, slopes])
     logs = []
-    for gains, misfit in zip((on_residuals + on_spread).exp(), at_mean, strict=True):
-        scaled = gains[:, None] * slopes
+    for other, log_width in zip(others, on_spread, strict=True):
+        rewhitened = model.rewhitened(point, other[None], vectors[None])[0]
+        misfit, scaled = rewhitened[0], rewhitened[1:].T * log_width.exp()
         factor = cholesky(scaled.T @ scaled + identity(len(svd.values), scaled))
         explained = torch.linalg.solve_triangular(factor, (misfit @ scaled)[:, None], upper=False)
         logs.append(

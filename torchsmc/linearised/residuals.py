@@ -248,6 +248,16 @@ class Residuals:
         )
         return (rewhitened.permute(2, 0, 1, 3) - vectors[:, None]) / TUNING.difference_step
 
+    def rewhitened(self, point: Tensor, other: Tensor, vectors: Tensor) -> Tensor:
+        """Whitened errors `[1, k, m]` at a `point`, as the noise at an `other` whitens them."""
+        likelihood, like = self.likelihood, vectors[:, 0]
+        here, there = (self.target.prior(each.to(self.dtype)) for each in (point, other))
+        scaled = vectors.transpose(0, 1) * likelihood.noise_levels(here, like)
+        errors = likelihood._decorrelated(scaled, here, inverse=True)
+        return (
+            likelihood._decorrelated(errors, there) / likelihood.noise_levels(there, like)
+        ).transpose(0, 1)
+
     def noise_coordinates(self, points: Tensor) -> Tensor:
         """The few coordinates on which the noise, or the spread, depends; none if they are many."""
         slopes = torch.zeros_like(points)

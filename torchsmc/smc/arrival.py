@@ -75,6 +75,7 @@ def checked(
                     scale.fit()
 
     start = now = features(particles)
+    failed_before = run.state.failed_evaluations
     scales, rescalings = (
         _scales(run, population, start[:, :-1]) if most >= TUNING.checking_steps else ([], [])
     )
@@ -96,6 +97,7 @@ def checked(
                 1 / math.e < memory < math.exp(-steps / most) and Check(steps, largest).arrived
             ):
                 break
+    run.state.failed_in_checks += run.state.failed_evaluations - failed_before
     if _spread_a_find(
         population, tempered(start[:, -1], temperature), tempered(now[:, -1], temperature)
     ):

@@ -138,6 +138,8 @@ class State:
     drifting: bool = False
     exact_evaluations: int = 0
     failed_evaluations: int = 0
+    #: Those of the failures that came in checks, whose steps go far beyond the posterior.
+    failed_in_checks: int = 0
     #: What is being done, for the progress display.
     activity: str = "starting"
     #: About how many `evaluations` the run will have made at its end.

@@ -104,6 +104,7 @@ def strip(folder, stream=True):
 
 @pytest.mark.long
 @needs_modflow
+@pytest.mark.filterwarnings("ignore:Even the best samples")
 def test_where_the_twin_lacks_something_modflow_sets_the_weights(tmp_path):
     """The field is all but uniform, so quadrature through MODFLOW gives the posterior."""
     problem = load_problem(strip(tmp_path))

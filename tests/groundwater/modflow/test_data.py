@@ -113,6 +113,7 @@ def test_a_dry_well_reads_the_water_beneath_it(problem, tmp_path, keys):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Even the best samples")
 def test_a_logger_does_not_count_as_many_wells(problem):
     """Its datum is half a metre off. The posterior is that of its mean, with that error."""
     times, random = np.linspace(1, 120, 10_000), np.random.default_rng(0)

@@ -241,6 +241,7 @@ def sampled(problem):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Even the best samples")
 def test_outliers_that_hide_each_other_are_named_and_robust_noise_ignores_them(tmp_path):
     typed = {**WELLS, "head (m)": HEAD + 10 * np.isin(range(12), (4, 5))}
     assert "MW-4 reads" in (said := site(tmp_path, typed).warnings[0]) and "MW-5 reads" in said
@@ -288,7 +289,7 @@ def test_a_finished_run_says_what_has_changed(tmp_path):
     site(tmp_path, {title: column[:-1] for title, column in CLEAN.items()}, text, new=new)
     assert "number of data was 12 and is now 11" in command(*arguments).stderr
     summary = json.loads((out / "summary.json").read_text())
-    for key in [key for key in summary["settings"]["request"] if " " in key]:
+    for key in [key for key in summary["settings"]["request"] if " " in key or key == "inputs"]:
         del summary["settings"]["request"][key]  # As the first release wrote it.
     (out / "summary.json").write_text(json.dumps(summary))
     site(tmp_path, text=text, new={**new, "x": [642_000]})

@@ -138,7 +138,7 @@ def disagree(staged: Estimate, bridged: Estimate, allowance: float) -> bool:
 
 def about_failures(state: State, cause: str) -> Iterator[Finding]:
     """Whether the model failed anywhere; and the `cause` that it gave for its first failure."""
-    if state.failed_evaluations:
+    if state.failed_evaluations > state.failed_in_checks:
         yield Finding(
             "failed-solves",
             f"The model failed (NaN) in {state.failed_evaluations:,} of "
