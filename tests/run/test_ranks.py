@@ -1,5 +1,6 @@
 import json
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -19,7 +20,10 @@ from tests.helpers import (
     python,
     start,
 )
+from torchsmc._core.tuning import TUNING
 from torchsmc.linearised import reference as linearised
+from torchsmc.run import checking
+from torchsmc.smc import arrival
 
 SCRIPT = """if True:
     import json, os, sys, torch.distributed as dist, torchsmc
@@ -65,9 +69,12 @@ def every_path():
         (linear.prior, linear.likelihood, {"kernel": own_kernel, "steps": 5}),
     ]
     by_constrained_hmc = mock.patch.object(linearised.Linearised, "_probe", lambda *_: 0.1)
-    with by_constrained_hmc, warnings.catch_warnings(action="ignore"):
+    # Over a thousand adaptive steps would magnify the rounding of three ranks' sums.
+    brief = replace(TUNING, checking_steps=16, final_effort=16)
+    checks = [mock.patch.object(each, "TUNING", brief) for each in (arrival, checking)]
+    with by_constrained_hmc, checks[0], checks[1], warnings.catch_warnings(action="ignore"):
         results = [torchsmc.sample(*models, particles=202, seed=0, **own) for *models, own in runs]
-    return [[r.samples.tolist(), r.log_evidence, r.exact_evaluations] for r in results]
+    return [[r.coordinates.tolist(), r.log_evidence, r.exact_evaluations] for r in results]
 
 
 @pytest.mark.long

@@ -33,7 +33,7 @@ def with_curvature(
     log_weights: Tensor,
     generator: torch.Generator,
 ) -> RTOMap:
-    """The map `rto`, which has no axes yet, with its Gaussian fitted to some trial draws' weights.
+    """The map `rto`, with its Gaussian fitted to some trial draws' weights.
 
     Args:
         points: The trial draws `[n, dim]`, in `rto`'s coordinates. They may have any distribution.
@@ -58,7 +58,9 @@ def with_curvature(
     mean[rto.noisy] *= noise_stretches.square()
     scale = rto.scale.clone()
     scale[rto.noisy] *= noise_stretches
-    shift = rto.shift + rto.scale * mean
+    shift = rto.spread(mean[None])[0]
+    # The map's own axes lie among the noise's coordinates, in which the new ones have no part.
+    axes, stretches = torch.cat([rto.axes, axes]), torch.cat([rto.stretches, stretches])
     return replace(rto, shift=shift, scale=scale, axes=axes, stretches=stretches)
 
 
@@ -77,7 +79,7 @@ def _hessian(
     """
     precision = rto.precision
     if not model.has_gradient:  # It would take a whole Jacobian for each direction.
-        return rto.stretches, rto.axes
+        return rto.stretches[:0], rto.axes[:0]
     mix = -(rto.slopes @ (slopes / precision))[None, None]
     linear = LowRankGaussian(torch.zeros_like(rto.centre), rto.directions, precision.rsqrt())
 

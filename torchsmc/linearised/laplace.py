@@ -111,12 +111,19 @@ def _linear_map(
     """
     residuals, mean, scale = model.at(point).residuals, mean.clone(), torch.ones_like(point[0])
     informed = svd.above(TUNING.informed)
+    axes, stretches = point[:0], informed.values[:0]
     if len(noisy):
-        variances = noise_covariance(model, point, noisy, informed, residuals).diagonal()
-        spreads = (TUNING.widening * variances.sqrt()).clamp(max=1)
-        centres, scale[noisy], gain = covering(model, point, residuals, svd, noisy, spreads)
+        covariance = noise_covariance(model, point, noisy, informed, residuals)
+        centres, scale[noisy], gain = covering(model, point, residuals, svd, noisy, covariance)
         mean[0, noisy] += centres - point[0, noisy]
         informed = svd.above(TUNING.informed / gain)
+    if len(noisy) > 1:
+        # Two such unknowns may trade off, as a drift's size and its memory do. The ridge is curved,
+        # so the draws keep a little of their independence.
+        deviations = covariance.diagonal().sqrt()
+        values, vectors = torch.linalg.eigh(covariance / deviations / deviations[:, None])
+        axes = point.new_zeros(len(noisy), model.dim).index_copy(1, noisy, vectors.T)
+        stretches = values.lerp(torch.ones_like(values), TUNING.defensive_share).sqrt()
     directions = informed.right
     return RTOMap(
         directions=directions,
@@ -126,8 +133,8 @@ def _linear_map(
         noisy=noisy,
         shift=(mean - mean @ directions.T @ directions)[0],
         scale=scale,
-        axes=point[:0],
-        stretches=informed.values[:0],
+        axes=axes,
+        stretches=stretches,
         curved=False,
         cut=informed.cut,
     )

@@ -49,22 +49,25 @@ def covering(
     residuals: Tensor,
     svd: Spectrum,
     noisy: Tensor,
-    spreads: Tensor,
+    covariance: Tensor,
 ) -> tuple[Tensor, Tensor, float]:
     """Gaussians for the `noisy` coordinates, and the largest factor that they put on a residual.
 
-    Each keeps its value at `point` and its Laplace standard deviation among the `spreads`, unless
+    Each keeps its value at `point` and its Laplace standard deviation in the `covariance`, unless
     the evidence's profile has mass that draws from those would miss. It then gets the Gaussian
     under which the profile's weights vary least.
     """
-    means, spreads, gain = point[0, noisy].clone(), spreads.clone(), 1.0
+    means, gain = point[0, noisy].clone(), 1.0
+    spreads = (TUNING.widening * covariance.diagonal().sqrt()).clamp(max=1)
     steps = torch.linspace(-1, 1, 1 + TUNING.watched, dtype=point.dtype, device=point.device)
-    for number, column in enumerate(noisy.tolist()):
+    for number in range(len(noisy)):
         # The nodes are close together at the maximum, and reach the prior's tails.
         reach = (TUNING.standard_errors + means[number].abs()) / spreads[number]
         nodes = means[number] + spreads[number] * (steps * reach.asinh()).sinh()
         others, log_widths = point.repeat(len(nodes), 1), torch.gradient(nodes)[0].log()
-        others[:, column] = nodes
+        # The other such coordinates follow, as their regression on this one says.
+        slopes = covariance[number] / covariance[number, number]
+        others[:, noisy] += (nodes - means[number])[:, None] * slopes
         logs = (
             (_profile(model, point, residuals, svd, others) + log_widths)
             .nan_to_num(-math.inf)

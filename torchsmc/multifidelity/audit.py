@@ -243,11 +243,16 @@ class Audit:
         )
         log_evidence = multistart.log_mean(log_weights)
         points = points[masses > log_evidence + math.log(TUNING.negligible_share)].to(exact.dtype)
-        limit = multistart.weight_limit(log_evidence, unevenness(log_weights))
         if not len(points):
             return False
-        heaviest = guided.weights_at(self.exact.evaluate(points), folds=False).max()
-        return bool(heaviest > limit + math.log(len(log_weights)))
+        weights = guided.weights_at(self.exact.evaluate(points), folds=False)
+        # RML samples are rougher than the posterior's, as those that are reached show.
+        scatter = unevenness(log_weights)
+        reached = weights[weights <= multistart.weight_limit(log_evidence, scatter)]
+        if len(reached) > TUNING.check_points:
+            scatter = max(scatter, scatter_of(reached))
+        limit = multistart.weight_limit(log_evidence, scatter)
+        return bool(weights.max() > limit + math.log(len(log_weights)))
 
     def _completed(self, points: Tensor) -> Tensor:
         """The surrogate's `points`, with prior draws for the coordinates that it does not read."""
