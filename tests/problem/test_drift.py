@@ -9,7 +9,8 @@ import torchsmc
 from torchsmc import GaussianPrior, LogNormalPrior
 from torchsmc._core import tangents
 from torchsmc.problem.drift import SharedNoise
-from torchsmc.problem.noise import Data, Noise, likelihood_of
+from torchsmc.problem.likelihood import likelihood_of
+from torchsmc.problem.noise import Data, Noise
 from torchsmc.problem.observations import Observation
 from torchsmc.problem.parameters import Field, Parameter, Parameters
 

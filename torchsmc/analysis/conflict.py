@@ -35,7 +35,7 @@ class PriorReach(NamedTuple):
     @property
     def distances(self) -> np.ndarray:
         """(observed − the prior's mean) / √(the prior's variance + noise²), `[m]`."""
-        return (self.fit.observed - self.fit.predicted) / np.hypot(self.fit.spread, self.fit.noise)
+        return self.fit.errors / np.hypot(self.fit.spread, self.fit.noise)
 
 
 def prior_reach(problem: Problem) -> tuple[list[PriorReach], int]:
@@ -68,10 +68,12 @@ def prior_reach(problem: Problem) -> tuple[list[PriorReach], int]:
         *predicted.aminmax(dim=0),
     ]
     parts = torch.stack(columns).split([len(each.values) for each in problem.data], 1)
-    reaches = [
-        PriorReach(DataFit(each.observation, each.values, *part[:3].numpy()), *part[3:].numpy())
-        for each, part in zip(problem.data, parts, strict=True)
-    ]
+    reaches = []
+    for each, (mean, spread, level, low, high) in zip(
+        problem.data, map(torch.Tensor.numpy, parts), strict=True
+    ):
+        fit = DataFit(each.observation, each.values, mean, spread, level, each.nearest(mean))
+        reaches.append(PriorReach(fit, low, high))
     return reaches, len(table)
 
 

@@ -1,7 +1,7 @@
 """How well a posterior fits its data, and what the data cannot tell."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -22,18 +22,27 @@ _MAX_SERIAL_CORRELATION = 0.35
 
 @dataclass(frozen=True)
 class DataFit:
-    """One table's data `[m]`, their predictions' mean and spread, and their noise."""
+    """One table's data `[m]`, their predictions' mean and spread, and their noise.
+
+    `nearest` has the data with each censored one as near to its prediction as its limit allows.
+    """
 
     observation: Observation
     observed: np.ndarray
     predicted: np.ndarray
     spread: np.ndarray
     noise: np.ndarray
+    nearest: np.ndarray | None = None
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Observed less predicted. It is 0 for a censored reading whose limit holds."""
+        return (self.observed if self.nearest is None else self.nearest) - self.predicted
 
     @property
     def residuals(self) -> np.ndarray:
-        """Observed less predicted, in units of the noise."""
-        return (self.observed - self.predicted) / self.noise
+        """The errors, in units of the noise."""
+        return self.errors / self.noise
 
     @property
     def limit(self) -> float:
@@ -66,7 +75,10 @@ def data_fits(problem: Problem, posterior: Posterior) -> list[DataFit]:
         [c.double().cpu() for c in (likelihood.data, mean, spread, noise.mean(0))]
     )
     parts = columns.split([observation.size for observation in observations], 1)
-    return [DataFit(each, *part.numpy()) for each, part in zip(observations, parts, strict=True)]
+    fits = [DataFit(each, *part.numpy()) for each, part in zip(observations, parts, strict=True)]
+    for number, table in enumerate(problem.data):
+        fits[number] = replace(fits[number], nearest=table.nearest(fits[number].predicted))
+    return fits
 
 
 def described(problem: Problem) -> Columns:
@@ -110,7 +122,7 @@ def _of_heads(problem: Problem, fit: DataFit) -> list[str]:
         )
     noise, span = float(np.median(fit.noise)), float(np.std(fit.observed))
     error = (
-        float(np.sqrt(np.mean((fit.observed - fit.predicted)[~fit.flagged] ** 2)))
+        float(np.sqrt(np.mean(fit.errors[~fit.flagged] ** 2)))
         if not fit.flagged.all()
         else math.inf
     )
@@ -137,7 +149,7 @@ def _of_heads(problem: Problem, fit: DataFit) -> list[str]:
 def serial_warnings(problem: Problem, fits: list[DataFit]) -> list[str]:
     """A warning for each table whose residuals are correlated in time, but that has no drift."""
     warnings = []
-    for (observation, _, noise, section), fit in zip(problem.data, fits, strict=False):
+    for (observation, _, noise, section, _), fit in zip(problem.data, fits, strict=False):
         series, times, drift = observation.series, observation.times, getattr(noise, "drift", 0.0)
         if series is None or times is None or not (isinstance(drift, float) and not drift):
             continue

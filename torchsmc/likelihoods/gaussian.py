@@ -157,6 +157,10 @@ class GaussianLikelihood(Follower):
         """How fast half of each squared residual falls as the log of its noise rises."""
         return residuals.square()
 
+    def _noise_freedom(self, freedom: Tensor) -> Tensor:
+        """Each datum's degrees of `freedom` `[..., m]`, as far as they tell of its noise."""
+        return freedom
+
     def _errors(self, normal: Tensor, noise: Tensor, values: Values) -> Tensor:
         """Draws of each datum's error, from standard normal ones."""
         return self._decorrelated(noise * normal, values, inverse=True)

@@ -208,7 +208,9 @@ class _Step:
         field_mean = -times(self.jacobian[:, :size].mT, multipliers)[:, field]
         field_square = field_mean.square().sum(1, keepdim=True)
         squares = torch.cat([model.likelihood._noise_sensitivity(fitted), field_square], 1)
-        scoring = Scoring.of(slopes, squares, with_the_field(degrees_of_freedom), self.noise_offset)
+        scoring = Scoring.of(
+            slopes, squares, with_the_field(model, degrees_of_freedom), self.noise_offset
+        )
         if model.likelihood._recombines:
             derivatives = model.turns(self.points, self.noisy, fitted[:, None])[:, :, 0]
             traces = partial(turning_traces, model, self.points, self.noisy)

@@ -91,7 +91,7 @@ def noise_covariance(
     degrees_of_freedom = (
         1 - (seen.values.square() / (1 + seen.values.square())) @ seen.left.square()
     )
-    degrees_of_freedom = with_the_field(degrees_of_freedom[None])
+    degrees_of_freedom = with_the_field(model, degrees_of_freedom[None])
     scoring = Scoring.of(
         model.noise_slopes(point, noisy), degrees_of_freedom, degrees_of_freedom, point[:, noisy]
     )
@@ -109,12 +109,13 @@ def _linear_map(
 
     `svd` is that of the Jacobian there. In the uninformed directions the draws centre on `mean`.
     """
-    residuals, mean, scale = model.at(point).residuals, mean.clone(), torch.ones_like(point[0])
+    answers, mean, scale = model.at(point), mean.clone(), torch.ones_like(point[0])
+    residuals = answers.residuals
     informed = svd.above(TUNING.informed)
     axes, stretches = point[:0], informed.values[:0]
     if len(noisy):
         covariance = noise_covariance(model, point, noisy, informed, residuals)
-        centres, scale[noisy], gain = covering(model, point, residuals, svd, noisy, covariance)
+        centres, scale[noisy], gain = covering(model, point, answers, svd, noisy, covariance)
         mean[0, noisy] += centres - point[0, noisy]
         informed = svd.above(TUNING.informed / gain)
     if len(noisy) > 1:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.tuning import TUNING
-from torchsmc.linearised.residuals import Residuals
+from torchsmc.linearised.residuals import Answers, Residuals
 from torchsmc.linearised.spectrum import Spectrum
 from torchsmc.mixture.gaussians import cholesky, half_log_determinant, identity
 
@@ -22,34 +22,31 @@ def log_gains(model: Residuals, centre: Tensor, points: Tensor) -> tuple[Tensor,
     return on_residuals, model.log_spread(points) - model.log_spread(centre)
 
 
-def _profile(
-    model: Residuals, point: Tensor, residuals: Tensor, svd: Spectrum, others: Tensor
-) -> Tensor:
+def _profile(model: Residuals, point: Tensor, at: Answers, svd: Spectrum, others: Tensor) -> Tensor:
     """The log of prior × linearised evidence, but for a constant, with the noise of each of the
-    `others` `[n, dim]`. The model is linearised at `point`, where it has those `residuals`."""
-    on_residuals, on_spread = log_gains(model, point, others)
-    slopes = svd.left * svd.values[:, None]
-    vectors = torch.cat([residuals - point @ svd.right.T @ slopes, slopes])
-    logs = []
-    for other, log_width in zip(others, on_spread, strict=True):
-        rewhitened = model.rewhitened(point, other[None], vectors[None])[0]
-        misfit, scaled = rewhitened[0], rewhitened[1:].T * log_width.exp()
+    `others` `[n, dim]`. The model is linearised at `point`, and `at` are its answers there."""
+    there = model.of(others, at.predictions.expand(len(others), -1))
+    slopes, logs = svd.left * svd.values[:, None], []
+    for other, residuals, log_width in zip(
+        others, there.residuals, log_gains(model, point, others)[1], strict=True
+    ):
+        rewhitened = model.rewhitened(point, other[None], slopes[None])[0]
+        misfit, scaled = (
+            residuals - svd.right @ point[0] @ rewhitened,
+            rewhitened.T * log_width.exp(),
+        )
         factor = cholesky(scaled.T @ scaled + identity(len(svd.values), scaled))
         explained = torch.linalg.solve_triangular(factor, (misfit @ scaled)[:, None], upper=False)
         logs.append(
             (explained.square().sum() - misfit.square().sum()) / 2
             - half_log_determinant(factor[None])[0]
         )
-    return torch.stack(logs) + on_residuals.sum(1) - others.square().sum(1) / 2
+    normalisers = there.log_likelihood + there.residuals.square().sum(1) / 2
+    return torch.stack(logs) + normalisers - others.square().sum(1) / 2
 
 
 def covering(
-    model: Residuals,
-    point: Tensor,
-    residuals: Tensor,
-    svd: Spectrum,
-    noisy: Tensor,
-    covariance: Tensor,
+    model: Residuals, point: Tensor, at: Answers, svd: Spectrum, noisy: Tensor, covariance: Tensor
 ) -> tuple[Tensor, Tensor, float]:
     """Gaussians for the `noisy` coordinates, and the largest factor that they put on a residual.
 
@@ -69,7 +66,7 @@ def covering(
         slopes = covariance[number] / covariance[number, number]
         others[:, noisy] += (nodes - means[number])[:, None] * slopes
         logs = (
-            (_profile(model, point, residuals, svd, others) + log_widths)
+            (_profile(model, point, at, svd, others) + log_widths)
             .nan_to_num(-math.inf)
             .log_softmax(0)
         )

@@ -94,9 +94,11 @@ def turning_traces(model: Residuals, points: Tensor, noisy: Tensor, vectors: Ten
     return torch.stack(list(parts)).sum(0)
 
 
-def with_the_field(freedom: Tensor) -> Tensor:
+def with_the_field(model: Residuals, freedom: Tensor) -> Tensor:
     """The data's degrees of `freedom` `[n, m]`, with the whole field's as one more column.
 
     The field's are Σ (1 − freedom), the number of its directions that the data determine.
     """
-    return torch.cat([freedom, (1 - freedom).sum(1, keepdim=True)], 1)
+    return torch.cat(
+        [model.likelihood._noise_freedom(freedom), (1 - freedom).sum(1, keepdim=True)], 1
+    )

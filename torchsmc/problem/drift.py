@@ -5,6 +5,7 @@ innovations, in time linear in the readings. Its recursions are associative, so 
 logarithmic depth (Särkkä and García-Fernández, *Temporal parallelization of Bayesian smoothers*).
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -105,7 +106,19 @@ class SharedNoise(Noise):
         self._back = self._order.argsort()
         self._goes_on = np.diff(series[self._order], prepend=-1) == 0
         self._gaps = np.diff(times[self._order], prepend=0) * self._goes_on
+        self._informs = np.ones(len(series))
         self._known = None if self.recombines else self._filter_for({}, torch.device("cpu"))
+
+    def without(self, censored: np.ndarray) -> tuple[Noise, np.ndarray]:
+        """These errors, if the filter passes over the `censored` readings; and each one's spell.
+
+        A spell is a run of one series' readings that are censored on the same side.
+        """
+        noise, sides = copy.copy(self), censored[self._order]
+        noise._informs = (sides == 0).astype(float)
+        noise._known = self._known and noise._filter_for({}, torch.device("cpu"))
+        goes_on = self._goes_on & (sides != 0) & (sides == np.roll(sides, 1))
+        return noise, (np.cumsum(~goes_on) - 1)[self._back]
 
     def _size(self, size: Size, values: Values, device: torch.device) -> Tensor:
         """A `size` as a tensor `[batch or 1, m or 1]`, with the readings in their order in time."""
@@ -130,12 +143,14 @@ class SharedNoise(Noise):
         )
         # The drift's variance P before each reading is decay² P R / (P + R) + fresh.
         decay = kept * drift / _before(drift).clamp(min=1e-300)
-        fresh, last = drift.square() * (1 - kept.square()), _before(white)
-        prior = _scanned(_fractions, (decay.square() + fresh / last, fresh, 1 / last))[1]
+        informs = constant_like(self._informs, white)
+        fresh, precision = drift.square() * (1 - kept.square()), _before(informs / white)
+        prior = _scanned(_fractions, (decay.square() + fresh * precision, fresh, precision))[1]
         variance = prior + white
-        trace = _innovations(offset + 0 * prior, decay, prior / variance)
-        told = _recurrence(goes_on, goes_on * _before(trace.square() / variance))
-        return _Filter(decay, prior / variance, variance, trace, 1 / (1 + told))
+        gain = informs * prior / variance
+        trace = _innovations(offset + 0 * prior, decay, gain)
+        told = _recurrence(goes_on, goes_on * _before(informs * trace.square() / variance))
+        return _Filter(decay, gain, variance, trace, 1 / (1 + told))
 
     def _filter(self, values: Values) -> _Filter:
         device = field_of(values).device
@@ -161,13 +176,14 @@ class SharedNoise(Noise):
         decay, gain, variance, trace, doubt = (part.to(errors) for part in self._filter(values))
         series = errors[..., constant(self._order, errors.device)]
         goes_on = constant_like(self._goes_on, errors)
+        telling = trace * constant_like(self._informs, errors)
         if inverse:
-            learnt = series * doubt * trace / (variance + doubt * trace.square())
+            learnt = series * doubt * telling / (variance + doubt * trace.square())
             series = series + trace * _recurrence(goes_on, goes_on * _before(learnt))
             series = series + _recurrence(decay, decay * _before(gain * series))
         else:
             series = _innovations(series, decay, gain)
-            told = _recurrence(goes_on, goes_on * _before(series * trace / variance))
+            told = _recurrence(goes_on, goes_on * _before(series * telling / variance))
             series = series - trace * doubt * told
         return self._as_given(series)
 

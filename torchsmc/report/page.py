@@ -131,7 +131,7 @@ def _maps(problem: Problem, results: Results) -> Iterator[tuple[bool, str | None
 
 
 def _statistics(name: str, fit: DataFit, rows: Any) -> list[str]:
-    observed, errors = fit.observed[rows], (fit.observed - fit.predicted)[rows]
+    observed, errors = fit.observed[rows], fit.errors[rows]
     root, span = float(np.sqrt(np.mean(errors**2))), float(np.ptp(observed))
     inside = np.abs(errors) <= 1.645 * np.hypot(fit.spread, fit.noise)[rows]
     sizes = (f"{number:.3g}" for number in (errors.mean(), np.abs(errors).mean(), root))

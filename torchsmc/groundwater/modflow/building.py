@@ -27,7 +27,8 @@ from torchsmc.groundwater.problem_file.questions import questions_of
 from torchsmc.groundwater.problem_file.unknowns import Unknowns
 from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.problem.base import Problem, data_checksum, prior_checksum
-from torchsmc.problem.noise import Data, likelihood_of
+from torchsmc.problem.likelihood import likelihood_of
+from torchsmc.problem.noise import Data
 from torchsmc.problem.observations import HEAD
 from torchsmc.problem.scene import Scene
 from torchsmc.tables.unused import unheeded
@@ -140,7 +141,7 @@ def _watched(data: list[Data], centre: Values, cells: int) -> Watched:
     The checks of the twin against MODFLOW compare these gauges as well as the heads.
     """
     readouts, noises = [Readout(np.zeros(0, int), np.zeros(0))], [np.zeros(0)]
-    for observation, _, noise, _ in data:
+    for observation, _, noise, *_ in data:
         if isinstance(observation, RunObservation) and observation.kind == "observation":
             places, times, gauges, _ = observation.readout
             readouts.append(Readout(places[places >= cells], times[places >= cells], gauges))
@@ -150,7 +151,7 @@ def _watched(data: list[Data], centre: Values, cells: int) -> Watched:
 
 def _at_the_centre(data: list[Data], solution: ModflowSolution) -> Iterator[str]:
     """Warnings of dry wells and of flows of the wrong sign, in the prior mean's `solution`."""
-    for observation, values, _, section in data:
+    for observation, values, _, section, _ in data:
         names = np.array(observation.names)
         if isinstance(observation, RunObservation) and observation.kind == HEAD:
             answers = solution.answers[observation][0, : len(observation.asked.places)]

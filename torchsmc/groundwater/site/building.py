@@ -20,7 +20,7 @@ from torchsmc.groundwater.site.records import Records
 from torchsmc.groundwater.site.solution import SiteSolution
 from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.problem.base import Problem, data_checksum, prior_checksum
-from torchsmc.problem.noise import likelihood_of
+from torchsmc.problem.likelihood import likelihood_of
 from torchsmc.problem.observations import Request
 from torchsmc.problem.scene import Scene
 

@@ -34,8 +34,9 @@ from torchsmc.likelihoods import Likelihood
 from torchsmc.linear.solver import Accuracy
 from torchsmc.priors import FieldPrior
 from torchsmc.problem.base import Flow, tolerance_for
+from torchsmc.problem.likelihood import likelihood_of
 from torchsmc.problem.model import Image, MappedQuantity, Model
-from torchsmc.problem.noise import Data, likelihood_of
+from torchsmc.problem.noise import Data
 from torchsmc.problem.observations import HEAD, Difference, Observation
 from torchsmc.tables.gis.layers import gis
 

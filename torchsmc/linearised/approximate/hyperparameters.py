@@ -69,7 +69,7 @@ def _scored(
     leverages = mixing @ linear.slopes
     slopes = [model.noise_slopes(points, chosen)[..., :-1]]
     squares = [model.likelihood._noise_sensitivity(fitted)]
-    freedom = [1 - leverages.square().sum(0, keepdim=True)]
+    freedom = [model.likelihood._noise_freedom(1 - leverages.square().sum(0, keepdim=True))]
     nudged = points + TUNING.difference_step * torch.nn.functional.one_hot(chosen, len(point))
     if (ratios := amplitude_ratios(model, nudged, point)) is not None:
         slopes.append(ratios.log()[None] / TUNING.difference_step)
