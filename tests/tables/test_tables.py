@@ -84,8 +84,22 @@ def test_saved_forms_give_the_clean_result(form, tmp_path):
     assert numbers(found) == ROWS and not found.table.warnings
 
 
-def test_a_named_column_settles_the_code_page(tmp_path):
-    assert numbers(read(tmp_path, ("x,y,напор\n" + BODY).encode("cp1251"), "Напор")) == ROWS
+@pytest.mark.parametrize(
+    ("title", "encoding"),
+    [
+        ("напор", "cp1251"),
+        ("Höhe (m ü. NN)", "cp1252"),
+        ("Q (m³/d)", "cp1252"),
+        ("水位", "gbk"),
+        ("井戸の水位", "cp932"),
+        ("48°11'21 ±µ³", "utf-8"),
+        ("Süd", "utf-16-le"),
+    ],
+)
+@pytest.mark.parametrize("copies", [1, 200])
+def test_a_few_letters_among_numbers_are_decoded(title, encoding, copies, tmp_path):
+    found = read(tmp_path, (f"x,y,{title}\n" + BODY * copies).encode(encoding), title)
+    assert numbers(found) == ROWS * copies
 
 
 def test_a_workbook_with_a_cover_sheet(tmp_path):

@@ -44,11 +44,11 @@ class TableSource:
     join: "TableSource | None" = None
     avoid: tuple[Meaning, ...] = ()
 
-    def sheets(self, expected: list[str]) -> Iterator[Sheet]:
+    def sheets(self) -> Iterator[Sheet]:
         """The sheets of the file that may hold the table."""
         if self.sheet is None:
-            return sheets(self.path, expected)
-        every = list(sheets(self.path, expected))
+            return sheets(self.path)
+        every = list(sheets(self.path))
         if not every or not every[0].name:
             raise InputError(
                 f"{self.path} is not a workbook, so it has no sheets. Leave sheet out."
@@ -66,9 +66,8 @@ class TableSource:
 def read_table(source: TableSource, *choices: Sequence[Column]) -> Table:
     """Read the first of `choices` whose titles are there; failing that, the first by a guess."""
     path, failures, candidates = source.path, [], []
-    expected = [column.given for column in choices[0] if isinstance(column.given, str)]
-    others = list(source.join.sheets(expected)) if source.join else []
-    for sheet in source.sheets(expected):
+    others = list(source.join.sheets()) if source.join else []
+    for sheet in source.sheets():
         for rank, columns in enumerate(choices):
             try:
                 table = _laid_out(source, sheet, others, columns)

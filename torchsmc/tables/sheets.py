@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from torchsmc._core.errors import InputError
@@ -20,7 +20,7 @@ _CONTENT = re.compile(r"[^\s,;|][^\n]*")
 Lines = list[tuple[int, str]]
 
 
-def sheets(path: Path, expected: Iterable[str]) -> Iterator[Sheet]:
+def sheets(path: Path) -> Iterator[Sheet]:
     """A workbook's sheets; or a text's plausible readings, the likeliest first."""
     content = read_bytes(path)
     if workbooks.is_workbook(content):
@@ -29,7 +29,7 @@ def sheets(path: Path, expected: Iterable[str]) -> Iterator[Sheet]:
     if workbooks.is_dbase(content):
         yield workbooks.dbase(content, path)
         return
-    text, code_page = decode(content, path, expected)
+    text, code_page = decode(content, path)
     lines = _lines(text, path)
     if (listed := _geo_eas(lines)) is not None:
         yield Sheet(listed, code_page=code_page)

@@ -11,7 +11,7 @@ from typing import Any
 from torchsmc._core.errors import InputError
 from torchsmc.tables.numbers import Cell
 from torchsmc.tables.rows import MAX_COLUMNS, Row, Sheet, check_length
-from torchsmc.tables.text import code_page
+from torchsmc.tables.text import decode
 
 MAX_UNPACKED_BYTES = 512 * 10**6
 #: A sheet is read as the whole rectangle up to its last value, which may have this many cells.
@@ -99,10 +99,7 @@ def dbase(content: bytes, path: Path) -> Sheet:
         raise InputError(f"{path} is cut short or damaged. Copy it again, or export it as CSV.")
     records = [content[start + size * n : start + size * (n + 1)] for n in range(count)]
     text = b" ".join(r[where] for r in records[:2000] for _, kind, where in fields if kind == b"C")
-    try:
-        encoding = "utf-8" if text.decode() is not None else ""
-    except UnicodeDecodeError:
-        encoding = code_page(text, [])
+    encoding = decode(text.replace(b"\0", b" "), path)[1] or "utf-8"
 
     def cell(kind: bytes, raw: bytes) -> Cell:
         if (kind, len(raw)) in ((b"B", 8), (b"I", 4)):  # FoxPro's binary numbers.

@@ -51,7 +51,7 @@ def _long(document: Document, section: Observed) -> TableRows:
 
 def _titled(document: Document, section: Observed, gauges: Gauges) -> str | None:
     """The title of the first column of numbers that is named after an observation, or None."""
-    for sheet in columns.source_of(document, section).sheets([]):
+    for sheet in columns.source_of(document, section).sheets():
         for row in (row for row in sheet.rows[:10] if not any(map(is_number, row.cells))):
             for place, title in enumerate(map(str, row.cells)):
                 numbers = any(is_number(below.at(place)) for below in sheet.rows)

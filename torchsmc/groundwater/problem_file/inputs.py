@@ -69,7 +69,7 @@ def _content(
         yield repr([found.crs and found.crs.to_epsg(), *(each.wkb for each in found.shapes)])
         yield repr({name: column.tolist() for name, column in found.attributes.items()})
     elif workbooks.is_workbook(content := read_bytes(path)):
-        for each in TableSource(path, sheet).sheets([]):
+        for each in TableSource(path, sheet).sheets():
             yield repr([row.cells for row in each.rows])
     else:
         yield content if b"\0" in content else content.replace(b"\r\n", b"\n").rstrip()
