@@ -41,6 +41,7 @@ def modflow_problem(document: Document) -> Problem:
     files = Files(simulation_folder(document.path.parent, keys.simulation), keys.model)
     executable = find_program(keys.executable, document.path.parent)
     source = read_source(files, executable)
+    source.start = keys.start or source.start
     document.simulations[keys.simulation] = files.checksum
     units, size = units_of(source, document.draft.units), source.model.size
     file, unknowns = document.converted(units), Unknowns(units)
@@ -75,10 +76,11 @@ def modflow_problem(document: Document) -> Problem:
     questions = questions_of(document, file, units, model, asker.varied, asker.observed, candidates)
     machine = {"modflow": {"executable", "workers", "timeout"}}
     asked = Readout.joined([each.asked for each in twin.parts], size)
+    lengths = [asked.when.lengths] * bool(asked.when.lengths.any())
     settings = {
         "site": file.model_dump(mode="json", exclude_none=True, warnings=False, exclude=machine),
         "number of data": len(cheap.data),
-        "data_checksum": data_checksum(*asked[:2], cheap.data.numpy()),
+        "data_checksum": data_checksum(*asked[:2], *lengths, cheap.data.numpy()),
         "checksum of the noise": data_checksum(*reader.stated),
         "checksum of the MODFLOW model": files.checksum,
         "checksum of the table to predict": request and reader.tables[-1].checksum,
@@ -143,8 +145,7 @@ def _watched(data: list[Data], centre: Values, cells: int) -> Watched:
     readouts, noises = [Readout(np.zeros(0, int), np.zeros(0))], [np.zeros(0)]
     for observation, _, noise, *_ in data:
         if isinstance(observation, RunObservation) and observation.kind == "observation":
-            places, times, gauges, _ = observation.readout
-            readouts.append(Readout(places[places >= cells], times[places >= cells], gauges))
+            readouts.append(observation.readout.only(observation.readout.places >= cells))
             noises.append(noise.levels(centre)[0].numpy()[observation.gauged])
     return Watched(Readout.joined(readouts, cells), np.concatenate(noises))
 

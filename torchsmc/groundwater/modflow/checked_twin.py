@@ -98,9 +98,10 @@ class CheckedTwin:
         self._readout = everywhere(self.checked)
         self._weights = np.ones(len(self._readout.places))
         if watched and not source.lacking:
-            places, times = watched.readout[:2]
-            early = (times <= self.checked.whens[-1].end) | (not self.checked.shortened)
-            gauges = watched.readout._replace(places=places[early], times=times[early])
+            early = (watched.readout.times <= self.checked.whens[-1].end) | (
+                not self.checked.shortened
+            )
+            gauges = watched.readout.only(early)
             self._readout = Readout.joined([self._readout, gauges], source.model.size)
             self._weights = np.append(self._weights, noise / watched.noise[early])
         self.source, self.parameter_map, self.keys = source, parameter_map, keys

@@ -19,7 +19,7 @@ from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.observations import RunObservation
 from torchsmc.groundwater.modflow.twin.faces import FaceFlow
 from torchsmc.groundwater.modflow.twin.packages.base import Package
-from torchsmc.groundwater.modflow.twin.readout import Gauge, Readout
+from torchsmc.groundwater.modflow.twin.readout import Gauge, Readout, Times
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE
 from torchsmc.groundwater.modflow.wells import Wells
 from torchsmc.tables.units import Units
@@ -68,7 +68,9 @@ class Gauges:
         self.source, self.georeference, self.units = source, georeference, units
         self.layout, self.lacking = source.layout, list[str]()
 
-    def flows(self, names: list[str], when: np.ndarray, where: str = "flows") -> RunObservation:
+    def flows(
+        self, names: list[str], when: np.ndarray | Times, where: str = "flows"
+    ) -> RunObservation:
         """An observation of flows into the aquifer, one for each of `names` at its time in `when`.
 
         Each name, in capitals, is that of a package, a kind of package, or a boundname.
@@ -81,7 +83,7 @@ class Gauges:
                 f"{where}: the model has no package or boundname {name[:60]!r}. {choices}"
             )
         places = len(self.layout.nodes) + np.array([numbers[name] for name in names], int)
-        readout = Readout(places, when, tuple(known[name] for name in numbers))
+        readout = Readout.of(places, Times.at(when), tuple(known[name] for name in numbers))
         nowhere, unit = np.full((len(names), 2), np.nan), self.units.symbol("rate")
         blanks: dict[str, Any] = dict.fromkeys(self.layout.dimensions, nowhere[:, 0])
         labels = [name.lower() for name in names]
@@ -135,13 +137,24 @@ class Gauges:
         return dict(by_name)
 
     def line(self, name: str, where: str) -> ObsLine:
-        """The one OBS line with that `name`. Raises `InputError` for none or several."""
+        """The one OBS line with that `name`, or the lowest of one well's lines in several layers.
+
+        Raises `InputError` for none, or for several others.
+        """
         matches = self.lines.get(name.strip().lower(), [])
+        if len(matches) > 1 and self._are_one_well(matches):
+            return max(matches, key=lambda line: self.layout.layers[self._cell(line)])
         if len(matches) > 1:
-            ways = [n for n, one in self.lines.items() if len(one) == 1 and one[0] in matches]
+            ways = [
+                other
+                for other, lines in self.lines.items()
+                if lines[0] in matches and (len(lines) == 1 or self._are_one_well(lines))
+            ]
+            advice = f"Say which: {', '.join(sorted(ways)[:10])}."
+            if not ways:
+                advice = "Give each a name of its own, or put the readings under [heads]."
             raise InputError(
-                f"{where}: the model has {len(matches)} observations named {name[:60]!r}. "
-                f"Say which: {', '.join(sorted(ways)[:10])}."
+                f"{where}: the model has {len(matches)} observations named {name[:60]!r}. {advice}"
             )
         if not matches:
             names = list(dict.fromkeys(lines[0].name for lines in self.lines.values()))
@@ -153,6 +166,27 @@ class Gauges:
                 + (advice if names else "It has no OBS file; add one that names what was measured.")
             )
         return matches[0]
+
+    def _are_one_well(self, lines: list[ObsLine]) -> bool:
+        """Whether the `lines` read the head, or the drawdown, in cells above one another."""
+        if not all(line.in_a_cell and line.type == lines[0].type for line in lines):
+            return False
+        return len({self.layout.columns[self._cell(line)] for line in lines}) == 1
+
+    def _wells(self, names: list[str], lines: list[ObsLine]) -> Wells:
+        """A well for each of the `names`, open to its lines' cells. A gauge's means nothing."""
+        layout = self.layout
+        listed = [
+            sorted({*map(self._cell, self.lines[name])}, key=layout.layers.item)
+            if line.in_a_cell
+            else [0]
+            for name, line in zip(names, lines, strict=True)
+        ]
+        width = max(map(len, listed))
+        cells = np.array([each + each[-1:] * (width - len(each)) for each in listed])
+        filler, bottom = np.diff(cells, axis=1, prepend=-1) == 0, layout.bottom[cells]
+        screens = (np.where(filler, bottom, layout.top[cells]), bottom) if width > 1 else None
+        return Wells(np.array(names), np.empty((len(names), 2)), cells, screens)
 
     def _cell(self, line: ObsLine, first: int = 0) -> int:
         """The active cell that a `line` names; for `first` = 1, the second cell that it names."""
@@ -189,7 +223,7 @@ class Gauges:
             self.lacking.append(text)
         return gauge
 
-    def observed(self, names: list[str], when: np.ndarray, where: str) -> RunObservation:
+    def observed(self, names: list[str], when: np.ndarray | Times, where: str) -> RunObservation:
         """An observation of the OBS lines with those `names` at the times `when`.
 
         The readings have MODFLOW's signs.
@@ -201,12 +235,15 @@ class Gauges:
         numbers = iter(range(size, size + len(gauges)))
         places = np.array([self._cell(n) if n.in_a_cell else next(numbers) for n in lines])[series]
         gauged, points = places >= size, np.full((len(names), 2), np.nan)
-        readout, heads = Readout(places[gauged], when[gauged], gauges), None
+        when = Times.at(when)
+        readout, heads = Readout.of(places[gauged], when.only(gauged), gauges), None
         if len(cells := places[~gauged]):
             if self.georeference.centres is not None:
                 points[~gauged] = self.georeference.centres[self.layout.columns[cells]]
-            wells = Wells(distinct[series[~gauged]], points[~gauged], cells[:, None])
-            heads = wells.heads(self.source, "", when[~gauged])
+            wells = self._wells(distinct.tolist(), lines).only(series[~gauged])
+            heads = wells._replace(points=points[~gauged]).heads(
+                self.source, "", when.only(~gauged)
+            )
             readout = Readout.joined(
                 [readout, Readout(cells, np.full(len(cells), -1.0)), heads.readout], size
             )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc._core.tensors import Values
-from torchsmc.groundwater.modflow.twin.readout import Readout
+from torchsmc.groundwater.modflow.twin.readout import Readout, Times
 from torchsmc.problem.observations import Observation
 
 #: What a cell reads that has fallen dry. A failed solve reads NaN.
@@ -49,12 +49,15 @@ class RunObservation(Observation):
         names: Sequence[str],
         points: np.ndarray,
         unit: str,
-        times: np.ndarray,
+        times: np.ndarray | Times,
         readout: Readout,
         combined: Callable[[Tensor, Values], Tensor] = _as_they_are,
         **columns: np.ndarray,
     ) -> None:
-        super().__init__(kind, names, points, unit, times, **columns)
+        when = Times.at(times)
+        if when.lengths.any():
+            columns["mean_since"] = np.where(when.lengths > 0, when.begins, np.nan)
+        super().__init__(kind, names, points, unit, when.ends, **columns)
         self.readout, self.asked, self.combined = readout, readout, combined
 
     def read(self, solution: ModflowSolution) -> Tensor:

@@ -170,7 +170,9 @@ def read_observed(
     section = document.entry(
         Observed, "observations", number, Settled(units, {VALUE: "" if mixed else kinds[0]})
     )
-    observation = gauges.observed(names, times.of(table_rows, section, gauges.source, units), where)
+    gauged = np.array([not lines[name].in_a_cell for name in names])
+    when = times.of(table_rows, section, gauges.source, units, gauged)
+    observation = gauges.observed(names, when, where)
     return (
         section,
         observation,

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsmc._core.errors import InputError, suggestion
 from torchsmc.groundwater.modflow import times
 from torchsmc.groundwater.modflow.checked_twin import INSTALL, CheckedTwin
+from torchsmc.groundwater.modflow.clock import start_of
 from torchsmc.groundwater.modflow.companions import Concentration, TravelTime, companion
 from torchsmc.groundwater.modflow.files.blocks import block, number
 from torchsmc.groundwater.modflow.files.reading import Files, Source
@@ -156,13 +157,15 @@ class Asker:
         for period in sorted({period for period, _ in rows}):
             text += block(f"PERIOD {period + 1}", [line for first, line in rows if first <= period])
         files.add_package("WEL6", NEW_WELLS, text)
-        return Source(files)
+        with_wells = Source(files)
+        with_wells.start = source.start
+        return with_wells
 
     def _periods(self, source: Source, keys: ScenarioKeys, where: str) -> np.ndarray | None:
         """The middles of a scenario's periods on the model's clock; None if they are its own."""
         start = keys.start
         if start is None:
-            apart = times.start_of(source) - times.start_of(self.source)
+            apart = start_of(source)[0] - start_of(self.source)[0]
             start = apart / self.units.size("time") if apart == apart and self.units.time else 0.0
             if keys.simulation and any("period" in each.axes for each in self.prior.named.values()):
                 self.reader.unknowns.assume(f"that {where} starts at the model's time {start:g}")

@@ -236,7 +236,7 @@ class TableReader:
             if section.package
             else table_rows.texts("package")
         )
-        when = times.of(table_rows, section, self.source, self.units)
+        when = times.of(table_rows, section, self.source, self.units, gauged=True)
         flows = self.gauges.flows([name.strip().upper() for name in names], when)
         self._check_exchange(table_rows, flows)
         readings = Readings.of(

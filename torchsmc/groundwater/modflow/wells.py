@@ -12,7 +12,7 @@ from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow.files.grids import Layout
 from torchsmc.groundwater.modflow.files.reading import Source
 from torchsmc.groundwater.modflow.observations import DRY, RunObservation
-from torchsmc.groundwater.modflow.twin.readout import Readout
+from torchsmc.groundwater.modflow.twin.readout import Readout, Times
 from torchsmc.problem.observations import HEAD
 
 #: A measured K or T is that of at least this share of its screen, however low the water is.
@@ -51,13 +51,11 @@ class Wells(NamedTuple):
             self.names[rows], self.points[rows], self.cells[rows], screens, self.named
         )
 
-    def _observation(
-        self, source: Source, kind: str, unit: str, times: np.ndarray
-    ) -> RunObservation:
+    def _observation(self, source: Source, kind: str, unit: str, times: Times) -> RunObservation:
         """An observation that reads the head in every cell of each well, at that well's time."""
         layout, readout = (
             source.layout,
-            Readout(self.cells.ravel(), times.repeat(self.cells.shape[1])),
+            Readout.of(self.cells.ravel(), times.repeated(self.cells.shape[1])),
         )
         indices = (
             np.array(np.unravel_index(layout.nodes[self.cells[:, 0]], layout.shape), float) + 1
@@ -72,12 +70,13 @@ class Wells(NamedTuple):
         )[1]
         return observation
 
-    def heads(self, source: Source, unit: str, times: np.ndarray) -> RunObservation:
+    def heads(self, source: Source, unit: str, times: np.ndarray | Times) -> RunObservation:
         """An observation of each well's water level, at its own time in `times`."""
+        times = Times.at(times)
         heads, beneath = self._observation(source, HEAD, unit, times), None
         if source.model.dries:
             beneath = downward(source.layout, self.cells[:, -1])
-            below = Readout(beneath[:, 1:].ravel(), times.repeat(beneath.shape[1] - 1))
+            below = Readout.of(beneath[:, 1:].ravel(), times.repeated(beneath.shape[1] - 1))
             heads.readout = Readout.joined([heads.asked, below], source.model.size)
         if self.screens or beneath is not None:
             heads.combined = _WaterLevel(source, self, beneath)
@@ -93,7 +92,7 @@ class Wells(NamedTuple):
         filler = np.diff(self.cells, axis=1, prepend=-1) == 0
         bottom = layout.bottom[self.cells]
         whole = (np.where(filler, bottom, layout.top[self.cells]), bottom)
-        observation = self._observation(source, kind, "", first)
+        observation = self._observation(source, kind, "", Times.at(first))
         screens, observation.times = (
             _Screens(source, self._replace(screens=self.screens or whole)),
             None,

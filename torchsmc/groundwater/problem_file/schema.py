@@ -5,10 +5,18 @@ those imply as the context, to convert its numbers.
 """
 
 import datetime
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from torchsmc.groundwater.problem_file.asked import ForecastKeys, ScenarioKeys
 from torchsmc.groundwater.problem_file.quantities import (
@@ -37,6 +45,8 @@ from torchsmc.groundwater.problem_file.quantities import (
     measured,
 )
 from torchsmc.tables.dates import Span, span_of
+from torchsmc.tables.stamps import stamps_of, zone_named
+from torchsmc.tables.units import Units
 
 VERSION = 1
 
@@ -219,6 +229,32 @@ def _named(given: Any) -> Any:
 Located = Annotated[TableFile, BeforeValidator(_named)]
 
 
+def _interval(given: Any) -> float | str:
+    """A word of the calendar as it is, and "1 h before" or "7 d after" as seconds with a sign."""
+    if given in ("instant", "day", "month", "year"):
+        return given
+    found = re.fullmatch(r"(\d*\.?\d+) ?(.+) (before|after)", str(given))
+    if found is None or not float(found[1]):
+        raise ValueError(
+            'write "instant", "day", "month" or "year"; or a length and the side of the stated '
+            'time on which it lies, as "1 h before" or "7 d after".'
+        )
+    seconds = float(found[1]) * Units(time="second").factor(found[2], "time")
+    return seconds if found[3] == "after" else -seconds
+
+
+def _zone(given: str) -> str:
+    zone_named(given)
+    return given
+
+
+def _start(given: Any) -> str:
+    text = given.isoformat() if isinstance(given, datetime.date) else str(given)
+    if not re.match(r"\d{4}-", text) or math.isnan(stamps_of([text]).begins[0]):
+        raise ValueError('write a date as 2006-10-31, or as "2006-10-31T14:30+10:00".')
+    return text
+
+
 class Sites(TableFile):
     """A table of places."""
 
@@ -232,6 +268,10 @@ class Sites(TableFile):
     cell: ColumnName | None = None
     layer: ColumnName | None = None
     time: Name | Number | None = None
+    until: ColumnName | None = None
+    interval: Annotated[float | str, BeforeValidator(_interval)] | None = None
+    time_zone: Annotated[Name, AfterValidator(_zone)] | None = None
+    day_first: bool | None = None
     first_index: Literal[0, 1] | None = None
 
 
@@ -362,6 +402,7 @@ class ModflowSettings(Section):
     simulation: Name
     executable: Name | None = None
     model: Name | None = None
+    start: Annotated[str, BeforeValidator(_start)] | None = None
     factors: dict[str, Positive] = Field(default_factory=dict)
     exact: Literal["twin", "modflow"] | None = None
     workers: Annotated[int, Field(ge=1, le=4096, strict=True)] | None = None
@@ -427,6 +468,10 @@ class ProblemFile(Section):
                 "cell",
                 "layer",
                 "time",
+                "until",
+                "interval",
+                "time_zone",
+                "day_first",
                 "first_index",
                 "layer_correlation",
                 "drift",

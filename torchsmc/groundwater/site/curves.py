@@ -62,12 +62,13 @@ class CurveNoise(Noise):
 
     def _times(self, columns: Tensor, matrices: Tensor) -> Tensor:
         """Each curve's columns times its matrix."""
-        curves = columns[:, constant(self._members, columns.device)].transpose(0, 1)
+        rows = columns.flatten(0, -2)
+        curves = rows[:, constant(self._members, columns.device)].transpose(0, 1)
         products = (curves @ matrices.to(columns)).transpose(0, 1).flatten(1)
-        return products[:, constant(self._order, columns.device)]
+        return products[:, constant(self._order, columns.device)].view_as(columns)
 
     def decorrelated(self, errors: Tensor, values: Values, inverse: bool = False) -> Tensor:
-        """The `errors` `[batch, m]` along the eigenvectors of each curve's covariance.
+        """The `errors` `[..., batch, m]` along the eigenvectors of each curve's covariance.
 
         With `inverse`, such components are turned back into the readings' errors.
         """

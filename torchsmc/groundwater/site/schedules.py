@@ -8,13 +8,12 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.groundwater.site.logs import RECOVERY, SINCE_STOP
-from torchsmc.tables import dates
+from torchsmc.tables import stamps
 from torchsmc.tables.joining import well_key
 from torchsmc.tables.units import Units
 from torchsmc.tables.usable import TableRows
 
 _STEP = re.compile(r"(?i)step|stage|stufe|palier|recov")
-_DAY = 86400.0
 
 
 class Schedule(NamedTuple):
@@ -47,16 +46,25 @@ class Clock:
         texts = [text for pair in columns for text in _stamps(*pair) or () if text]
 
         def doubt(day_first: bool) -> tuple[int, float]:
-            seconds = dates.seconds_of(texts, day_first)
+            seconds = stamps.seconds_of(texts, day_first)[0]
             known = seconds[np.isfinite(seconds)]
             return -len(known), float(np.ptp(known)) if len(known) else 0.0
 
         self.day_first, self.units = min((True, False), key=doubt), units
+        seconds, offsets = stamps.seconds_of(texts, self.day_first)
+        if len(stated := {*map(str, offsets[np.isfinite(seconds)])}) > 1 and stated & {
+            "nan",
+            "inf",
+        }:
+            raise InputError(
+                f"Some times in {tests.table.source} and {readings.table.source} have an offset "
+                "from UTC, and some have none. Give it for all, or put all on one clock."
+            )
 
     @property
     def day(self) -> float:
         """The length of one day in the site's unit of time."""
-        return _DAY / self.units.size("time")
+        return stamps.DAY / self.units.size("time")
 
     def read(self, found: TableRows, role: str) -> np.ndarray:
         """The column `role` as times `[rows]` in the site's unit, with NaN where it is blank."""
@@ -64,15 +72,15 @@ class Clock:
             return found.column(role) * self.units.of_column(found.table, role, "time")
         if (texts := _stamps(found, role)) is None:
             return np.full(len(found.kept), np.nan)
-        seconds = dates.seconds_of(texts, self.day_first)
+        seconds, offsets = stamps.seconds_of(texts, self.day_first)
         advice = "is neither a number nor a moment such as 2021-05-17 08:30."
         found.refuse(np.isnan(seconds) & (np.array(texts) != ""), role, advice)
-        return seconds / self.units.size("time")
+        return (seconds - np.nan_to_num(offsets, posinf=0)) / self.units.size("time")
 
     def undated(self, found: TableRows, role: str) -> bool:
         """Whether the column `role` has times of day without dates."""
         texts = _stamps(found, role)
-        return texts is not None and all(dates.CLOCK.fullmatch(text) for text in texts if text)
+        return texts is not None and all(stamps.time_of_day(text) for text in texts if text)
 
 
 class Schedules:

@@ -111,6 +111,7 @@ class Source:
         inputs, packages: The files of all the models' packages, and the twin's package for each.
         lacking: The packages and options that the twin does not have.
         whens: The time steps.
+        start: The date on which they begin, as it is written; empty if that is not stated.
         shortened: Whether `whens` has only the first of the files' time steps.
     """
 
@@ -133,6 +134,7 @@ class Source:
         files = self.files
         self.timing = files.stage.file(files.simulation.options("TIMING")["TDIS6"][0])
         self.whens, lengths = _steps(self.timing)
+        self.start = " ".join(self.timing.options().get("START_DATE_TIME", ()))
         self.inputs, grids = self._inputs()
         self.layout, context = grids[files.name][0], self._context(grids)
         self.packages = context.packages

@@ -14,7 +14,37 @@ from torchsmc.groundwater.modflow.twin.network import NodeNetwork, Period
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Term
 
 #: A time within this share of the run's length from a step's end is that end: sums of steps round.
-_TIME_ROUNDING = 1e-9
+TIME_ROUNDING = 1e-9
+
+
+class Times(NamedTuple):
+    """When `m` readings are taken: each at an instant, or as the mean over an interval.
+
+    Attributes:
+        ends: The instants, or the ends of the intervals, on the model's clock.
+        lengths: Those of the intervals, whose starts are open; 0 for an instant.
+    """
+
+    ends: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def at(cls, times: "np.ndarray | Times") -> "Times":
+        """Readings at those instants, unless they are `Times` already."""
+        return times if isinstance(times, Times) else cls(times, np.zeros(len(times)))
+
+    @property
+    def begins(self) -> np.ndarray:
+        """The starts of the intervals."""
+        return self.ends - self.lengths
+
+    def only(self, rows: np.ndarray) -> "Times":
+        """The times of those `rows`, which are a mask or indices."""
+        return Times(self.ends[rows], self.lengths[rows])
+
+    def repeated(self, count: int) -> "Times":
+        """Each of the times, `count` times in a row."""
+        return Times(self.ends.repeat(count), self.lengths.repeat(count))
 
 
 class Gauge(NamedTuple):
@@ -38,13 +68,31 @@ class Readout(NamedTuple):
 
     A place below the number of cells is a cell's head. The places from there on are the `gauges`.
 
-    A negative time stands for a cell's starting head. A cell that has fallen dry reads `dry`.
+    A negative time stands for a cell's starting head. A cell that has fallen dry reads `dry`. An
+    answer with one of the `lengths` above 0 is the mean over so long before its time.
     """
 
     places: np.ndarray
     times: np.ndarray
     gauges: tuple[Gauge, ...] = ()
     dry: float = np.nan
+    lengths: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, places: np.ndarray, when: Times, gauges: tuple[Gauge, ...] = ()) -> "Readout":
+        """The readout of the `places`, each at its instant or over its interval in `when`."""
+        return cls(places, when.ends, gauges, lengths=when.lengths)
+
+    @property
+    def when(self) -> Times:
+        """The instant or the interval of each answer."""
+        return Times.at(self.times) if self.lengths is None else Times(self.times, self.lengths)
+
+    def only(self, rows: np.ndarray) -> "Readout":
+        """The readout of those `rows`, which are a mask or indices."""
+        return Readout.of(self.places[rows], self.when.only(rows), self.gauges)._replace(
+            dry=self.dry
+        )
 
     @classmethod
     def joined(cls, parts: "list[Readout]", cells: int) -> "Readout":
@@ -53,21 +101,30 @@ class Readout(NamedTuple):
         for part in parts:
             places.append(part.places + len(gauges) * (part.places >= cells))
             gauges += part.gauges
-        return cls(np.concatenate(places), np.concatenate([part.times for part in parts]), gauges)
+        when = Times(*map(np.concatenate, zip(*(part.when for part in parts), strict=True)))
+        return cls.of(np.concatenate(places), when, gauges)
 
     def shares(self, ends: np.ndarray, steady: np.ndarray, cells: int) -> csr_array:
         """The weights `[1 + steps, m]` of the start and of each step's end in each answer.
 
         A head is linear in time within a transient step. All else holds for the whole of its step.
         """
-        slack = _TIME_ROUNDING * ends[-1]
-        step = ends.searchsorted(self.times - slack).clip(max=len(ends) - 1)
-        begin = np.append(0, ends)[step]
-        late = (self.times - begin) / np.maximum(ends[step] - begin, 1e-300)
-        whole = steady[step] | (self.places >= cells) | (self.times > ends[step] - slack)
-        late, data = np.where(whole, self.times >= 0, late.clip(0, 1)), np.arange(len(step))
+        slack, edges, when = TIME_ROUNDING * ends[-1], np.append(0, ends), self.when
+        last = ends.searchsorted(when.ends - slack).clip(max=len(ends) - 1)
+        first = ends.searchsorted(when.begins + slack, "right").clip(max=last)
+        # An answer has a piece in each step that it touches; an instant has one, of no length.
+        data = np.arange(len(last)).repeat(last - first + 1)
+        step = first[data] + np.arange(len(data)) - data.searchsorted(data)
+        low, high = (each[data].clip(edges[step], ends[step]) for each in (when.begins, when.ends))
+        share = np.where((first == last)[data], 1, high - low)
+        share = share / np.bincount(data, share)[data]
+        middle = (low + high) / 2
+        late = (middle - edges[step]) / np.maximum(ends[step] - edges[step], 1e-300)
+        whole = steady[step] | (self.places[data] >= cells) | (middle > ends[step] - slack)
+        late = np.where(whole, when.ends[data] >= 0, late.clip(0, 1))
+        weights = np.append(share * (1 - late), share * late)
         entries = (np.append(step, step + 1), np.append(data, data))
-        table = csr_array((np.append(1 - late, late), entries), (len(ends) + 1, len(step)))
+        table = csr_array((weights, entries), (len(edges), len(last)))
         table.eliminate_zeros()
         return table
 
