@@ -115,12 +115,13 @@ def _read_gauges(
 ) -> None:
     """Fill `table` `[steps, gauges]` from the OBS output and the budget of a run in `folder`.
 
-    Water that goes to a mover counts as having left the aquifer too.
+    Water that goes to a mover counts as having left the aquifer too. An observation for which
+    MODFLOW has no value is NaN.
     """
     for package, numbers in _observed(gauges).items():
         lines = (folder / f"torchsmc-{package}.obs.csv").read_text("latin-1").split("\n")[1:]
         rows = np.array([list(map(number, line.split(",")[1:])) for line in lines if line])
-        table[:, numbers] = np.where(np.abs(rows) < -_DRY, rows, 0).reshape(len(table), -1)
+        table[:, numbers] = np.where(np.abs(rows) < -_DRY, rows, np.nan).reshape(len(table), -1)
     by_name = defaultdict(list)
     for n, gauge in enumerate(gauges):
         if not gauge.observation:

@@ -207,6 +207,12 @@ class Package:
         """The gauge for one of the package's OBS lines, with the type `kind` and `identifiers`."""
         return Gauge(self.number, kind, None, (kind, *identifiers))
 
+    def why_no_value(self, gauge: Gauge, period: int) -> str:
+        """Why MODFLOW writes no value for an OBS line's `gauge` in a `period`; empty if it does."""
+        if "mvr" in gauge.name and "MOVER" not in self.file.options:
+            return f"{self.file.name} has no MOVER"
+        return ""
+
     def named(self, boundname: str) -> Gauge:
         """The gauge of the flow into the aquifer through the rows with that `boundname`."""
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmc._core.constants import constant_like
-from torchsmc.groundwater.modflow.twin.cells import LEAST_DIVISOR
+from torchsmc.groundwater.modflow.twin.cells import LEAST_DIVISOR, smoothstep
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Condition, Local
 
 #: Below this depth MODFLOW lets a reach's exchange fade.
@@ -116,6 +116,7 @@ class Reach(Condition):
         loss = (possible * shallow * (2 - shallow)).minimum(supply).masked_fill(empty, 0)
         flows = {EXCHANGE: loss, "outflow": supply - loss, "evaporation": evaporation}
         sizes = dict(zip(("wet-perimeter", "wet-width", "wet-area"), wetted[1:], strict=True))
+        sizes["wet-width"] = wetted.width * smoothstep(shallow)
         given = {"runoff": runoff, "ext-inflow": self.inflow}
         return flows | sizes | given | {"depth": depth, "stage": self.top + depth}
 

@@ -72,9 +72,14 @@ class FeaturePackage(Package):
         """The number at `place` after a `keyword` in the step `when`, or `default`, by feature."""
         return self.file.numbers(self.words(keyword, when.period, default, place), when)
 
-    def status(self, when: When) -> np.ndarray:
-        """Each feature's STATUS in the time step `when`, in capitals. By default it is ACTIVE."""
-        return np.char.upper(self.words("STATUS", when.period, "ACTIVE").astype(str))
+    def status(self, period: int) -> np.ndarray:
+        """Each feature's STATUS in a `period`, in capitals. By default it is ACTIVE."""
+        return np.char.upper(self.words("STATUS", period, "ACTIVE").astype(str))
+
+    def why_inactive(self, noun: str, features: np.ndarray, period: int) -> str:
+        """A phrase such as "lake 2 is INACTIVE", if any of the `features` is in that `period`."""
+        inactive = features[self.status(period)[features] == "INACTIVE"]
+        return f"{noun} {inactive[0] + 1} is INACTIVE" if len(inactive) else ""
 
     def held(self, nodes: np.ndarray, status: np.ndarray, level: np.ndarray) -> Term:
         """A term that holds CONSTANT features at their `level`, and INACTIVE ones as they were."""

@@ -30,6 +30,8 @@ _OF_BEDS = "conductance"
 _OF_SUPPLY = "stage ext-inflow runoff withdrawal"
 #: The types of observation that a lake's surface gives.
 _OF_SURFACES = "rainfall evaporation storage volume surface-area"
+#: The types of observation that name an outlet.
+_OF_OUTLETS = "outlet ext-outflow to-mvr"
 _CONNECTION = ("number", "iconn", "cell", "type", "bedleak", "belev", "telev", "length", "width")
 _OUTLET = ("number", "from", "to", "type", "invert", "width", "rough", "slope")
 
@@ -108,7 +110,7 @@ class Lake(FeaturePackage):
 
     def terms(self, when: When) -> list[Term]:
         """The terms of the lakes' beds, surfaces, given flows and outlets, and of held stages."""
-        status, rows = self.status(when), self.features
+        status, rows = self.status(when.period), self.features
         nodes = np.where(status == "INACTIVE", -1, self.nodes)
         flows = [self.setting(name, when) for name in ("INFLOW", "RUNOFF", "WITHDRAWAL")]
         relief = (self.cells.k * (self.cells.top - self.cells.bottom))[self.near] + np.abs(
@@ -185,7 +187,10 @@ class Lake(FeaturePackage):
 
     def _surfaces(self, when: When, nodes: np.ndarray) -> list[Term]:
         def term(condition: lakes.Surface, lake: np.ndarray, chosen: np.ndarray) -> Term:
-            readings = [self.reading(name, lake, 1, name) for name in _OF_SURFACES.split()]
+            rows = dict.fromkeys(_OF_SURFACES.split(), lake)
+            # MODFLOW counts no storage in a lake whose stage is given, even when that changes.
+            rows["storage"] = np.where(self.status(when.period)[lake] == "CONSTANT", -1, lake)
+            readings = [self.reading(name, its_rows, 1, name) for name, its_rows in rows.items()]
             reads = [np.where(chosen, nodes[lake], -1)]
             return Term(condition, reads, [Destination(nodes[lake])], readings, at_held=True)
 
@@ -239,8 +244,18 @@ class Lake(FeaturePackage):
     def gauge(self, kind: str, identifiers: Sequence[str]) -> Gauge:
         """The gauge for an OBS line. An outlet is named by its number, or its lake's boundname."""
         gauge, first = super().gauge(kind, identifiers), identifiers[0]
-        if kind not in ("outlet", "ext-outflow", "to-mvr"):
+        if kind not in _OF_OUTLETS.split():
             return gauge
         named = self.data["boundname"][self.source_lake] == first.upper()
         rows = np.array([int(first) - 1]) if first.isdigit() else np.flatnonzero(named)
         return gauge._replace(rows=lambda _: rows)
+
+    def why_no_value(self, gauge: Gauge, period: int) -> str:
+        """Why MODFLOW writes no value for a `gauge`, as when one of its lakes is inactive."""
+        assert gauge.rows is not None
+        rows, of_outlets = gauge.rows(period), gauge.name in _OF_OUTLETS.split()
+        if gauge.name == "ext-outflow" and len(inner := rows[self.next_lake[rows] >= 0]):
+            return f"outlet {inner[0] + 1} flows into another lake"
+        owners = self.source_lake if of_outlets else self.owners(gauge.name)
+        inactive = self.why_inactive("lake", owners[rows], period)
+        return inactive or super().why_no_value(gauge, period)

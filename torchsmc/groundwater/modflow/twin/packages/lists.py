@@ -100,3 +100,9 @@ class ListPackage(Package):
             return np.flatnonzero(self.rows(EXCHANGE, period)[column] == wanted)
 
         return super().gauge(kind, identifiers)._replace(rows=rows)
+
+    def why_no_value(self, gauge: Gauge, period: int) -> str:
+        """Why MODFLOW writes no value for a `gauge`, as when the period's list lacks its rows."""
+        if gauge.rows is not None and not len(gauge.rows(period)):
+            return f"{self.file.name} lists nothing at {' '.join(gauge.observation[1:])}"
+        return super().why_no_value(gauge, period)

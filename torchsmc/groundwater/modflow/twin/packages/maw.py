@@ -18,6 +18,7 @@ from torchsmc.groundwater.modflow.twin.packages.base import (
     When,
 )
 from torchsmc.groundwater.modflow.twin.packages.features import FeaturePackage
+from torchsmc.groundwater.modflow.twin.readout import Gauge
 from torchsmc.groundwater.modflow.twin.terms import (
     EXCHANGE,
     Condition,
@@ -160,7 +161,7 @@ class MultiAquiferWell(FeaturePackage):
 
     def terms(self, when: When) -> list[Term]:
         """The terms of the wells' screens, of their bores, and of the heads that are held."""
-        status = self.status(when)
+        status = self.status(when.period)
         nodes = np.where(status == "INACTIVE", -1, self.nodes)
         held = self.held(self.nodes, status, self.setting("WELL_HEAD", when, self.data["strt"]))
         return [self._screens(nodes), self._bores(when, nodes), held]
@@ -235,3 +236,13 @@ class MultiAquiferWell(FeaturePackage):
     def moved(self, rows: np.ndarray) -> list[Reading]:
         """The readings for water that a mover takes: the observed rate is what the mover leaves."""
         return [self.reading("rate", rows)]
+
+    def why_no_value(self, gauge: Gauge, period: int) -> str:
+        """Why MODFLOW writes no value for a `gauge`: a well is inactive, or lacks what it reads."""
+        assert gauge.rows is not None
+        if gauge.name == "storage" and "NO_WELL_STORAGE" in self.file.options:
+            return f"{self.file.name} has NO_WELL_STORAGE"
+        if gauge.name in ("fw-rate", "fw-to-mvr") and "FLOWING_WELLS" not in self.file.options:
+            return f"{self.file.name} has no FLOWING_WELLS"
+        wells = self.owners(gauge.name)[gauge.rows(period)]
+        return self.why_inactive("well", wells, period) or super().why_no_value(gauge, period)

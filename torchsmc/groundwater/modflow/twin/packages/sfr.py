@@ -77,11 +77,8 @@ class StreamflowRouting(FeaturePackage):
         return {**self.data, "rhk": k, "inflow": self.words("INFLOW", period, 0.0)}
 
     def terms(self, when: When) -> list[Term]:
-        """The terms of the reaches, their diversions, and the outflows that go downstream.
-
-        An inactive reach has only a stage, which is the top of its bed.
-        """
-        active, terms = self.status(when) != "INACTIVE", self._reaches(when)
+        """The terms of the reaches, their diversions, and the outflows that go downstream."""
+        active, terms = self.status(when.period) != "INACTIVE", self._reaches(when)
         if len(upper := self.diverting):
             ways = zip(upper, self.diversions["diversion"].astype(int), strict=True)
             given = [self.given(f"DIVERSION {n}", when.period).get(r, ["0"])[0] for r, n in ways]
@@ -94,14 +91,37 @@ class StreamflowRouting(FeaturePackage):
             )
             rules = Diverted.in_turn(upper, self.diversions["rule"][order], values[order])
             taken = [Destination(nodes[upper], -1) for nodes in self._later()]
-            terms.append(self._passing(rules, self.leaving, upper, lower, taken))
+            terms.append(self._passing(rules, self.leaving, upper, lower, active, taken))
         fraction = self.setting("UPSTREAM_FRACTION", when, self.data["ustrf"])[self.lower]
         fraction = fraction * active[self.lower]
         total = np.bincount(self.upper, fraction, len(active))[self.upper]
         shares = Share(fraction / np.where(total > 0, total, 1))
-        beds, stages = SpecifiedFlow(self.data["rtp"]), [self.reading("stage", self.features)]
-        terms.append(Term(beds, [np.where(active, -1, self.entering)], (), stages))
-        return [*terms, self._passing(shares, self.remaining, self.upper, self.lower, [])]
+        onward = self._passing(shares, self.remaining, self.upper, self.lower, active, [])
+        return [*terms, *self._inactive(when, active), onward]
+
+    def _inactive(self, when: When, active: np.ndarray) -> list[Term]:
+        """Terms that move no water, and give what MODFLOW observes of the inactive reaches.
+
+        That is the bed's top as the stage, the given inflow, and a rectangle's width as its wet
+        perimeter.
+        """
+        rows, shaped = self.features, np.isin(self.features, list(self._sections(when.period)))
+        inflow = {"rate": self.source("inflow", rows)}
+        return [
+            Term(
+                SpecifiedFlow(values),
+                [np.where(others, -1, self.entering)],
+                (),
+                [self.reading(name, rows)],
+                inputs,
+            )
+            for name, values, others, inputs in (
+                ("stage", self.data["rtp"], active, {}),
+                ("ext-inflow", self.setting("INFLOW", when), active, inflow),
+                ("wet-perimeter", self.data["rwid"], active | shaped, {}),
+            )
+            if not others.all()
+        ]
 
     def _later(self) -> list[np.ndarray]:
         """Each reach's nodes after the one for what leaves it; −1 where it has none."""
@@ -109,15 +129,22 @@ class StreamflowRouting(FeaturePackage):
         return [undiverted, *[self.remaining] * (self.port is not None)]
 
     def _passing(
-        self, condition: Any, nodes: np.ndarray, upper: np.ndarray, lower: np.ndarray, more: list
+        self,
+        condition: Any,
+        nodes: np.ndarray,
+        upper: np.ndarray,
+        lower: np.ndarray,
+        active: np.ndarray,
+        more: list,
     ) -> Term:
         """The term for a flow from the `nodes` of the `upper` reaches into the `lower` reaches."""
-        readings = [self.reading("outflow", upper, -1), self.reading("ext-outflow", upper)]
-        readings += [self.reading(name, lower) for name in ("inflow", "upstream-flow")]
+        readings = [self.reading("ext-outflow", upper)]
+        received = np.where(active[lower], lower, -1)
+        readings += [self.reading(name, received) for name in ("inflow", "upstream-flow")]
         return Term(condition, [nodes[upper]], [Destination(self.entering[lower]), *more], readings)
 
     def _reaches(self, when: When) -> list[Term]:
-        data, rows, status = self.data, self.features, self.status(when)
+        data, rows, status = self.data, self.features, self.status(when.period)
         sections, cells = self._sections(when.period), data["cell"]
         width, conversion = data["rwid"].copy(), 1.0
         for reach, points in sections.items():
@@ -147,6 +174,9 @@ class StreamflowRouting(FeaturePackage):
         readings += [
             self.reading(name, rows, -1, "outflow") for name in ("downstream-flow", "ext-outflow")
         ]
+        upper, lower = np.append(self.upper, self.diverting), np.append(self.lower, self.diverted)
+        inner = np.isin(rows, upper[status[lower] != "INACTIVE"])
+        readings.append(self.reading("outflow", np.where(inner, rows, -1), -1, "outflow"))
         inputs = {"k": self.source("rhk", rows), "inflow": self.source("inflow", rows)}
         shaped, read = np.isin(rows, list(sections)), np.where(cells >= 0, cells, self.entering)
         kinds = [(Reach(*fields), ~shaped)]
@@ -178,14 +208,8 @@ class StreamflowRouting(FeaturePackage):
         return sections
 
     def moved(self, rows: np.ndarray) -> list[Reading]:
-        """The readings for water that a mover takes from the reaches `rows`.
-
-        It does not count as leaving the model. For a reach with another below it, it is part of the
-        outflow.
-        """
-        inner = np.isin(rows, np.append(self.upper, self.diverting))
-        outflow = self.reading("outflow", np.where(inner, rows, -1), -1)
-        return [*super().moved(rows), self.reading("ext-outflow", rows), outflow]
+        """The readings for water that a mover takes from the reaches `rows`. It stays inside."""
+        return [*super().moved(rows), self.reading("ext-outflow", rows)]
 
     def received(self, rows: np.ndarray) -> list[Reading]:
         """The readings for water that a mover brings, which counts as coming from upstream."""
