@@ -120,6 +120,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "modflow_twin --parts random speed",
         "modflow_calibration",
         "modflow_parameters",
+        "modflow_factors",
         "forecasts",
         "slcp",
         "tuning",
