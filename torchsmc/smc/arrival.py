@@ -111,7 +111,9 @@ def _scales(
 ) -> tuple[list[int], list[Rescaling]]:
     """The `leading` coordinates that both halves show to be scales, and their steps."""
     (particles, blocks), middle = population, len(leading) // 2
-    by_spread = [scales_by_spread(half) for half in (leading[middle:], leading[:middle])]
+    # An effect that only more points than these would show is too weak to need steps of its own.
+    every = max(middle // TUNING.regression_points, 1)
+    by_spread = [scales_by_spread(half[::every]) for half in (leading[middle:], leading[:middle])]
     if [] in by_spread:
         return [], []
     count = min(TUNING.few_points, middle)
