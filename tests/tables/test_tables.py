@@ -90,7 +90,7 @@ def test_saved_forms_give_the_clean_result(form, tmp_path):
         ("напор", "cp1251"),
         ("Höhe (m ü. NN)", "cp1252"),
         ("Q (m³/d)", "cp1252"),
-        ("水位", "gbk"),
+        ("观测井水位", "gbk"),
         ("井戸の水位", "cp932"),
         ("48°11'21 ±µ³", "utf-8"),
         ("Süd", "utf-16-le"),
