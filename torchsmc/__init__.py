@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchsmc.multifidelity.surrogate import Surrogate
     from torchsmc.priors import (
         DistributionPrior,
+        FaciesPrior,
         FieldPrior,
         GaussianPrior,
         JointPrior,
@@ -39,6 +40,7 @@ __all__ = [
     "SMC",
     "Darcy",
     "DistributionPrior",
+    "FaciesPrior",
     "FieldPrior",
     "Flux",
     "GaussianLikelihood",
@@ -88,6 +90,7 @@ _HOMES = {
     "run.posterior": ("Posterior",),
     "priors": (
         "DistributionPrior",
+        "FaciesPrior",
         "FieldPrior",
         "GaussianPrior",
         "JointPrior",

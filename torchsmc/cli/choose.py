@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torchsmc._core.errors import InputError, positive, suggestion
 from torchsmc.cli.options import ProblemOptions
-from torchsmc.examples import rough, unit_square
+from torchsmc.examples import channels, rough, unit_square
 from torchsmc.examples.aristoff_bangerth import NOISE, aristoff_bangerth
 from torchsmc.examples.four_modes import four_modes
 from torchsmc.groundwater.loading import load_problem
@@ -15,6 +15,7 @@ _EXAMPLES: dict[str, Callable[..., Problem]] = {
     "darcy": unit_square.darcy,
     "aquifer": rough.aquifer,
     "tomography": rough.tomography,
+    "channels": channels.channels,
     "four-modes": four_modes,
     "sparse": unit_square.sparse,
 }
@@ -47,13 +48,15 @@ def choose(options: ProblemOptions) -> Problem:
         raise InputError(
             f"There is no example {example!r}. {suggestion(example, [*_EXAMPLES, _BENCHMARK])}"
         )
+    if example == "channels":
+        _refuse(options, ("alpha",), "an example whose prior is one of facies")
     given = {"cells": options.grid, "alpha": options.alpha, "noise": options.noise}
     settings = {name: value for name, value in given.items() if value is not None}
     if options.observations is None:
         return _EXAMPLES[example](**settings)
     if example == "four-modes":
         _refuse(options, ("observations",), "an example that has no data")
-    if example in ("aquifer", "tomography"):
+    if example in ("aquifer", "tomography", "channels"):
         return _EXAMPLES[example](observations=options.observations, **settings)
     if options.noise is None:
         raise InputError(

@@ -17,7 +17,8 @@ def sample(
     example: Annotated[
         str | None,
         Option(
-            help="darcy (the default), aquifer, tomography, sparse, four-modes, aristoff-bangerth.",
+            help="darcy (the default), aquifer, tomography, channels, sparse, four-modes, "
+            "aristoff-bangerth.",
             metavar="NAME",
         ),
     ] = None,

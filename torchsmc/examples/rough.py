@@ -30,7 +30,8 @@ SCALE = 0.45
 _RECHARGE = 8.0
 #: The one well that extracts in the example `aquifer`.
 _PUMP = Well(0.6, 0.4, rate=-3)
-_SIDES: dict[str, Head | Flux] = {
+#: A head that falls by 10 from west to east, between closed sides.
+SIDES: dict[str, Head | Flux] = {
     "west": Head(10),
     "east": Head(0),
     "south": Flux(),
@@ -65,7 +66,8 @@ def _made_up(
     return truth[0].numpy(), data.numpy(), [note]
 
 
-def _read(path: Path, *more: str) -> TableRows:
+def read_heads(path: Path, *more: str) -> TableRows:
+    """A table of heads in the unit square, with `more` columns of those titles."""
     columns = [HEAD, *(Column(name, name) for name in more)]
     table = read_points(path, *columns)
     table.check_inside(((0, 1), (0, 1)), "For map coordinates, use --problem.")
@@ -90,14 +92,14 @@ def aquifer(
     pumps, truth, warnings = np.array([[_PUMP.x, _PUMP.y]]), None, []
 
     def forward(grid: Grid) -> nn.Module:
-        darcy = Darcy(grid, _RECHARGE, boundary=_SIDES, wells=[_PUMP])
+        darcy = Darcy(grid, _RECHARGE, boundary=SIDES, wells=[_PUMP])
         return nn.Sequential(darcy, PointValues(grid, points))
 
     if observations is None:
         points = _scattered(wells, pumps)
         truth, data, notes = _made_up(forward, alpha, noise)
     else:
-        table = _read(observations)
+        table = read_heads(observations)
         points, data = table.points, table.column("value")
         notes, warnings = table.table.notes, table.table.warnings
     grid = Grid((cells, cells))
@@ -107,7 +109,7 @@ def aquifer(
         return GaussianLikelihood(heads, data, noise)
 
     tolerance = tolerance_for(noise, float(np.ptp(data)), len(data))
-    physics = ({"alpha": alpha, "scale": SCALE}, _RECHARGE, _SIDES, (_PUMP,))
+    physics = ({"alpha": alpha, "scale": SCALE}, _RECHARGE, SIDES, (_PUMP,))
     flow = Flow(grid, points, noise, tolerance, likelihood, prior.restricted, *physics)
     heads = nn.Sequential(flow.solver(grid), PointValues(grid, points))
     title = f"A rough aquifer, {len(data)} wells"
@@ -153,7 +155,7 @@ def tomography(
         pumped, points = _TEST_WELLS.repeat(len(places), 0), np.tile(places, (len(_TEST_WELLS), 1))
         truth, data, notes = _made_up(lambda fine: _Readings(fine, pumped, points), alpha, noise)
     else:
-        table = _read(observations, "well_x", "well_y")
+        table = read_heads(observations, "well_x", "well_y")
         pumped = np.column_stack([table.column("well_x"), table.column("well_y")])
         points, data = table.points, table.column("value")
         notes, warnings = table.table.notes, table.table.warnings
