@@ -51,6 +51,7 @@ _OUR_SHARE = 40
 _IN_TIME = "recharge evapotranspiration pumping conductance streambed barrier stage inflow"
 #: What a model's trial with all factors at 1 is listed under.
 _ONE = "all at 1"
+_TOO_SLOW = ("skipped", "too slow")
 Verdict = tuple[str, str]
 
 
@@ -295,14 +296,14 @@ def judged(folder: Path, program: Path, cache: Path, options: Any) -> dict[str, 
     stored = cache / f"verdicts-{reference.version}.json"
     if stored.exists():
         seconds, found = json.loads(stored.read_text())
-        has_longer = found[_ONE][1] == "too slow" and seconds < options.seconds
+        has_longer = tuple(found[_ONE]) == _TOO_SLOW and seconds < options.seconds
         if not (has_longer or {verdict for verdict, _ in found.values()} & {*options.again}):
             return found
     try:
         with limited(_OUR_SHARE * options.seconds):
             found = verdicts(reference)
     except (TooSlow, subprocess.TimeoutExpired):
-        found = {_ONE: ("skipped", "too slow")}
+        found = {_ONE: _TOO_SLOW}
     except UnusableError as error:
         found = {_ONE: ("skipped", str(error))}
     except Exception as error:
@@ -350,8 +351,10 @@ def main() -> None:
             counts = {program: [Counter[str](), Counter[str]()] for program in options.programs}
             for model in models:
                 name = Path(root.name, model.relative_to(root))
+                found: dict[str, Verdict] = {}
                 for program in options.programs:
-                    found = judged(model, program, cache / "results" / name, options)
+                    if not found or tuple(found[_ONE]) != _TOO_SLOW:
+                        found = judged(model, program, cache / "results" / name, options)
                     for kind, (verdict, why) in found.items():
                         counts[program][kind != _ONE][verdict] += 1
                         if verdict != "right":

@@ -1,10 +1,12 @@
 """Unknown factors and offsets on a model's inputs: what `[[parameters]]` asks for."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 
 from torchsmc._core import tangents
@@ -16,6 +18,10 @@ from torchsmc.priors.periods import InTime
 from torchsmc.problem.parameters import Parameter, Parameters
 
 Limits = tuple[np.ndarray, np.ndarray]
+#: Bounds are refused if they leave less than this share of the prior as it is.
+_LEAST_KEPT = 0.05
+#: A logarithm's standard deviation must be below this, which spans eight orders of magnitude.
+_WIDEST_LOG_STD = 5.0
 #: Bounds that are farther than so many standard deviations from the model's value are refused.
 _FARTHEST = 6.0
 
@@ -77,6 +83,40 @@ def limits_of(own: np.ndarray, bounds: Sequence[Any], offset: bool) -> Limits:
     with np.errstate(divide="ignore", invalid="ignore"):
         low, high = np.log(np.sort([bounds[0] / own, bounds[1] / own], 0).clip(min=0))
     return np.where(own == 0, -np.inf, low), np.where(own == 0, np.inf, high)
+
+
+def check_spread(log_std: float | np.ndarray, key: str) -> None:
+    """Raise `InputError` if a logarithm's standard deviation is absurd. `key` names it."""
+    if (std := float(np.max(log_std))) >= _WIDEST_LOG_STD:
+        raise InputError(
+            f"{key} is {std:g}, but it is that of a natural logarithm: the values would range over "
+            f"{2 * 1.96 * std / math.log(10):,.0f} orders of magnitude. For {std:g} %, write "
+            f"{std / 100:g}; for a factor of {std:g} either way, write {math.log(std) / 1.96:.2f}."
+        )
+
+
+def check_bounds(
+    factor: Factor, own: np.ndarray, std: Any, bounds: Sequence[float], clamped: bool, of: str = ""
+) -> None:
+    """Raise `InputError` if the `bounds` of a `factor` would move nearly all of its prior.
+
+    Args:
+        own, std: The prior's medians, and the standard deviations of their changes.
+        clamped: Whether a value outside is set to the bound. If the prior is truncated instead,
+            narrow bounds do no harm, and only the tail on their far side counts.
+        of: The words for these values' place in the model, such as " in layer 2".
+    """
+    if not len(own):
+        return
+    above, below = (ndtr(limit / std) for limit in limits_of(own, bounds, factor.offset))
+    if np.mean(below - above if clamped else np.minimum(below, 1 - above)) < _LEAST_KEPT:
+        raise InputError(
+            f"The bounds of {factor.name}, {bounds[0]:.3g} to {bounds[1]:.3g}, leave out nearly "
+            f"all of its prior{of}, which is around {np.median(own):.3g}. They bound the value and "
+            "not the factor; check their unit and sign."
+            + " For other layers only, add layers = […]."
+            * bool(of)
+        )
 
 
 class CellChanges:

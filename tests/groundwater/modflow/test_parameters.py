@@ -137,6 +137,36 @@ def test_bounds_truncate_one_factor_and_clamp_several(problem, tmp_path, generat
     assert rates.min() >= -86.41 and rates.max() <= -39.99
 
 
+def test_bounds_on_k_are_judged_at_the_priors_mean(problem):
+    entry = '[[parameters]]\nof = "k"\nstd = 0.2\nbounds = [100, 900]\n'
+    prior = problem(f'[prior]\nmean = "300 m/d"\n{entry}').prior
+    assert prior(torch.zeros(1, prior.dim).double())["u"].exp().numpy() == pytest.approx(300)
+
+
+def test_per_cent_is_a_hundredth(problem):
+    text = '[prior]\nstd = {}\n[[parameters]]\nof = "sy"\nstd = {}\nbounds = [{}, {}]'
+    spelt = [('"50 %"', '"20%"', '"5 percent"', '"12 %"'), (0.5, 0.2, 0.05, 0.12)]
+    priors = [problem(text.format(*numbers)).prior for numbers in spelt]
+    point = torch.arange(priors[0].dim).double().cos()[None]
+    torch.testing.assert_close(*(prior(point) for prior in priors))
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "said"),
+    [
+        ('[[parameters]]\nof = "recharge"\nstd = 20', "", "std is 20.*For 20 %, write 0.2;"),
+        ('[[parameters]]\nof = "k"\nby = "layer"\nstd = [1, 10]', "", "std is 10"),
+        ("[prior]\nstd = 30", "", "prior.std is 30"),
+        ("[prior]\nstd = { mean = 50, std = 10 }", "", "prior.std is 50"),
+        ("", "factors = { recharge = 25 }", "std is 25"),
+        ('[[parameters]]\nof = "stage"\nstd = "5 %"', "", "'%'"),
+    ],
+)
+def test_an_absurd_spread_is_refused(problem, text, keys, said):
+    with pytest.raises(InputError, match=said):
+        problem(text, keys=f'executable = "none"\n{keys}')
+
+
 def test_an_unknown_mean_shifts_the_models_zonation(problem):
     prior = problem('[prior]\nmean = { mean = "10 m/d", std = 1 }').prior
     k = prior(torch.zeros(1, prior.dim, dtype=torch.float64))["u"].exp().view(2, -1)
@@ -198,6 +228,11 @@ def test_zones_from_polygons_and_from_arrays_agree(problem, tmp_path):
         ('of = "pumping"\nbounds = [10, 100]', "unit and sign"),
         ('of = "pumping"\nbounds = ["1 m", "2 m"]', "parameters.1.bounds.*volume per time"),
         ('of = "pumping"\nname = "u"', "is taken"),
+        ('of = "k"\nbounds = [1e-6, 1e-3]', "nearly all of its prior in layer 1.* around 4"),
+        ('of = "k"\nbounds = [15, 500]', "nearly all of its prior in layer 2"),
+        ('of = "k"\nlayers = [1]\nbounds = [3.9, 4.1]', "nearly all of its prior, which"),
+        ('of = "k33"\nbounds = [10, 100]', "nearly all"),
+        ('of = "specific_yield"\nbounds = [0.2, 30]', "nearly all"),
     ],
 )
 def test_what_is_refused(problem, keys, said):

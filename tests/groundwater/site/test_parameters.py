@@ -57,9 +57,12 @@ def test_bounds_and_refusals(tmp_path, generator):
     for keys, said in (
         ({"of": "lakebed"}, "recharge.*ditch"),
         ({"of": "k", "in_time": 5}, "no periods"),
+        ({"of": "k", "bounds": [1e-5, 1e-2]}, "nearly all of its prior, which is around 54.6"),
+        ({"of": "pumping", "bounds": [-30, -1]}, "nearly all"),
+        ({"of": "recharge", "std": 15}, "For 15 %, write 0.15"),
     ):
         with pytest.raises(InputError, match=said):
-            made(tmp_path, entry(std=0.1, **keys))
+            made(tmp_path, entry(**{"std": 0.1} | keys))
 
 
 def test_an_anisotropic_site_with_differences(tmp_path):

@@ -47,6 +47,22 @@ def by_layer(std: tuple[float, ...], layers: np.ndarray, every: np.ndarray, key:
     return np.array(std)[layer]
 
 
+def field_spread(
+    layout: Layout, k: np.ndarray, given: FieldSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """In each cell, how far the `given` prior's mean of ln K is above ln `k`, and its variance."""
+    own, level, std = np.log(k[: len(layout.nodes)]), given.mean, given.std
+    shift, variance = 0 * own, 0 * own + isinstance(level, str)
+    if isinstance(level, Unknown):
+        shift, variance = shift + level.mean - own.mean(), variance + level.std**2
+    elif isinstance(level, float):
+        shift = level - own
+    if isinstance(std, tuple):
+        return shift, variance + by_layer(std, layout.layers, layout.layers, "prior.std") ** 2
+    typical = std.mean if isinstance(std, Unknown) else std if isinstance(std, float) else 1.0
+    return shift, variance + typical**2
+
+
 def conductivity_prior(
     georeference: Georeference, k: np.ndarray, given: FieldSettings, unknowns: Unknowns
 ) -> LayeredField:

@@ -1,9 +1,11 @@
 """Makes a model's factors from `[[parameters]]`, and from its short form `modflow.factors`."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from torchsmc._core.errors import InputError
-from torchsmc.groundwater.modflow.field import by_layer, field_on, usual_length
+from torchsmc.groundwater.modflow.field import by_layer, field_on, field_spread, usual_length
 from torchsmc.groundwater.modflow.files.reading import Source
 from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.selection import (
@@ -21,8 +23,9 @@ from torchsmc.groundwater.problem_file.schema import Uncertain
 from torchsmc.groundwater.problem_file.unknowns import Unknowns, identifier
 from torchsmc.priors import GaussianPrior, Prior
 from torchsmc.priors.periods import InTime
-from torchsmc.problem.factors import Factor, limits_of
+from torchsmc.problem.factors import Factor, check_bounds, check_spread, limits_of
 from torchsmc.tables.gis import zones
+from torchsmc.tables.gis.arrays import read_array
 
 #: The kind of unit of each group of inputs that is not a length per time.
 _KINDS = {
@@ -136,6 +139,8 @@ class FactorReader:
         selection.zones = self._zones(keys) if keys.zones else None
         name = self.unknowns.name_for(keys, offset)
         factor = self._add(name, selection, targets, offset, self._keys(selection, targets, offset))
+        if keys.bounds:
+            self._check_bounds(factor, targets, keys.bounds)
         if keys.bounds and targets[0][1] not in CONDUCTIVITIES:
             self._truncate(factor, targets, keys.bounds)
         acted = ", ".join(
@@ -154,7 +159,8 @@ class FactorReader:
             self.georeference.centres,
         )
         if path.suffix.lower() not in zones.LAYERS:
-            zoning = zones.from_array(path, layout.shape)
+            numbers = read_array(path, layout.shape, self.georeference.plane, centres)
+            zoning = zones.from_array(path, numbers[layout.nodes])
         elif centres is None:
             raise InputError(f"The model's cells have no coordinates, so {path} cannot zone them.")
         else:
@@ -162,11 +168,11 @@ class FactorReader:
             zoning = zones.from_layer(
                 path, keys.attribute, self.georeference.plane, centres[columns]
             )
-            of_nodes = np.full(layout.whole.size, -1)
-            of_nodes[layout.nodes] = zoning.of[place]
-            zoning = zoning._replace(of=of_nodes)
+            zoning = zoning._replace(of=zoning.of[place])
         self.unknowns.notes += zoning.notes
-        return zoning
+        of_nodes = np.full(layout.whole.size, -1)
+        of_nodes[layout.nodes] = zoning.of
+        return zoning._replace(of=of_nodes)
 
     def _keys(self, selection: Selection, targets: list[Input], offset: bool) -> np.ndarray:
         """The sorted keys of the groups that have a row to act on. No factor acts on a zero."""
@@ -209,6 +215,8 @@ class FactorReader:
             std = by_layer(given.std, layers, layout.layers, f"{selection.where}: std")
         else:
             raise InputError(f"{selection.where} does not go by layer, so its std is one number.")
+        if not offset:
+            check_spread(std, f"{selection.where}: std")
         prior: Prior = GaussianPrior(0.0, std[0] ** 2 if given.by == "all" else std**2)
         if given.by == "cell":
             columns = layout.columns[layout.cells_of(keys)] if arrays else keys
@@ -239,28 +247,51 @@ class FactorReader:
             self.unknowns.assume(f"a correlation length of {length:.4g} for {name}")
         return {"std": 1.0, "length": length, "smoothness": given.smoothness or 1.0}
 
+    def _acted_on(
+        self, factor: ModelFactor, targets: list[Input]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The own values, groups and numbers of the rows that a `factor` acts on, list by list."""
+        source = self.source
+        for target in targets:
+            varies = source.packages[target[0]].varies
+            for period in (
+                range(source.whens[-1].period + 1) if varies else periods_of(source, target)
+            ):
+                values, groups = (
+                    values_of(source, target, period),
+                    factor.groups(source, target, period),
+                )
+                rows = np.flatnonzero((groups >= 0) & ((values != 0) | factor.offset))
+                yield values[rows], groups[rows], rows
+
+    def _check_bounds(
+        self, factor: ModelFactor, targets: list[Input], bounds: tuple[float, float]
+    ) -> None:
+        """Refuse `bounds` that leave out nearly all of the prior of a list, or of a layer."""
+        own, groups, rows = map(np.concatenate, zip(*self._acted_on(factor, targets), strict=True))
+        std, clamped = factor.std[groups], targets[0][1] in CONDUCTIVITIES
+        if clamped:
+            given = self.document.converted(self.unknowns.units).prior
+            shift, variance = field_spread(self.layout, self.source.model.cells.k, given)
+            own, std = own * np.exp(shift[rows]), np.sqrt(std**2 + variance[rows])
+        layers = self.layout.layers[rows] if in_cells(self.source, targets[0]) else 0 * rows
+        for layer in np.unique(layers):
+            of, some = f" in layer {layer + 1}" * bool(np.ptp(layers)), layers == layer
+            check_bounds(factor, own[some], std[some], bounds, clamped, of)
+        least, most = limits_of(own, bounds, factor.offset)
+        if outside := int(((least > 0) | (most < 0)).sum()):
+            self.unknowns.notes.append(
+                f"{outside:,} of the model's own values are outside the bounds of {factor.name}, "
+                "and are brought within them."
+            )
+
     def _truncate(
         self, factor: ModelFactor, targets: list[Input], bounds: tuple[float, float]
     ) -> None:
         """Limit each group of a `factor` to the changes that leave any of its rows in `bounds`."""
         low, high = np.full((2, len(factor.keys)), [[np.inf], [-np.inf]])
-        outside = 0
-        for target in targets:
-            varies = self.source.packages[target[0]].varies
-            every = range(self.source.whens[-1].period + 1)
-            for period in every if varies else periods_of(self.source, target):
-                values, groups = (
-                    values_of(self.source, target, period),
-                    factor.groups(self.source, target, period),
-                )
-                acts = (groups >= 0) & ((values != 0) | factor.offset)
-                least, most = limits_of(values[acts], bounds, factor.offset)
-                np.minimum.at(low, groups[acts], least)
-                np.maximum.at(high, groups[acts], most)
-                outside += int(((least > 0) | (most < 0)).sum())
+        for values, groups, _ in self._acted_on(factor, targets):
+            least, most = limits_of(values, bounds, factor.offset)
+            np.minimum.at(low, groups, least)
+            np.maximum.at(high, groups, most)
         factor.truncate((low, high))
-        if outside:
-            self.unknowns.notes.append(
-                f"{outside:,} of the model's own values are outside the bounds of {factor.name}, "
-                "and are brought within them."
-            )

@@ -21,6 +21,7 @@ from torchsmc.tables.units import Units
 
 MAX_CELLS = 1024
 _AMOUNT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)(?:\s*([^\d\s.,].*?))?\s*")
+_PER_CENT = ("%", "percent", "per cent")
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -48,7 +49,8 @@ class Settled(NamedTuple):
 def measured(kind: str, *, logarithm: bool = False, percent: bool = False) -> BeforeValidator:
     """A validator that converts text with a unit, such as "3 m/d", to a number of that `kind`.
 
-    It also converts the numbers of an unknown or of a list.
+    It also converts the numbers of an unknown or of a list. A number without a unit may be given in
+    per cent. With `percent`, that is an error as a share of each reading.
     """
 
     def convert(value: Any, info: ValidationInfo) -> Any:
@@ -70,8 +72,10 @@ def measured(kind: str, *, logarithm: bool = False, percent: bool = False) -> Be
         number, unit = float(amount[1]), amount[2]
         if unit and ("_" in unit or re.match(r"-\d", unit)):  # A column such as 2_sigma, or a date.
             return value
-        if percent and unit in ("%", "percent", "per cent"):
+        if percent and unit in _PER_CENT:
             return {"percent": number}
+        if unit in _PER_CENT and actual_kind in ("", VALUE, SPREAD):
+            return number / 100
         if not unit or units is None or actual_kind in (VALUE, SPREAD):
             return number
         if not actual_kind:

@@ -16,7 +16,7 @@ from torchsmc.groundwater.problem_file.schema import (
 )
 from torchsmc.priors import GaussianPrior, LogNormalPrior, Prior
 from torchsmc.problem.drift import SharedNoise, Size
-from torchsmc.problem.factors import Factor
+from torchsmc.problem.factors import Factor, check_spread
 from torchsmc.problem.noise import Noise
 from torchsmc.problem.observations import Observation
 from torchsmc.problem.parameters import Changes, Field, Parameter, Parameters
@@ -169,6 +169,8 @@ class Unknowns:
         """
         stated = 1.0 if isinstance(given.std, tuple) else given.std
         along = given.length[0] if isinstance(given.length, tuple) else given.length
+        if given.std and not isinstance(given.std, str):
+            check_spread(np.array(getattr(given.std, "mean", given.std)), "prior.std")
         std = self.positive("std", stated or 1.0, 1.0, 0.5)
         length = self.positive("length", along or usual, usual, 0.7, "place")
         if given.std is None:

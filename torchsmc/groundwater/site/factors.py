@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsmc._core.errors import InputError, suggestion
 from torchsmc._core.tensors import Values
@@ -12,7 +13,7 @@ from torchsmc.groundwater.problem_file.unknowns import identifier
 from torchsmc.groundwater.site.defaults import Defaults
 from torchsmc.groundwater.site.lines import Linear
 from torchsmc.priors import GaussianPrior, Prior
-from torchsmc.problem.factors import CellChanges, Factor, limits_of
+from torchsmc.problem.factors import CellChanges, Factor, check_bounds, check_spread, limits_of
 from torchsmc.problem.model import MappedQuantity
 from torchsmc.tables.gis import zones
 
@@ -93,6 +94,8 @@ class SiteFactors:
                 f"{where}: a site has one layer and no periods, and its {group} goes by "
                 f"{' or '.join(ways)}. The rest is for [modflow]."
             )
+        if not offset:
+            check_spread(keys.std, f"{where}: std")
         name, labels, of_cells = site.name_for(keys, offset), list[Any](entries), None
         if keys.zones:
             of_cells, labels = self._zones(keys, where)
@@ -129,8 +132,17 @@ class SiteFactors:
         self.site.notes += zoning.notes
         return zoning.of, zoning.labels
 
-    def on_the_field(self) -> CellChanges | None:
-        """The changes that the factors on T make to the field; None if there are none."""
+    def on_the_field(self, level: float | str, std: float) -> CellChanges | None:
+        """The changes that the factors on T make to the field; None if there are none.
+
+        The field has the mean `level`, or the unknown of that name, and the standard deviation
+        `std`.
+        """
+        centre, variance = self.site.median(level), std**2
+        if isinstance(level, str):
+            variance += (
+                float(self.site.parameters[level].prior(torch.ones(1, 1).double())) - centre
+            ) ** 2
         factors, cells = (
             [f for f in self.factors if f.of == "k"],
             np.arange(len(self.site.lattice.mesh.areas)),
@@ -139,6 +151,8 @@ class SiteFactors:
         low, high = np.full((2, len(cells)), [[-np.inf], [np.inf]])
         for factor, at in zip(factors, groups, strict=True):
             if factor.keys.bounds:
+                spread = np.sqrt(variance + factor.std[0] ** 2)
+                check_bounds(factor, np.exp([centre]), spread, factor.keys.bounds, True)
                 least, most = limits_of(np.ones(1), factor.keys.bounds, False)
                 low[at >= 0], high[at >= 0] = (
                     low[at >= 0].clip(min=least),
@@ -190,6 +204,8 @@ class SiteFactors:
             factor.name, np.full((2, len(factor.std)), [[-np.inf], [np.inf]])
         )
         least, most = limits_of(values, factor.keys.bounds or (), factor.offset)
+        acts = (values != 0) | factor.offset
+        check_bounds(factor, values[acts], factor.std[0], factor.keys.bounds or (), False)
         np.maximum.at(limits[0], groups[rows], least)
         np.minimum.at(limits[1], groups[rows], most)
         factor.truncate((limits[0], limits[1]))

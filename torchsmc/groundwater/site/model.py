@@ -95,7 +95,8 @@ class SiteModel(Model):
             self._add_tests(records.pumping, file.pumping_tests, guess)
         if len(records.site_points):
             self.requested = self.heads_at(records.site_points)
-        self.prior = site.prior(self._field, LEVEL, self.factors.on_the_field())
+        changes = self.factors.on_the_field(self._level, self._matern["std"])
+        self.prior = site.prior(self._field, LEVEL, changes)
 
     def _drive(self) -> float:
         """Collect the stresses; return how far their sources move the heads where T = 1."""
