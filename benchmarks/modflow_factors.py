@@ -24,6 +24,7 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -105,20 +106,22 @@ def differences(ours: Results, theirs: Results) -> str:
 
 
 class Reference:
-    """MODFLOW's results for the user's files in `folder` and flopy's, which are kept in `cache`."""
+    """MODFLOW's results for the user's files in `folder` and flopy's, in a folder `kept`."""
 
-    def __init__(self, folder: Path, program: Path, cache: Path, seconds: float) -> None:
-        self.folder, self.program, self.cache, self.seconds = folder, program, cache, seconds
+    def __init__(self, folder: Path, program: Path, kept: Path, seconds: float) -> None:
+        self.folder, self.program, self.kept, self.seconds = folder, program, kept, seconds
         self.version = version_of(program)
 
-    def run(self, folder: Path, tight: bool) -> Results:
-        """MODFLOW's results in a scratch `folder`."""
-        return doubling.results(self.program, folder, tight, 5 + _OUR_SHARE * self.seconds)
+    def run(self, folder: Path, tight: bool, first: bool = False) -> Results:
+        """MODFLOW's results in a scratch `folder`. Little time is spent on a slow `first` run."""
+        seconds = 1 + self.seconds * (5 if first else 5 * _OUR_SHARE)
+        return doubling.results(self.program, folder, tight, seconds)
 
     def results(self, kind: str, tight: bool = False, unchanged: bool = False) -> Results:
         """The results with the input `kind` doubled, or only rewritten if `unchanged`."""
         name = f"{kind}{'-unchanged' * unchanged}"
-        stored = self.cache / f"{name}-{self.version}{'-tight' * tight}.npz"
+        own = kind == _ONE and not tight
+        stored = self.kept / f"{name}-{self.version}{'-tight' * tight}.npz"
         if not stored.exists():
             with tempfile.TemporaryDirectory() as scratch:
                 shutil.copytree(self.folder, scratch, dirs_exist_ok=True)
@@ -127,31 +130,32 @@ class Reference:
                         self._rewritten(name, kind, unchanged), scratch, dirs_exist_ok=True
                     )
                 before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-                ends, heads, times, flows, others = self.run(Path(scratch), tight)
+                ends, heads, times, flows, others = self.run(Path(scratch), tight, own)
             took = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
             named = flows | {f"={model}": values for model, values in others.items()}
             np.savez(stored, ends, heads, times, took, **named)  # type: ignore[arg-type]
         with np.load(stored) as file:
             ends, heads, times, took = (file[f"arr_{n}"] for n in range(4))
-            if kind == _ONE and not tight and took > self.seconds:
+            if own and took > self.seconds:
                 raise TooSlow
             flows = {title: file[title] for title in file if "(" in title}
             return Results(ends, heads, times, flows, {n[1:]: file[n] for n in file if n[0] == "="})
 
     def _rewritten(self, name: str, kind: str, unchanged: bool) -> Path:
         """A folder with the files that flopy changes."""
-        if not (kept := self.cache / name).exists():
-            with tempfile.TemporaryDirectory(dir=self.cache) as scratch:
+        if not (changed := self.kept / name).exists():
+            with tempfile.TemporaryDirectory(dir=self.kept) as scratch:
                 copy = Path(shutil.copytree(self.folder, Path(scratch, "copy")))
                 doubling.double(copy, kind, unchanged)
                 for path in filter(Path.is_file, list(copy.rglob("*"))):
                     own = self.folder / path.relative_to(copy)
                     if own.exists() and own.read_bytes() == path.read_bytes():
                         path.unlink()
-                copy.rename(kept)
-        return kept
+                copy.rename(changed)
+        return changed
 
 
+@cache
 def version_of(program: Path) -> str:
     """The version that a MODFLOW `program` says it has, such as 6.8.1."""
     said = subprocess.run([program, "--version"], capture_output=True, text=True, check=True)
@@ -289,11 +293,11 @@ def verdicts(reference: Reference) -> dict[str, Verdict]:
     return {kind: min(each, key=lambda v: worst.index(v[0])) for kind, each in found.items()}
 
 
-def judged(folder: Path, program: Path, cache: Path, options: Any) -> dict[str, Verdict]:
-    """The `verdicts` on one model. Those in `cache` are kept, unless they are asked for again."""
-    cache.mkdir(parents=True, exist_ok=True)
-    reference = Reference(folder.resolve(), program, cache, options.seconds)
-    stored = cache / f"verdicts-{reference.version}.json"
+def judged(folder: Path, program: Path, kept: Path, options: Any) -> dict[str, Verdict]:
+    """The `verdicts` on one model. Those that are `kept` count, unless they are asked for again."""
+    kept.mkdir(parents=True, exist_ok=True)
+    reference = Reference(folder.resolve(), program, kept, options.seconds)
+    stored = kept / f"verdicts-{reference.version}.json"
     if stored.exists():
         seconds, found = json.loads(stored.read_text())
         has_longer = tuple(found[_ONE]) == _TOO_SLOW and seconds < options.seconds
@@ -341,8 +345,8 @@ def main() -> None:
     arguments.add_argument("--again", nargs="+", default=[], choices=VERDICTS, help="in the cache")
     options, rows = arguments.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
-        cache = options.cache or Path(scratch)
-        ours = random_models(cache / "ours", 1 if options.quick else options.random)
+        kept = options.cache or Path(scratch)
+        ours = random_models(kept / "ours", 1 if options.quick else options.random)
         for root in [ours, *options.folders]:
             models = [path.parent for path in sorted(root.rglob("mfsim.nam"))]
             models = [
@@ -354,7 +358,7 @@ def main() -> None:
                 found: dict[str, Verdict] = {}
                 for program in options.programs:
                     if not found or tuple(found[_ONE]) != _TOO_SLOW:
-                        found = judged(model, program, cache / "results" / name, options)
+                        found = judged(model, program, kept / "results" / name, options)
                     for kind, (verdict, why) in found.items():
                         counts[program][kind != _ONE][verdict] += 1
                         if verdict != "right":

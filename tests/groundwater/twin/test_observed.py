@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from tests.groundwater.modflow.made import MODFLOW, mf6, needs_modflow
+from tests.groundwater.modflow.made import MODFLOW, mf6, needs_modflow, simulation
 from tests.groundwater.modflow.made_features import surface_water
 from tests.helpers import long
 from torchsmc.groundwater.modflow.files.reading import Files, Source
 from torchsmc.groundwater.modflow.program import Program
 from torchsmc.groundwater.modflow.twin.forward import Forward
-from torchsmc.groundwater.modflow.twin.readout import Readout
+from torchsmc.groundwater.modflow.twin.readout import Gauge, Readout
 from torchsmc.groundwater.modflow.twin.simulation import Simulation
 
 #: For each seed: the reaches, the lakes and the wells that are inactive in the last period.
@@ -31,16 +31,22 @@ ARBITRARY = {
 
 
 def switched_off(folder, seed):
-    """A model whose last period has those features inactive, one well fewer, and no diversion."""
+    """A model whose last period has those features inactive, one well fewer, and no diversion.
+
+    From its second period on, some features lie in cells with a fixed head.
+    """
     whole = mf6.MFSimulation.load(sim_ws=surface_water(folder, seed), verbosity_level=0)
     model = whole.get_model()
     for name, features in zip(("creek", "pond", "bores"), INACTIVE[seed], strict=True):
         periods = model.get_package(name).perioddata
         rows = [tuple(w for w in row if w is not None) for row in periods.get_data(2).tolist()]
         rows += [(feature, "status", "inactive") for feature in features]
-        rows += [(1, "diversion", 0, 0.0)] * (name == "creek" and 6 not in features)
+        if name == "creek":
+            rows += [(2, "rainfall", 0.0), *[(1, "diversion", 0, 0.0)] * (6 not in features)]
         periods.set_data({2: rows})
     model.get_package("pump").stress_period_data.set_data({2: [[(1, 2, 6), "draft"]]})
+    under = [(0, 1, 1), (1, 3, 6)]  # A reach and a well meet these cells.
+    mf6.ModflowGwfchd(model, stress_period_data={1: [[cell, 44.0] for cell in under]})
     whole.write_simulation(silent=True)
     return Source(Files(folder))
 
@@ -54,7 +60,7 @@ def every_gauge(source):
         "PUMP": ["2 3 7", "2 1 6"],
     }
     for name, identifiers in places.items():
-        package = packages[name]
+        yield Gauge((package := packages[name]).number)
         for kind in (package.file.kind.lower(), *package.observations.split()):
             of_connections = kind in ("lak", "maw", "conductance")
             of_one = kind in ("stage", "depth") or kind.startswith("wet-")
@@ -78,7 +84,8 @@ def test_each_reading_is_modflows_and_no_value_is_never_zero(tmp_path, seed):
     differing = []
     for gauge, our_row, exact_row in zip(gauges, ours, exact, strict=True):
         package = source.packages[gauge.package]
-        none = np.array([bool(package.why_no_value(gauge, step.period)) for step in model.steps])
+        whys = [gauge.observation and package.why_no_value(gauge, s.period) for s in model.steps]
+        none = np.array(list(map(bool, whys)))
         alike = np.allclose(our_row[~none], exact_row[~none], 1e-3, 1e-3)
         if (none != np.isnan(exact_row)).any() or not (
             alike or gauge.observation in ARBITRARY[seed]
@@ -86,3 +93,18 @@ def test_each_reading_is_modflows_and_no_value_is_never_zero(tmp_path, seed):
             differing.append((package.file.name, gauge.observation, our_row, exact_row))
     assert not differing, "\n".join(map(str, differing))
     assert 0.01 < np.isnan(exact).mean() < 0.2
+
+
+def test_a_losing_reach_with_only_rain_loses_all_of_it(tmp_path):
+    whole, model = simulation(tmp_path)
+    mf6.ModflowGwfdis(model, nlay=1, nrow=1, ncol=2, delr=100, delc=100, top=20, botm=0)
+    mf6.ModflowGwfnpf(model, k=5.0), mf6.ModflowGwfic(model, strt=10)
+    mf6.ModflowGwfchd(model, stress_period_data=[[(0, 0, 1), 10]])
+    reach = [0, (0, 0, 0), 100, 3, 1e-3, 19, 1, 0.5, 0.03, 0, 1, 0]
+    rain = [[0, "rainfall", 0.01]]
+    mf6.ModflowGwfsfr(model, nreaches=1, packagedata=[reach], connectiondata=[[0]], perioddata=rain)
+    whole.write_simulation(silent=True)
+    source = Source(Files(tmp_path))
+    readout = Readout(np.array([2]), np.ones(1), (Gauge(source.packages[-1].number),))
+    twin = Forward(Simulation(source.model, 1e-8), readout)
+    assert float(twin(torch.full((1, 2), np.log(5)))) == pytest.approx(0.01 * 100 * 3)

@@ -14,6 +14,8 @@ from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Condition, Local
 
 #: Below this depth MODFLOW lets a reach's exchange fade.
 _SHALLOW = 1e-5
+#: A reach with less than this depth is dry.
+_FILM = 1e-10
 #: The search for a depth ends when Newton's step is below this share of it.
 _DEPTH_TOLERANCE = 1e-7
 #: That search takes its derivatives by a finite difference over this share of the depth.
@@ -113,10 +115,14 @@ class Reach(Condition):
         # A reach without water counts as passing on all that comes, so that one of Newton's steps
         # can carry a flood down a dry channel. No solution depends on that.
         empty = (supply <= 0) & (below >= 0) & (self.evaporation <= 0)
-        loss = (possible * shallow * (2 - shallow)).minimum(supply).masked_fill(empty, 0)
+        # A depth that was searched for balances the whole exchange, even where it is all but 0.
+        faded = possible.where(self.depth.isnan(), possible * shallow * (2 - shallow))
+        loss = faded.minimum(supply).masked_fill(empty, 0)
         flows = {EXCHANGE: loss, "outflow": supply - loss, "evaporation": evaporation}
         sizes = dict(zip(("wet-perimeter", "wet-width", "wet-area"), wetted[1:], strict=True))
         sizes["wet-width"] = wetted.width * smoothstep(shallow)
+        if not self.rectangular:  # A flat bottom is no perimeter while it is dry.
+            sizes["wet-perimeter"] = wetted.perimeter * (depth > _FILM)
         given = {"runoff": runoff, "ext-inflow": self.inflow}
         return flows | sizes | given | {"depth": depth, "stage": self.top + depth}
 

@@ -1,6 +1,7 @@
 """MAW: wells that are open to several cells."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -145,9 +146,21 @@ class MultiAquiferWell(FeaturePackage):
     def varies(self) -> bool:
         """Whether the terms can change within a period, as they do with flowing wells.
 
-        A flowing well's storage is counted differently in a period's first step.
+        A flowing well's storage is counted differently in a period's first step. The terms also
+        follow CHD, if that ever holds a screen's cell.
         """
-        return super().varies or "FLOWING_WELLS" in self.file.options
+        return super().varies or "FLOWING_WELLS" in self.file.options or self._meets_fixed_heads
+
+    @cached_property
+    def _meets_fixed_heads(self) -> bool:
+        held = (each.file.periods for each in self.context.packages if each.file.kind == "CHD")
+        return any(self._in_fixed_cells(period).any() for period in set().union(*held))
+
+    def _in_fixed_cells(self, period: int) -> np.ndarray:
+        """Whether each screen is in a cell whose head is given in that `period`."""
+        held = (each for each in self.context.packages if each.file.kind == "CHD")
+        cells = [each.rows(EXCHANGE, period)["cell"] for each in held]
+        return np.isin(self.screens["cell"], np.concatenate([[-1], *cells]))
 
     def rows(self, name: str, period: int) -> Table:
         """The list of the wells for the input "rate", and of their connections for any other."""
@@ -164,9 +177,9 @@ class MultiAquiferWell(FeaturePackage):
         status = self.status(when.period)
         nodes = np.where(status == "INACTIVE", -1, self.nodes)
         held = self.held(self.nodes, status, self.setting("WELL_HEAD", when, self.data["strt"]))
-        return [self._screens(nodes), self._bores(when, nodes), held]
+        return [self._screens(when, nodes), self._bores(when, nodes), held]
 
-    def _screens(self, nodes: np.ndarray) -> Term:
+    def _screens(self, when: When, nodes: np.ndarray) -> Term:
         screens, well, cells, where = self.screens, self.well, self.cells, self.screens["cell"]
         equation = np.char.upper(self.data["equation"].astype(str))[well]
         mean, radius, outer = equation == "MEAN", self.data["radius"][well], screens["radius"]
@@ -193,7 +206,9 @@ class MultiAquiferWell(FeaturePackage):
         options = (self.context.newton, "FLOW_CORRECTION" in self.file.options)
         screen = Screen(None, None, aquifer, bed, top, bottom, cells.converts[where], *options)
         rows = np.arange(len(well))
-        readings = [self.reading(EXCHANGE, rows), self.reading("maw", rows, -1)]
+        # Water passes a screen in a cell with a given head, but MODFLOW's budget leaves it out.
+        counted = np.where(self._in_fixed_cells(when.period), -1, rows)
+        readings = [self.reading(EXCHANGE, counted), self.reading("maw", counted, -1)]
         return Term(
             screen,
             [np.where(nodes[well] >= 0, where, -1), self.nodes[well]],

@@ -190,7 +190,6 @@ class StreamflowRouting(FeaturePackage):
                 readings,
                 inputs,
                 falls=True,
-                at_held=True,
             )
             for condition, chosen in kinds
         ]
