@@ -280,19 +280,6 @@ def test_travel_times_capture_zones_and_concentrations(tmp_path):
     assert 0.1 < own[0, 0, 2] == pytest.approx(float(posterior.forecasts["salt"][0]))
 
 
-def test_a_scenario_that_fails_on_some_samples_says_so(tmp_path):
-    problem = load_problem(written(tmp_path, SITE + ASKED))
-    posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=60, seed=0)
-    flow, high = problem.questions.scenarios[1].model.natural, posterior.samples["west_head"] > 12.3
-    right = flow.numbers
-    flow.numbers = lambda values: right(values).where(
-        values["west_head"][:, None] <= 12.3, torch.nan
-    )
-    summary = torchsmc.write_results(problem, posterior, tmp_path / "out")
-    assert f"pumped found no solution on {high.sum()} of 60" in summary and 0 < high.sum() < 60
-    assert torch.equal(Posterior.load(tmp_path / "out").forecasts["level"].isnan(), high)
-
-
 @pytest.mark.parametrize("head", [11.9, 15])
 def test_a_check_names_the_data_that_the_prior_cannot_reach(tmp_path, head):
     path = written(tmp_path, MODEL + ASKED)

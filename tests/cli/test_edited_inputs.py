@@ -162,7 +162,9 @@ def test_every_edit_is_noticed(kind, tmp_path, monkeypatch):
     missed = []
     for number, (edit, words, matters) in enumerate(EDITS[kind]):
         edit(edited := shutil.copytree(first, tmp_path / str(number)))
-        answers = {"finished": said_by(edited, "--out", finished, "--resume")}
+        copied = shutil.copytree(finished, edited / "finished")
+        answers = {"finished": said_by(edited, "--out", copied, "--resume")}
+        assert ("written again" in answers["finished"]) != matters, answers
         if matters:
             answers["reused"] = said_by(edited, "--reuse", finished, "--out", edited / "out")
         with stopping(Resumed):

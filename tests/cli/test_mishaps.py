@@ -1,13 +1,25 @@
 """A check before the run, a disk that fills, and a result that is damaged."""
 
 import errno
+import os
+import sys
 
-import xarray
+import pytest
 
-from tests.helpers import ROOT, command
+from tests.helpers import ROOT, command, start
 from torchsmc import Posterior
 
 SMALL = ("--grid", 6, "--particles", 60, "--quiet")
+
+
+def full_at(name, folder):
+    """In place of `os.fsync`: the disk is full once the file of that `name` is being written."""
+
+    def sync(_):
+        if any(folder.glob(f".{name}.*.partial")):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    return sync
 
 
 def test_a_check_says_what_was_read_and_samples_nothing(tmp_path):
@@ -19,14 +31,10 @@ def test_a_check_says_what_was_read_and_samples_nothing(tmp_path):
 
 
 def test_a_full_disk_keeps_the_last_good_state(tmp_path, monkeypatch):
-    def full(self, path, **_):
-        path.write_bytes(b"half")
-        raise OSError(errno.ENOSPC, "Unable to write (error message = 'No space left on device')")
-
     assert command(*SMALL, "--out", tmp_path).exit_code == 0
     before = (tmp_path / "posterior.nc").read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(xarray.Dataset, "to_netcdf", full)
+        patch.setattr(os, "fsync", full_at("posterior.nc", tmp_path))
         result = command(*SMALL, "--seed", 1, "--out", tmp_path, "--overwrite")
     assert result.exit_code == 1 and "The disk is full" in result.output
     assert (tmp_path / "posterior.nc").read_bytes() == before and not list(
@@ -34,6 +42,25 @@ def test_a_full_disk_keeps_the_last_good_state(tmp_path, monkeypatch):
     )
     assert command(*SMALL, "--seed", 1, "--out", tmp_path, "--resume").exit_code == 0
     assert Posterior.load(tmp_path).settings["request"]["seed"] == 1
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on a file's size")
+def test_a_write_that_fails_within_the_netcdf_file_is_one_line_and_no_crash(tmp_path):
+    code = """if True:
+        import resource
+        from torchsmc import Posterior
+        from sample import app
+        save = Posterior.save
+        def limited(*given, **named):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+            save(*given, **named)
+        Posterior.save = limited
+        app()"""
+    with start("-c", code, *SMALL, "--device", "cpu", "--out", tmp_path) as process:
+        errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1 and len(errors.splitlines()) == 1, errors
+    assert "The disk is full" in errors and not (tmp_path / "posterior.nc").exists()
 
 
 def test_a_damaged_result_is_not_called_finished(tmp_path):

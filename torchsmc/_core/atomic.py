@@ -15,6 +15,10 @@ from torchsmc._core.errors import InputError
 _IN_USE_CODES = (5, 32, 33)
 #: The seconds to wait after each failed try. A virus scanner lets go within these.
 _RETRY_SECONDS = (0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
+#: The words in which a system or a library says that the disk is full.
+_FULL = re.compile(
+    r"(?i)no space left|not enough space|disk (is )?full|quota exceeded|file too large"
+)
 
 
 def move(source: Path, target: Path) -> None:
@@ -36,21 +40,26 @@ def move(source: Path, target: Path) -> None:
 
 
 @contextmanager
+def _naming_a_full_disk(path: Path) -> Iterator[None]:
+    """Turn any library's way to say that the disk is full into one line about the `path`."""
+    try:
+        yield
+    except Exception as error:
+        if not (cause := _FULL.search(str(error))):
+            raise
+        raise OSError(f"The disk is full, so {path} is kept as it was ({cause[0]}).") from error
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path of this writer's own, which becomes `path` once it is whole on the disk."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(6)}.partial")
     try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        move(temporary, path)
-    except Exception as error:  # Each library that writes has its own way to say it.
-        if not re.search(
-            r"(?i)no space left|disk (is )?full|quota exceeded|file too large", str(error)
-        ):
-            raise
-        cause = getattr(error, "strerror", None) or error
-        raise OSError(f"The disk is full, so {path} is kept as it was ({cause}).") from error
+        with _naming_a_full_disk(path):
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            move(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -60,12 +69,13 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
     """A path at which to make a folder, which takes the place of `folder` once it is whole."""
     # Not from tempfile, whose folders on Windows only their owner may read.
     scratch = folder.with_name(f".{folder.name}-{secrets.token_hex(6)}")
-    scratch.mkdir()
     try:
-        yield scratch / "new"
-        if folder.exists():
-            move(folder, scratch / "old")
-        move(scratch / "new", folder)
+        with _naming_a_full_disk(folder):
+            scratch.mkdir()
+            yield scratch / "new"
+            if folder.exists():
+                move(folder, scratch / "old")
+            move(scratch / "new", folder)
     finally:
         if (scratch / "old").exists() and not folder.exists():
             move(scratch / "old", folder)

@@ -13,6 +13,8 @@ from torchsmc._core.tuning import TUNING
 
 #: So many samples are solved even after the deadline. They give a spread to about an eighth.
 MIN_SAMPLES = 32
+#: The words that begin a warning of a result that is made from fewer samples for want of time.
+RAN_OUT = "The time ran out"
 #: What is made from at most so many samples takes that many in nearly any run.
 _FEW_SAMPLES = 100
 #: At most so many samples are solved at a time.
@@ -105,6 +107,6 @@ def spread_out(count: int) -> Tensor:
 def ran_out(what: str, solved: int, wanted: int, of: str = "samples") -> list[str]:
     """A warning if `what` was made from fewer samples than were `wanted`."""
     return [
-        f"The time ran out, so {what} are those of {solved:,} of the {wanted:,} {of}. With "
+        f"{RAN_OUT}, so {what} are those of {solved:,} of the {wanted:,} {of}. With "
         "--reuse they are made from all."
     ] * (solved < wanted)

@@ -42,6 +42,7 @@ class Solutions:
 
     Attributes:
         solved, wanted: How many samples were solved, and how many would be without a deadline.
+        failed: A mask of the samples that gave no heads, or lacked a reading to predict.
         values: The unknowns' values in the samples that were solved.
         heads: The samples' heads in every cell, if the observations include those.
     """
@@ -70,6 +71,9 @@ class Solutions:
                 break
         self.values = {name: part[: self.solved] for name, part in values.items()}
         self.heads = self.read(model.heads) if model.heads and model.heads in observations else None
+        self.failed = torch.zeros(self.solved, dtype=torch.bool)
+        if self.heads is not None:
+            self.failed |= self.heads.isnan().all(1)
 
     def read(self, observation: Observation) -> Tensor:
         """The observation's values `[samples, m]`, with NaN for a failed solve or a dry cell."""
@@ -86,6 +90,7 @@ class Solutions:
         for piece in observation.pieces(_CHUNK):
             readings = self.read(piece)
             solved = readings.isfinite().any(1)
+            self.failed |= ~readings.isfinite().all(1)
             errors = (
                 noise.of_new(self.values, piece, readings) if noise else 1e-9 * (1 + readings.abs())
             )

@@ -1,18 +1,20 @@
 """All that a run makes of its samples: fits, maps, the water balance and predictions."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.analysis import residuals
+from torchsmc.analysis import left_out, residuals
 from torchsmc.analysis.belonging import sampled_inputs
 from torchsmc.analysis.forecasts import ForecastResults, answer, solves_needed
 from torchsmc.analysis.intervals import tabulated
-from torchsmc.analysis.pacing import MIN_SAMPLES, Deadline, ran_out, solves_for, total
+from torchsmc.analysis.pacing import MIN_SAMPLES, RAN_OUT, Deadline, ran_out, solves_for, total
 from torchsmc.analysis.predictions import Solutions, thinned
 from torchsmc.problem.base import Problem
 from torchsmc.problem.model import MappedQuantity, Placement
@@ -95,6 +97,7 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
     mapping = list(filter(None, [model.heads, model.balance]))
     solutions = Solutions(problem, posterior, mapping, end.before(for_questions + for_request))
     cut = ran_out("the maps of heads and the water balance", solutions.solved, solutions.wanted)
+    cut += left_out.of_solutions("maps of heads and the water balance", solutions.failed)
     fields = placement.in_cells(posterior.samples["u"].cpu())
     mapped = model.mapped(fields, solutions.values, solutions.heads) if placement.grid else {}
     flows = {}
@@ -110,10 +113,12 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         again = Solutions(problem, posterior, [requested], end)
         predictions = again.predict(requested)
         cut += ran_out("the predictions", again.solved, again.wanted)
+        cut += left_out.of_solutions("predictions", again.failed)
     described = residuals.described(problem)
     if len(problem.data) > 1:
         described["is_head"] = (described["kind"] == HEAD).astype(np.int8)
     assert isinstance(problem.prior, Parameters)
+    maps = _maps(placement, mapped) | answers.maps
     settings = {
         **model.record(len(solutions.values["u"])),
         "units": {name: each.unit for name, each in problem.prior.named.items() if each.unit},
@@ -121,7 +126,10 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         "unit_of_flow": model.balance.unit if model.balance else "",
         "forecasts": {name: each.statistics() for name, each in answers.forecasts.items()},
         "warnings_of_forecasts": [*cut, *answers.warnings],
+        "cut_short": any(text.startswith(RAN_OUT) for text in [*cut, *answers.warnings]),
         "crs": placement.crs and placement.crs.to_wkt(),
+        "grid_mapping": placement.crs and _grid_mapping(placement.crs),
+        "map_units": _map_units(problem, maps),
         "inputs": sampled_inputs(problem),
     }
     named = problem.prior.named
@@ -142,14 +150,44 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         },
         grids={"u": placement.grid} if placement.grid else {},
         observed=posterior.observed | described,
-        maps=_maps(placement, mapped) | answers.maps,
+        maps=maps,
         forecasts={
             name: torch.from_numpy(each.samples) for name, each in answers.forecasts.items()
+        },
+        forecast_ranges={
+            name: torch.from_numpy(np.stack(each.account[:2], 1))
+            for name, each in answers.forecasts.items()
+        },
+        forecast_causes={
+            name: torch.from_numpy(each.account.cause) for name, each in answers.forecasts.items()
         },
         warnings=list(dict.fromkeys([*warnings, *cut, *answers.warnings])),
         settings=posterior.settings | settings,
     )
     return Results(posterior, fits, predictions, answers if problem.questions else None)
+
+
+def _grid_mapping(crs: Any) -> dict[str, Any]:
+    """The CF conventions' attributes of a `crs`, beside its WKT."""
+    # pyproj warns of any parameter that CF has no name for. The WKT has them all.
+    with catch_warnings(action="ignore"):
+        return {key: value for key, value in crs.to_cf().items() if key != "crs_wkt"}
+
+
+def _map_units(problem: Problem, maps: Iterable[str]) -> dict[str, str]:
+    """The unit of `x`, of `y` and of each of the `maps`, as UDUNITS has it; empty if not known."""
+    assert problem.model is not None and isinstance(problem.prior, Parameters)
+    (place, head), named = problem.model.map_units, problem.prior.named
+    units = {"x": place, "y": place}
+    for name in maps:
+        statistic, _, quantity = name.partition(" ")
+        if statistic == "probability" or quantity.startswith("ln "):
+            units[name] = "1"
+        elif (factor := named.get(quantity.partition(",")[0])) is not None:
+            units[name] = head if getattr(factor, "offset", False) else "1"
+        else:
+            units[name] = head
+    return units
 
 
 def _maps(placement: Placement, mapped: dict[str, MappedQuantity]) -> Columns:

@@ -13,7 +13,10 @@ from torchsmc._core.atomic import writable_folder
 from torchsmc._core.errors import InputError
 from torchsmc._core.identity import changes, mark
 from torchsmc.cli.options import RunOptions
-from torchsmc.report.files import OUTPUTS
+from torchsmc.groundwater.problem_file.inputs import of_the_samples
+from torchsmc.problem.base import Problem
+from torchsmc.report.files import FILES, OUTPUTS, missing_files
+from torchsmc.run.posterior import Posterior
 from torchsmc.run.saving import result_files as results
 from torchsmc.run.saving.saved_run import has_saved_run
 
@@ -25,7 +28,7 @@ _LOCK = ".lock"
 _UNLESS_DEFAULT = ("start", "chains", "coarse_grid", "descents")
 
 
-def is_finished(folder: Path) -> bool:
+def holds_result(folder: Path) -> bool:
     """Whether the folder holds a result, and no run that is still to be resumed."""
     return any((folder / name).exists() for name in OUTPUTS[:-1]) and not has_saved_run(
         folder / CHECKPOINT
@@ -68,14 +71,14 @@ def default_folder(name: str, options: RunOptions) -> Path:
     previous = None
     for number in itertools.count(1):
         folder = Path("results") / (name if number == 1 else f"{name}-{number}")
-        if not (is_finished(folder) or has_saved_run(folder / CHECKPOINT) or _in_use(folder)):
+        if not (holds_result(folder) or has_saved_run(folder / CHECKPOINT) or _in_use(folder)):
             break
         previous = folder
     return previous if previous and (options.resume or options.overwrite) else folder
 
 
 def claim(folder: Path, options: RunOptions, request: dict[str, Any]) -> bool:
-    """Make `folder` ready for this run. Returns False if the run has finished there already."""
+    """Make `folder` ready for this run. Returns False if it holds that run's samples already."""
     if has_saved_run(folder / CHECKPOINT):
         if options.overwrite and not options.resume:
             clear_checkpoint(folder)
@@ -84,37 +87,82 @@ def claim(folder: Path, options: RunOptions, request: dict[str, Any]) -> bool:
                 f"{folder} holds an unfinished run. Add --resume to go on with it, or --overwrite "
                 "to start afresh, or choose another --out."
             )
-    elif is_finished(folder) and not options.overwrite:
-        if options.resume:
-            _check_whole(folder)
-        changed = _changes(folder, request) if options.resume else "?"
-        if not changed:
+    elif holds_result(folder) and not options.overwrite:
+        if not options.resume and lacks_files(folder):
+            raise InputError(
+                f"{folder} holds a result that lacks some of its files. Add --resume to write "
+                "them, or --overwrite to start afresh, or choose another --out."
+            )
+        saved = _stored_settings(folder).get("request") if options.resume else None
+        changed = saved and _changes(_of_the_samples(saved), _of_the_samples(request))
+        if saved and not changed:
             return False
-        other = f" of another run: {changed}" if changed != "?" else ""
+        other = f" of another run: {changed}" if changed else ""
         raise InputError(
             f"{folder} holds a finished result{other}. Choose another --out, or add --overwrite."
         )
     return True
 
 
-def _check_whole(folder: Path) -> None:
+def lacks_files(folder: Path) -> bool:
+    """Whether the `folder` has a summary of a result, and not all the files that go with it."""
+    return bool(missing_files(folder, _summarised_settings(folder)))
+
+
+def awaits_files_of(folder: Path, posterior: Posterior) -> bool:
+    """Whether the `folder` holds the samples of that `posterior`, and lacks some of its files."""
+    if holds_result(folder) and (lacks_files(folder) or not _summarised_settings(folder)):
+        with suppress(InputError):
+            return Posterior.load(folder).coordinates.equal(posterior.coordinates)
+    return False
+
+
+def outdated(folder: Path, problem: Problem, options: RunOptions, request: dict[str, Any]) -> str:
+    """Why the files beside the samples in `folder` are not this run's; empty if they are."""
+    settings, exports = _stored_settings(folder), problem.model and problem.model.exports
+    saved, wanted = settings["request"], [f"{exports}/sample-{n}" for n in options.export]
+    if changed := _changes(saved, request):
+        return changed
+    if FILES not in settings and (problem.questions or problem.request):
+        return "an earlier release wrote it, and did not record all that its answers are for"
+    if _summarised_settings(folder) != settings:
+        return f"its {results.SUMMARY} is missing, or is not its own"
+    if missing := missing_files(folder, settings, wanted):
+        return f"it lacks {', '.join(missing)}"
+    is_cut = settings.get("cut_short") and not options.time
+    return "the time ran out before all its samples were solved again" if is_cut else ""
+
+
+def _stored_settings(folder: Path) -> dict[str, Any]:
+    """The settings that the `folder`'s netCDF file holds. A file that is damaged is refused."""
     try:
-        results.read(folder)
+        return results.read(folder)[1]["settings"]
     except InputError as error:
         raise InputError(
             f"{error} Nothing is left to resume; add --overwrite to run it again."
         ) from error
 
 
-def _changes(folder: Path, request: dict[str, Any]) -> str:
-    """How the `request` differs from the finished run's: "" if not at all, "?" if unknown."""
+def _summarised_settings(folder: Path) -> dict[str, Any]:
+    """The settings in the `folder`'s `summary.json`; none if that cannot be read."""
     try:
-        saved = json.loads((folder / "summary.json").read_text(encoding="utf-8"))["settings"][
-            "request"
-        ]
-    except (OSError, ValueError, KeyError):
-        return "?"
-    given = json.loads(json.dumps(request))
+        return json.loads((folder / results.SUMMARY).read_text(encoding="utf-8"))["settings"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def _of_the_samples(request: dict[str, Any]) -> dict[str, Any]:
+    """The part of a `request` on which the samples depend, which leaves out the questions."""
+    return {
+        key: of_the_samples(entry) if key in ("inputs", "site") else entry
+        for key, entry in request.items()
+        if not key.endswith("to predict")
+    }
+
+
+def _changes(saved: dict[str, Any], request: dict[str, Any]) -> str:
+    """How the `request` differs from the one that is `saved`; empty if not at all."""
+    saved, given = dict(saved), json.loads(json.dumps(request))
     # An earlier release recorded fewer facts; what it did record must be the same.
     known = {key: value for key, value in given.items() if key in (*saved, *_UNLESS_DEFAULT)}
     found = changes(saved.pop("inputs", {}), known.pop("inputs", {}))

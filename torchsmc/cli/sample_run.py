@@ -8,6 +8,7 @@ import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -110,7 +111,7 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             return
         if how.reuse:
             if ranks.leads:
-                _reuse(problem, how.reuse, what, how)
+                _reuse(problem, how.reuse, what, how, advice)
             return
         files.check_export(problem, how.export, particles)
         request = {
@@ -132,15 +133,22 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             held.enter_context(folders.locked(folder))
             if folders.claim(folder, how, request):
                 return os.fsencode(folder)
-            say(f"The run in {folder} has finished already.")
-            files.rewrite_predictions(problem, folder)
+            if why := folders.outdated(folder, problem, how, request):
+                say(f"The result in {folder} is written again from its samples, because {why}.")
+                posterior = Posterior.load(folder)
+                if problem.model:
+                    check_belongs(problem, posterior)
+                advice.append(_resuming(folder))
+                _answer_again(folder, problem, posterior, how, {"request": request})
+            else:
+                say(f"The run in {folder} has finished already.")
             return b""
 
         if not (path := ranks.from_leader(claimed)):
             return
         folder = Path(os.fsdecode(path))
         if ranks.leads:
-            advice.append(f"It is saved: repeat the command with --resume --out {typed([folder])}")
+            advice.append(_resuming(folder))
             _introduce(problem, settings.why_this_device)
         with warnings.catch_warnings():
             # The summary prints them all; only a failure to save cannot wait for it.
@@ -164,6 +172,10 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
             _write(folder, problem, posterior, how)
 
 
+def _resuming(folder: Path) -> str:
+    return f"It is saved: repeat the command with --resume --out {typed([folder])}"
+
+
 def _introduce(problem: Problem, device: str | None = None) -> None:
     for line in [*problem.notes, *filter(None, [device])]:
         say(line)
@@ -184,7 +196,9 @@ def _check(
     say(preview.cost(problem, particles, device))
 
 
-def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions) -> None:
+def _reuse(
+    problem: Problem, result: Path, what: ProblemOptions, how: RunOptions, advice: list[str]
+) -> None:
     """Write all that a run does, from the samples of an earlier one."""
     if problem.model is None or how.resume:
         raise InputError("--reuse goes with --problem, and not with --resume.")
@@ -193,14 +207,23 @@ def _reuse(problem: Problem, result: Path, what: ProblemOptions, how: RunOptions
     files.check_export(problem, how.export, len(posterior.coordinates))
     problem.model.check_folder(folder)
     with folders.locked(folder):
-        folders.claim(folder, how, {})
-        _introduce(problem)
-        record = {"command": typed(sys.argv), "notes": problem.notes, "reused": str(result)}
-        asked = problem.settings | {"inputs": problem.inputs}
-        request = {"request": posterior.settings.get("request", {}) | asked}
-        _write(
-            folder, problem, replace(posterior, settings=posterior.settings | record | request), how
+        if not folders.awaits_files_of(folder, posterior):
+            folders.claim(folder, how, {})
+        advice.append(
+            f"The result is not finished: repeat the command with --out {typed([folder])}"
         )
+        asked = problem.settings | {"inputs": problem.inputs}
+        request = posterior.settings.get("request", {}) | asked
+        _answer_again(folder, problem, posterior, how, {"request": request, "reused": str(result)})
+
+
+def _answer_again(
+    folder: Path, problem: Problem, posterior: Posterior, how: RunOptions, record: dict[str, Any]
+) -> None:
+    """Write a result from a stored `posterior`, with the `record` among its settings."""
+    _introduce(problem)
+    record = record | {"command": typed(sys.argv), "notes": problem.notes}
+    _write(folder, problem, replace(posterior, settings=posterior.settings | record), how)
 
 
 def _write(folder: Path, problem: Problem, posterior: Posterior, how: RunOptions) -> None:

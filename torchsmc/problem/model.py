@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
 from torchsmc.problem.observations import Observation
+from torchsmc.problem.pumping import Pumping
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Model(ABC):
         balance: The inflow through each boundary and source at the end, if that has a meaning.
         stores: Whether storage makes up the rest of that balance.
         exports: The folder among the results that `export` writes, if any.
+        map_units: The units of its places and of its heads, as UDUNITS has them; or empty.
     """
 
     placement: Placement
@@ -80,6 +82,7 @@ class Model(ABC):
     balance: Observation | None = None
     stores = False
     exports: str | None = None
+    map_units: tuple[str, str] = ("", "")
 
     @abstractmethod
     def solver(self, observations: Sequence[Observation]) -> Callable[[Values], Any]:
@@ -94,6 +97,11 @@ class Model(ABC):
         self, fields: Tensor, values: Values, heads: Tensor | None
     ) -> dict[str, MappedQuantity]:
         """What to map, given every sample's field in the cells, and the heads of some `values`."""
+
+    @property
+    def pumping(self) -> Pumping | None:
+        """The wells that could fail to deliver their rates; None if none could."""
+        return None
 
     def layers(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each layer's cells and their columns, by the text that ends its maps' names."""

@@ -5,10 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsmc.problem.model import Model
 from torchsmc.problem.observations import Observation
+
+#: A travel time has this many readings before those of its capture zone: the least and the greatest
+#: value that it may have, and the number of particles with each of the `FATES`.
+TRAVEL_READINGS = 8
+#: What may become of a particle. Only one that is `moving` or `stranded` leaves a time in doubt.
+FATES = ("arrived", "elsewhere", "passed", "moving", "stranded", "unreleased")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +55,10 @@ class Quantity(NamedTuple):
         kind: Its kind of quantity, as `Units` names it; or empty.
         weights: Each reading's weight in the mean over time.
         samples: How many to solve it for, if MODFLOW itself must.
-        zone: Whether the readings go on, after the first, with a 1 or a 0 for each cell.
+        zone: Whether it is a travel time. Its `TRAVEL_READINGS` are then followed by one for each
+            cell: 1 if that is in the capture zone, ½ if it may be, and else 0.
+        floor: A reading at or below this says only that the value is no higher: the place is dry.
+        is_of_wells: Whether it is what some wells deliver.
     """
 
     observation: Observation
@@ -57,10 +67,23 @@ class Quantity(NamedTuple):
     weights: np.ndarray = np.ones(1)
     samples: int | None = None
     zone: bool = False
+    floor: float = -np.inf
+    is_of_wells: bool = False
+
+    @property
+    def width(self) -> int:
+        """How many of the observation's readings are kept for each sample."""
+        return TRAVEL_READINGS if self.zone else len(self.weights)
+
+    def ends(self, readings: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value that the `readings` allow, each `[batch, times]`."""
+        if self.zone:
+            return readings[:, :1], readings[:, 1:2]
+        dry, highest = readings <= self.floor, self.floor if self.floor > -np.inf else torch.inf
+        return readings.masked_fill(dry, -torch.inf), readings.masked_fill(dry, highest)
 
     def taken(self, readings: Tensor, take: str | None) -> Tensor:
         """The least, greatest or weighted mean of the `readings` `[batch, m]`: `[batch]`."""
-        readings = readings[:, : len(self.weights)]
         if take in ("min", "max"):
             return readings.amin(1) if take == "min" else readings.amax(1)
         return readings @ readings.new_tensor(self.weights / self.weights.sum())
@@ -76,18 +99,6 @@ class Forecast(NamedTuple):
     take: str | None
     threshold: float | None
     unit: str
-
-    def of(self, readings: Tensor, before: Tensor | None) -> Tensor:
-        """The forecast `[batch]`, from its scenario's `readings` and its baseline's, `before`.
-
-        A change is taken time by time, if both have the same time steps.
-        """
-        quantity = self.quantity
-        if before is None or self.before is None:
-            return quantity.taken(readings, self.take)
-        if np.array_equal(quantity.weights, self.before.weights):
-            return quantity.taken(readings - before, self.take)
-        return quantity.taken(readings, self.take) - self.before.taken(before, self.take)
 
     @property
     def has_series(self) -> bool:

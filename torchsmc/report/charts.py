@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from torchsmc.analysis.answers import Answer, ForecastSeries
 from torchsmc.analysis.conflict import PriorReach
-from torchsmc.analysis.forecasts import Answer, ForecastSeries
 from torchsmc.analysis.residuals import DataFit
 from torchsmc.problem.scene import Scene
 from torchsmc.report import panels

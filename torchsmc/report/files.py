@@ -1,14 +1,15 @@
 """The folder of results. Its files are described in docs/files.md."""
 
-import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.system import any_length
 from torchsmc._core.tensors import map_values
 from torchsmc.analysis import conflict, residuals
-from torchsmc.analysis.predictions import predict, thinned
+from torchsmc.analysis.predictions import thinned
 from torchsmc.analysis.results import analyse, compact
+from torchsmc.mixture.modes import Mode
 from torchsmc.problem.base import Problem
 from torchsmc.problem.model import Model
 from torchsmc.report import tables
@@ -36,6 +38,8 @@ DERIVED: tuple[str, ...] = (
 )
 DERIVED += ("forecasts.csv", "forecast_series.csv", "data_worth.csv", "uncertainty_sources.csv")
 OUTPUTS = ("posterior.nc", "summary.json", *DERIVED, "surrogate.safetensors")
+#: The setting under which a result lists its other files. It is None until all are written.
+FILES = "files"
 #: The solves end after this share of the time that is given. The rest is for the files.
 _SOLVING_SHARE = 0.9
 
@@ -74,47 +78,84 @@ def write_results(
             f"{problem.prior.dim:,}, so it is of another problem."
         )
     check_export(problem, export, len(posterior.coordinates))
-    if model:
-        model.check_folder(path)
-        # The maps need further solves, and nothing that goes wrong there may cost the samples.
-        samples = map_values(partial(compact, problem), posterior.samples)
-        cautions = [*problem.warnings, *posterior.warnings]
-        replace(posterior, samples=samples, warnings=cautions).save(path, overwrite=overwrite)
-        del samples
+    if model is None:
+        whole, fits, *_ = analyse(problem, posterior, deadline)
+        whole.save(path, overwrite=overwrite)
         _remove_derived(path)
-    whole, fits, predictions, answers = results = analyse(problem, posterior, deadline)
-    whole.save(path, overwrite=overwrite or bool(model))
+        return summary(whole, _draw_report(path, problem, whole, fits))
+    model.check_folder(path)
+    # The maps need further solves, and nothing that goes wrong there may cost the samples.
+    _only_samples(problem, posterior).save(path, overwrite=overwrite)
     _remove_derived(path)
-    if model:
-        model.export(path, thinned(problem, posterior, len(posterior.coordinates)), export)
-        tables.write_residuals(path / "residuals.csv", residuals.described(problem), fits)
+    whole, fits, predictions, answers = results = analyse(problem, posterior, deadline)
+    model.export(path, thinned(problem, posterior, len(posterior.coordinates)), export)
+    tables.write_residuals(path / "residuals.csv", residuals.described(problem), fits)
     if answers:
         tables.write_answers(path, answers)
     if problem.request and predictions:
         tables.write_predictions(path / "predictions.csv", problem.request, predictions)
     try:
-        if model and whole.maps:
+        if whole.maps:
             _write_maps(path / "maps.tif", model, whole.maps)
     except ImportError as error:
         warnings.warn(f"maps.tif was not written. {error}", NotWritten, stacklevel=2)
+    modes = _draw_report(path, problem, whole, fits)
+    with _drawing("report.html could not be made"):
+        from torchsmc.report.page import write_page
+
+        write_page(path / "report.html", problem, results)
+    # The list of its files comes last, and so says that the result is finished.
+    written = [name for name in DERIVED if (path / name).exists()]
+    if model.exports:
+        written += [model.exports, *(f"{model.exports}/sample-{number}" for number in export)]
+    replace(whole, settings=whole.settings | {FILES: written}).save(path, overwrite=True)
+    return summary(whole, modes, answers)
+
+
+def _only_samples(problem: Problem, posterior: Posterior) -> Posterior:
+    """The `posterior` as a result that is not finished, without what was made of it before."""
+    settings: dict[str, Any] = posterior.settings | {FILES: None, "forecasts": {}}
+    return replace(
+        posterior,
+        samples=map_values(partial(compact, problem), posterior.samples),
+        warnings=list(dict.fromkeys([*problem.warnings, *posterior.warnings])),
+        settings=settings,
+        maps={},
+        forecasts={},
+        forecast_ranges={},
+        forecast_causes={},
+    )
+
+
+def _draw_report(
+    folder: Path, problem: Problem, posterior: Posterior, fits: list[residuals.DataFit]
+) -> list[Mode]:
+    """Draw `report.png`, and return the modes that it shows."""
     modes = []
-    try:
+    with _drawing("report.png could not be drawn"):
         from torchsmc.report.figure import write_report
 
-        modes = whole.modes()
-        write_report(path / "report.png", whole, problem.scene, modes, fits)
-    except Exception as error:
-        message = f"report.png could not be drawn ({error!r}). The result is saved."
-        warnings.warn(message, NotWritten, stacklevel=2)
-    try:
-        if model:
-            from torchsmc.report.page import write_page
+        modes = posterior.modes()
+        write_report(folder / "report.png", posterior, problem.scene, modes, fits)
+    return modes
 
-            write_page(path / "report.html", problem, results)
+
+@contextmanager
+def _drawing(failure: str) -> Iterator[None]:
+    """Turn a picture that cannot be drawn into a warning. One that cannot be saved is an error."""
+    try:
+        yield
+    except OSError:
+        raise
     except Exception as error:
-        message = f"report.html could not be made ({error!r}). The result is saved."
-        warnings.warn(message, NotWritten, stacklevel=2)
-    return summary(whole, modes, answers)
+        warnings.warn(f"{failure} ({error!r}). The result is saved.", NotWritten, stacklevel=4)
+
+
+def missing_files(folder: Path, settings: dict[str, Any], wanted: Sequence[str] = ()) -> list[str]:
+    """What a result in `folder`, with those `settings`, lacks of its files and of any `wanted`."""
+    if (listed := settings.get(FILES, [])) is None:
+        return ["its tables and its report"]
+    return [name for name in dict.fromkeys([*listed, *wanted]) if not (folder / name).exists()]
 
 
 def check_export(problem: Problem, numbers: Sequence[int], count: int) -> None:
@@ -143,23 +184,6 @@ def _remove_derived(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
-def rewrite_predictions(problem: Problem, folder: Path) -> None:
-    """Write `predictions.csv` for a finished result, unless it is known to be for this table."""
-    request, path = problem.request, folder / "predictions.csv"
-    if request is None or problem.model is None:
-        return
-    asked = json.loads((folder / "summary.json").read_text("utf-8"))["settings"]["request"]
-    if path.exists() and "checksum of the table to predict" in asked:
-        return
-    posterior = Posterior.load(folder)
-    if posterior.grids.get("u") != problem.model.placement.grid:
-        raise InputError(
-            f"{folder} holds a finished result on another domain, which the places to predict have "
-            "changed. Choose another --out, or add --overwrite."
-        )
-    tables.write_predictions(path, request, predict(problem, posterior, request.observation))
-
-
 def _write_maps(path: Path, model: Model, maps: dict[str, np.ndarray]) -> None:
     """A GeoTIFF with north up, and a band for each map."""
     rasterio, crs, (pixels, bounds) = gis("rasterio"), model.placement.crs, model.image(maps)
@@ -167,6 +191,10 @@ def _write_maps(path: Path, model: Model, maps: dict[str, np.ndarray]) -> None:
     layout = {"count": count, "width": width, "height": height, "dtype": "float32"}
     layout |= {"crs": crs and crs.to_wkt(), "nodata": np.nan, "compress": "deflate"}
     layout["transform"] = rasterio.Affine(across, 0, bounds[0, 0], 0, -down, bounds[1, 1])
-    with replacing(path) as temporary, rasterio.open(temporary, "w", "GTiff", **layout) as file:
-        file.write(pixels.transpose(0, 2, 1)[:, ::-1].astype(np.float32))
-        file.descriptions = tuple(maps)
+    # The file is made in memory, because GDAL does not always say that a write has failed.
+    with rasterio.MemoryFile() as memory:
+        with memory.open("GTiff", **layout) as file:
+            file.write(pixels.transpose(0, 2, 1)[:, ::-1].astype(np.float32))
+            file.descriptions = tuple(maps)
+        with replacing(path) as temporary:
+            temporary.write_bytes(memory.read())

@@ -55,7 +55,8 @@ def _forecasts(answers: ForecastResults, total: int, time_label: str) -> Iterato
             for (kind, which), share in list(answers.sources.get(name, {}).items())[:5]
             if share >= 0.03
         ]
-        count, series = each.statistics()["samples"], answers.series.get(name)
+        row, series = each.statistics(), answers.series.get(name)
+        count = row["samples"] + row["left_out"]
         yield {
             "name": name,
             "what": each.text,

@@ -47,51 +47,44 @@ def write_residuals(path: Path, described: Columns, fits: list[DataFit]) -> None
     _write(path, [table, *cells])
 
 
-def _write_numbers(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
-    _write(path, [header, *([_inert(cell) * (cell == cell) for cell in row] for row in rows)])
+def _write_numbers(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    """Write some `rows` of texts and numbers. NaN is blank."""
+    _write(path, ([_inert(cell) * (cell == cell) for cell in row] for row in rows))
 
 
 def write_answers(folder: Path, answers: ForecastResults) -> None:
     """Write the tables of the forecasts, their series, their sources and the data worth, if any."""
-    numbers = ["mean", "std", "lower", "upper", "prior_mean", "prior_std", "probability_below"]
-    numbers += ["prior_lower", "prior_upper", "prior_probability_below", "samples"]
-    rows = [
-        [
-            name,
-            *map(each.statistics().get, numbers),
-            np.nan if each.threshold is None else each.threshold,
-            each.unit,
-            each.text,
-        ]
-        for name, each in answers.forecasts.items()
-    ]
-    if rows:
-        _write_numbers(
-            folder / "forecasts.csv", ["name", *numbers, "threshold", "unit", "what"], rows
-        )
+    header = ["name", "mean", "std", "lower", "upper", "prior_mean", "prior_std"]
+    header += ["probability_below", "prior_lower", "prior_upper", "prior_probability_below"]
+    ranges = ["left_out", "probability_below_min", "probability_below_max", "mean_min", "mean_max"]
+    header += ["samples", "threshold", "unit", "what", *ranges, *(f"prior_{n}" for n in ranges)]
+    forecasts: list[list[Any]] = [header]
+    for name, each in answers.forecasts.items():
+        threshold = np.nan if each.threshold is None else each.threshold
+        row = {"name": name, "threshold": threshold, "unit": each.unit, "what": each.text}
+        forecasts.append([*map((row | each.statistics()).get, header)])
     series = {name: each.statistics() for name, each in answers.series.items()}
-    rows = [
+    courses = [
         [name, *row]
         for name, columns in series.items()
         for row in np.column_stack(list(columns.values())).tolist()
     ]
-    if rows:
-        _write_numbers(folder / "forecast_series.csv", ["name", *next(iter(series.values()))], rows)
-    rows = [
+    sources = [
         [name, *key, share] for name, each in answers.sources.items() for key, share in each.items()
     ]
-    if rows:
-        _write_numbers(
-            folder / "uncertainty_sources.csv", ["forecast", "kind", "name", "share"], rows
-        )
-    rows = [
+    worth = [
         [candidate, name, each.std_now, *row]
         for name, each in answers.worth.items()
         for candidate, *row in zip(
             answers.candidates, *(part.tolist() for part in each[1:]), strict=True
         )
     ]
-    if rows:
-        _write_numbers(
-            folder / "data_worth.csv", ["candidate", "forecast", *DataWorth._fields], rows
-        )
+    tables: dict[str, list[list[Any]]] = {
+        "forecasts.csv": forecasts,
+        "forecast_series.csv": [["name", *next(iter(series.values()), ())], *courses],
+        "uncertainty_sources.csv": [["forecast", "kind", "name", "share"], *sources],
+        "data_worth.csv": [["candidate", "forecast", *DataWorth._fields], *worth],
+    }
+    for name, rows in tables.items():
+        if len(rows) > 1:
+            _write_numbers(folder / name, rows)

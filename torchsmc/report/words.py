@@ -5,7 +5,9 @@ import math
 from functools import partial
 from typing import Any
 
-from torchsmc.analysis.forecasts import Answer, ForecastResults
+from torchsmc.analysis.answers import Answer
+from torchsmc.analysis.forecasts import ForecastResults
+from torchsmc.analysis.left_out import WORDS
 from torchsmc.analysis.worth import METHOD
 from torchsmc.mixture.modes import Mode
 from torchsmc.run.posterior import Posterior
@@ -115,7 +117,7 @@ def figures(value: float, spread: float) -> str:
     if not math.isfinite(value):
         return "not known" if math.isnan(value) else "never"
     if not (math.isfinite(spread) and spread > 1e-9 * abs(value)):
-        return f"{value:.4g}"
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
     digits = 1 - math.floor(math.log10(spread))
     return f"{value:.3e}" if digits > 6 else f"{round(value, digits) + 0:,.{max(digits, 0)}f}"
 
@@ -128,16 +130,46 @@ def chance(share: float, samples: int) -> str:
     return f"{100 * share:.0f} %"
 
 
+def chances(least: float, most: float, samples: int) -> str:
+    """A probability that is only known to lie between two ends, as text."""
+    low, high = (f"{100 * share:.0f}" for share in (least, most))
+    return chance(least, samples) if low == high else f"{low} to {high} %"
+
+
+def _interval(row: dict[str, float], prefix: str = "") -> str:
+    """The 90 % interval among a forecast's statistics, or with a `prefix` that of its prior."""
+    ends = (figures(row[prefix + key], row[prefix + "std"]) for key in ("lower", "upper"))
+    return " to ".join(dict.fromkeys(ends) if not row[prefix + "samples"] else ends)
+
+
 def of_forecast(answer: Answer) -> str:
-    """A forecast in words: its mean and 90 % interval beside the prior's, and any risk."""
+    """A forecast in words: its mean and 90 % interval beside the prior's, and any risk.
+
+    If any samples are left out, that is said first, and what they leave open is a range.
+    """
     row, unit = answer.statistics(), f" {answer.unit}".rstrip()
-    mean, lower, upper = (figures(row[key], row["std"]) for key in ("mean", "lower", "upper"))
-    low, high = (figures(row[f"prior_{key}"], row["prior_std"]) for key in ("lower", "upper"))
+    counted, left_out = int(row["samples"]), int(row["left_out"])
+    before = _interval(row, "prior_")
+    if draws := row["prior_left_out"]:
+        before += f", with {draws:,} of {draws + row['prior_samples']:,} draws left out"
     text = (
-        f"{mean}{unit}, and in 90 % of cases {lower} to {upper} (before the data, {low} to {high})."
+        f"{figures(row['mean'], row['std'])}{unit}, and in 90 % of cases {_interval(row)} (before "
+        f"the data, {before})."
     )
-    if math.isfinite(share := row["probability_below"]):
-        risk = chance(share, int(row["samples"]))
+    if left_out:
+        counts = answer.account.left_out.items()
+        causes = "; ".join(WORDS[cause] + f" in {n:,}" * (n < left_out) for cause, n in counts)
+        others = f" The other {counted:,} give {text}" * bool(counted)
+        total = counted + left_out
+        text = f"{left_out:,} of {total:,} samples are left out, because {causes}.{others}"
+        least, most = row["mean_min"], row["mean_max"]
+        ends = [f"at least {figures(least, math.nan)}"] * math.isfinite(least)
+        ends += [f"at most {figures(most, math.nan)}"] * math.isfinite(most)
+        text += f" The mean of all is {' and '.join(ends) + unit if ends else 'not known'}."
+    if answer.threshold is not None:
+        risk = chances(
+            row["probability_below_min"], row["probability_below_max"], counted + left_out
+        )
         text += f" The probability that it is below {answer.threshold:,.6g}{unit} is {risk}."
     return text
 

@@ -21,6 +21,7 @@ from torchsmc._core.system import any_length
 from torchsmc._core.tensors import OwnPrecision, Values, map_values
 from torchsmc.mixture.modes import Mode, mode_labels
 from torchsmc.mixture.module import GaussianMixture
+from torchsmc.run.saving.names import ENDS
 from torchsmc.smc.state import StageRecord
 
 #: The attributes that `summary.json` holds under their names, in every format.
@@ -45,6 +46,8 @@ _EARLIER_APPROXIMATION = (
 )
 #: The name of ArviZ's group for each of these attributes.
 _FOR_ARVIZ = {"pointwise": "log_likelihood", "replicates": "posterior_predictive"}
+#: The attributes that have a tensor for each forecast, and the axes of one sample's part of it.
+_OF_FORECASTS = {"forecasts": (), "forecast_ranges": (ENDS,), "forecast_causes": ()}
 #: The quantiles that a summary gives as `lower` and `upper`: the ends of a 90 % interval.
 _INTERVAL_LEVELS = (0.05, 0.95)
 #: `predict` passes so many samples at a time by default, which bounds a model's memory.
@@ -88,6 +91,11 @@ class Posterior:
         dimensions: The names of a part's axes, such as those of a MODFLOW grid. They count from 1,
             unless they have `labels`: of zones, entries or boundnames.
         forecasts: Each of a problem file's forecasts, `[particles]`, once `write_results` has run.
+            It is NaN for a sample that was not run, or is left out.
+        forecast_ranges: The least and the greatest value that each forecast may have in each
+            sample, `[particles, 2]`. They differ in a sample that is left out.
+        forecast_causes: Why each sample is left out of each forecast, `[particles]`; 0 if it
+            counts. The numbers are in docs/files.md.
         chains: The number of independent runs, whose samples follow one another. `stages` are
             those of the first.
         rhat: The chains' largest R-hat, of the log-likelihood and the leading coordinates.
@@ -126,6 +134,8 @@ class Posterior:
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     labels: dict[str, list[Any]] = field(default_factory=dict)
     forecasts: dict[str, Tensor] = field(default_factory=dict)
+    forecast_ranges: dict[str, Tensor] = field(default_factory=dict)
+    forecast_causes: dict[str, Tensor] = field(default_factory=dict)
     chains: int = 1
     approximations: list[str] = field(default_factory=list)
     diagnostics: dict[str, str] = field(default_factory=dict)
@@ -269,6 +279,8 @@ class Posterior:
         }
         optional |= {name: summary[name] for name in _MAY_BE_NAN if summary.get(name) is not None}
         optional |= {n: math.nan if summary[n] is None else summary[n] for n in _REPORTED}
+        for group in _OF_FORECASTS:
+            optional[group] = {str(n): tensor(group, str(n)) for n in groups.get(group, ())}
         if "map" in groups:
             peak = {name: torch.tensor(groups["map"][name].values) for name in parts}
             optional["map"] = peak if summary["parts"] else peak["u"]
@@ -285,7 +297,6 @@ class Posterior:
             maps=results.maps_of(groups["maps"]) if "maps" in groups else {},
             dimensions={k: tuple(v) for k, v in summary.get("dimensions", {}).items()},
             labels=summary.get("labels", {}),
-            forecasts={str(n): tensor("forecasts", str(n)) for n in groups.get("forecasts", ())},
             **optional,
             start=summary.get("start", "prior"),
             chains=summary.get("chains", 1),
@@ -387,12 +398,11 @@ class Posterior:
             named = self.map if isinstance(self.map, dict) else {"u": self.map}
             peak = {name: (variables[name][0], part.cpu().numpy()) for name, part in named.items()}
             groups["map"] = xarray.Dataset(peak, axes)
-        if self.forecasts:
-            groups["forecasts"] = draws({n: ((), v.numpy()) for n, v in self.forecasts.items()})
+        for group, dimensions in _OF_FORECASTS.items():
+            if named := getattr(self, group):
+                groups[group] = draws({n: (dimensions, part.numpy()) for n, part in named.items()})
         if self.maps:
-            groups["maps"] = results.maps_group(
-                self.maps, self.grids["u"], self.settings.get("crs")
-            )
+            groups["maps"] = results.maps_group(self.maps, self.grids["u"], self.settings)
         for name, group in _FOR_ARVIZ.items():
             if (part := getattr(self, name)) is not None:
                 groups[group] = draws({"value": (("observation",), part.cpu().numpy())})

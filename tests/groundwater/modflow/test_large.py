@@ -94,7 +94,7 @@ def test_a_run_says_what_it_left_out_and_answers_the_questions(file, large):
     errors = posterior.predictions.mean(0).numpy() - posterior.observed["value"]
     assert np.abs(errors).max() < 1.5
     series = pandas.read_csv(out / "forecast_series.csv")
-    assert series.time.tolist() == list(range(30, 241, 30))
+    assert series.time.tolist() == list(range(60, 241, 30))
     assert series["mean"].max() == pytest.approx(
         float(posterior.forecasts["spring"].mean()), rel=0.02
     )

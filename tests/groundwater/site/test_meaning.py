@@ -285,12 +285,13 @@ def test_a_finished_run_says_what_has_changed(tmp_path):
     site(tmp_path, text=text, new=new)
     assert command(*arguments).exit_code == 0 and "finished already" in command(*arguments).stdout
     site(tmp_path, text=text, new={**new, "x": [642_000]})
-    assert "the table to predict changed" in command(*arguments).stderr
+    assert "the table to predict changed" in command(*arguments).stdout
+    assert "642000" in (out / "predictions.csv").read_text()
     site(tmp_path, {title: column[:-1] for title, column in CLEAN.items()}, text, new=new)
     assert "number of data was 12 and is now 11" in command(*arguments).stderr
     summary = json.loads((out / "summary.json").read_text())
     for key in [key for key in summary["settings"]["request"] if " " in key or key == "inputs"]:
         del summary["settings"]["request"][key]  # As the first release wrote it.
     (out / "summary.json").write_text(json.dumps(summary))
-    site(tmp_path, text=text, new={**new, "x": [642_000]})
-    assert command(*arguments).exit_code == 0 and "642000" in (out / "predictions.csv").read_text()
+    site(tmp_path, text=text, new={**new, "x": [641_500]})
+    assert command(*arguments).exit_code == 0 and "641500" in (out / "predictions.csv").read_text()

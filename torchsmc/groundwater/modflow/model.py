@@ -1,7 +1,7 @@
 """A MODFLOW model as the analysis sees it: its solver, its maps, its checks and its export."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,14 @@ from torchsmc.groundwater.modflow.companions import Companion
 from torchsmc.groundwater.modflow.export import export
 from torchsmc.groundwater.modflow.gauges import Gauges
 from torchsmc.groundwater.modflow.observations import ObservationSolver, RunObservation
+from torchsmc.groundwater.modflow.pumping import pumping_of
 from torchsmc.groundwater.modflow.selection import in_cells
 from torchsmc.groundwater.modflow.twin.cells import Cells
 from torchsmc.groundwater.modflow.twin.readout import Readout
+from torchsmc.groundwater.problem_file.map_units import map_units
 from torchsmc.problem.model import MappedQuantity, Model
 from torchsmc.problem.observations import HEAD, Observation
+from torchsmc.problem.pumping import Pumping
 
 #: At most this many samples are solved again for a result, if the twin is exact.
 _MAX_TWIN_SAMPLES = 4000
@@ -34,11 +37,23 @@ _MAX_NUMBERS = 2**25
 
 
 class ModflowModel(Model):
-    """A MODFLOW model, solved by the twin or the program of a `checked_twin`, with its `gauges`."""
+    """A MODFLOW model, solved by the twin or the program of a `checked_twin`, with its `gauges`.
+
+    Args:
+        new_wells: For each boundname of the wells that a scenario adds, their name as it is typed.
+        own_must_deliver: Whether the model's own wells are watched too, as the new ones are.
+    """
 
     exports: str = "modflow"
 
-    def __init__(self, checked_twin: CheckedTwin, gauges: Gauges) -> None:
+    def __init__(
+        self,
+        checked_twin: CheckedTwin,
+        gauges: Gauges,
+        new_wells: dict[str, str] | None = None,
+        own_must_deliver: bool = True,
+    ) -> None:
+        self.new_wells, self._own_must_deliver = new_wells or {}, own_must_deliver
         self.checked_twin, self.source, self.layout = (
             checked_twin,
             checked_twin.source,
@@ -46,12 +61,18 @@ class ModflowModel(Model):
         )
         self.gauges, self.stores = gauges, not self.source.model.steps[-1].steady
         self.placement, self._unit = gauges.georeference.placement(), gauges.units.symbol("head")
+        self.map_units = map_units(gauges.georeference.plane, gauges.georeference.units)
         cells, end = len(self.layout.nodes), self.source.model.steps[-1].end
         everywhere, nowhere = Readout(np.arange(cells), np.full(cells, end)), np.empty((cells, 0))
         self.heads = RunObservation(HEAD, (), nowhere, self._unit, everywhere.times, everywhere)
         known = gauges.packages().items()
         names = [name for name, at in known if name == self.source.inputs[at.package].name]
         self.balance = gauges.flows(names, np.full(len(names), end))
+
+    @cached_property
+    def pumping(self) -> Pumping | None:
+        """The wells of WEL and MAW, in each time step in which they have a rate."""
+        return pumping_of(self.source, self._own_must_deliver, self.new_wells)
 
     def solver(
         self, observations: Sequence[Observation], by_twin: bool = False

@@ -1,9 +1,11 @@
 """The keys of the questions that a problem file asks. The reference is docs/forecasts.md."""
 
 import datetime
+import math
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from torchsmc.groundwater.problem_file.quantities import (
     VALUE,
@@ -14,19 +16,46 @@ from torchsmc.groundwater.problem_file.quantities import (
     Section,
     measured,
 )
+from torchsmc.run.saving.names import can_be_stored
 
 Index = Annotated[int, Field(ge=1, strict=True)]
 
 
-def _dates(given: Any) -> Any:
-    """TOML's own dates, and those in quotes, as text."""
-    if isinstance(given, list):
-        return [_dates(each) for each in given]
-    return given.isoformat() if isinstance(given, datetime.date) else given
+_HOW = (
+    'Write a date as 2024-08-01, with the year first and no slashes; a month as "2024-08"; or a '
+    'time since the start, as 30 or "30 d".'
+)
+_TIME: Any = measured("time").func
+
+
+def _moment(given: Any, info: ValidationInfo) -> float | str:
+    """A date as text, whether it is TOML's own or in quotes; or a time, in the model's unit."""
+    if isinstance(given, datetime.date):
+        return given.isoformat()
+    if isinstance(given, str) and re.match(r"\s*\d{4}-\d", given):
+        return given.strip()
+    cause = ""
+    # A time has one number. Text with more is a date of some other form, and so may be a year.
+    if not (isinstance(given, str) and re.search(r"\d[-/ :]+\d|\..*\.|^(19|20)\d\d$", given)):
+        try:
+            if type(time := _TIME(given, info)) in (int, float) and math.isfinite(time):
+                return time
+        except ValueError as error:
+            cause = f": {error}".rstrip(".")
+    raise ValueError(f"{str(given)[:40]!r} is no time{cause}. {_HOW}")
+
+
+def _moments(given: Any, info: ValidationInfo) -> Any:
+    """A moment, or the two that end a span."""
+    if not isinstance(given, list | tuple):
+        return _moment(given, info)
+    if len(given) != 2:
+        raise ValueError("write a span as [from, to].")
+    return tuple(_moment(each, info) for each in given)
 
 
 #: A time since the model's start, or a date.
-Moment = Annotated[Number | Name, measured("time"), BeforeValidator(_dates)]
+Moment = Annotated[float | str, BeforeValidator(_moment)]
 
 
 class Spot(Section):
@@ -67,10 +96,11 @@ class ScenarioKeys(Section):
     name: Name
     simulation: Name | None = None
     wells: tuple[NewWell, ...] = ()
-    start: Annotated[Number, measured("time")] | None = None
+    start: Moment | None = None
     redraw: tuple[Name, ...] | None = None
     baseline: Name | None = None
     drawdown_limit: Annotated[Positive, measured("head")] | None = None
+    own_wells_may_dry: Annotated[bool, Field(strict=True)] | None = None
 
     @model_validator(mode="after")
     def _differs(self) -> Self:
@@ -95,7 +125,9 @@ class ForecastKeys(Section):
     to: Name | None = None
     scenario: Name | None = None
     change: bool = False
-    time: Annotated[tuple[Moment, Moment] | Moment, BeforeValidator(_dates)] | None = None
+    time: (
+        Annotated[tuple[float | str, float | str] | float | str, BeforeValidator(_moments)] | None
+    ) = None
     take: Literal["min", "max", "mean"] | None = None
     threshold: Annotated[Number, measured(VALUE)] | None = None
     samples: Annotated[int, Field(ge=2, strict=True)] | None = None
@@ -109,12 +141,14 @@ class ForecastKeys(Section):
             raise ValueError("a change needs the scenario that makes it.")
         if self.travel_time and self.time is not None:
             raise ValueError("a travel time has no time; take chooses among its particles.")
-        if not self.travel_time and (self.to or bool(self.take) != isinstance(self.time, tuple)):
+        is_month = isinstance(self.time, str) and re.fullmatch(r"\d{4}-\d\d?", self.time)
+        is_paired = is_month or bool(self.take) == isinstance(self.time, tuple)
+        if not self.travel_time and (self.to or not is_paired):
             raise ValueError(
                 "to goes with travel_time."
                 if self.to
                 else 'a span time = [from, to] and take = "min", "max" or "mean" go together.'
             )
-        if "/" in self.name or self.name in ("chain", "draw") or not self.name.isprintable():
+        if not can_be_stored(self.name):
             raise ValueError(f"a result cannot hold the name {self.name!r}. Choose another.")
         return self

@@ -11,6 +11,7 @@ from torchsmc.groundwater.problem_file.schema import ProblemFile
 from torchsmc.problem.model import Model
 from torchsmc.problem.observations import Observation
 from torchsmc.problem.questions import Forecast, Quantity, Questions, Scenario
+from torchsmc.run.saving.names import map_variable
 from torchsmc.tables.units import Units
 
 
@@ -20,6 +21,32 @@ def _chosen(scenarios: dict[str, Scenario], name: str | None, where: str) -> Sce
         advice = suggestion(name or "", names) if names else "Add it under [[scenarios]]."
         raise InputError(f"{where}: there is no scenario {name!r} above it. {advice}")
     return scenarios[name or ""]
+
+
+def _refuse_alike(key: str, names: list[str], stored: Callable[[str], str]) -> None:
+    """Refuse two of `[[key]]` whose `names` would be `stored` as the same."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.get(stored(name))) == name:
+            raise InputError(f"Two of [[{key}]] are named {name!r}. Rename one.")
+        if other is not None:
+            raise InputError(
+                f"Two of [[{key}]] are named {other!r} and {name!r}, so their maps would have the "
+                "same name in the result. Rename one."
+            )
+        seen[stored(name)] = name
+
+
+def well_in_words(document: Document, keys: ScenarioKeys, number: int, units: Units) -> str:
+    """What the well with that `number` in a scenario does, such as "pumps 864 m³/d (10 L/s)"."""
+    rate, unit = keys.wells[number].rate, units.symbol("rate")
+    entry = next(each for each in document.content["scenarios"] if each["name"] == keys.name)
+    said, typed = f"{abs(rate):,.8g} {unit}".rstrip(), entry["wells"][number]["rate"]
+    if isinstance(typed, str) and typed.split()[1:] != [unit.replace("³", "3")]:
+        said += f" ({typed.strip().lstrip('+-−')})"
+    if rate > 0:
+        return f"injects {said}, for its rate is positive,"
+    return f"pumps {said}" if rate else "pumps nothing"
 
 
 def questions_of(
@@ -42,9 +69,11 @@ def questions_of(
     if not (file.scenarios or file.forecasts):
         return None
     for key in ("scenarios", "forecasts"):
-        names = [each.name for each in getattr(file, key) or ()]
-        for name in (name for name in names if names.count(name) > 1):
-            raise InputError(f"Two of [[{key}]] are named {name!r}. Rename one.")
+        _refuse_alike(key, [each.name for each in getattr(file, key) or ()], str)
+    _refuse_alike("scenarios", [each.name for each in file.scenarios or ()], map_variable)
+    _refuse_alike(
+        "forecasts", [f.name for f in file.forecasts or () if f.travel_time], map_variable
+    )
     entries = [
         document.entry(ForecastKeys, "forecasts", number, Settled(units, {VALUE: "head"}))
         for number, keys in enumerate(file.forecasts or ())

@@ -11,6 +11,7 @@ from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
 from torchsmc.darcy import Well
 from torchsmc.darcy.aquifer import Aquifer
+from torchsmc.groundwater.problem_file.map_units import map_units
 from torchsmc.groundwater.problem_file.readings import Readings
 from torchsmc.groundwater.problem_file.schema import Measurements, PumpingTests
 from torchsmc.groundwater.site import lines, testing
@@ -97,6 +98,7 @@ class SiteModel(Model):
             self.requested = self.heads_at(records.site_points)
         changes = self.factors.on_the_field(self._level, self._matern["std"])
         self.prior = site.prior(self._field, LEVEL, changes)
+        self.map_units = map_units(records.plane, site.units)
 
     def _drive(self) -> float:
         """Collect the stresses; return how far their sources move the heads where T = 1."""

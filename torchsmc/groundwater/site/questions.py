@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
 from torchsmc.groundwater.problem_file.asked import ForecastKeys, ScenarioKeys, Spot
-from torchsmc.groundwater.problem_file.questions import questions_of
+from torchsmc.groundwater.problem_file.questions import questions_of, well_in_words
 from torchsmc.groundwater.problem_file.unknowns import identifier
 from torchsmc.groundwater.site.model import SiteModel
 from torchsmc.groundwater.site.solution import Inflows
@@ -37,8 +37,19 @@ def site_questions(model: SiteModel) -> Questions | None:
             raise InputError(f"{where}: the drawdown by a new well {_NO_LEVEL}")
         points = np.concatenate([_point(model, well, where) for well in keys.wells])
         rates = np.array([well.rate for well in keys.wells]) * records.units.forcing(0)
-        other = copy.copy(model)
-        other.solve_under(model.stresses.with_wells(points, rates))
+        for number, (well, (x, y)) in enumerate(zip(keys.wells, points, strict=True)):
+            label = f"{where}: well {well.name or number + 1!r}"
+            if model.stresses.is_held(points[number]):
+                raise InputError(
+                    f"{label} is on a fixed head. There it pumps nothing from the aquifer, and "
+                    "changes no head. Move it, or use smaller cells."
+                )
+            said = well_in_words(records.document, keys, number, records.units)
+            model.site.notes.append(
+                f"{label} {said} at ({x:.10g}, {y:.10g}), for good, since a site is steady."
+            )
+        other, names = copy.copy(model), [well.name for well in keys.wells]
+        other.solve_under(model.stresses.with_wells(points, rates, names))
         return Scenario(keys.name, other)
 
     return questions_of(
@@ -76,9 +87,10 @@ def _observed(model: Model, keys: ForecastKeys, where: str) -> Quantity:
         )
     if not isinstance(balance := model.balance, Inflows):
         raise InputError(f"{where}: a flow {_NO_LEVEL}")
-    names = {identifier(name.lower()): name for name in balance.accounts}
+    accounts = model.stresses.new_wells | balance.accounts
+    names = {identifier(name.lower()): name for name in accounts}
     if (name := names.get(identifier((keys.flow or "").lower()))) is None:
-        advice = suggestion(keys.flow or "", balance.accounts)
+        advice = suggestion(keys.flow or "", accounts)
         raise InputError(f"{where}: the site has no line, side or source {keys.flow!r}. {advice}")
-    flow: Observation = Inflows({name: balance.accounts[name]}, balance.unit, balance.scale)
+    flow: Observation = Inflows({name: accounts[name]}, balance.unit, balance.scale)
     return Quantity(flow, f"flow into the aquifer from {name}", "rate", samples=keys.samples)

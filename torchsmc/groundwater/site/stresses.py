@@ -53,6 +53,7 @@ class SiteStresses:
     Attributes:
         fixed: `[cells]`, whether the head is given.
         accounts: The items of the water balance, by name.
+        new_wells: The part of that balance that each name of a scenario's wells stands for.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class SiteStresses:
         self.site, self.lattice, records = site, site.lattice, site.records
         size = len(self.lattice.mesh.areas)
         self.fixed, self.accounts = np.zeros(size, bool), dict[str, Account]()
+        self.new_wells: dict[str, Account] = {}
         self._inflow: Linear = defaultdict(lambda: np.zeros(size))
         self._heads: Linear = defaultdict(lambda: np.zeros(size))
         self._reaches: list[_Reach] = []
@@ -111,12 +113,21 @@ class SiteStresses:
             "wells", {name: (shares * rate).ravel() for name, rate in acted.items()}, cells.ravel()
         )
 
-    def with_wells(self, places: np.ndarray, rates: np.ndarray) -> "SiteStresses":
+    def with_wells(
+        self, places: np.ndarray, rates: np.ndarray, names: list[str | None]
+    ) -> "SiteStresses":
         """A copy of the stresses with more wells, on whose `rates` no parameter acts."""
         other, (cells, shares) = copy.copy(self), (p.numpy() for p in self.lattice.probes(places))
         other._inflow, other.accounts = copy.deepcopy(self._inflow), dict(self.accounts)
         other._add("new wells", {"": (shares * rates).ravel()}, cells.ravel())
+        named = {name: float(rates[np.array(names) == name].sum()) for name in names if name}
+        other.new_wells = {n: Account({"": q}, cells[:0, 0], slice(0)) for n, q in named.items()}
         return other
+
+    def is_held(self, place: np.ndarray) -> bool:
+        """Whether all of a well at that `place` `[2]` would act on cells whose head is fixed."""
+        cells, shares = (part.numpy().ravel() for part in self.lattice.probes(place[None]))
+        return bool(np.isclose(shares[self.fixed[cells]].sum(), 1))
 
     def _fix(self, account: str, cells: np.ndarray, heads: Linear) -> None:
         """Fix the `heads` in `cells`, each at the mean of its pieces, over any earlier line's."""

@@ -1,19 +1,24 @@
 """`posterior.nc` and `summary.json`. Their format is in docs/files.md."""
 
+import io
 import json
 import math
 from pathlib import Path
 from typing import Any
 
+import h5netcdf  # type: ignore[import-untyped]
 import numpy as np
 import xarray
+from xarray.backends import H5NetCDFStore
 
 from torchsmc._core.atomic import replacing
 from torchsmc._core.errors import InputError
 from torchsmc._core.grid import Grid
+from torchsmc.run.saving.names import map_variable
 
 VERSION = 4
 NETCDF, SUMMARY, CORRECTION = "posterior.nc", "summary.json", "surrogate.safetensors"
+_CONVENTIONS = {"Conventions": "CF-1.8"}
 
 
 def _plain(value: Any) -> Any:
@@ -29,9 +34,10 @@ def write(folder: Path, groups: dict[str, xarray.Dataset], summary: dict[str, An
     """Write both files. The netCDF holds the summary too, so it is complete by itself."""
     text = json.dumps(_plain({"format_version": VERSION, **summary}), indent=2)
     root = xarray.Dataset(attrs={"format": "torchsmc", "format_version": VERSION, "summary": text})
-    with replacing(folder / NETCDF) as temporary:
-        root.to_netcdf(temporary, mode="w", engine="h5netcdf")
-        for name, group in groups.items():
+    root.attrs |= _CONVENTIONS if "maps" in groups else {}
+    # The file is made in memory, because HDF5 crashes the process if one of its own writes fails.
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
+        for name, group in [(None, root), *groups.items()]:
             # Outside an outline a field is NaN, and that may be most of its grid.
             unfilled = {
                 key: {"_FillValue": np.nan, "zlib": True, "complevel": 1}
@@ -39,7 +45,10 @@ def write(folder: Path, groups: dict[str, xarray.Dataset], summary: dict[str, An
                 else {"_FillValue": None}
                 for key, array in group.data_vars.items()
             }
-            group.to_netcdf(temporary, mode="a", group=name, engine="h5netcdf", encoding=unfilled)
+            unfilled |= {key: {"_FillValue": None} for key in group.indexes}
+            group.dump_to_store(H5NetCDFStore(file, group=name, mode="w"), encoding=unfilled)
+    with replacing(folder / NETCDF) as temporary:
+        temporary.write_bytes(content.getbuffer())
     with replacing(folder / SUMMARY) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
 
@@ -78,27 +87,34 @@ def draws(
     return xarray.Dataset(arrays, coordinates, {"inference_library": "torchsmc"})
 
 
-def maps_group(maps: dict[str, np.ndarray], grid: Grid, crs: str | None) -> xarray.Dataset:
-    """Maps `[x, y]` as the CF conventions have them, so that a GIS places them."""
-    placed = {"grid_mapping": "crs"} if crs else {}
-    variables: dict[str, Any] = {
-        name.replace(",", "").replace(" ", "_").replace("/", "_"): (
-            ("y", "x"),
-            values.T,
-            {"long_name": name, **placed},
-        )
-        for name, values in maps.items()
-    }
+def maps_group(maps: dict[str, np.ndarray], grid: Grid, settings: dict[str, Any]) -> xarray.Dataset:
+    """Maps `[x, y]` as the CF conventions have them, so that a GIS places them.
+
+    A result's `settings` have the `crs`, its `grid_mapping` in CF's terms, and the `map_units`.
+    """
+    crs, units = settings.get("crs"), settings.get("map_units", {})
+
+    def with_unit(name: str, **attributes: str) -> dict[str, str]:
+        return attributes | ({"units": units[name]} if units.get(name) else {})
+
+    placed, variables = {"grid_mapping": "crs"} if crs else {}, dict[str, Any]()
+    for name, values in maps.items():
+        key = map_variable(name)
+        while key in variables:
+            key += "_"
+        variables[key] = (("y", "x"), values.T, with_unit(name, long_name=name, **placed))
     axes: dict[str, Any] = {
         name: (
             name,
             nodes.numpy(),
-            {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"},
+            with_unit(name, axis=name.upper(), standard_name=f"projection_{name}_coordinate"),
         )
         for name, nodes in zip("xy", grid.axes, strict=True)
     }
-    variables |= {"crs": ((), np.int32(0), {"crs_wkt": crs, "spatial_ref": crs})} if crs else {}
-    return xarray.Dataset(variables, axes, {"Conventions": "CF-1.8"})
+    if crs:
+        mapping = (settings.get("grid_mapping") or {}) | {"crs_wkt": crs, "spatial_ref": crs}
+        variables["crs"] = ((), np.int32(0), mapping)
+    return xarray.Dataset(variables, axes, _CONVENTIONS)
 
 
 def maps_of(group: xarray.Dataset) -> dict[str, np.ndarray]:
