@@ -114,7 +114,7 @@ def check_bounds(
             f"The bounds of {factor.name}, {bounds[0]:.3g} to {bounds[1]:.3g}, leave out nearly "
             f"all of its prior{of}, which is around {np.median(own):.3g}. They bound the value and "
             "not the factor; check their unit and sign."
-            + " For other layers only, add layers = […]."
+            + " To bound only some layers, add layers = […]."
             * bool(of)
         )
 

@@ -15,6 +15,9 @@ from torchsmc.tables.text import decode, read_bytes
 _HEADER = re.compile(
     r"(?i)\W*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\b[\s,;=\"']*(.*)"
 )
+#: A comment begins with a sharp, unless that begins a spreadsheet's error, as in #N/A or #REF!.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
+_WORD = re.compile(r"""[^\s,;|"']+""")
 Lines = list[list[float]]
 
 
@@ -30,7 +33,7 @@ def read_array(
         return np.resize(_from_npy(path, shape), math.prod(shape))
     header, texts = dict[str, str](), []
     for line in decode(read_bytes(path), path)[0].splitlines():
-        if entry := _HEADER.match(text := line.partition("#")[0]):
+        if entry := _HEADER.match(text := _COMMENT.split(line)[0]):
             header[entry[1].lower()] = entry[2].strip(" \t,;\"'")
         elif text.strip(" ") and not text.lower().startswith("sep="):
             texts.append(text)
@@ -84,14 +87,16 @@ def _cells(texts: list[str], width: int) -> list[list[str]]:
             return fields
     if decimal:
         return [[word.strip(",") for word in line if word.strip(",")] for line in parted]
-    return [re.findall(r"""[^\s,;|"']+""", text) for text in texts]
+    return [_WORD.findall(text) for text in texts]
 
 
 def _lines(path: Path, texts: list[str], shape: tuple[int, ...]) -> Lines:
     """The numbers in each line below any titles. Fortran's 12*3 is twelve threes."""
     titles = next((n for n, text in enumerate(texts) if not _is_title(text)), 0)
-    lines = []
-    for words in _cells(texts[titles:], shape[-1]):
+    cells, lines = _cells(texts[titles:], shape[-1]), []
+    if len(cells) * shape[-1] not in (math.prod(shape[1:]), math.prod(shape)):
+        cells = [words for words in cells if any(words)]  # The blank rows only part the others.
+    for words in cells:
         lines.append(line := list[float]())
         for count, _, word in (word.rpartition("*") for word in words):
             number = math.nan if is_missing(word) else to_number(word.replace(",", "."), ".")
@@ -105,9 +110,9 @@ def _lines(path: Path, texts: list[str], shape: tuple[int, ...]) -> Lines:
 
 
 def _is_title(text: str) -> bool:
-    """Whether a line begins with a word, and not with a number or a sign of none."""
-    first = re.findall(r"""[^\s,;|"']+""", text)[:1]
-    return bool(first) and first[0][0].isalpha() and not is_missing(first[0])
+    """Whether a line begins with a word, and has no more numbers than words."""
+    worded = [word[0].isalpha() and not is_missing(word) for word in _WORD.findall(text)]
+    return bool(worded) and worded[0] and 2 * sum(worded) >= len(worded)
 
 
 def _in_rows(path: Path, lines: Lines, shape: tuple[int, ...]) -> np.ndarray:
