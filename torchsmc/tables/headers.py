@@ -23,6 +23,15 @@ _UNIT = re.compile(
 _ELAPSED = re.compile(r"(?i)(?:elapsed[ _])?(seconds|secs|minutes|mins|hours|hrs|days)(?![a-z])")
 #: USGS RDB files have a row of widths and types under the titles.
 _FORMAT = re.compile(r"\d{0,3}[sdnSDN]")
+#: The units that the USGS's codes of parameters stand for, in a title or in a column of codes.
+USGS_UNITS = {
+    **dict.fromkeys(("00060", "00061", "72137"), "ft3/s"),
+    **dict.fromkeys(("30208", "30209"), "m3/s"),
+    **dict.fromkeys(("00065", "62610", "62611", "62614", "62615", "63160", "72020"), "ft"),
+    **dict.fromkeys(("30207", "62612", "62613"), "m"),
+    "72019": "ft below land surface",
+    "30210": "m below land surface",
+}
 
 
 @dataclass(frozen=True)
@@ -105,13 +114,15 @@ def split_unit(title: str) -> tuple[str, str]:
 def with_units(header: Row, body: list[Row]) -> tuple[Row, list[Row]]:
     """Take a row of units under the titles into them, and drop an RDB file's row of formats."""
     below = body[0].filled if body else []
-    if len(below) < 2 or any(map(is_number, below)) or len(body[0].cells) > len(header.cells):
+    if not below or any(map(is_number, below)) or len(body[0].cells) > len(header.cells):
         return header, body
-    if len(below) == len(header.cells) and all(_FORMAT.fullmatch(str(cell)) for cell in below):
+    if len(below) == len(header.cells) > 1 and all(_FORMAT.fullmatch(str(cell)) for cell in below):
         return header, body[1:]
     texts = [str(body[0].at(place)).strip("()[] ") for place in range(len(header.cells))]
     units = [parse_unit(text) if text else None for text in texts]
     aligned = not header.spans or len(below) == len(header.cells)
+    # A letter or a word alone at the start of a row is a heading.
+    aligned &= len(below) > 1 or not texts[0] or "/" in texts[0]
     # A well or a test may be called A or S, which are units too; but no numbers stand under it.
     numeric = [
         any(is_number(row.at(place)) for row in body[1:20]) or not body[1:]
@@ -123,9 +134,12 @@ def with_units(header: Row, body: list[Row]) -> tuple[Row, list[Row]]:
         u is not None and dimensions(u) and n and not w for u, n, w in columns
     ):
         return header, body
+    # What stands under numbers is their unit, and is refused later if it is not a known one.
     titles = [
-        title if unit is None or split_unit(str(title))[1] else f"{title} ({text})"
-        for title, text, unit in zip(header.cells, texts, units, strict=True)
+        f"{title} ({text})"
+        if (unit is not None or (numbers and "/" in text)) and not split_unit(str(title))[1]
+        else title
+        for title, text, unit, numbers in zip(header.cells, texts, units, numeric, strict=True)
     ]
     return header._replace(cells=list(titles)), body[1:]
 

@@ -4,14 +4,17 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
-from torchsmc.tables.headers import Column, matches, split_unit, with_units
+from torchsmc.tables.doubts import ColumnName, Doubt
+from torchsmc.tables.headers import USGS_UNITS, Column, matches, split_unit, with_units
 from torchsmc.tables.joining import side_by_side
+from torchsmc.tables.limits import mentions_a_limit
 from torchsmc.tables.meanings import meaning_of
-from torchsmc.tables.numbers import PLAIN, Cell, is_missing, is_number
+from torchsmc.tables.numbers import PLAIN, Cell, counts_rows, is_missing, is_number
 from torchsmc.tables.rows import Row, Sheet
 
 _FOOTER_ROWS = 6
@@ -29,11 +32,41 @@ class LayoutError(InputError):
 
     Attributes:
         role, titles: The first column that is lacking, and those that there are, if it got so far.
+        lacking: How many columns are lacking.
     """
 
-    def __init__(self, message: str, role: str = "", titles: Sequence[str] = ()) -> None:
+    def __init__(
+        self, message: str, role: str = "", titles: Sequence[str] = (), lacking: int = 0
+    ) -> None:
         super().__init__(message)
-        self.role, self.titles = role, titles
+        self.role, self.titles, self.lacking = role, titles, lacking
+
+
+class StatedUnit(NamedTuple):
+    """A column's unit, `text`, and the `origin` that states it.
+
+    Attributes:
+        scales: If each row has a unit of its own, its size in that of `text`.
+        hints: Other units that the table mentions: each with a sentence, and its column if any.
+    """
+
+    text: str
+    origin: str
+    scales: np.ndarray | None = None
+    hints: tuple[tuple[str, str, ColumnName | None], ...] = ()
+
+
+class Limits(NamedTuple):
+    """What a table says of the readings in one column that are only limits.
+
+    Attributes:
+        sides, states: For each row, those of its `Limit`.
+        said: The words of each row that has one, by its index.
+    """
+
+    sides: np.ndarray
+    states: np.ndarray
+    said: dict[int, str]
 
 
 @dataclass
@@ -47,6 +80,10 @@ class Table:
         warnings: What may have been misread.
         guessed: Whether a column was taken without its title's saying so.
         angles: The roles whose cells were written as degrees.
+        ignored: The places of the columns that the problem file sets aside.
+        remarks: The rows that hold no data: titles, comments and footers.
+        stated, limits: Any unit that is not simply the title's, and any limits, by role.
+        doubts: What could change the readings' meaning, and was not used.
     """
 
     path: Path
@@ -59,15 +96,32 @@ class Table:
     sheet: str = ""
     guessed: bool = False
     angles: set[str] = field(default_factory=set)
+    ignored: set[int] = field(default_factory=set)
+    remarks: list[Row] = field(default_factory=list)
+    stated: dict[str, StatedUnit] = field(default_factory=dict)
+    limits: dict[str, Limits] = field(default_factory=dict)
+    doubts: list[Doubt] = field(default_factory=list)
+
+    def free_role(self, role: str) -> str:
+        """`role`, with a number after it if another column has that role already."""
+        taken = sum(name.startswith(role) for name in self.places)
+        return f"{role} {taken + 1}" if taken else role
+
+    def place_of(self, name: ColumnName) -> int | None:
+        """The place of the column that a problem file calls `name`; None if there is none."""
+        return next(iter(matches(Column("", name), self.header)), None)
 
     def title(self, role: str) -> str:
         """The column's title."""
         return self.header[self.places[role]]
 
     def unit(self, role: str) -> str:
-        """The unit in the column's title, if any."""
+        """The column's unit, if its title or anything else has stated one."""
+        if role in self.stated:
+            return self.stated[role].text
         title = self.title(role)
-        return split_unit(title)[1] or ("ft" if title in _USGS_FEET else "")
+        coded = (USGS_UNITS[part] for part in title.split("_") if part in USGS_UNITS)
+        return split_unit(title)[1] or next(coded, "ft" if title in _USGS_FEET else "")
 
     def cell(self, row: Row, role: str) -> Cell:
         """The row's cell in that column; blank if the row ends before it."""
@@ -89,8 +143,13 @@ def listed(rows: Sequence[Row]) -> str:
     return f"{len(rows)} row{'s' * (len(rows) != 1)} (row{'s' * (len(rows) != 1)} {numbers})"
 
 
-def lay_out(path: Path, sheet: Sheet, columns: Sequence[Column]) -> Table:
-    """The table in one reading of a file, with its numbers still unread."""
+def lay_out(
+    path: Path, sheet: Sheet, columns: Sequence[Column], ignore: Sequence[ColumnName] = ()
+) -> Table:
+    """The table in one reading of a file, with its numbers still unread.
+
+    The columns in `ignore` are taken for nothing that the problem file does not name them for.
+    """
     rows = [row for row in sheet.rows if any(row.cells) or row.filled]
     if sheet.delimiter.startswith(" "):  # A comment sign before a header is no column.
         rows = [_unsigned(row) for row in rows]
@@ -119,9 +178,13 @@ def lay_out(path: Path, sheet: Sheet, columns: Sequence[Column]) -> Table:
         previous = rows[first - 1] if first else Row(0, [])
         if first > 1 and not with_units(rows[first - 2], [previous])[1]:
             previous = with_units(rows[first - 2], [previous])[0]
-        titled = len(previous.filled) >= len(rows[first].filled) and not previous.is_comment
+        # pandas gives its index no title.
+        enough = len(previous.filled) + (previous.at(0) == "") >= len(rows[first].filled)
+        titled = enough and bool(previous.filled) and not previous.is_comment
         header, body = previous if titled else Row(0, []), rows[first:]
-    table = _placed(path, header, body, columns)
+    table = _placed(path, header, body, columns, ignore)
+    start = header.number or (body[0].number if body else 0)
+    table.remarks = [row for row in rows[:_MOST_ABOVE] if row.number < start]
     if "x" in table.places:
         body, table.warnings = side_by_side(path, header, body, table.places)
     _collect(table, header, body, numeric, sheet.delimiter)
@@ -138,7 +201,13 @@ def _is_data(row: Row, count: int) -> bool:
     return not row.is_comment and sum(map(is_number, row.cells)) >= count
 
 
-def _placed(path: Path, header: Row, body: list[Row], columns: Sequence[Column]) -> Table:
+def _placed(
+    path: Path,
+    header: Row,
+    body: list[Row],
+    columns: Sequence[Column],
+    ignore: Sequence[ColumnName],
+) -> Table:
     """Decide which column is which."""
     sample = [row for row in body[:200] if _is_data(row, 1 + any(c.role == "x" for c in columns))]
     width = len(header.cells) or max((len(row.cells) for row in sample), default=0)
@@ -146,9 +215,11 @@ def _placed(path: Path, header: Row, body: list[Row], columns: Sequence[Column])
     if header.is_comment and len(titles[0]) > 1:
         titles[0] = titles[0].lstrip("#%!/ ")
     table = Table(path, titles, {})
+    table.ignored = {place for name in ignore for place in matches(Column("", name), titles)}
+    heeded = ["" if place in table.ignored else title for place, title in enumerate(titles)]
     named = {place for c in columns if c.given is not None for place in matches(c, titles)}
     for column in columns:
-        places = matches(column, titles)
+        places = matches(column, heeded if column.given is None else titles)
         if len(places) > 1 and column.given is None:
             places = [place for place in places if place not in named] or places
         if len(places) > 1 and not column.optional:
@@ -165,7 +236,8 @@ def _placed(path: Path, header: Row, body: list[Row], columns: Sequence[Column])
     spare = [
         place
         for place in range(width)
-        if place not in table.places.values()
+        if place not in {*table.places.values(), *table.ignored}
+        and (titles[place].strip() or not counts_rows("", [row.at(place) for row in sample]))
         and 2 * sum(is_number(row.cells[place]) for row in sample if place < len(row.cells))
         > len(sample)
     ]
@@ -193,6 +265,7 @@ def _placed(path: Path, header: Row, body: list[Row], columns: Sequence[Column])
             f'the column, or name it in the problem file with {lacking[0].role} = "…".{join}',
             lacking[0].role,
             titles,
+            len(lacking),
         )
     if len({table.places[c.role] for c in columns if not c.optional}) < sum(
         not c.optional for c in columns
@@ -238,6 +311,7 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
         # "#3" is a well's name, and "# W3" a well that was taken out.
         if row.is_comment and not (str(row.cells[0])[1:2].isdigit() and all(places)):
             commented += [row] * (numeric >= len(roles))
+            table.remarks.append(row)
             continue
         if row.number in footer and _STATISTIC.fullmatch(str(row.filled[0])):
             totals.append(row)
@@ -271,8 +345,10 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
         unreadable = any(
             character.isdigit() for role in keys for character in str(table.cell(row, role))
         )
+        limited = "x" not in roles and len(row.filled) > 1 and any(map(mentions_a_limit, row.cells))
         if (
             located
+            or (limited and (blank or mentions_a_limit(table.cell(row, keys[0])) if keys else True))
             or not roles
             or (blank and len(row.cells) >= width and table.rows and "value" not in roles)
         ):
@@ -283,6 +359,7 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
             texts.append(row)
     if not table.rows:
         raise LayoutError(f"{table.path} has a header but no rows with numbers.")
+    table.remarks += texts
     reasons = {
         "without coordinates" if "x" in roles else "without a number": texts,
         "marked as comments": commented,

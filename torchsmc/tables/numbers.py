@@ -1,13 +1,13 @@
 """Numbers as people write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 #: A cell of a table: text, or a spreadsheet's number.
 Cell = str | float
 
 _MISSING = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#nv", "nan", "null", "none", "nd", "n.d.", "?"}
-_MISSING |= {"-", "--", "---", "–", "—", ".", "<na>", "missing", "dry", "\\n"}
+_MISSING |= {"-", "--", "---", "–", "—", ".", "<na>", "missing", "\\n"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '’\xa0\u202f\u2009]\d{3})+([.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
@@ -90,6 +90,16 @@ def to_number(cell: Cell, decimal: str) -> float | None:
         return float(text.replace(grouping, "").replace(decimal, ".").lower().replace("d", "e"))
     except ValueError:
         return None
+
+
+def counts_rows(title: str, cells: Sequence[Cell]) -> bool:
+    """Whether a column merely numbers its rows: one by one, or untitled as pandas' index is."""
+    texts = list(map(as_text, cells))
+    if not all(text.isascii() and text.isdecimal() and len(text) < 12 for text in texts):
+        return False
+    if re.fullmatch(r"\s*|Unnamed: \d+", title):
+        return len(set(texts)) == len(texts) or "0" in texts
+    return len(texts) > 2 and all(int(text) - n == int(texts[0]) for n, text in enumerate(texts))
 
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:

@@ -9,13 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
+from torchsmc.tables.doubts import ColumnName
 from torchsmc.tables.headers import DEGREES, Column, matches, split_unit, stem_of
-from torchsmc.tables.joining import joined
+from torchsmc.tables.joining import joined, well_key
 from torchsmc.tables.layout import LayoutError, Table, lay_out
+from torchsmc.tables.limits import mentions_a_limit
 from torchsmc.tables.meanings import Meaning, meaning_of
 from torchsmc.tables.numbers import (
     PLAIN,
     Cell,
+    as_text,
     decimal_marks,
     is_missing,
     is_number,
@@ -37,12 +40,16 @@ class TableSource:
         sheet: Its name, or its number from 1; None for the one whose titles fit.
         join: Another table, with more columns for the same wells.
         avoid: Sheets that have a column of these meanings are taken only if there is no other.
+        ignore: Columns that say nothing of the readings.
+        only: Pairs of a column and a value. Only the rows that have all those values are read.
     """
 
     path: Path
     sheet: str | int | None = None
     join: "TableSource | None" = None
     avoid: tuple[Meaning, ...] = ()
+    ignore: tuple[ColumnName, ...] = ()
+    only: tuple[tuple[str, Cell], ...] = ()
 
     def sheets(self) -> Iterator[Sheet]:
         """The sheets of the file that may hold the table."""
@@ -86,6 +93,9 @@ def read_table(source: TableSource, *choices: Sequence[Column]) -> Table:
         if not failures:
             raise InputError(f"{path} has no table.")
         first = next((failure for _, failure in failures if failure.role and where), failures[0][1])
+        # Of the sets of columns that were sought there, the user meant the one that lacks least.
+        alike = [failure for _, failure in failures if failure.titles == first.titles]
+        first = min(alike, key=lambda failure: failure.lacking) if first.role else first
         raise LayoutError(f"{first}{where}", first.role, first.titles)
     score, table, sheet, columns = min(candidates, key=lambda each: each[0])
     if len(tied := [other.name for its_score, _, other, _ in candidates if its_score == score]) > 1:
@@ -94,6 +104,8 @@ def read_table(source: TableSource, *choices: Sequence[Column]) -> Table:
             f'one in the problem file, with sheet = "{tied[0]}".'
         )
     table.sheet = sheet.name
+    for name, value in source.only:
+        _keep_only(table, name, value)
     if sheet.code_page:
         table.notes.append(f"{path} is not UTF-8, and was read as {sheet.code_page}.")
     _parse(
@@ -105,10 +117,34 @@ def read_table(source: TableSource, *choices: Sequence[Column]) -> Table:
     return table
 
 
+def _keep_only(table: Table, name: str, value: Cell) -> None:
+    """Keep the rows that have `value` in the column `name`, and count the others."""
+    place = table.place_of(name)
+    if place is None and name.isdecimal() and int(name) > 0:
+        place = table.place_of(int(name))
+    if place is None:
+        raise InputError(
+            f"{table.source} has no column {name!r}, which only names. "
+            f"{suggestion(name, table.header[:40])}"
+        )
+    kept = [row for row in table.rows if well_key(row.at(place)) == well_key(value)]
+    if not kept:
+        choices = list(dict.fromkeys(as_text(row.at(place)) for row in table.rows))[:40]
+        raise InputError(
+            f"{table.source}: no row has {as_text(value)!r} in the column {name!r}. "
+            f"{suggestion(as_text(value), choices)}"
+        )
+    table.notes.append(
+        f"{table.source}: kept the {len(kept):,} rows with {as_text(value)!r} in {name!r}, and "
+        f"left out {len(table.rows) - len(kept):,}."
+    )
+    table.rows = kept
+
+
 def _laid_out(
     source: TableSource, sheet: Sheet, others: list[Sheet], columns: Sequence[Column]
 ) -> Table:
-    warnings: list[str] = []
+    warnings, whole = list[str](), sheet
     if source.join is not None:
         value = next((column for column in columns if column.role == "value"), None)
         # Of a workbook's sheets, the one with the readings leads, for its wells may be repeated.
@@ -118,7 +154,9 @@ def _laid_out(
         if (both := joined(sheet, rest, source.join.path, columns)) is None:
             raise LayoutError(f"{source.path} has no column of wells' names to join by.")
         sheet, warnings = both
-    table = lay_out(source.path, sheet, columns)
+    table = lay_out(source.path, sheet, columns, source.ignore)
+    if sheet is not whole:
+        table.remarks += [row for row in whole.rows if row.number < sheet.rows[0].number]
     table.warnings += warnings
     return table
 
@@ -173,7 +211,7 @@ def _stands_for_a_reading(role: str, cell: Cell) -> bool:
     unit = split_unit(str(cell))[1]
     return (
         role not in ("x", "y")
-        and is_remark(cell)
+        and (is_remark(cell) or mentions_a_limit(cell))
         and not (unit and is_number(split_unit(str(cell))[0]))
     )
 
@@ -198,6 +236,11 @@ def _bare_cells(table: Table, role: str) -> list[Cell]:
     if all(not isinstance(cell, str) or PLAIN.fullmatch(cell) for cell in cells):
         return cells
     cells = [cell.split(" #")[0] if isinstance(cell, str) else cell for cell in cells]
+    if role == "noise":
+        cells = [re.sub(r"^(±|\+/?-) ?", "", c) if isinstance(c, str) else c for c in cells]
+        if all(str(cell).endswith("%") or is_missing(cell) for cell in cells):
+            table.header[table.places[role]] += " (%)"
+            return [str(cell).rstrip("% ") for cell in cells]
     units = {split_unit(str(cell))[1] for cell in cells if any(map(str.isdigit, str(cell)))}
     if len(units) == 1 and min(units).isalpha() and table.unit(role) in ("", *units):
         if not table.unit(role):

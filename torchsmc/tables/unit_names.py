@@ -79,6 +79,7 @@ def parse_unit(text: str) -> Any | None:
     plain = re.sub(r"(?i)\s+per\s+|_per_|(?<=\d)_(?=[a-z])", "/", _DATUM.sub("", plain))
     plain = re.sub(r"(?i)\bac(re)?[ .-]?(ft|feet|foot)", "acft", plain)
     plain = re.sub(r"(?i)\b(imp|uk|us)(erial)?[ .]+gal\w*", r"\1gal", plain)
+    plain = re.sub(r"(?i)\bmillion (?:us )?gal\w*", "mgal", plain)
     plain = re.sub(r"(?i)\bmm ?\^?3", "hm3", plain)  # A million cubic metres; no rate is in mm³.
     plain = re.sub(r"(?i)(?<=[mt][23])(?=(s|d|day|h|hr|min|yr|a)$)|(?<=l)_(?=[a-z])", "/", plain)
     unit = _registry().dimensionless
@@ -111,6 +112,23 @@ def dimensions(unit: Any) -> tuple[float, float] | None:
     powers = dict(unit.dimensionality)
     found = powers.pop("[length]", 0), powers.pop("[time]", 0)
     return found if any(found) and not powers else None
+
+
+def is_pressure(unit: Any) -> bool:
+    """Whether `unit` is one of pressure."""
+    return bool(unit.dimensionality == _registry().Unit("pascal").dimensionality)
+
+
+def in_words(unit: Any) -> str:
+    """The unit as it is spoken, such as `cubic feet per second`."""
+    words = []
+    for name, power in sorted(unit._units.items(), key=lambda part: -part[1]):
+        word = name.replace("_", " ").replace("meter", "metre").replace("liter", "litre")
+        plural = word.replace("foot", "feet") if "foot" in word else word + "e" * (word == "inch")
+        plural += "s" * ("foot" not in word)
+        raised = {2: "square ", 3: "cubic "}.get(abs(power), "")
+        words.append(f"{raised}{plural}" if power > 0 else f"per {raised}{word}")
+    return " ".join(words)
 
 
 def in_si(unit: Any) -> float:

@@ -6,10 +6,14 @@ read as the user's table does. Everything else is in one unit of length and one 
 
 import re
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.tables.layout import Table
 from torchsmc.tables.unit_names import dimensions, in_si, length_and_time, parse_unit, symbol
+from torchsmc.tables.usable import TableRows
 
 #: Each kind of number: its powers of length and of time, and what a message calls it.
 KINDS = {
@@ -167,6 +171,21 @@ class Units:
             return self.factor(text, kind)
         except ValueError as error:
             raise InputError(f"{table.source}, column {table.title(role)!r}: {error}") from error
+
+    def of_rows(self, found: TableRows, role: str, kind: str, like: str = "") -> np.ndarray:
+        """The factor `[m]` from each row's unit in a column to this site's.
+
+        A column without a unit has that of the column `like` beside it, if that is given.
+        """
+        table = found.table
+        role = like if like and not table.unit(role) else role
+        scales = table.stated[role].scales if role in table.stated else None
+        each = np.ones(len(found.kept)) if scales is None else scales[found.kept]
+        return self.of_column(table, role, kind) * each
+
+    def unit(self, kind: str) -> Any | None:
+        """The site's unit for that `kind` of number, as pint's; None if it is not known."""
+        return parse_unit(self.symbol(kind))
 
     def forcing(self, places: int) -> float:
         """The factor that brings a source into a model whose places and heads keep their units.

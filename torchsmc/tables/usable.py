@@ -10,6 +10,7 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.identity import checksum
 from torchsmc.tables.headers import NAME, X_NAMES, Y_NAMES, Column
 from torchsmc.tables.layout import Table, listed
+from torchsmc.tables.limits import mentions_a_limit
 from torchsmc.tables.meanings import Meaning
 from torchsmc.tables.numbers import Cell, as_text
 from torchsmc.tables.reading import TableSource, read_table
@@ -18,6 +19,7 @@ from torchsmc.tables.unused import unused
 _HEADS = ("head", "heads", "h", "hydraulichead", "waterlevel", "level", "pressure", "w")
 HEAD = Column("value", None, _HEADS, meaning=Meaning.HEAD)
 _MARKERS = (999, 999.9, 999.25, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 8888)
+_PLACES = ("x", "y", "row", "column", "cell", "layer", "ground", "time")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ class TableRows:
     def column(self, role: str) -> np.ndarray:
         """The usable rows' numbers in the column `role`, `[m]`."""
         return self.table.numbers[role][self.kept]
+
+    def sides(self, role: str) -> np.ndarray:
+        """For each row, −1 if its number in `role` follows a sign "<", +1 after ">", or else 0."""
+        limits = self.table.limits.get(role)
+        return np.zeros(len(self.kept), int) if limits is None else limits.sides[self.kept]
 
     @property
     def names(self) -> list[str]:
@@ -75,6 +82,7 @@ class TableRows:
         """Which columns were read and which were not, for the user to check."""
         titles = ", ".join(f"{role} = {self.table.title(role)!r}" for role in self.table.places)
         others = [repr(title[:40]) for title in unused(self.table).values()]
+        others += [f"{self.table.header[place][:40]!r} (ignored)" for place in self.table.ignored]
         left = f" Not used: {', '.join(others[:20])}{', …' * (len(others) > 20)}." * bool(others)
         return f"Read {len(self.kept):,} rows of {self.table.source}: {titles}.{left}"
 
@@ -108,10 +116,19 @@ def read_points(path: Path, *more: Column) -> TableRows:
 
 
 def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> TableRows:
-    """The rows with a number in each `needed` column that the table has, and no marker."""
+    """The rows with a number in each `needed` column that the table has, and no marker.
+
+    A row with a limit that has been read counts as having a number.
+    """
     usable, path, said = np.ones(len(table.rows), dtype=bool), table.source, ""
     for role in [role for role in needed if role in table.numbers]:
         blank = np.isnan(table.numbers[role]) & usable
+        blank[list(table.limits[role].said if role in table.limits else ())] = False
+        usable &= ~blank
+        mentions = _mentions(table, role, blank) if role not in _PLACES else {}
+        warn_of_limits(table, mentions)
+        blank[list(mentions)] = False
+        said = f" They say: {_quoted(mentions)}." if mentions else said
         if blank.any():
             rows = [table.rows[index] for index in blank.nonzero()[0]]
             words = list(
@@ -123,7 +140,6 @@ def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> Ta
             table.notes.append(
                 f"{path}: skipped {listed(rows)} without a value in {table.title(role)!r}.{said}"
             )
-        usable &= ~blank
         usable &= ~_markers(table, role, usable)
     if not usable.any():
         raise InputError(
@@ -133,11 +149,36 @@ def usable_rows(table: Table, needed: Sequence[str] = ("value", "x", "y")) -> Ta
     return TableRows(table, usable.nonzero()[0])
 
 
+def _mentions(table: Table, role: str, blank: np.ndarray) -> dict[int, str]:
+    """For each `blank` row that speaks of a limit, such as a dry well's, what it says."""
+    places = [table.places[role], *unused(table)] if blank.any() else []
+    places += [place for name, place in table.places.items() if name.startswith("qualifier")]
+    cells = ((n, table.rows[n].at(place)) for place in places[::-1] for n in blank.nonzero()[0])
+    return {int(index): str(cell) for index, cell in cells if mentions_a_limit(cell)}
+
+
+def _quoted(said: dict[int, str]) -> str:
+    return ", ".join(repr(text[:60]) for text in list(dict.fromkeys(said.values()))[:6])
+
+
+def warn_of_limits(table: Table, said: dict[int, str], advice: str = "") -> None:
+    """Warn that the rows at the indices of `said` are left out, and quote what they say."""
+    rows = [table.rows[index] for index in sorted(said)]
+    advice = advice or 'If a limit is known, write it as the value: "<12.5" or ">12.5".'
+    text = f"{table.source}: left out {listed(rows)} marked {_quoted(said)}. {advice}"
+    table.warnings += [text] * (bool(said) and text not in table.warnings)
+
+
+def like_markers(values: np.ndarray) -> np.ndarray:
+    """Whether each of the `values` is a number that often stands for a missing one."""
+    return np.isin(np.abs(values), _MARKERS) | (np.abs(values) >= 1e29)
+
+
 def _markers(table: Table, role: str, usable: np.ndarray) -> np.ndarray:
     """The rows whose value is a marker such as −9999, far from all the others."""
     values = table.numbers[role]
-    marked = (np.isin(np.abs(values), _MARKERS) | (np.abs(values) >= 1e29)) & usable
-    others = values[usable & ~marked]
+    marked = like_markers(values) & usable
+    others = values[usable & ~marked & np.isfinite(values)]
     if len(others):
         reach = max(np.ptp(others), 0.05 * np.abs(others).max())
         marked &= (

@@ -31,7 +31,6 @@ from torchsmc.problem.likelihood import likelihood_of
 from torchsmc.problem.noise import Data
 from torchsmc.problem.observations import HEAD
 from torchsmc.problem.scene import Scene
-from torchsmc.tables.unused import unheeded
 
 
 def modflow_problem(document: Document) -> Problem:
@@ -50,8 +49,10 @@ def modflow_problem(document: Document) -> Problem:
     field = conductivity_prior(georeference, source.model.cells.k[:size], file.prior, unknowns)
     reader = TableReader(document, source, georeference, unknowns)
     data = list(reader.data(file))
-    candidates = reader.request(file.data_worth).observation if file.data_worth else None
-    request = reader.request(file.predict) if file.predict else None
+    candidates = (
+        reader.request(file.data_worth, "[data_worth]").observation if file.data_worth else None
+    )
+    request = reader.request(file.predict, "[predict]") if file.predict else None
     source.lacking += reader.gauges.lacking
 
     prior = unknowns.prior(field, LEVEL, on_conductivity(source, factors))
@@ -77,10 +78,11 @@ def modflow_problem(document: Document) -> Problem:
     machine = {"modflow": {"executable", "workers", "timeout"}}
     asked = Readout.joined([each.asked for each in twin.parts], size)
     lengths = [asked.when.lengths] * bool(asked.when.lengths.any())
+    sides = [table.censored for table in data if table.censored is not None]
     settings = {
         "site": file.model_dump(mode="json", exclude_none=True, warnings=False, exclude=machine),
         "number of data": len(cheap.data),
-        "data_checksum": data_checksum(*asked[:2], *lengths, cheap.data.numpy()),
+        "data_checksum": data_checksum(*asked[:2], *lengths, cheap.data.numpy(), *sides),
         "checksum of the noise": data_checksum(*reader.stated),
         "checksum of the MODFLOW model": files.checksum,
         "checksum of the table to predict": request and reader.tables[-1].checksum,
@@ -90,11 +92,6 @@ def modflow_problem(document: Document) -> Problem:
     tables, steps = [rows.table for rows in reader.tables], len(source.model.steps)
     kinds = ", ".join(dict.fromkeys(package.kind for package in source.inputs))
     warners: list[Any] = [*tables, georeference.plane, units, checked_twin, asker]
-    passed_over = [
-        text
-        for table in tables
-        for text in unheeded(table, *["accuracy"] * bool(request and table is tables[-1]))
-    ]
     notes = [
         f"Read the model {files.name!r} in {files.source}: {size:,} active cells, "
         f"{steps:,} time step{'s' * (steps > 1)}, and {kinds}.",
@@ -124,7 +121,6 @@ def modflow_problem(document: Document) -> Problem:
         ],
         warnings=[
             *(text for part in warners for text in part.warnings),
-            *passed_over,
             *(
                 _at_the_centre(data, twin(centre))
                 if source.model.dries or file.observations
@@ -152,18 +148,19 @@ def _watched(data: list[Data], centre: Values, cells: int) -> Watched:
 
 def _at_the_centre(data: list[Data], solution: ModflowSolution) -> Iterator[str]:
     """Warnings of dry wells and of flows of the wrong sign, in the prior mean's `solution`."""
-    for observation, values, _, section, _ in data:
+    for observation, values, _, section, censored in data:
         names = np.array(observation.names)
+        exact = np.ones(len(names), bool) if censored is None else censored == 0
         if isinstance(observation, RunObservation) and observation.kind == HEAD:
             answers = solution.answers[observation][0, : len(observation.asked.places)]
-            if (dry := (answers.view(len(names), -1) == DRY).all(1).numpy()).any():
+            if (dry := (answers.view(len(names), -1) == DRY).all(1).numpy() & exact).any():
                 yield (
                     f"{section}: {', '.join(list(dict.fromkeys(names[dry]))[:8])} would be dry at "
                     "the prior's mean. A dry well reads the head of the highest wet cell beneath "
                     "it, or else the model's base. Check its layer, and prior.mean."
                 )
         elif observation.kind == "observation":
-            agree = np.sign(observation.read(solution)[0].numpy() * values)
+            agree = np.sign(observation.read(solution)[0].numpy() * values) * exact
             for name in (name for name in np.unique(names) if (agree[names == name] < 0).all()):
                 yield (
                     f"{section}: every reading of {name} has the other sign than the model gives "

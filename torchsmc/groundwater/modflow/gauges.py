@@ -143,7 +143,7 @@ class Gauges:
         """
         matches = self.lines.get(name.strip().lower(), [])
         if len(matches) > 1 and self._are_one_well(matches):
-            return max(matches, key=lambda line: self.layout.layers[self._cell(line)])
+            return max(matches, key=lambda line: self.layout.layers[self.cell(line)])
         if len(matches) > 1:
             ways = [
                 other
@@ -171,13 +171,13 @@ class Gauges:
         """Whether the `lines` read the head, or the drawdown, in cells above one another."""
         if not all(line.in_a_cell and line.type == lines[0].type for line in lines):
             return False
-        return len({self.layout.columns[self._cell(line)] for line in lines}) == 1
+        return len({self.layout.columns[self.cell(line)] for line in lines}) == 1
 
     def _wells(self, names: list[str], lines: list[ObsLine]) -> Wells:
         """A well for each of the `names`, open to its lines' cells. A gauge's means nothing."""
         layout = self.layout
         listed = [
-            sorted({*map(self._cell, self.lines[name])}, key=layout.layers.item)
+            sorted({*map(self.cell, self.lines[name])}, key=layout.layers.item)
             if line.in_a_cell
             else [0]
             for name, line in zip(names, lines, strict=True)
@@ -188,7 +188,7 @@ class Gauges:
         screens = (np.where(filler, bottom, layout.top[cells]), bottom) if width > 1 else None
         return Wells(np.array(names), np.empty((len(names), 2)), cells, screens)
 
-    def _cell(self, line: ObsLine, first: int = 0) -> int:
+    def cell(self, line: ObsLine, first: int = 0) -> int:
         """The active cell that a `line` names; for `first` = 1, the second cell that it names."""
         words = line.identifiers[first * len(self.layout.shape) :][: len(self.layout.shape)]
         if (cell := int(line.package.file.cell(words))) < 0:
@@ -204,7 +204,7 @@ class Gauges:
             *package.observations.split(),
         )
         if line.type == "flow-ja-face":
-            cells = [self._cell(line, n) for n in range(2)]
+            cells = [self.cell(line, n) for n in range(2)]
             faces = model.faces.between(np.array([cells]))
             corrected = any(file.kind == "GNC" for file in self.source.inputs)
             if twin_has_it := faces[0] >= 0 and not (model.claimed[faces[0]] or corrected):
@@ -233,7 +233,7 @@ class Gauges:
         self.lacking, lacked = [], self.lacking
         gauges = tuple(self._gauge(line) for line in lines if not line.in_a_cell)
         numbers = iter(range(size, size + len(gauges)))
-        places = np.array([self._cell(n) if n.in_a_cell else next(numbers) for n in lines])[series]
+        places = np.array([self.cell(n) if n.in_a_cell else next(numbers) for n in lines])[series]
         gauged, points = places >= size, np.full((len(names), 2), np.nan)
         when = Times.at(when)
         readout, heads = Readout.of(places[gauged], when.only(gauged), gauges), None

@@ -1,11 +1,11 @@
 """Finds the cells that the screens in a table of wells cross."""
 
-import re
-
 import numpy as np
 
 from torchsmc.groundwater.modflow.files.grids import Layout
+from torchsmc.groundwater.problem_file.well_ends import A_DEPTH
 from torchsmc.tables.headers import Column
+from torchsmc.tables.unit_names import dimensions, parse_unit
 from torchsmc.tables.units import Units
 from torchsmc.tables.usable import TableRows
 
@@ -16,29 +16,34 @@ COLUMNS = [
         "screen bottom", optional=True, pattern=_SCREEN + r"(?=.*\b(bot\w*|base|lower|to)\b)|^bos\b"
     ),
 ]
-_A_DEPTH = re.compile(r"(?i)depth|below|bg[ls]|bls")
 
 
 def screens_of(
-    rows: TableRows, plan: np.ndarray, layout: Layout, units: Units
+    rows: TableRows, plan: np.ndarray, layout: Layout, units: Units, named: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells `[m, n]` that each screen crosses, and the top and the bottom of it in each.
 
-    A screen in fewer cells than `n` has its lowest again, with no length.
+    A screen in fewer cells than `n` has its lowest again, with no length. If the problem file has
+    `named` the columns, they are depths wherever every top is less than its bottom.
     """
     table, order = rows.table, np.lexsort((layout.layers, layout.columns))
     first, last = (layout.columns[order].searchsorted(plan, side) for side in ("left", "right"))
     rows.refuse(first == last, "screen top", "is where the model has no active cell.")
     places = first[:, None] + np.arange((last - first).max())
     cells, ends = order[np.minimum(places, last[:, None] - 1)], []
+    downward = named and (rows.column("screen top") < rows.column("screen bottom")).all()
+    # Beside heads, a screen without a unit has theirs.
+    like = next((role for role in ("ground", "value") if role in table.numbers), "")
+    unit = parse_unit(table.unit(like)) if like else None
+    like = like if unit is not None and dimensions(unit) == (1, 0) else ""
     for column in COLUMNS:
         rows.refuse(
             np.isnan(rows.column(column.role)),
             column.role,
             "is no elevation. Give every well its screen.",
         )
-        level = rows.column(column.role) * units.of_column(table, column.role, "head")
-        if _A_DEPTH.search(title := table.title(column.role)):
+        level = rows.column(column.role) * units.of_rows(rows, column.role, "head", like)
+        if A_DEPTH.search(title := table.title(column.role)) or downward:
             table.notes.append(f"{table.source}: took {title!r} as a depth below the model's top.")
             level = layout.top[cells[:, 0]] - level
         ends.append(level[:, None])

@@ -14,7 +14,8 @@ from torchsmc.groundwater.modflow.observations import RunObservation
 from torchsmc.groundwater.modflow.observed import read_observed
 from torchsmc.groundwater.modflow.well_locator import WellLocator
 from torchsmc.groundwater.modflow.wells import Wells
-from torchsmc.groundwater.problem_file import columns
+from torchsmc.groundwater.problem_file import assumptions, columns, conversion
+from torchsmc.groundwater.problem_file.assumptions import place_of
 from torchsmc.groundwater.problem_file.differences import pairs_in, read_differences
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.problem_file.readings import MAX_DATA, Readings
@@ -30,8 +31,10 @@ from torchsmc.groundwater.problem_file.schema import (
 from torchsmc.groundwater.problem_file.unknowns import Unknowns
 from torchsmc.problem.noise import Data
 from torchsmc.problem.observations import Difference, Observation, Request
+from torchsmc.tables.doubts import Doubt
 from torchsmc.tables.headers import NAME, Column, stem_of
 from torchsmc.tables.reading import read_table
+from torchsmc.tables.stated_units import read_unit_of_times
 from torchsmc.tables.usable import TableRows, usable_rows
 
 #: An unknown noise of heads is expected to be about this share of their standard deviation.
@@ -98,25 +101,30 @@ class TableReader:
         of: Observation,
         read: Readings,
         typical: float,
+        kind: str,
+        *doubts: Doubt,
     ) -> Data:
         """The data of one table: the observation `of`, the readings `read`, and their noise.
 
         The names of the noise's unknowns begin with `prefix`. An unknown noise is expected to be
-        about `typical`.
+        about `typical`. It stops at the `doubts`, and at any about the noise or about the unit,
+        which is of that `kind`.
         """
         if len(read.values) > MAX_DATA:
             raise InputError(
                 f"{read.source.table.source} has {len(read.values):,} readings, and the limit is "
                 f"{MAX_DATA:,}. Average them over the model's time steps."
             )
+        assumptions.check_readings(read.source, section, title, self.units, read, kind, *doubts)
         self.tables.append(read.source)
         self.stated += [] if read.noise is None else [read.noise]
         read, typical = replace(read, names=of.names), float(typical) or self.least
         noise = self.unknowns.noise(f"{prefix}noise", read, section, typical)
         noise = self.unknowns.shared(prefix, noise, read, section, of, typical)
-        return Data(of, read.values, noise, title)
+        return Data(of, read.values, noise, title, read.sides)
 
     def _levels(self, wells: Wells, table_rows: TableRows, section: Sites) -> RunObservation:
+        read_unit_of_times(table_rows)
         when = times.of(table_rows, section, self.source, self.units)
         return wells.heads(self.source, self.units.symbol("head"), when)
 
@@ -126,14 +134,21 @@ class TableReader:
         def read(time: list[Column]) -> TableRows:
             return columns.read_heads(self.document, section, self.locator.choices(section, time))
 
-        self._wells = wells, table_rows = self.locator.wells(times.reread(read, section), section)
-        heads = self._levels(wells, table_rows, section)
-        readings = Readings.of(
-            "head", table_rows, heads.points, *columns.head_values(table_rows, self.units)
+        place = place_of(section, "[heads]")
+        self._wells = wells, listed = self.locator.wells(
+            times.reread(read, section), section, place
         )
-        data = self._data(
-            "[heads]", "", section, heads, readings, _HEAD_NOISE * readings.values.std()
+        levels = conversion.head_values(
+            listed, self.units, section.bottom, self.locator.ends(wells)
         )
+        heads = self._levels(
+            wells.only(np.isin(listed.kept, levels.rows.kept)), levels.rows, section
+        )
+        readings, doubts = Readings.of("head", heads.points, levels), list[Doubt]()
+        if not wells.named and (section.offset or section.drift):
+            doubts += assumptions.of_series(readings, heads, "name")
+        typical = _HEAD_NOISE * readings.values.std()
+        data = self._data("[heads]", "", section, heads, readings, typical, "head", *doubts)
         self.least = data.noise.least
         return data
 
@@ -143,16 +158,18 @@ class TableReader:
             read_table(source, *([*way, name] for way in self.locator.choices(section, time)))
         )
 
-    def request(self, section: Sites) -> Request:
-        """The places and times at which a `section` asks for heads to be predicted."""
-        wells, table_rows = self.locator.wells(times.reread(self._sites(section), section), section)
+    def request(self, section: Sites, heading: str) -> Request:
+        """The places and times at which the `section` under `heading` asks for heads."""
+        table_rows, place = times.reread(self._sites(section), section), place_of(section, heading)
+        wells, table_rows = self.locator.wells(table_rows, section, place)
         self.tables.append(table_rows)
         return Request(self._levels(wells, table_rows, section), *table_rows.as_given())
 
     def _differences(self, section: DifferenceTable) -> Data:
         """The data of `[differences]`, each the difference between the heads in two wells."""
         if section.wells:
-            wells, listed = self.locator.wells(self._sites(section.wells)([]), section.wells)
+            place = place_of(section.wells, "[differences]", "wells")
+            wells, listed = self.locator.wells(self._sites(section.wells)([]), section.wells, place)
             self.tables.append(listed)
         else:
             assert self._wells is not None
@@ -160,11 +177,11 @@ class TableReader:
         table_rows = times.reread(
             lambda time: read_differences(self.document, section, time), section
         )
+        differences = conversion.difference_values(table_rows, self.units)
+        table_rows = differences.rows
         pairs = pairs_in(table_rows, listed, wells.cells)
         both = Difference(*(self._levels(wells.only(rows), table_rows, section) for rows in pairs))
-        read = Readings.of(
-            "difference", table_rows, both.points, *columns.head_values(table_rows, self.units)
-        )
+        read = Readings.of("difference", both.points, differences)
         data = self._data(
             "[differences]",
             "difference_",
@@ -172,6 +189,7 @@ class TableReader:
             both,
             read,
             _FLOW_NOISE * np.abs(read.values).mean(),
+            "head",
         )
         self.least = min(self.least, data.noise.least)
         return data
@@ -180,16 +198,14 @@ class TableReader:
         """The data of measured K or T. The column's title says which, whatever the `key`."""
         ways, of_k = self.locator.choices(section, []), key == "conductivities"
         table_rows, of_k = columns.read_conductivities(self.document, section, ways, of_k)
-        wells, table_rows = self.locator.wells(table_rows, section, through=not of_k)
+        place = place_of(section, f"[{key}]")
+        wells, table_rows = self.locator.wells(table_rows, section, place, through=not of_k)
         kind, unit = ("ln K", "recharge") if of_k else ("ln T", "conductance")
-        measured = wells.conductivities(self.source, kind)
-        read = Readings.of(
-            kind,
-            table_rows,
-            wells.points,
-            *columns.log_values(table_rows, section.log, self.units, unit),
-        )
-        return self._data(f"[{key}]", f"{key.removesuffix('ies')}y_", section, measured, read, 0.5)
+        logs = conversion.log_values(table_rows, section.log, self.units, unit)
+        wells = wells.only(np.isin(table_rows.kept, logs.rows.kept))
+        measured, prefix = wells.conductivities(self.source, kind), f"{key.removesuffix('ies')}y_"
+        read = Readings.of(kind, wells.points, logs)
+        return self._data(f"[{key}]", prefix, section, measured, read, 0.5, unit)
 
     def _observed(self, number: int) -> Data:
         """The data of the entry `number` of `[[observations]]`."""
@@ -201,7 +217,7 @@ class TableReader:
             else _FLOW_NOISE * np.abs(read.values).mean()
         )
         title, prefix = f"[[observations]] {number + 1}", f"observations_{number + 1}_"
-        data = self._data(title, prefix, section, observation, read, typical)
+        data = self._data(title, prefix, section, observation, read, typical, "")
         self.least = min(self.least, data.noise.least) if of_levels else self.least
         return data
 
@@ -220,17 +236,16 @@ class TableReader:
         source, others = columns.source_of(self.document, section), columns.beside_readings(section)
 
         def read(time: list[Column]) -> TableRows:
-            return usable_rows(read_table(source, columns.distinct([value], package, time, others)))
+            table = read_table(source, columns.distinct([value], package, time, others))
+            return columns.with_readings(table, section, "value", "rate")
 
-        table_rows = columns.chosen(times.reread(read, section), section)
-        table, factor = table_rows.table, self.units.of_column(table_rows.table, "value", "rate")
+        table_rows = times.reread(read, section)
+        table = table_rows.table
         sign = -1 if stem_of(table.title("value")).endswith(_OUTWARD) else 1
         way = "into the aquifer" if sign > 0 else "out of the aquifer"
         table.notes.append(f"Took a positive {table.title('value')!r} to flow {way}.")
-        noise = factor / table_rows.column("weight") if "weight" in table.numbers else None
-        if "noise" in table.numbers:
-            scale = self.units.of_column(table, "noise", "rate") if table.unit("noise") else factor
-            noise = scale * table_rows.column("noise")
+        converted = conversion.flow_values(table_rows, self.units, sign)
+        read_unit_of_times(table_rows := converted.rows)
         names = (
             [section.package] * len(table_rows.kept)
             if section.package
@@ -239,11 +254,10 @@ class TableReader:
         when = times.of(table_rows, section, self.source, self.units, gauged=True)
         flows = self.gauges.flows([name.strip().upper() for name in names], when)
         self._check_exchange(table_rows, flows)
-        readings = Readings.of(
-            "flow", table_rows, flows.points, sign * factor * table_rows.column("value"), noise
-        )
+        readings = Readings.of("flow", flows.points, converted)
         typical = _FLOW_NOISE * np.abs(readings.values).mean()
-        return self._data("[flows]", "flow_", section, flows, readings, typical)
+        doubts = assumptions.of_series(readings, flows, "only") if section.package else []
+        return self._data("[flows]", "flow_", section, flows, readings, typical, "rate", *doubts)
 
     def _check_exchange(self, table_rows: TableRows, flows: RunObservation) -> None:
         """Refuse, or warn of, flows that may be a stream's discharge and not its exchange.

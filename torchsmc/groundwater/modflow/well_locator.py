@@ -1,5 +1,7 @@
 """Finds the cells of a model in which the wells of a table lie."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchsmc._core.errors import InputError
@@ -8,9 +10,12 @@ from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.wells import Wells, downward
 from torchsmc.groundwater.problem_file.asked import Spot
 from torchsmc.groundwater.problem_file.schema import Sites
+from torchsmc.tables.doubts import Doubt, Place, assignment, stop
 from torchsmc.tables.gis.coordinates import in_degrees
 from torchsmc.tables.headers import Column, stem_of
+from torchsmc.tables.lookalikes import like_layers
 from torchsmc.tables.units import Units
+from torchsmc.tables.unused import unused
 from torchsmc.tables.usable import TableRows, coordinates, usable_rows
 
 _USUAL = {
@@ -20,6 +25,8 @@ _USUAL = {
     "layer": ("lay", "ilay", "modellayer"),
 }
 _PLACES = ("value", "x", "y", "row", "column", "cell", "layer")
+#: The values of the key `layer` that name no column: the highest active cell, and all of them.
+_HIGHEST, _ALL = "highest", "all"
 
 
 class WellLocator:
@@ -27,7 +34,7 @@ class WellLocator:
 
     def __init__(self, georeference: Georeference, units: Units) -> None:
         self.georeference, self.layout, self.units = georeference, georeference.layout, units
-        self._from_zero = False
+        self._from_zero = self._from_one = False
 
     def choices(self, section: Sites, time: list[Column]) -> list[list[Column]]:
         """The sets of columns by which a table may place its wells, in order of preference.
@@ -46,19 +53,27 @@ class WellLocator:
             if section.x or section.y
             else ways[: 1 + (self.georeference.centres is not None)]
         )
-        if isinstance(section.layer, int):
+        if isinstance(section.layer, int) or section.layer in (_HIGHEST, _ALL):
             return [[*way, *time] for way in ways]
+        if section.screen:
+            pairs = zip(screens.COLUMNS, section.screen, strict=True)
+            ends = [replace(end, given=given, optional=False) for end, given in pairs]
+            return [[*way, *ends, *time] for way in ways]
         layer = column("layer")
-        # Beside i and j, a k is the layer.
+        # Beside i and j, a k is the layer. MODFLOW's own indices are preferred to those.
+        own = [Column(role, role) for role in ("row", "column", "layer")]
         as_flopy = [Column("row", "i"), Column("column", "j"), Column("layer", "k"), *time]
         wanted = "row" in indices and not (section.x or section.y or section.layer)
         wanted &= section.row in (None, "i") and section.column in (None, "j")
-        return [*[as_flopy] * wanted, *([*way, layer, *screens.COLUMNS, *time] for way in ways)]
+        firsts = [[*own, *screens.COLUMNS, *time]] * (section.row is section.column is None)
+        others = [[*way, layer, *screens.COLUMNS, *time] for way in ways]
+        return [*firsts, as_flopy, *others] if wanted else others
 
-    def _first_index(self, rows: TableRows, section: Sites) -> int:
+    def _first_index(self, rows: TableRows, section: Sites, place: Place) -> int:
         """The number from which the table counts its cells' indices, which is 0 or 1.
 
-        MODFLOW counts from 1. Columns titled k, i and j may be flopy's, which count from 0.
+        MODFLOW counts from 1. Columns titled k, i and j may be flopy's, which count from 0:
+        an index of 0, or one that is the model's last, shows which they are.
         """
         table = rows.table
         roles = [role for role in _USUAL if role in table.numbers]
@@ -69,26 +84,58 @@ class WellLocator:
         self._from_zero |= any((rows.column(role) == 0).any() for role in roles)
         if self._from_zero:
             table.notes.append(f"{table.source}: counted the cells' indices from 0, as flopy does.")
-        else:
-            table.warnings.append(
-                f"{table.source}: the cells' indices were counted from 1, as in MODFLOW. If they "
-                "are flopy's, which count from 0, set first_index = 0; or else first_index = 1."
+            return 0
+        sizes = dict(zip(self.layout.dimensions, self.layout.shape, strict=True))
+        self._from_one |= any((rows.column(role) == sizes.get(role)).any() for role in roles)
+        if not self._from_one:
+            titles = ", ".join(repr(table.title(role)) for role in roles)
+            text = f"the indices {titles} may count from 0, as in flopy, or from 1, as in MODFLOW."
+            stop(table.source, [Doubt(text, "first_index = 0", None, "first_index = 1")], place)
+        return 1
+
+    def _ask_for_layers(
+        self, rows: TableRows, plan: np.ndarray, place: Place, through: bool
+    ) -> None:
+        """Stop for a table without layers, unless each of its wells has only one cell to be in.
+
+        With `through`, it stops only if an unused column could give the layers.
+        """
+        layout, highest = self.layout, self.cells(plan, None)
+        if (highest < 0).any() or (column := downward(layout, highest)).shape[1] == 1:
+            return
+        count, otherwise = int(layout.layers.max()) + 1, _ALL if through else _HIGHEST
+        start = f"no column gives the wells' layers, and the model has {count}."
+        end = (
+            f'"{_HIGHEST}" is each well\'s highest active cell, "{_ALL}" opens it to all layers, '
+            "and a number is the layer of every well."
+        )
+        found = list(like_layers(rows, count, layout.top[highest], layout.bottom[column[:, -1]]))
+        if not found and not through:
+            others = ", ".join(repr(title[:40]) for title in [*unused(rows.table).values()][:20])
+            text = "Add a column layer, or the columns screen top and screen bottom."
+            found = [Doubt(text + f" Not used: {others}." * bool(others), "layer = 1")]
+        doubts = [
+            doubt._replace(
+                text=f"{start} {doubt.text[0].upper()}{doubt.text[1:]} Otherwise, {end}",
+                otherwise=assignment("layer", otherwise),
             )
-        return 1 - self._from_zero
+            for doubt in found
+        ]
+        stop(rows.table.source, doubts, place)
 
     def wells(
-        self, rows: TableRows, section: Sites, through: bool = False
+        self, rows: TableRows, section: Sites, place: Place, through: bool = False
     ) -> tuple[Wells, TableRows]:
         """The wells of a table, and those of its rows that give a place.
 
-        Without a layer or a screen, a well is in the highest active cell of its column, or, with
-        `through`, is open to all the cells of that column.
+        A well has no default layer. But with `through`, as for a transmissivity, one without a
+        layer or a screen is open to all the cells of its column.
         """
         table, layout = rows.table, self.layout
         if table.header[0] == "column 1" and not (section.x or section.row or section.cell):
             raise InputError(f"{table.source} has no header. Title its columns: row, column, head.")
         rows = rows.only(np.isin(rows.kept, usable_rows(table, _PLACES[3:]).kept))
-        first, crossed = self._first_index(rows, section), None
+        first, crossed = self._first_index(rows, section, place), None
 
         def counted(role: str, most: int) -> np.ndarray:
             numbers = rows.column(role)
@@ -120,12 +167,13 @@ class WellLocator:
                 layers = np.full(len(plan), section.layer - 1)
             ends = [each.role for each in screens.COLUMNS if each.role in table.places]
             if layers is None and len(ends) == 2:
-                crossed = screens.screens_of(rows, plan, layout, self.units)
+                crossed = screens.screens_of(rows, plan, layout, self.units, bool(section.screen))
             else:
                 table.places = {key: at for key, at in table.places.items() if key not in ends}
-                if layers is None and depth > 1:
-                    assumed = "all of them" if through else "the highest active one"
-                    table.notes.append(f"{table.source} has no layers: assumed {assumed}.")
+                if layers is None and section.layer is None:
+                    self._ask_for_layers(rows, plan, place, through)
+                    if through and depth > 1:
+                        table.notes.append(f"{table.source} has no layers: assumed all of them.")
             cells = self.cells(plan, layers) if crossed is None else crossed[0][:, 0]
         advice = (
             "is in a cell that is not active. Correct its place or its layer, or leave the row out."
@@ -133,9 +181,19 @@ class WellLocator:
         rows.refuse(cells < 0, role, advice)
         if role != "x" and self.georeference.centres is not None:
             points = self.georeference.centres[layout.columns[cells]]
-        open_to = downward(layout, cells) if through and layers is None else cells[:, None]
+        is_open = section.layer == _ALL or (through and layers is None and section.layer is None)
+        open_to = downward(layout, cells) if is_open else cells[:, None]
+        if crossed is None and section.layer == _ALL:
+            bottom, filler = layout.bottom[open_to], np.diff(open_to, axis=1, prepend=-1) == 0
+            crossed = open_to, np.where(filler, bottom, layout.top[open_to]), bottom
         given = (open_to, None) if crossed is None else (crossed[0], crossed[1:])
         return Wells(np.array(rows.names), points, given[0], given[1], "name" in table.places), rows
+
+    def ends(self, wells: Wells) -> tuple[np.ndarray, np.ndarray]:
+        """The model's top at each of the `wells`, and the bottom of its screen or of its cell."""
+        layout, lowest = self.layout, wells.cells[:, -1]
+        bottom = layout.bottom[lowest] if wells.screens is None else wells.screens[1][:, -1]
+        return layout.top[self.cells(layout.columns[lowest], None)], bottom
 
     def cell_at(self, spot: Spot, where: str) -> int:
         """The cell at a `spot` of the problem file; without a layer, the highest active one."""

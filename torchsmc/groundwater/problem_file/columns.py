@@ -8,11 +8,12 @@ from torchsmc._core.errors import InputError
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.problem_file.schema import HeadTable, Measurements, Sites, TableFile
 from torchsmc.tables import dates
+from torchsmc.tables.censoring import read_limits
 from torchsmc.tables.headers import NAME, Column
 from torchsmc.tables.layout import LayoutError, Table, listed
-from torchsmc.tables.meanings import Meaning, logarithm_in, meaning_of
+from torchsmc.tables.meanings import Meaning, meaning_of
 from torchsmc.tables.reading import TableSource, read_table
-from torchsmc.tables.units import Units
+from torchsmc.tables.stated_units import read_unit
 from torchsmc.tables.usable import HEAD, TableRows, coordinates, usable_rows
 
 _DATES = (
@@ -40,8 +41,25 @@ def source_of(document: Document, section: TableFile, *avoid: Meaning) -> TableS
     """Where the section's table is."""
     join = getattr(section, "join", None)
     return TableSource(
-        document.beside(section.file), section.sheet, join and source_of(document, join), avoid
+        document.beside(section.file),
+        section.sheet,
+        join and source_of(document, join),
+        avoid,
+        section.ignore or (),
+        tuple((section.only or {}).items()),
     )
+
+
+def with_readings(table: Table, section: Measurements, role: str, kind: str) -> TableRows:
+    """The rows that have a reading or a limit in the column `role`, and that `section` chooses.
+
+    The column's unit is sought if its `kind` is given.
+    """
+    read_limits(table, role, section.qualifier, of_flows=kind == "rate")
+    found = chosen(usable_rows(table, (role, "ground", "x", "y")), section)
+    if kind:
+        read_unit(found, role, kind, section.unit)
+    return found
 
 
 def beside_readings(section: Measurements) -> list[Column]:
@@ -125,47 +143,24 @@ def read_heads(
             f"{table.source}: {table.title('value')!r} is read as the head, but its title says "
             f"that it is {meaning.value}."
         )
-    return chosen(usable_rows(table, ("value", "depth", "ground", "x", "y")), section)
-
-
-def head_values(found: TableRows, units: Units) -> tuple[np.ndarray, np.ndarray | None]:
-    """The heads in `units`, and their noise if the table gives it."""
-    table, noise = found.table, None
-    level = "value" if "value" in table.places else "ground"
-    factor = units.of_column(table, level, "head")
-
-    def alike(role: str) -> np.ndarray:
-        """A column without a unit has that of the levels beside it."""
-        return (
-            found.column(role) * units.of_column(table, role, "head")
-            if table.unit(role)
-            else factor * found.column(role)
-        )
-
-    values = factor * found.column(level)
-    if level == "ground":
-        depths = alike("depth")
-        if np.median(depths) < 0:
-            table.warnings.append(
-                f"{table.source}: most of {table.title('depth')!r} are negative, which puts "
-                "the water above the ground. If they count downward as negative, change their "
-                "sign."
-            )
-        values = values - depths
-    if "noise" in table.numbers:
-        noise = alike("noise")
-    if "weight" in table.numbers:
-        noise = factor / found.column("weight")
-    return values, noise
+    if "value" in table.places:
+        found = with_readings(table, section, "value", "head")
+        if meaning_of(unit := table.unit("value")) in (Meaning.DEPTH, Meaning.WATER_DEPTH):
+            raise InputError(f"{table.source}: {table.title('value')!r}, in {unit}, {_A_DEPTH}")
+        return found
+    found = with_readings(table, section, "depth", "")
+    bare = [role for role in ("depth", "ground") if not table.unit(role)] or ["depth"]
+    for role in bare:
+        read_unit(found, role, "head", section.unit)
+    return found
 
 
 def read_transmissivities(document: Document, section: Measurements) -> TableRows:
     """The usable rows of a table of T, as written. `log_values` converts them to ln T."""
     readings = [[replace(_TRANSMISSIVITY, given=section.value)]]
     wrong = {Meaning.CONDUCTIVITY: _A_CONDUCTIVITY}
-    return chosen(
-        usable_rows(_read(source_of(document, section), section, readings, wrong)), section
-    )
+    table = _read(source_of(document, section), section, readings, wrong)
+    return with_readings(table, section, "value", "transmissivity")
 
 
 def read_conductivities(
@@ -182,53 +177,7 @@ def read_conductivities(
     meaning = meaning_of(table.title("value"))
     of_k = meaning == Meaning.CONDUCTIVITY or (of_k and meaning != Meaning.TRANSMISSIVITY)
     table.notes.append(f"Took {table.title('value')!r} for {'K' if of_k else 'T'}.")
-    return chosen(usable_rows(table), section), of_k
-
-
-def log_values(
-    found: TableRows, said_to_be: bool, units: Units, kind: str
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The natural logarithms of a table's K or T in `units`, and their noise if it gives one.
-
-    `said_to_be` is the key `log`: whether the file says that the values are logarithms already.
-    """
-    table, base = found.table, logarithm_in(found.table.title("value"))
-    values = _in_logarithms(found, said_to_be) + np.log(units.of_column(table, "value", kind))
-    noise = 1 / found.column("weight") if "weight" in table.numbers else None
-    if "noise" in table.numbers:
-        noise = found.column("noise") * (np.log(10) if base == "10" else 1)
-        if table.unit("noise") and not base:
-            noise = found.column("noise") * units.of_column(table, "noise", kind) / np.exp(values)
-    return values, noise
-
-
-def _in_logarithms(found: TableRows, said_to_be: bool) -> np.ndarray:
-    """ln T, in the column's own unit. The title counts for more than the key `log`."""
-    table, values = found.table, found.column("value")
-    base, title = logarithm_in(table.title("value")), table.title("value")
-    if base == "?" and not said_to_be:
-        raise InputError(
-            f"{table.source}: {title!r} does not say which logarithm it is. Title it 'log10 T' or "
-            "'ln T'."
-        )
-    if base == "?":
-        table.warnings.append(
-            f"{table.source}: {title!r} was read as ln T. If it is to base 10, title it 'log10 T'."
-        )
-    if base == "10":
-        table.notes.append(f"Converted {title!r} to natural logarithms.")
-        return values * np.log(10)
-    if base or said_to_be:
-        found.refuse(
-            np.abs(values) > 50, "value", "cannot be a logarithm of T. Leave out log = true."
-        )
-        return values
-    advice = "is not a positive transmissivity. If these are natural logarithms, set log = true."
-    found.refuse(values <= 0, "value", advice)
-    table.notes.append(
-        "Assumed that the transmissivities are not logarithms; their noise is that of ln T."
-    )
-    return np.log(values)
+    return with_readings(table, section, "value", "recharge" if of_k else "conductance"), of_k
 
 
 def read_sites(document: Document, section: Sites, like: Sites | None, *more: Column) -> TableRows:

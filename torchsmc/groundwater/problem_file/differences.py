@@ -10,7 +10,7 @@ from torchsmc.groundwater.problem_file.schema import DifferenceTable
 from torchsmc.tables.headers import NAME, Column
 from torchsmc.tables.joining import well_key
 from torchsmc.tables.reading import read_table
-from torchsmc.tables.usable import TableRows, usable_rows
+from torchsmc.tables.usable import TableRows
 
 _VALUES = ("difference", "headdifference", "diff", "dh", "deltah")
 _FIRST = ("well1", "wella", "first", "upper", "shallow")
@@ -28,7 +28,7 @@ def read_differences(document: Document, section: DifferenceTable, time: list[Co
         f"Took {table.title('value')!r} as the head in {table.title('name')!r} less that in "
         f"{table.title('minus')!r}."
     )
-    return columns.chosen(usable_rows(table), section)
+    return columns.with_readings(table, section, "value", "head")
 
 
 def pairs_in(found: TableRows, wells: TableRows, places: np.ndarray) -> list[np.ndarray]:

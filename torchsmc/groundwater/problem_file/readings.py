@@ -1,18 +1,22 @@
 """Measurements that know what they are, and where and when they were made."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.stats import norm
 
 from torchsmc._core.errors import InputError
+from torchsmc.groundwater.problem_file.conversion import Converted
 from torchsmc.tables.joining import well_key
 from torchsmc.tables.units import KINDS
 from torchsmc.tables.usable import TableRows
 
 #: The most data of one kind, once repeated readings are averaged.
 MAX_DATA = 20_000
+#: The mean of a well's readings and limits is found in so many steps.
+_STEPS_OF_MEAN = 50
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Readings:
         noise: `[m]`, if the table gives it.
         scatter: `[m]`, the standard error of a mean of repeated readings. It adds to the noise.
         names: The names of their wells or gauges; None to take those of the table.
+        sides: `[m]`, as `Data.censored`; None if no reading is censored.
     """
 
     kind: str
@@ -35,18 +40,14 @@ class Readings:
     noise: np.ndarray | None
     scatter: np.ndarray
     names: Sequence[str] | None = None
+    sides: np.ndarray | None = None
 
     @classmethod
-    def of(
-        cls,
-        kind: str,
-        source: TableRows,
-        points: np.ndarray,
-        values: np.ndarray,
-        noise: np.ndarray | None,
-    ) -> Self:
-        """Readings with one datum for each row of `source`, and so with no scatter."""
-        return cls(kind, source, points, values, noise, np.zeros(len(values)))
+    def of(cls, kind: str, points: np.ndarray, read: Converted) -> Self:
+        """Readings with one datum for each row that was `read`, and so with no scatter."""
+        rows, values, noise, sides = read
+        censored = sides if sides.any() else None
+        return cls(kind, rows, points, values, noise, np.zeros(len(values)), sides=censored)
 
     @property
     def quantity(self) -> str:
@@ -77,10 +78,31 @@ def _nests(found: TableRows, place: np.ndarray, values: np.ndarray) -> list[str]
     ]
 
 
-def by_well(
-    kind: str, found: TableRows, points: np.ndarray, values: np.ndarray, noise: np.ndarray | None
-) -> Readings:
+def means_of(
+    groups: np.ndarray, values: np.ndarray, sides: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The mean and the side of each of the `groups`, and the scatter of readings about their means.
+
+    The mean of limits on one side is such a limit. Beside exact readings, a limit counts as the
+    reading that is expected beyond it, which gives the likeliest mean.
+    """
+    counts, totals = np.bincount(groups), np.bincount(groups, weights)
+    side = np.bincount(groups, sides) / counts
+    side = np.where(np.abs(side) == 1, side, 0).astype(int)
+    among_exact, expected = sides * (side[groups] == 0), values
+    for _ in range(_STEPS_OF_MEAN if among_exact.any() else 1):
+        means = np.bincount(groups, weights * expected) / totals
+        spread = np.sqrt(np.square(expected - means[groups]).sum() / (len(values) - len(counts)))
+        if among_exact.any() and spread:
+            margins = among_exact * (means[groups] - values) / spread
+            beyond = among_exact * spread * np.exp(norm.logpdf(margins) - norm.logcdf(margins))
+            expected = np.where(among_exact != 0, means[groups] + beyond, values)
+    return means, side, float(spread)
+
+
+def by_well(kind: str, points: np.ndarray, read: Converted) -> Readings:
     """One datum for each well: its readings share that well's error, so more of them add little."""
+    found, values, noise, sides = read
     table = found.table
     _, place = np.unique(points @ [1, 1j], return_inverse=True)
     if place.max() >= MAX_DATA:
@@ -94,10 +116,9 @@ def by_well(
         place = place + names * len(points)
     _, first, well, counts = np.unique(place, True, True, True)
     if len(first) == len(points):
-        return Readings.of(kind, found, points, values, noise)
+        return Readings.of(kind, points, read)
     weights = np.ones(len(values)) if noise is None else noise**-2
-    means = np.bincount(well, weights * values) / np.bincount(well, weights)
-    spread = np.sqrt(np.square(values - means[well]).sum() / (len(values) - len(first)))
+    means, sides, spread = means_of(well, values, sides, weights)
     dated = " To use one survey alone, set date." * ("date" in table.places)
     table.notes.append(
         f"{table.source} has repeated readings: {len(values):,} in {len(first):,} wells. A well's "
@@ -106,6 +127,5 @@ def by_well(
     order = first.argsort()
     shared = None if noise is None else np.sqrt(counts / np.bincount(well, weights))[order]
     scatter = spread / np.sqrt(counts[order])
-    return Readings(
-        kind, found.only(first[order]), points[first[order]], means[order], shared, scatter
-    )
+    averaged = Converted(found.only(first[order]), means[order], shared, sides[order])
+    return replace(Readings.of(kind, points[first[order]], averaged), scatter=scatter)

@@ -214,11 +214,19 @@ class LineBoundary(Section):
         return self
 
 
+def _listed(given: Any) -> Any:
+    """Take one name for a list of one."""
+    return given if isinstance(given, list) else [given]
+
+
 class TableFile(Section):
-    """Where a table is."""
+    """Where a table is, which of its rows and columns count, and the unit of its readings."""
 
     file: Name
     sheet: ColumnName | None = None
+    unit: ColumnName | None = None
+    ignore: Annotated[tuple[ColumnName, ...], BeforeValidator(_listed)] | None = None
+    only: dict[str, Name | Number] | None = None
 
 
 def _named(given: Any) -> Any:
@@ -267,6 +275,7 @@ class Sites(TableFile):
     column: ColumnName | None = None
     cell: ColumnName | None = None
     layer: ColumnName | None = None
+    screen: tuple[ColumnName, ColumnName] | None = None
     time: Name | Number | None = None
     until: ColumnName | None = None
     interval: Annotated[float | str, BeforeValidator(_interval)] | None = None
@@ -305,6 +314,7 @@ class Measurements(Sites):
     value: ColumnName | None = None
     noise: Annotated[Noise, _error("")] | None = None
     weight: ColumnName | None = None
+    qualifier: ColumnName | None = None
     date: Annotated[tuple[datetime.date, datetime.date], BeforeValidator(_period)] | None = None
     robust: bool | None = None
 
@@ -346,6 +356,7 @@ class HeadTable(Levelled):
 
     depth: ColumnName | None = None
     ground: ColumnName | None = None
+    bottom: ColumnName | None = None
 
     @model_validator(mode="after")
     def _one_reading(self) -> Self:
@@ -366,6 +377,7 @@ class PumpingTests(TableFile):
     wells: Located
     tests: Located
     noise: Annotated[Error, _error("head")] | None = None
+    qualifier: ColumnName | None = None
     storage: Annotated[Size, measured("")] | None = None
     leakage: Annotated[Size, measured("time")] | None = None
     robust: bool | None = None
@@ -467,6 +479,7 @@ class ProblemFile(Section):
                 "column",
                 "cell",
                 "layer",
+                "screen",
                 "time",
                 "until",
                 "interval",

@@ -99,6 +99,7 @@ def _settings(site: Defaults) -> dict[str, Any]:
     tables = list(filter(None, every))
     places, values = [table.points for table in tables], [table.values for table in tables]
     noises = [part for table in tables for part in (table.noise, table.scatter) if part is not None]
+    sides = [table.sides for table in tables if table.sides is not None]
     layers = [layer for *_, layer in records.lines]
     columns = [column for layer in layers for column in layer.attributes.values()]
     shapes = [site.lattice.active, *(layer.vertices for layer in layers)]
@@ -108,7 +109,7 @@ def _settings(site: Defaults) -> dict[str, Any]:
         "site": site.file.model_dump(mode="json", exclude_none=True, warnings=False),
         "cells": list(site.grid.cells),
         "number of data": sum(map(len, values)),
-        "data_checksum": data_checksum(*places, *values),
+        "data_checksum": data_checksum(*places, *values, *sides),
         "checksum of the noise": data_checksum(*noises),
         "checksum of the outline and lines": data_checksum(*shapes),
         "checksum of the pumping tests": tests,

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torchsmc._core.errors import InputError
-from torchsmc.groundwater.problem_file import columns
+from torchsmc.groundwater.problem_file import assumptions, columns
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.problem_file.schema import PumpingTests, Sites
+from torchsmc.tables.censoring import read_limits
 from torchsmc.tables.headers import NAME, Column
 from torchsmc.tables.layout import LayoutError, Table
 from torchsmc.tables.meanings import Meaning, meaning_of, words_of
 from torchsmc.tables.numbers import is_missing, is_number
 from torchsmc.tables.reading import TableSource, read_table
+from torchsmc.tables.stated_units import read_unit, read_unit_of_times
+from torchsmc.tables.units import Units
 from torchsmc.tables.unused import unused
 from torchsmc.tables.usable import TableRows, coordinates, usable_rows
 
@@ -21,6 +24,7 @@ _WELL = Column(
     "well", None, ("observationwell", "obswell", "piezometer", *NAME.usual, "name"), text=True
 )
 _DRAWDOWN = Column("drawdown", None, ("s", "dd", "value"), pattern=r"^(?!.*\bmax).*\bdraw ?down\b")
+_READINGS = ("drawdown", "level", "depth")
 _STATIC = r"\b(static|initial|rest|swl|pre ?test|before)\b"
 #: A time with such a title counts from when the pump stopped.
 SINCE_STOP = r"(?i)\b(off|stop\w*|shut\w*|ceased|recovery)\b|^t ?['′]"
@@ -128,16 +132,28 @@ class PumpingTables:
             Column("static", optional=True, pattern=_STATIC),
         ]
         listed = read_table(wells, [*coordinates(), replace(NAME, optional=False), *more])
-        tables = (listed, _tests(tests), _drawdowns(readings))
-        needed = ("x", "y", "rate", "drawdown", "level", "depth", "time")
-        return cls(*(usable_rows(table, needed) for table in tables))
+        logged = _drawdowns(readings)
+        role = next(role for role in _READINGS if role in logged.places)
+        read_limits(logged, role, section.qualifier, of_flows=False)
+        needed = ("x", "y", "rate", *_READINGS, "time")
+        read = cls(*(usable_rows(table, needed) for table in (listed, _tests(tests), logged)))
+        read_unit(read.tests, "rate", "rate", section.tests.unit)
+        read_unit(read.drawdowns, role, "head", section.unit)
+        read_unit_of_times(read.drawdowns)
+        return read
+
+    def check(self, section: PumpingTests, units: Units) -> None:
+        """Stop if a table may say what was assumed of it."""
+        heading = "[pumping_tests]"
+        place = assumptions.place_of(section.tests, heading, "tests")
+        assumptions.check(self.tests, place, units, {"rate": "rate"})
+        kinds = {self.reading: "head", "time": "time"}
+        assumptions.check(self.drawdowns, assumptions.place_of(section, heading), units, kinds)
 
     @property
     def reading(self) -> str:
         """The role of the column that has the readings."""
-        return next(
-            role for role in ("drawdown", "level", "depth") if role in self.drawdowns.table.places
-        )
+        return next(role for role in _READINGS if role in self.drawdowns.table.places)
 
 
 def read_questions(document: Document, section: Sites) -> TableRows | None:
@@ -147,4 +163,6 @@ def read_questions(document: Document, section: Sites) -> TableRows | None:
         read_table(source, [_TEST, _WELL])
     except InputError:
         return None
-    return usable_rows(_with_times(source, [_TEST, _WELL]), ("time",))
+    found = usable_rows(_with_times(source, [_TEST, _WELL]), ("time",))
+    read_unit_of_times(found)
+    return found

@@ -87,11 +87,11 @@ class SiteModel(Model):
             both = Difference(*(self.heads_at(points, names) for names, points in records.pairs))
             typical = float(np.abs(differences.values).mean()) / 10 or records.scatter() / 4
             noise = site.noise("difference_noise", differences, file.differences, typical)
-            self.data.append(Data(both, differences.values, noise))
+            self.data.append(Data(both, differences.values, noise, censored=differences.sides))
         if (probes := records.probes) and file.transmissivities:
             noise = site.noise("transmissivity_noise", probes, file.transmissivities, 0.5)
             observation = FieldAt(probes.kind, probes.wells, probes.points, "", self.lattice)
-            self.data.append(Data(observation, probes.values, noise))
+            self.data.append(Data(observation, probes.values, noise, censored=probes.sides))
         if records.pumping and file.pumping_tests and guess:
             self._add_tests(records.pumping, file.pumping_tests, guess)
         if len(records.site_points):
@@ -118,7 +118,11 @@ class SiteModel(Model):
     def _add_heads(self, heads: Readings, section: Measurements) -> None:
         site, records, units = self.site, self.records, self.site.units
         noise = site.noise("noise", heads, section, records.scatter() / 4)
-        self.data.append(Data(self.heads_at(heads.points, heads.wells), heads.values, noise))
+        self.data.append(
+            Data(
+                self.heads_at(heads.points, heads.wells), heads.values, noise, censored=heads.sides
+            )
+        )
         self.tolerance = tolerance_for(noise.least, 2 * records.spread, len(heads.values))
         self.solve_under(self.stresses)
         self.heads = HeadInCells(HEAD, (), self.lattice.mesh.centres, units.symbol("head"))
@@ -144,7 +148,7 @@ class SiteModel(Model):
         setting = setting._replace(tolerance=testing.tolerance(pumping, noise.typical))
         drawdowns, *requested = (Drawdowns(pumping, each, setting) for each in asked)
         noise = CurveNoise(noise, drawdowns, measured.values, site)
-        self.data.append(Data(drawdowns, measured.values, noise))
+        self.data.append(Data(drawdowns, measured.values, noise, censored=measured.sides))
         self.requested = next(iter(requested), None)
 
     def _rectangle(self, field: FieldPrior, points: np.ndarray, noise: float) -> Flow:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
-from torchsmc.groundwater.problem_file.readings import MAX_DATA, Readings
+from torchsmc.groundwater.problem_file.conversion import Converted
+from torchsmc.groundwater.problem_file.readings import MAX_DATA, Readings, means_of
 from torchsmc.groundwater.site.logs import PumpingTables
 from torchsmc.groundwater.site.schedules import Schedules
+from torchsmc.tables.censoring import account, bound_levels
 from torchsmc.tables.joining import well_key
 from torchsmc.tables.units import Units
-from torchsmc.tables.usable import TableRows
+from torchsmc.tables.usable import TableRows, warn_of_limits
 
 #: A logger's readings are averaged into so many bins of the time's logarithm, for each rate.
 _BINS = 40
@@ -54,16 +56,16 @@ class Pumping:
         self.schedules = Schedules(tests, pumped, found, units)
         self.pumped = pumped[self.schedules.rows]
         asked = self._questions(found)
-        values = self._drawdowns(asked)
+        asked, values, sides = self._limited(asked, self._drawdowns(asked))
         if asked.times is not None and (early := asked.times <= 0).any():
             found.table.notes.append(
                 f"{found.table.source}: left out {early.sum()} readings from before the start."
             )
             if early.all():
                 raise InputError(f"{found.table.source} has no reading at a positive time.")
-            asked, values = asked.only(~early), values[~early]
+            asked, values, sides = asked.only(~early), values[~early], sides[~early]
         found.table.warnings += self._doubts(asked, values)
-        self.asked, values = self._thinned(asked, values)
+        self.asked, values, sides = self._thinned(asked, values, sides)
         if len(values) > MAX_DATA:
             raise InputError(
                 f"{found.table.source} has {len(values):,} readings; the limit is {MAX_DATA:,}."
@@ -76,14 +78,27 @@ class Pumping:
                     "a level is an elevation; change a sign, or title a depth to water so."
                 )
         at = points[self.asked.wells]
-        self.readings = Readings(
-            "drawdown", self.asked.rows, at, values, None, np.zeros(len(values))
-        )
+        self.readings = Readings.of("drawdown", at, Converted(self.asked.rows, values, None, sides))
+
+    def _limited(
+        self, asked: AskedDrawdowns, values: np.ndarray
+    ) -> tuple[AskedDrawdowns, np.ndarray, np.ndarray]:
+        """The drawdowns that are exact or, in a steady test, have a limit; and their sides."""
+        found, role = asked.rows, self.tables.reading
+        rises, sides = bound_levels(found, role, -values, 1 if role == "level" else -1)
+        if asked.times is not None and sides.any():
+            said = {row: found.table.limits[role].said[row] for row in found.kept[sides != 0]}
+            warn_of_limits(found.table, said, "A curve in time takes only exact readings.")
+            asked, rises, sides = asked.only(sides == 0), rises[sides == 0], sides[sides == 0]
+        account(asked.rows, role, rises, sides)
+        if not (known := np.isfinite(rises)).any():
+            raise InputError(f"{found.table.warnings[-1]} No reading is left.")
+        return asked.only(known), -rises[known], -sides[known]
 
     def _optional(self, found: TableRows, role: str, kind: str) -> np.ndarray:
         if role not in found.table.numbers:
             return np.full(len(found.kept), np.nan)
-        return found.column(role) * self.units.of_column(found.table, role, kind)
+        return found.column(role) * self.units.of_rows(found, role, kind)
 
     def _questions(self, found: TableRows) -> AskedDrawdowns:
         tests = _lookup(found, "test", self.schedules.numbers, self.tables.tests)
@@ -112,18 +127,13 @@ class Pumping:
         values = self._optional(found, role, "head")
         if role == "drawdown":
             return values
-        scale, static = (
-            self.units.of_column(found.table, role, "head"),
-            np.full(len(values), np.nan),
-        )
+        scale, static = (self.units.of_rows(found, role, "head"), np.full(len(values), np.nan))
         for rows, which in ((found, slice(None)), (self.tables.wells, asked.wells)):
             if "static" in rows.table.numbers:
-                given = (
-                    self._optional(rows, "static", "head")
-                    if rows.table.unit("static")
-                    else scale * rows.column("static")
-                )
-                static = np.where(np.isnan(static), given[which], static)
+                given = scale * rows.column("static")[which]
+                if rows.table.unit("static"):
+                    given = self._optional(rows, "static", "head")[which]
+                static = np.where(np.isnan(static), given, static)
         curves = asked.curves
         for curve in np.unique(curves[np.isnan(static)]):
             in_curve = curves == curve
@@ -197,8 +207,8 @@ class Pumping:
         return []
 
     def _thinned(
-        self, asked: AskedDrawdowns, values: np.ndarray
-    ) -> tuple[AskedDrawdowns, np.ndarray]:
+        self, asked: AskedDrawdowns, values: np.ndarray, sides: np.ndarray
+    ) -> tuple[AskedDrawdowns, np.ndarray, np.ndarray]:
         """Average a steady test's repeated readings, and the neighbours along a logger's curve."""
         since, changes = self.changes(asked)
         latest = np.where(changes != 0, since, np.inf).min(1)
@@ -212,7 +222,7 @@ class Pumping:
             bins[parts == part] = (its_logs - its_logs.min()) / (np.ptp(its_logs) + 1e-9) * _BINS
         _, first, group, counts = np.unique(parts * (bins.max() + 1) + bins, True, True, True)
         if len(first) == len(values):
-            return asked, values
+            return asked, values, sides
         table, thinned = asked.rows.table, asked.only(first)
         table.notes.append(
             f"{table.source}: averaged {len(values):,} readings into {len(first):,}."
@@ -221,7 +231,7 @@ class Pumping:
             thinned.times[:] = (
                 thinned.times - latest[first] + np.exp(np.bincount(group, logs) / counts)
             )
-        return thinned, np.bincount(group, values) / counts
+        return thinned, *means_of(group, values, sides, np.ones(len(values)))[:2]
 
 
 def _numbered(found: TableRows) -> dict[str, int]:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchsmc._core.errors import InputError
-from torchsmc.groundwater.problem_file import columns
+from torchsmc.groundwater.problem_file import assumptions, columns
+from torchsmc.groundwater.problem_file.conversion import difference_values, head_values, log_values
 from torchsmc.groundwater.problem_file.differences import pairs_in, read_differences
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.problem_file.plane import plane_of
@@ -18,7 +19,6 @@ from torchsmc.groundwater.site.pumping import Pumping
 from torchsmc.tables.gis.coordinates import in_degrees, look_like_degrees
 from torchsmc.tables.gis.layers import gis, in_plane, read_layer
 from torchsmc.tables.units import Units
-from torchsmc.tables.unused import unheeded
 from torchsmc.tables.usable import TableRows
 
 #: A pump's cone of depression may be steep within this share of the site.
@@ -77,12 +77,14 @@ class Records:
         self.file = file = document.converted(self.units)
 
         self.tables: list[tuple[TableRows, np.ndarray]] = []
-        points = self._located(leading, degrees)
-        self.heads = (
-            by_well("head", heads, points, *columns.head_values(heads, self.units))
-            if heads
-            else None
-        )
+        self.heads, self._unaveraged = None, dict[str, TableRows]()
+        if heads and file.heads:
+            read = head_values(heads, self.units, file.heads.bottom)
+            wet_or_limited, heads = np.isin(heads.kept, read.rows.kept), read.rows
+            points = self._located(heads, None if degrees is None else degrees[wet_or_limited])
+            self.heads, self._unaveraged["heads"] = by_well("head", points, read), heads
+        else:
+            points = self._located(leading, degrees)
         self.probes = self._probes(probes) if probes else None
         self.differences, self.pairs = None, list[tuple[list[str], np.ndarray]]()
         if file.differences and heads:
@@ -109,6 +111,7 @@ class Records:
             self.outline, self.cautions = outline_of(self._layers[0])
         self.lines = named_lines(file.lines or (), self._layers[1:], self.plane, path)
 
+        self._check()
         self.outliers: dict[int, float] = {}
         self.spread = 1.0
         if self.heads and file.heads:
@@ -134,6 +137,20 @@ class Records:
             ]
         return Units.of((stated.length, stated.time), leading.table, levels, rates, self.plane.unit)
 
+    def _check(self) -> None:
+        """Stop if a table may say what was assumed of it."""
+        file, units = self.file, self.units
+        for key, read, kind in (
+            ("heads", self.heads, "head"),
+            ("transmissivities", self.probes, "transmissivity"),
+            ("differences", self.differences, "head"),
+        ):
+            if read is not None:
+                found, section = self._unaveraged.get(key, read.source), getattr(file, key)
+                assumptions.check_readings(found, section, f"[{key}]", units, read, kind)
+        if self.pumping and file.pumping_tests:
+            self.pumping.tables.check(file.pumping_tests, units)
+
     def places(self) -> Iterator[tuple[object, list[str], np.ndarray]]:
         """Each set of wells: where it was given, their names and their places."""
         for data in filter(None, (self.heads, self.probes)):
@@ -149,7 +166,10 @@ class Records:
 
     def _outliers(self, heads: Readings) -> dict[int, float]:
         """The outlying heads and what their neighbours suggest, except in a pump's cone."""
-        points, suggested = heads.points, outliers(heads.points, heads.values)
+        points = heads.points
+        exact = np.arange(len(points)) if heads.sides is None else np.flatnonzero(heads.sides == 0)
+        far = outliers(points[exact], heads.values[exact])
+        suggested = {int(exact[index]): level for index, level in far.items()}
         for pump in self.pumps if suggested else ():
             distances = np.linalg.norm(points - pump, axis=1)
             for index in np.flatnonzero(distances < _CONE * np.ptp(points, axis=0).max()):
@@ -172,10 +192,9 @@ class Records:
 
     def _probes(self, found: TableRows) -> Readings:
         assert self.file.transmissivities is not None
-        logs = columns.log_values(
-            found, self.file.transmissivities.log, self.units, "transmissivity"
-        )
-        return by_well("ln T", found, self._placed(found), *logs)
+        read = log_values(found, self.file.transmissivities.log, self.units, "transmissivity")
+        self._unaveraged["transmissivities"] = read.rows
+        return by_well("ln T", self._placed(read.rows), read)
 
     def _differences(
         self, section: DifferenceTable, wells: TableRows, points: np.ndarray
@@ -183,13 +202,12 @@ class Records:
         if section.wells:
             wells = columns.read_sites(self.document, section.wells, self.file.heads)
             points = self._placed(wells)
-        found, names = read_differences(self.document, section, []), np.array(wells.names)
+        read = difference_values(read_differences(self.document, section, []), self.units)
+        found, names = read.rows, np.array(wells.names)
         self.pairs = [
             (names[rows].tolist(), points[rows]) for rows in pairs_in(found, wells, points)
         ]
-        return Readings.of(
-            "difference", found, self.pairs[0][1], *columns.head_values(found, self.units)
-        )
+        return Readings.of("difference", self.pairs[0][1], read)
 
     def _read(self) -> list[TableRows]:
         tests = self.pumping.tables if self.pumping else None
@@ -212,8 +230,6 @@ class Records:
     def warnings(self) -> list[str]:
         """What may have been misread."""
         read = [warning for found in self._read() for warning in found.table.warnings]
-        for found in self._read():
-            read += unheeded(found.table, *["accuracy"] * (found is self.sites))
         return [*read, *self.plane.warnings, *self.units.warnings, *self.cautions]
 
     def scatter(self, *, bowl: bool = False) -> float:

@@ -107,7 +107,7 @@ class Schedules:
         tests.refuse(
             wells != wells[self.rows][test], "name", "names an earlier test of another well too."
         )
-        rates = tests.column("rate") * units.of_column(table, "rate", "rate")
+        rates = tests.column("rate") * units.of_rows(tests, "rate", "rate")
         starts, stops, lengths = (
             self.clock.read(tests, role) for role in ("start", "stop", "duration")
         )
