@@ -102,6 +102,11 @@ def test_a_few_letters_among_numbers_are_decoded(title, encoding, copies, tmp_pa
     assert numbers(found) == ROWS * copies
 
 
+def test_text_that_is_mostly_signs_stays_as_it_is(tmp_path):
+    signs = "a" + ".a" * 3000 + "\n" + "$%&*" * 300
+    assert text.decode(signs.encode(), tmp_path) == (signs, None)
+
+
 def test_a_workbook_with_a_cover_sheet(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes"])
@@ -227,11 +232,9 @@ def test_degrees_minutes_and_seconds(text, degrees):
 
 def test_words_in_place_of_readings_are_counted_aloud(tmp_path):
     found = read(tmp_path, CLEAN + "1,7,NM\n1,8,artesian\n1,9,>13.5\n2,9,12.5*\n")
-    assert (
-        numbers(found) == ROWS
-        and "4 rows" in found.table.notes[0]
-        and ">13.5" in found.table.notes[0]
-    )
+    assert numbers(found) == ROWS
+    assert "2 rows (rows 5, 8)" in found.table.notes[0] and "NM, 12.5*" in found.table.notes[0]
+    assert "2 rows (rows 6, 7) marked 'artesian', '>13.5'" in found.table.warnings[0]
 
 
 @pytest.mark.parametrize("place", ["A2000000000", "XFD10000"])

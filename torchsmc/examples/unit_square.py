@@ -8,14 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmc._core.errors import positive
+from torchsmc._core.errors import InputError, positive
 from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import CPU
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FieldPrior
 from torchsmc.problem.base import Flow, Problem, data_checksum, tolerance_for
+from torchsmc.problem.likelihood import likelihood_of
+from torchsmc.problem.noise import Data, Noise
+from torchsmc.problem.observations import Observation
 from torchsmc.problem.scene import Scene
-from torchsmc.tables.usable import HEAD, read_points
+from torchsmc.tables import censoring
+from torchsmc.tables.doubts import Place, stop
+from torchsmc.tables.headers import NAME
+from torchsmc.tables.reading import TableSource, read_table
+from torchsmc.tables.usable import HEAD, coordinates, usable_rows
 
 #: The synthetic data come from a mesh with this many cells along each side.
 DATA_CELLS = 200
@@ -29,16 +36,35 @@ DENSE_POINTS = np.stack(np.meshgrid(_STEPS, _STEPS, indexing="ij"), axis=-1).res
 SPARSE_POINTS = np.stack([np.full(20, 0.6), np.linspace(0.2, 0.8, 20)], axis=1)
 
 
+class _Solved(Observation):
+    """The readings of a model that returns nothing else."""
+
+    def read(self, solution: Tensor) -> Tensor:
+        return solution
+
+
 def from_data(
-    title: str, points: np.ndarray, data: np.ndarray, noise: float, cells: int, alpha: float
+    title: str,
+    points: np.ndarray,
+    data: np.ndarray,
+    noise: float,
+    cells: int,
+    alpha: float,
+    sides: np.ndarray | None = None,
 ) -> Problem:
-    """The problem of inferring u from the pressures `data` at `points` `[m, 2]`."""
+    """The problem of inferring u from the pressures `data` at `points` `[m, 2]`.
+
+    If some of them are only limits, their `sides` are as `Data.censored`.
+    """
     grid = Grid((cells, cells))
     prior = FieldPrior(grid, alpha=alpha)
     tolerance = tolerance_for(positive("The noise", noise), np.abs(data).max(), len(data))
 
     def likelihood(_: Grid, heads: Callable[[Tensor], Tensor]) -> Likelihood:
-        return GaussianLikelihood(heads, data, noise)
+        if sides is None:
+            return GaussianLikelihood(heads, data, noise)
+        errors = Noise(np.full(len(data), noise), np.zeros(len(data)), robust=False)
+        return likelihood_of([Data(_Solved("head", (), points), data, errors, "", sides)], heads)
 
     flow = Flow(grid, points, noise, tolerance, likelihood, prior.restricted, {"alpha": alpha})
     forward = nn.Sequential(flow.solver(grid), PointValues(grid, points))
@@ -50,14 +76,22 @@ def from_data(
 def from_file(path: Path, noise: float, cells: int = 20, alpha: float = 1.0) -> Problem:
     """The problem of inferring u from a table of pressures with the columns x, y and value."""
     positive("The noise", noise)
-    table = read_points(path, HEAD)
+    read = read_table(TableSource(path), [*coordinates(), HEAD, NAME])
+    censoring.read_limits(read, "value", None, of_flows=False)
+    stop(read.source, read.doubts, Place("[heads], in a problem file"))
+    table = usable_rows(read)
+    data, sides = censoring.bound_levels(table, "value", table.column("value"))
+    censoring.account(table, "value", data, sides)
+    if not (known := np.isfinite(data)).any():
+        raise InputError(f"{read.warnings[-1]} No reading is left.")
+    table, data, limits = table.only(known), data[known], [sides[known]] * bool(sides[known].any())
     table.check_inside(((0, 1), (0, 1)), "For map coordinates, use --problem.")
-    points, data = table.points, table.column("value")
-    problem = from_data(path.name, points, data, noise, cells, alpha)
+    points = table.points
+    problem = from_data(path.name, points, data, noise, cells, alpha, *limits)
     return replace(
         problem,
         scene=replace(problem.scene, names=table.names),
-        settings={**problem.settings, "data_checksum": data_checksum(points, data)},
+        settings={**problem.settings, "data_checksum": data_checksum(points, data, *limits)},
         notes=table.table.notes,
         warnings=table.table.warnings,
     )

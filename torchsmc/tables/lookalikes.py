@@ -9,21 +9,23 @@ import numpy as np
 
 from torchsmc.tables.doubts import Doubt, assignment
 from torchsmc.tables.meanings import Meaning, meaning_of
-from torchsmc.tables.time_columns import date_columns
+from torchsmc.tables.stamps import stamps_of
+from torchsmc.tables.time_columns import clock_columns, date_columns
 from torchsmc.tables.unit_names import dimensions, in_si, parse_unit
 from torchsmc.tables.unused import ColumnCells, measured, spare_columns
 from torchsmc.tables.usable import TableRows
 
 #: A title or a unit that says its numbers are shares of the readings.
 PER_CENT = re.compile(r"(?i)%|(?<![a-z])(pct|per ?cent)")
-#: Errors that differ by less than this factor are served as well by one noise for all rows.
-_MIN_RATIO_OF_GRADES = 2
-#: Most measured quantities, such as a temperature or a casing's height, vary by less than this.
-_MIN_RATIO_OF_ERRORS = 4
+#: Errors that differ by less than this factor are served nearly as well by one noise for all rows.
+#: Most measured quantities, such as a temperature or a casing's height, differ by less.
+_MIN_RATIO = 4
 #: Errors and weights that are assigned, and not computed, have at most so many different values.
 _MAX_GRADES = 6
-#: No error is this many times a large one, and none that matters is that much below a small one.
-_MAX_OF_LARGE, _MIN_OF_LARGE = 10, 1e-3
+#: No error is more than this many times a large one.
+_MAX_OF_LARGE = 10
+#: Numbers that are all below this share of a large error are something else, such as K in m/s.
+_MIN_OF_LARGE = 1e-3
 #: Smaller whole numbers are counts or codes.
 _MIN_WHOLE_ERROR = 10
 #: Assigned errors and weights begin with these digits.
@@ -42,12 +44,12 @@ def _is_round(numbers: np.ndarray) -> np.ndarray:
 def _could_be_errors(sizes: np.ndarray, large: float, meaning: Meaning | None) -> bool:
     """Whether the positive `sizes` are spread as errors are, if `large` is a large error."""
     grades, ratio = np.unique(sizes), sizes.max() / sizes.min()
-    if not _MIN_OF_LARGE * large < sizes.max() <= _MAX_OF_LARGE * large:
+    if ratio < _MIN_RATIO or not _MIN_OF_LARGE * large < sizes.max() <= _MAX_OF_LARGE * large:
         return False
     if len(grades) <= min(_MAX_GRADES, max(2, len(sizes) // 2)):
-        return ratio >= _MIN_RATIO_OF_GRADES and grades[0] < large and meaning not in _GRADED_TOO
+        return grades[0] < large and meaning not in _GRADED_TOO
     unexplained = meaning in (None, Meaning.HEAD)
-    return bool(ratio >= _MIN_RATIO_OF_ERRORS and np.median(sizes) <= large and unexplained)
+    return bool(np.median(sizes) <= large and unexplained)
 
 
 def _could_be_weights(sizes: np.ndarray) -> bool:
@@ -56,7 +58,7 @@ def _could_be_weights(sizes: np.ndarray) -> bool:
     if not 1 < len(grades) <= min(_MAX_GRADES, max(2, len(sizes) // 2)):
         return False
     counted = np.isin([2, 3], grades / grades[0]).all() or np.isin(grades, range(10)).all()
-    apart = grades[-1] / grades[0] >= _MIN_RATIO_OF_ERRORS
+    apart = grades[-1] / grades[0] >= _MIN_RATIO
     return bool(apart and not counted and (_is_round(grades) | _is_round(1 / grades)).all())
 
 
@@ -138,27 +140,27 @@ def like_layers(found: TableRows, count: int, top: np.ndarray, base: np.ndarray)
 
 
 def like_sites(
-    found: TableRows, series: np.ndarray, times: np.ndarray, readings: np.ndarray
+    found: TableRows, series: np.ndarray, readings: np.ndarray
 ) -> Iterator[tuple[ColumnCells, str]]:
     """Each column that could tell several sites apart within one series, with the sign of that.
 
     Args:
-        series, times, readings: The gauge or well that each row was given to, when it was read, and
-            what it read; each `[m]`.
+        series, readings: The gauge or well that each row is given to, and what it read; `[m]`.
     """
     table = found.table
     columns = spare_columns(table, found.kept)
     if (named := table.places.get("name")) is not None and named not in table.ignored:
         columns.insert(0, ColumnCells(table, named, found.kept))
-    # A steady model has one time for all rows, whose dates still tell them apart.
-    dated = {
-        *date_columns(found),
-        *(table.places[r] for r in ("time", "date") if r in table.places),
-    }
-    columns = [column for column in columns if column.place not in dated]
-    keys = [series, times, *(np.array(ColumnCells(table, n, found.kept).texts) for n in dated)]
+    dates = date_columns(found)
+    timed = [at for role, at in table.places.items() if role.startswith(("time", "until", "date"))]
+    timed = [*dict.fromkeys([*dates, *timed, *clock_columns(found)])]
+    columns = [column for column in columns if column.place not in timed]
+    keys = [series, *(np.array(ColumnCells(table, place, found.kept).texts) for place in timed)]
     codes = np.column_stack([np.unique(each, return_inverse=True)[1] for each in keys])
     series, moments = codes[:, 0], np.unique(codes, return_inverse=True, axis=0)[1].ravel()
+    times = found.column("time") if "time" in table.numbers else moments
+    if dates and columns:
+        times = stamps_of(keys[1].tolist(), True).begins
     for column in sorted(columns, key=lambda each: (each.place != named, len(each.distinct))):
         labels, numbers = np.unique(column.texts, return_inverse=True)[1], column.numbers
         sites = np.unique(series * len(labels) + labels, return_inverse=True)[1]

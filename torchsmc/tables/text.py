@@ -13,8 +13,8 @@ _ENCODINGS = [
     *("ascii", "utf_8", "utf_32", "utf_16", "cp1252", "cp1251", "cp1253", "gbk", "cp932", "cp949"),
     *("utf_16_le", "utf_16_be"),
 ]
-#: Tables are mostly digits and signs, which charset-normalizer's default would take for a mess.
-_MAX_MESS = 0.5
+#: Numbers and signs look like a mess to charset-normalizer, so that rules out no encoding.
+_MAX_MESS = 100.0
 
 
 def read_bytes(path: Path) -> bytes:
@@ -40,7 +40,8 @@ def read_bytes(path: Path) -> bytes:
 
 def _preference(match: CharsetMatch) -> tuple[bool, float, int]:
     rank = min(map(_ENCODINGS.index, match.could_be_from_charset))
-    return rank > _ENCODINGS.index("utf_8"), match.chaos, rank
+    is_utf8 = rank <= _ENCODINGS.index("utf_8") and "\0" not in str(match).rstrip("\0")
+    return not is_utf8, match.chaos, rank
 
 
 def decode(content: bytes, path: Path) -> tuple[str, str | None]:

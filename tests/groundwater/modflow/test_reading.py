@@ -191,7 +191,10 @@ def test_the_priors_correlations(tmp_path, monkeypatch, most):
 def test_unstructured_grids_run(tmp_path, seed):
     random_model(tmp_path / "model", seed)
     made = problem(
-        tmp_path, "cell,head\n3,46\n18,47\n", "time = 30\n[prior]\nstd = 0.2", model="model"
+        tmp_path,
+        "cell,head\n3,46\n18,47\n",
+        'time = 30\nlayer = "highest"\n[prior]\nstd = 0.2',
+        model="model",
     )
     rows = [
         f"{cell},{head}\n" for cell, head in zip((3, 18), at_the_mean(made).tolist(), strict=True)

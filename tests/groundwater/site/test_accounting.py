@@ -50,25 +50,6 @@ def test_a_unit_that_is_not_known_is_never_one(tmp_path):
     assert not heads(tmp_path, head=None, **{"head (spring 2019)": HEADS}).warnings[:-1]
 
 
-@pytest.mark.parametrize(
-    ("title", "cells", "said"),
-    [
-        ("Accuracy [m]", [0.02, 1] * 8, 'noise = "Accuracy [m]"'),
-        ("Formation", ["chalk", "gravel"] * 8, "different aquifers"),
-        ("perforation_top", [12, 60] * 8, "different depths"),
-        ("survey year", [1998, 2021] * 8, "of one time"),
-        ("units", ["ft"] * 16, "titles' units"),
-        ("Formation", ["chalk"] * 16, None),
-        ("owner", NAMES, None),
-    ],
-)
-def test_an_unused_column_is_listed_and_may_warn(tmp_path, title, cells, said):
-    problem = heads(tmp_path, **{title: cells})
-    assert f"Not used: {title!r}" in problem.notes[0]
-    found = [text for text in problem.warnings if title in text]
-    assert (said in found[0]) if said else not found
-
-
 def test_nested_wells(tmp_path):
     x, y = POINTS[np.arange(16) // 2].T
     warnings = heads(tmp_path, x=x, y=y, head=HEADS[np.arange(16) // 2] + [0, 3] * 8).warnings

@@ -32,25 +32,18 @@ from torchsmc.tables.usable import TableRows, usable_rows
 
 _NAMES = ("obsname", "obsnme", "observation", "obs", "gauge", "gage", "lake", *NAME.usual)
 _TRANSPORT = ("GWT6", "GWE6")
-_VALUES = (
-    "obsval",
-    "observed",
-    "measured",
-    "flow",
-    "discharge",
-    "streamflow",
-    "q",
-    "stage",
-    "head",
-)
+_VALUES = ("obsval", "observed", "measured")
+_FLOWS, _LEVELS = ("flow", "discharge", "streamflow", "q"), ("stage", "head")
 
 
 def _long(document: Document, section: Observed, gauges: Gauges) -> TableRows:
     """The rows of a long table, each of which has one reading: a name, a time and a value."""
     name = replace(NAME, given=section.name, usual=_NAMES, optional=bool(section.observation))
     others = [column for column in columns.beside_readings(section) if column.role != "name"]
+    kinds = {n.quantity for n in gauges.lines.get((section.observation or "").strip().lower(), ())}
+    usual = (*_VALUES, *_FLOWS * (kinds != {"head"}), *_LEVELS * (kinds != {"rate"}))
     required, source = (
-        [Column("value", section.value, _VALUES), name],
+        [Column("value", section.value, usual), name],
         columns.source_of(document, section),
     )
 
@@ -237,12 +230,13 @@ def read_observed(
     section = document.entry(
         Observed, "observations", number, Settled(units, {VALUE: "" if mixed else kinds[0]})
     )
+    if "value" not in table.places or section.observation:
+        place = assumptions.place_of(section, where)
+        assumptions.check_series(table_rows, place, np.array(names), read.values)
     gauged = np.array([not lines[name].in_a_cell for name in names])
     when = times.of(table_rows, section, gauges.source, units, gauged)
     observation = gauges.observed(names, when, where)
     readings = Readings.of(kinds[0] or "length", observation.points, read)
-    if "value" not in table.places or section.observation:
-        doubts += assumptions.of_series(readings, observation, "only")
     assumptions.check_readings(table_rows, section, where, units, readings, "", *doubts)
     if "value" not in table.places:
         _refuse_transport(unused(table).values(), gauges, where)

@@ -31,7 +31,6 @@ from torchsmc.groundwater.problem_file.schema import (
 from torchsmc.groundwater.problem_file.unknowns import Unknowns
 from torchsmc.problem.noise import Data
 from torchsmc.problem.observations import Difference, Observation, Request
-from torchsmc.tables.doubts import Doubt
 from torchsmc.tables.headers import NAME, Column, stem_of
 from torchsmc.tables.reading import read_table
 from torchsmc.tables.stated_units import read_unit_of_times
@@ -102,20 +101,18 @@ class TableReader:
         read: Readings,
         typical: float,
         kind: str,
-        *doubts: Doubt,
     ) -> Data:
         """The data of one table: the observation `of`, the readings `read`, and their noise.
 
         The names of the noise's unknowns begin with `prefix`. An unknown noise is expected to be
-        about `typical`. It stops at the `doubts`, and at any about the noise or about the unit,
-        which is of that `kind`.
+        about `typical`. It stops at a doubt about the noise, or about the unit of that `kind`.
         """
         if len(read.values) > MAX_DATA:
             raise InputError(
                 f"{read.source.table.source} has {len(read.values):,} readings, and the limit is "
                 f"{MAX_DATA:,}. Average them over the model's time steps."
             )
-        assumptions.check_readings(read.source, section, title, self.units, read, kind, *doubts)
+        assumptions.check_readings(read.source, section, title, self.units, read, kind)
         self.tables.append(read.source)
         self.stated += [] if read.noise is None else [read.noise]
         read, typical = replace(read, names=of.names), float(typical) or self.least
@@ -144,11 +141,12 @@ class TableReader:
         heads = self._levels(
             wells.only(np.isin(listed.kept, levels.rows.kept)), levels.rows, section
         )
-        readings, doubts = Readings.of("head", heads.points, levels), list[Doubt]()
+        readings = Readings.of("head", heads.points, levels)
         if not wells.named and (section.offset or section.drift):
-            doubts += assumptions.of_series(readings, heads, "name")
+            assert heads.series is not None
+            assumptions.check_series(levels.rows, place, heads.series, levels.values, "name")
         typical = _HEAD_NOISE * readings.values.std()
-        data = self._data("[heads]", "", section, heads, readings, typical, "head", *doubts)
+        data = self._data("[heads]", "", section, heads, readings, typical, "head")
         self.least = data.noise.least
         return data
 
@@ -251,13 +249,15 @@ class TableReader:
             if section.package
             else table_rows.texts("package")
         )
+        if section.package:
+            place = place_of(section, "[flows]")
+            assumptions.check_series(table_rows, place, np.array(names), converted.values)
         when = times.of(table_rows, section, self.source, self.units, gauged=True)
         flows = self.gauges.flows([name.strip().upper() for name in names], when)
         self._check_exchange(table_rows, flows)
         readings = Readings.of("flow", flows.points, converted)
         typical = _FLOW_NOISE * np.abs(readings.values).mean()
-        doubts = assumptions.of_series(readings, flows, "only") if section.package else []
-        return self._data("[flows]", "flow_", section, flows, readings, typical, "rate", *doubts)
+        return self._data("[flows]", "flow_", section, flows, readings, typical, "rate")
 
     def _check_exchange(self, table_rows: TableRows, flows: RunObservation) -> None:
         """Refuse, or warn of, flows that may be a stream's discharge and not its exchange.

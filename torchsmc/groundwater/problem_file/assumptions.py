@@ -10,7 +10,6 @@ import numpy as np
 
 from torchsmc.groundwater.problem_file.readings import Readings
 from torchsmc.groundwater.problem_file.schema import TableFile
-from torchsmc.problem.observations import Observation
 from torchsmc.tables.doubts import Doubt, Place, assignment, stop
 from torchsmc.tables.lookalikes import like_errors, like_sites
 from torchsmc.tables.stated_units import settle_unit
@@ -84,16 +83,21 @@ def _of_noise(found: TableRows, read: Readings, units: Units) -> Iterator[Doubt]
     return like_errors(found, found.column(role), large, unit)
 
 
-def of_series(read: Readings, observation: Observation, key: str) -> Iterator[Doubt]:
-    """The doubts whether the rows that were given to one gauge or well are all of one site.
+def check_series(
+    found: TableRows, place: Place, series: np.ndarray, readings: np.ndarray, key: str = "only"
+) -> None:
+    """Stop if the rows that are given to one gauge or well may be those of several sites.
 
-    The `key` would settle it: "only" picks one site's rows, and "name" tells all apart.
+    Args:
+        series, readings: Each row's gauge or well, and its reading, `[m]`.
+        key: The key that would settle it: "only" picks one site's rows, and "name" tells all apart.
     """
-    assert observation.series is not None and observation.times is not None
-    for column, sign in like_sites(read.source, observation.series, observation.times, read.values):
+    doubts = []
+    for column, sign in like_sites(found, series, readings):
         text = (
             f"{column.quoted()} could tell several sites apart, for {sign}; but their rows would "
             "count as one series."
         )
         value = column.name if key == "name" else {str(column.name): column.distinct[0]}
-        yield Doubt(text, assignment(key, value), column.name)
+        doubts.append(Doubt(text, assignment(key, value), column.name))
+    stop(found.table.source, doubts, place)
