@@ -79,6 +79,7 @@ def _qualifiers(
     spare, found = spare_columns(table), []
     read = np.isfinite(table.numbers[role]) & ~like_markers(table.numbers[role])
     read &= table.numbers[role] != 0
+    harmless = {State.ARTESIAN, *[State.FLOWING] * of_flows}
     for column in spare:
         limits = {text: limit for text in column.distinct if (limit := limit_in(text))}
         if not limits or any(map(is_number, column.distinct)):  # It holds readings of its own.
@@ -99,8 +100,10 @@ def _qualifiers(
             continue
         # Remarks are few; where every row has a word, "dry" may be the weather and "LT" a person.
         worded = any(text.isalpha() or not limit.side for text, limit in limits.items())
-        unclear = worded and "" not in column.texts and bool(states - {State.FLOWING})
+        unclear = worded and "" not in column.texts and bool(states - harmless)
         bare_signs = any(not limit.number for limit in of_readings if limit.side)
+        if of_readings and states <= harmless and read[marked].all():
+            continue
         if unclear or (bare_signs and about is None):
             text = (
                 f"{column.quoted()} was not used, and could say that some of "
@@ -137,6 +140,7 @@ def bound_levels(
     """
     dry, flowing = (in_state(found, role, state) for state in (State.DRY, State.FLOWING))
     sides, blank = upward * found.sides(role), np.isnan(levels)
+    flowing |= blank & in_state(found, role, State.ARTESIAN)
     sides[dry | in_state(found, role, State.LOW)] = -1
     sides[(flowing & ~(levels > top)) | in_state(found, role, State.HIGH)] = 1
     return np.where(blank & dry, bottom, np.where(blank & flowing, top, levels)), sides

@@ -15,6 +15,7 @@ class State(Enum):
     LOW = "it was below what could be measured"
     HIGH = "it was above what could be measured"
     FLOWING = "it flowed"
+    ARTESIAN = "it flowed, if there is no reading; beside one, this is a kind of well"
 
 
 class Limit(NamedTuple):
@@ -44,8 +45,8 @@ _STATES = {
     r"ceased? to flow|trocken|(?:à )?sec|sec+[oa]|asciutto|droog",
     State.LOW: rf"below{_REACH}\w*(?: limit)?|bdl|trace|trickle",
     State.HIGH: rf"above{_REACH}\w*(?: limit)?|over ?range|overtopped",
-    State.FLOWING: r"(?:over|free[ -])?flowing(?: artesian)?|artesian(?: flow\w*)?|overflow|"
-    r"artesisch",
+    State.FLOWING: r"(?:over|free[ -])?flowing(?: artesian)?|artesian flow\w*|overflow",
+    State.ARTESIAN: r"artesian|artesisch",
 }
 _SUBJECT = r"(?:well|bore(?:hole)?|hole|piezometer|spring|stream|creek|channel|gauge|site|level)"
 #: A short code of approval may stand before a sign, as in `A:<`.

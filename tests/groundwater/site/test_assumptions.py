@@ -219,7 +219,8 @@ def pumping(tmp_path):
         wells = "name,x (m),y (m)\nP,0,0\nA,20,0\nB,0,45\nC,-90,0\n"
         for name, text in {"wells": wells, "tests": tests, "drawdowns": drawdowns}.items():
             (tmp_path / f"{name}.csv").write_text(text)
-        start = 'units = { length = "m", time = "d" }\n[pumping_tests]\nwells = "wells.csv"\nfile = "drawdowns.csv"\n'
+        start = 'units = { length = "m", time = "d" }\n'
+        start += '[pumping_tests]\nwells = "wells.csv"\nfile = "drawdowns.csv"\n'
         return site(tmp_path, start + keys)
 
     return load
