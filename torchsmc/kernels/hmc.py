@@ -64,6 +64,8 @@ class Hamiltonian(FittedMove):
         self.tally = Tally()
         self.growth = self.deviations.new_zeros(2, len(self.informed))
         self.evaluations = 0.0
+        # On the way, one path is all of a stage's effort. The last stage has room for long ones.
+        self.most_kicks = TUNING.final_effort // 2 if stage.temperature == 1 else TUNING.max_iterations
         # The best step falls with the fourth root of the dimension (Beskos and others).
         self.learnt.arc_step = self.learnt.arc_step or fit.rank ** (-1 / 4)
         self.relaxation = steps_to_forget((self.learnt.hmc_gain or 1) * self.cost)
@@ -76,7 +78,7 @@ class Hamiltonian(FittedMove):
     @property
     def kicks(self) -> int:
         """The gradients that one path takes."""
-        return min(max(round(self.learnt.arc / self.learnt.arc_step), 1), TUNING.max_iterations)
+        return min(max(round(self.learnt.arc / self.learnt.arc_step), 1), self.most_kicks)
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """The end of a path from each row of `coordinates` `[n, dim]`, with a fresh velocity."""
@@ -132,7 +134,7 @@ class Hamiltonian(FittedMove):
         if acceptance > TUNING.poor_acceptance:
             # No jump grows faster than on a straight line, which has the power 2.
             arc = steered(learnt.arc, min(max(power, 0), 2), TUNING.hmc_break_even_power)
-            learnt.arc = min(max(arc, learnt.arc_step), TUNING.max_iterations * learnt.arc_step)
+            learnt.arc = min(max(arc, learnt.arc_step), self.most_kicks * learnt.arc_step)
         # A quarter circle makes a Gaussian forget its start, so no step need be longer.
         learnt.arc_step = min(steered(learnt.arc_step, acceptance, _TARGET_ACCEPTANCE), math.pi / 2)
         learnt.hmc_acceptance, learnt.hmc_gain = acceptance, min(gain, 1.0) / cost

@@ -33,8 +33,8 @@ def mutate(
     if isinstance(move, SteppedMove) and state.start == Reference.name:
         plain.patience = run.target.patience(blocks.count, run.settings.device)
     kernel = plain if first_stage is None else DelayedAcceptance(plain, first_stage)
-    memory = Autocorrelation(particles, blocks, move)
-    before, last = state.exact_evaluations, temperature == 1
+    memory = Autocorrelation(particles, blocks, move, reference.unfolded(particles))
+    before, earlier_steps, last = state.exact_evaluations, sweeps.steps, temperature == 1
     goal = reference.at_the_end if last else reference.on_the_way
     adaptive = run.settings.steps is None and plain.exact
 
@@ -44,9 +44,11 @@ def mutate(
         if goal.inflation:
             watched = partial(reference.watched, particles)
             return stopping.once_diverse(goal, move, families, watched, state)
-        return stopping.once_decorrelated(
-            goal, move, memory, lambda: (state.exact_evaluations - before) / blocks.count, last
-        )
+        return stopping.once_decorrelated(goal, move, memory, effort, last)
+
+    def effort() -> float:
+        # A surrogate's step takes time too. It counts as a solve, so that no clock decides.
+        return max((state.exact_evaluations - before) / blocks.count, sweeps.steps - earlier_steps)
 
     def sweep(steps: int, piece: Piece) -> Tensor:
         with run.deferring():

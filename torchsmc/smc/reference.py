@@ -17,6 +17,7 @@ from torchsmc.kernels.base import Pace
 from torchsmc.kernels.particles import Particles
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.diagnostics.families import Families
+from torchsmc.smc.diagnostics.folds import principal_values
 from torchsmc.smc.state import State, Unsuitable
 
 if TYPE_CHECKING:
@@ -84,6 +85,7 @@ class Reference:
 
     def __init__(self, target: "Target") -> None:
         self.target, self.dim = target, target.prior.dim
+        self._unfolded: list[Callable[[Tensor], Tensor] | None] = []
         if self.dim <= TUNING.few_dimensions and self.on_the_way.correlation:
             self.on_the_way = _THOROUGH
 
@@ -111,9 +113,17 @@ class Reference:
 
         They are the leading coordinates and the log-likelihood, `[n, k]`.
         """
-        return torch.column_stack(
-            [particles.coordinates[:, : TUNING.watched], particles.log_likelihood]
-        )
+        points, unfolded = particles.coordinates, self.unfolded(particles)
+        leading = unfolded(points) if unfolded else points[:, : TUNING.watched]
+        return torch.column_stack([leading, particles.log_likelihood])
+
+    def unfolded(self, particles: Particles) -> Callable[[Tensor], Tensor] | None:
+        """What to watch in place of the `particles`' coordinates, if the prior folds them."""
+        if self.name != Reference.name:
+            return None
+        if not self._unfolded:
+            self._unfolded = [principal_values(self.target.prior, particles.coordinates, self.target.rows)]
+        return self._unfolded[0]
 
     def first_draws(self, kept: int) -> int:
         """How many particles to draw at first, for a run of `kept` particles."""

@@ -53,10 +53,8 @@ def smc_step(run: Context, old: Population) -> Moved | Unsuitable:
     families = Families(ancestors, state.inflation, blocks)
     sweeps = Sweeps()
     if needs_moves:
-        memory, equal = (
-            Autocorrelation(new.particles, blocks, move),
-            weights.new_ones(count) / count,
-        )
+        memory = Autocorrelation(new.particles, blocks, move, run.reference.unfolded(new.particles))
+        equal = weights.new_ones(count) / count
         while not (why := mutate(run, new, families, move, temperature, first_stage, sweeps)):
             spent = (state.exact_evaluations - solves_before) / count
             if not run.drifts(new, temperature, spent, memory.correlation):

@@ -35,11 +35,24 @@ def once_diverse(
 def once_decorrelated(
     goal: Goal, move: Move, memory: Autocorrelation, cost: Callable[[], float], last: bool
 ) -> Iterator[int]:
-    """Until the particles have forgotten where the stage began, or it `cost` too much for each."""
-    for _ in range(goal.effort):
+    """Until the particles have forgotten where the stage began, or it `cost` too much for each.
+
+    The `last` stage's particles are the result. It goes on beyond its effort while they have not
+    mixed, if the rate at which they forget says that they will.
+    """
+    while True:
         yield min(math.ceil(move.relaxation), TUNING.max_iterations)
         # Particles that trail the target would carry a share of their lag into the next stage.
         needed = goal.correlation / 2 if not last and memory.trails() else goal.correlation
-        done = memory.correlation() <= needed + goal.slack(cost()) and move.may_end
-        if (done and not (last and memory.restart_if_drifted())) or cost() >= goal.effort:
+        correlation = memory.correlation()
+        allowed = min(needed + goal.slack(cost()), TUNING.unmixed_correlation if last else 1)
+        if correlation <= allowed and move.may_end and not (last and memory.restart_if_drifted()):
             return
+        if cost() >= goal.effort and not (last and _will_mix(correlation, cost())):
+            return
+
+
+def _will_mix(correlation: float, cost: float) -> bool:
+    """Whether a `correlation` that is still too high falls fast enough for its `cost` so far."""
+    mixed = TUNING.unmixed_correlation
+    return mixed < correlation and correlation ** (TUNING.thorough_effort / cost) < mixed

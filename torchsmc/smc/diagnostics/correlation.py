@@ -1,6 +1,7 @@
 """How much the particles remember of where a stage began."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -38,9 +39,19 @@ def drift(start: Tensor, now: Tensor) -> float:
 
 
 class Autocorrelation:
-    """Watches the log-likelihood, the leading coordinates and the fitted ones."""
+    """Watches the log-likelihood, the leading coordinates and the fitted ones.
 
-    def __init__(self, particles: Particles, blocks: Blocks, move: Move) -> None:
+    If the prior folds, it watches what `unfolded` makes of the coordinates, and not themselves.
+    """
+
+    def __init__(
+        self,
+        particles: Particles,
+        blocks: Blocks,
+        move: Move,
+        unfolded: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.unfolded = unfolded
         dim, device = particles.coordinates.shape[1], particles.coordinates.device
         self.columns = torch.arange(min(dim, TUNING.watched), device=device)
         if move.fit is not None:
@@ -55,8 +66,12 @@ class Autocorrelation:
 
     def _features(self) -> Tensor:
         some = self.particles[self.rows]
-        own = [some.log_likelihood[:, None], some.coordinates[:, self.columns].double()]
-        own += [] if self.view is None else [self.view.project(some.coordinates)]
+        own = [some.log_likelihood[:, None]]
+        if self.unfolded:
+            own.append(self.unfolded(some.coordinates))
+        else:
+            own.append(some.coordinates[:, self.columns].double())
+            own += [] if self.view is None else [self.view.project(some.coordinates)]
         features = self.blocks.joined(torch.cat(own, 1))
         # Rounding alone must not pass for variation in a likelihood that is flat.
         log_likelihood = features[:, 0]
@@ -76,6 +91,10 @@ class Autocorrelation:
         beyond_chance = largest - chance * (1 - largest.square())
         unmoved = (now == self.start).all(1).double().mean()
         return float(torch.stack([beyond_chance, each.mean(), unmoved]).max())
+
+    def of_the_likelihood(self) -> float:
+        """The correlation of the log-likelihood with its start, by which the weights lag."""
+        return float(correlations(self.start[:, :1], self._features()[:, :1]).clamp(min=0))
 
     def trails(self) -> bool:
         """Whether the log-likelihood has drifted, which shows that the particles were trailing."""
