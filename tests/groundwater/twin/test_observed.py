@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks import everything
 from tests.groundwater.modflow.made import MODFLOW, mf6, needs_modflow, simulation
 from tests.groundwater.modflow.made_features import surface_water
 from tests.helpers import long
+from torchsmc import InputError, load_problem
 from torchsmc.groundwater.modflow.files.reading import Files, Source
 from torchsmc.groundwater.modflow.program import Program
 from torchsmc.groundwater.modflow.twin.forward import Forward
@@ -108,3 +110,18 @@ def test_a_losing_reach_with_only_rain_loses_all_of_it(tmp_path):
     readout = Readout(np.array([2]), np.ones(1), (Gauge(source.packages[-1].number),))
     twin = Forward(Simulation(source.model, 1e-8), readout)
     assert float(twin(torch.full((1, 2), np.log(5)))) == pytest.approx(0.01 * 100 * 3)
+
+
+def test_a_reading_that_modflow_has_no_value_for_is_refused(tmp_path):
+    everything.build(tmp_path)
+    lake = tmp_path / "model/m.lak"
+    lake.write_text(lake.read_text() + "BEGIN PERIOD 3\n1 STATUS INACTIVE\nEND PERIOD\n")
+    keys = 'simulation = "model"\nexecutable = "none"'
+    (tmp_path / "site.toml").write_text(
+        f'[modflow]\n{keys}\n[[observations]]\nfile = "pond.csv"\nnoise = 0.1'
+    )
+    (tmp_path / "pond.csv").write_text("time,pond\n20,51\n50,51\n")
+    assert len(load_problem(tmp_path / "site.toml").likelihood.data) == 2
+    (tmp_path / "pond.csv").write_text("time,pond\n20,51\n60,51\n")
+    with pytest.raises(InputError, match=r"pond has no value in period 3, .* lake 1 is INACTIVE"):
+        load_problem(tmp_path / "site.toml")

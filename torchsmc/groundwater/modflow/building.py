@@ -134,13 +134,13 @@ def modflow_problem(document: Document) -> Problem:
 
 
 def _watched(data: list[Data], centre: Values, cells: int) -> Watched:
-    """The gauges of `[[observations]]`, with their noise at the prior's `centre`.
+    """The gauges of `[flows]` and `[[observations]]`, with their noise at the prior's `centre`.
 
     The checks of the twin against MODFLOW compare these gauges as well as the heads.
     """
     readouts, noises = [Readout(np.zeros(0, int), np.zeros(0))], [np.zeros(0)]
     for observation, _, noise, *_ in data:
-        if isinstance(observation, RunObservation) and observation.kind == "observation":
+        if isinstance(observation, RunObservation) and observation.kind in ("observation", "flow"):
             readouts.append(observation.readout.only(observation.readout.places >= cells))
             noises.append(noise.levels(centre)[0].numpy()[observation.gauged])
     return Watched(Readout.joined(readouts, cells), np.concatenate(noises))

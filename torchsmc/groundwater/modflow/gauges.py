@@ -15,6 +15,7 @@ from torchsmc._core.errors import InputError, suggestion
 from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow.files.blocks import InputFile
 from torchsmc.groundwater.modflow.files.reading import Source
+from torchsmc.groundwater.modflow.gauge_checks import refuse_without_value
 from torchsmc.groundwater.modflow.georeference import Georeference
 from torchsmc.groundwater.modflow.observations import RunObservation
 from torchsmc.groundwater.modflow.twin.faces import FaceFlow
@@ -88,7 +89,7 @@ class Gauges:
         blanks: dict[str, Any] = dict.fromkeys(self.layout.dimensions, nowhere[:, 0])
         labels = [name.lower() for name in names]
         observation = RunObservation("flow", labels, nowhere, unit, when, readout, **blanks)
-        observation.series = places
+        observation.series, observation.gauged = places, np.ones(len(places), bool)
         return observation
 
     def packages(self) -> dict[str, Gauge]:
@@ -237,6 +238,8 @@ class Gauges:
         gauged, points = places >= size, np.full((len(names), 2), np.nan)
         when = Times.at(when)
         readout, heads = Readout.of(places[gauged], when.only(gauged), gauges), None
+        titles = [f"{where}: {line.name}" for line in lines if not line.in_a_cell]
+        refuse_without_value(self.source, readout, titles)
         if len(cells := places[~gauged]):
             if self.georeference.centres is not None:
                 points[~gauged] = self.georeference.centres[self.layout.columns[cells]]

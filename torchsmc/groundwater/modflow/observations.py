@@ -37,7 +37,7 @@ class RunObservation(Observation):
     Attributes:
         asked: The part of the readout that the table itself states.
         by_program: Whether only MODFLOW itself can give the readings.
-        gauged: For the lines of OBS files, whether each reading is a gauge's.
+        gauged: For flows and the lines of OBS files, whether each reading is a gauge's.
     """
 
     gauged: np.ndarray
