@@ -39,7 +39,7 @@ def failing(folder, how, after):
     ],
 )
 def test_a_run_without_heads_is_a_failed_solve_and_says_why(tmp_path, how, said):
-    problem = load_problem(failing(tmp_path, how, after=4))
+    problem = load_problem(failing(tmp_path, how, after=6))
     values = problem.prior.sample(2, torch.Generator().manual_seed(0))
     assert problem.likelihood(values).isnan().tolist() == [False, True]
     assert said in problem.likelihood.model.solve.run.first_failure
@@ -51,7 +51,7 @@ def test_modflows_words_reach_the_warning(tmp_path):
         f"[ $((n % 7)) = 0 ] && {{ echo Simulation convergence failure; exit 1; }}; exec {MODFLOW}"
     )
     arguments = ("--particles", 20, "--start", "prior", "--steps", 1, "--out", tmp_path / "out")
-    result = command("--problem", failing(tmp_path, how, after=3), *arguments)
+    result = command("--problem", failing(tmp_path, how, after=5), *arguments)
     assert result.exit_code == 0, result.output
     assert "convergence failure" in Posterior.load(tmp_path / "out").diagnostics["failed-solves"]
 
@@ -60,7 +60,7 @@ def test_modflows_words_reach_the_warning(tmp_path):
 def test_sigterm_ends_a_run_whose_program_hangs(tmp_path):
     how = f"cd {tmp_path}; trap '' TERM; sleep 600 & echo $! > new; mv new child; wait"
     run = start(
-        "sample.py", "--problem", failing(tmp_path, how, after=3), "--out", tmp_path / "out"
+        "sample.py", "--problem", failing(tmp_path, how, after=5), "--out", tmp_path / "out"
     )
     while not (tmp_path / "child").exists():
         assert run.poll() is None

@@ -131,8 +131,8 @@ def test_the_twin_and_the_export_give_modflows_own_heads(tmp_path, way):
 def test_a_misreading_does_not_pass_the_check(tmp_path, monkeypatch):
     right = arrays.numbers
     monkeypatch.setattr(arrays, "numbers", lambda *given: 2 * right(*given))
-    made = problem(tmp_path, HEADS, model=typed(tmp_path), check=True)
-    assert made.model.checked_twin.differences["own files"] > 0.01 and made.surrogate is not None
+    with pytest.raises(InputError, match=r"every factor at 1.*m\.npf"):
+        problem(tmp_path, HEADS, model=typed(tmp_path), check=True)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from torchsmc.groundwater.modflow.twin import model as layered
 from torchsmc.groundwater.modflow.twin.forward import Forward
 from torchsmc.groundwater.modflow.twin.readout import Readout
 from torchsmc.groundwater.modflow.twin.simulation import Simulation
+from torchsmc.groundwater.modflow.writing_check import WritingCheck
 from torchsmc.groundwater.problem_file import schema
 
 #: The twin is exact if no head differs from MODFLOW's by more than this share of the noise.
@@ -77,6 +78,9 @@ class CheckedTwin:
     gauges. A gauge's difference is scaled by `noise`, the least noise of a head, over its own
     noise.
 
+    Before that, the `WritingCheck` must find that the files which are written give the user's own
+    results.
+
     Attributes:
         why_modflow: Why the twin is only a surrogate; None if it is exact.
         differences: The largest difference that each check found, in the unit of head.
@@ -129,7 +133,7 @@ class CheckedTwin:
             )
         if not (self.why_modflow or self.simulation.guide_by(self.centre)):
             self.why_modflow = "the twin finds no solution at the prior's mean"
-        if self.program is None:
+        if self.program is None or self._checker is None:
             self._alone()
             return
         if self.checked.shortened:
@@ -137,9 +141,13 @@ class CheckedTwin:
                 f"For its size, the model's twin is checked against MODFLOW only in the first "
                 f"{self.checked.whens[-1].period + 1} of its {source.whens[-1].period + 1} periods."
             )
+        self._writing = WritingCheck(self.program, parameter_map.unchanged)
         if not self.why_modflow:
+            if cause := self._writing.check(self._checker):
+                self.warnings.append(f"The files that are written were not checked: {cause}")
             self._check_first(samples)
         if self.why_modflow:
+            self._writing.require()
             heads = self._at_centre(everywhere(source, len(source.model.steps)))
             self.simulation.anchor_at(self.centre, heads.view(-1, source.model.size))
             self.notes.append(
@@ -155,7 +163,10 @@ class CheckedTwin:
             raise InputError(
                 f"MODFLOW itself is needed, because {self.why_modflow}; but {missing}. {INSTALL}"
             )
-        self.warnings.append(f"The twin was not checked against MODFLOW, for {missing}. {INSTALL}")
+        self.warnings.append(
+            f"The twin was not checked against MODFLOW, nor were the files that are written, for "
+            f"{missing}. {INSTALL}"
+        )
 
     def _check_first(self, samples: Values) -> None:
         """Compare twin and MODFLOW before sampling, and set `why_modflow` if they differ.
@@ -266,6 +277,7 @@ class CheckedTwin:
     def by_program(self, readout: Readout, companions: Sequence[Companion] = ()) -> nn.Module:
         """MODFLOW itself as a forward model for a `readout` and any `companions`."""
         assert self.program is not None
+        self._writing.require()
         return solvers.Modflow(
             self.program, readout, self.parameter_map, self.keys.workers, companions
         )

@@ -14,8 +14,9 @@ from torchsmc._core.tangents import affine
 from torchsmc._core.tensors import Values
 from torchsmc.groundwater.modflow.files.reading import Source
 from torchsmc.groundwater.modflow.parameters import ModelFactor
-from torchsmc.groundwater.modflow.selection import in_cells, values_of
+from torchsmc.groundwater.modflow.selection import in_cells, values_during, values_of
 from torchsmc.groundwater.modflow.twin.model import Adjustment, Input
+from torchsmc.groundwater.modflow.twin.packages.base import When
 from torchsmc.problem.factors import CellChanges, Limits, limits_of
 from torchsmc.problem.parameters import FIELD
 
@@ -29,13 +30,14 @@ def _acting(source: Source, factors: Sequence[ModelFactor]) -> dict[Input, list[
     return acting
 
 
-def _bounds(source: Source, target: Input, factors: Sequence[ModelFactor], period: int) -> Limits:
+def _bounds(source: Source, target: Input, factors: Sequence[ModelFactor], when: When) -> Limits:
     """The least and the greatest value that the `factors` allow each of an input's rows."""
-    values = values_of(source, target, period)
+    values = values_during(source, target, when)
     low, high = np.full((2, len(values)), [[-np.inf], [np.inf]])
     for factor in factors:
         if bounds := factor.selection.keys.bounds:
-            rows = (factor.groups(source, target, period) >= 0) & ((values != 0) | factor.offset)
+            chosen = factor.groups(source, target, when.period) >= 0
+            rows = chosen & ((values != 0) | factor.offset)
             low[rows], high[rows] = low[rows].clip(min=bounds[0]), high[rows].clip(max=bounds[1])
     return low, high
 
@@ -48,7 +50,9 @@ def _in_cells(source: Source, target: Input, factors: Sequence[ModelFactor]) -> 
     groups, limits = [factor.groups(source, target, 0) for factor in factors], None
     if any(factor.selection.keys.bounds for factor in factors):
         values = np.ones(source.model.size) if target[1] == "k" else values_of(source, target, 0)
-        limits = limits_of(values, _bounds(source, target, factors, 0), factors[0].offset)
+        limits = limits_of(
+            values, _bounds(source, target, factors, source.whens[0]), factors[0].offset
+        )
     return CellChanges(factors, groups, limits)
 
 
@@ -69,19 +73,23 @@ def adjustment(
     The input is kept within the bounds of the `factors`, and above the least that MODFLOW accepts.
     """
     package, name = source.packages[target[0]], target[1]
-    firsts, offset = [when for when in source.whens if when.first], package.inputs[name].offset
+    offset, whens = package.inputs[name].offset, {(w.period, w.end): w for w in source.whens}
+    firsts = [when for when in source.whens if when.first]
+    stepwise = package.varies and (offset or any(each.selection.keys.bounds for each in factors))
 
     @cache
-    def bounds(period: int) -> Limits:
-        low, high = _bounds(source, target, factors, period)
+    def during(when: When) -> Limits:
+        low, high = _bounds(source, target, factors, when)
         if offset:
-            least = np.minimum(
-                package.least(name, firsts[period]), values_of(source, target, period)
-            )
+            least = np.minimum(package.least(name, when), values_during(source, target, when))
             low = np.maximum(low, least)
         return low, np.maximum(low, high)
 
-    return Adjustment(cache(places), offset, bounds)
+    def bounds(period: int, end: float) -> Limits:
+        return during(whens[period, end] if stepwise else firsts[period])
+
+    in_time = any(each.selection.keys.in_time for each in factors)
+    return Adjustment(cache(places), offset, bounds, in_time)
 
 
 class ParameterMap:
@@ -116,7 +124,20 @@ class ParameterMap:
             elif target[1] != "k":
                 first = self._add(self._summed(target, some), source.model.size)
                 cell_places[target[1]] = first + np.arange(source.model.size)
-        self.model = replace(source.model, cell_places=cell_places, adjustments=adjustments)
+        cell_bounds = {
+            target[1]: _bounds(source, target, some, source.whens[0])
+            for target, some in acting.items()
+            if in_cells(source, target)
+        }
+        self.model = replace(
+            source.model, cell_places=cell_places, cell_bounds=cell_bounds, adjustments=adjustments
+        )
+
+    @property
+    def unchanged(self) -> np.ndarray:
+        """The θ of the model's own K, with every factor at 1 and every offset at 0."""
+        log_k = np.log(self.model.cells.k[: self.model.size])
+        return np.append(log_k, np.zeros(self._size - len(log_k)))
 
     def _add(self, part: Callable[[Values], Tensor], size: int) -> int:
         """Append a `part` with `size` entries to θ, and return the index of its first entry."""
@@ -132,8 +153,8 @@ class ParameterMap:
     def _summed(self, target: Input, factors: Sequence[ModelFactor]) -> Callable[[Values], Tensor]:
         """A function from the parameters' values to the sum of an array's changes in each cell."""
         source, name = self.source, target[1]
-        changes, options = _in_cells(source, target, factors), source.inputs[target[0]].options
-        if not changes.limits or name not in ("k22", "k33") or f"{name}OVERK".upper() in options:
+        changes = _in_cells(source, target, factors)
+        if not changes.limits or name not in ("k22", "k33"):
             return partial(changes, None)
         log_k = torch.from_numpy(np.log(source.model.cells.k[: source.model.size]))
 

@@ -201,12 +201,6 @@ class FactorReader:
     ) -> ModelFactor:
         """Make the factor with its prior and its axes, add it to the unknowns, and return it."""
         source, layout, given = self.source, self.layout, selection.keys
-        for number, _ in targets:
-            if "TAS6" in source.inputs[number].options:
-                raise InputError(
-                    f"{selection.where}: {source.inputs[number].name} has series of arrays, so it "
-                    "takes none."
-                )
         arrays = given.by == "cell" and in_cells(source, targets[0])
         layers = layout.layers[layout.cells_of(keys)] if arrays else keys * (given.by == "layer")
         if not isinstance(given.std, tuple):

@@ -69,6 +69,7 @@ def run(
     files: Files,
     timeout: float = _FIRST_TIMEOUT,
     running: set[subprocess.Popen[bytes]] | None = None,
+    arguments: Sequence[str] = (),
 ) -> None:
     """Run MODFLOW in `folder`. If it fails, raise `SolveError` with MODFLOW's own words.
 
@@ -78,7 +79,11 @@ def run(
     with tempfile.TemporaryFile(dir=folder) as log:
         try:
             process = subprocess.Popen(
-                [executable], cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                [executable, *arguments],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
             )
         except OSError as error:
             raise InputError(
@@ -125,6 +130,24 @@ class Program:
         self._scratch = tempfile.TemporaryDirectory(prefix="torchsmc-", ignore_cleanup_errors=True)
         self._idle: dict[tuple[bool, bool, float], list[Path]] = {}
 
+    def new_folder(self, closure: float = 0.0) -> Path:
+        """A new copy of the simulation, in which a `closure` but 0 replaces the model's own."""
+        folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
+        shutil.copytree(self.source.files.folder, folder, dirs_exist_ok=True)
+        _set_solver(self.source, folder, closure)
+        if self.source.shortened:
+            _shorten(self.source, folder)
+        return folder
+
+    def run_in(self, folder: Path) -> None:
+        """Run MODFLOW in one of its copies, within the timeout, and note the seconds in `runs`."""
+        usual = max(60, _TIMEOUT_FACTOR * self.runs[0]) if self.runs else _FIRST_TIMEOUT
+        began = time.perf_counter()
+        try:
+            run(self.executable, folder, self.source.files, self.timeout or usual, self.running)
+        finally:
+            self.runs.append(time.perf_counter() - began)
+
     @contextmanager
     def _folder(self, sampled: bool, gauged: bool, closure: float) -> Iterator[Path]:
         """Lend an idle copy of the simulation that was set up for such a run, or a new copy."""
@@ -132,11 +155,7 @@ class Program:
         try:
             folder = idle.pop()
         except IndexError:
-            folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
-            shutil.copytree(self.source.files.folder, folder, dirs_exist_ok=True)
-            _set_solver(self.source, folder, closure)
-            if self.source.shortened:
-                _shorten(self.source, folder)
+            folder = self.new_folder(closure)
         try:
             yield folder
         finally:
@@ -167,20 +186,7 @@ class Program:
             outputs.clear(folder)
             for each in companions:
                 each.ask(folder)
-            default_timeout = (
-                max(60, _TIMEOUT_FACTOR * self.runs[0]) if self.runs else _FIRST_TIMEOUT
-            )
-            began = time.perf_counter()
-            try:
-                run(
-                    self.executable,
-                    folder,
-                    source.files,
-                    self.timeout or default_timeout,
-                    self.running,
-                )
-            finally:
-                self.runs.append(time.perf_counter() - began)
+            self.run_in(folder)
             answers = outputs.read(source, folder, readout, start)
             return np.concatenate([answers, *(each.written(folder) for each in companions)])
 

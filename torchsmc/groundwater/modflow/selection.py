@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from torchsmc._core.errors import InputError, suggestion
+from torchsmc.groundwater.modflow.entry_keys import EntryKeys
+from torchsmc.groundwater.modflow.files.blocks import number
+from torchsmc.groundwater.modflow.files.package_files import PackageInput
+from torchsmc.groundwater.modflow.files.properties import array_multiplier
 from torchsmc.groundwater.modflow.files.reading import Source
+from torchsmc.groundwater.modflow.files.series import Series
 from torchsmc.groundwater.modflow.twin.model import Input
-from torchsmc.groundwater.modflow.twin.packages.base import Package, Table
+from torchsmc.groundwater.modflow.twin.packages.base import Package, Table, When
 from torchsmc.groundwater.problem_file.schema import Uncertain
 from torchsmc.tables.gis.zones import Zones
 
-#: The key of an entry is package × `_PACKAGE_STRIDE` + node or row × `_NODE_STRIDE` + repeat.
-_PACKAGE_STRIDE = 2**48
-#: The repeat, which counts a list's earlier entries in the same node, must stay below this.
-_NODE_STRIDE = 2**16
 #: A message about an unknown input lists at most this many of the model's names.
 _MAX_NAMES_LISTED = 40
 #: The package of the wells that a scenario adds. Their rates are certain.
@@ -38,14 +39,41 @@ def rows_of(source: Source, target: Input, period: int) -> Table:
     size, values = source.model.size, package.file.array(name)
     values = package.file.array("k") if values is None and name in ("k22", "k33") else values
     values = np.zeros(size) if values is None else values
+    for file in source.inputs[target[0]].time_varying if not values.all() else ():
+        values = _filled(values, file, name)
     values = values * source.model.storage.drains[:size] if name == "sy" else values
     return {"cell": np.arange(size), "boundname": np.full(size, ""), name: values}
 
 
+def _filled(values: np.ndarray, file: PackageInput, name: str) -> np.ndarray:
+    """An array's `values`, with each zero replaced by the first value that a TVS `file` gives."""
+    values = values.copy()
+    for table in map(file.new_properties, file.periods):
+        rows = np.char.lower(table["property"].astype(str)) == name
+        rows &= values[table["cell"]] == 0
+        given = (file.series.get(str(word).lower()) or word for word in table["value"][rows])
+        values[table["cell"][rows]] = [
+            each.values.max() if isinstance(each, Series) else number(each) for each in given
+        ]
+    return values
+
+
+def values_during(source: Source, target: Input, when: When) -> np.ndarray:
+    """The physical quantity in each row of the input `target`, in the time step `when`.
+
+    That is the file's number times any AUXMULTNAME, a conductivity and not a ratio to K, and a
+    specific storage and not a storage coefficient.
+    """
+    file, name, table = source.inputs[target[0]], target[1], rows_of(source, target, when.period)
+    if in_cells(source, target):
+        return table[name] * array_multiplier(file, name, source.model.cells.k[: source.model.size])
+    column = file.multiplier(name)
+    return file.numbers(table[name], when) * (file.numbers(table[column], when) if column else 1)
+
+
 def values_of(source: Source, target: Input, period: int) -> np.ndarray:
-    """The model's own value of each row of the input `target`, in the `period`'s first step."""
-    first = next(when for when in source.whens if when.period == period)
-    return source.inputs[target[0]].numbers(rows_of(source, target, period)[target[1]], first)
+    """The physical quantity in each row of the input `target`, in the `period`'s first step."""
+    return values_during(source, target, next(w for w in source.whens if w.period == period))
 
 
 def periods_of(source: Source, target: Input) -> list[int]:
@@ -90,6 +118,7 @@ class Selection:
         self.packages: set[str] = set()
         self._group = self._boundname = ""
         self._names: dict[str, int] = {}
+        self._entries = EntryKeys(where)
         inputs = list(_inputs(source))
         if any(keys.of.lower() in self._words(*each) for each in inputs):
             self._group = keys.of.lower()
@@ -169,25 +198,11 @@ class Selection:
             distinct, name = np.unique(names, return_inverse=True)
             keys = np.array([self._number(n) if n else -1 for n in distinct.tolist()], int)[name]
         elif by == "entry":
-            keys = self._entries(source, target, cells)
+            keys = self._entries.of(source, target, period, chosen)
         return np.where(chosen, keys, -1)
 
     def _number(self, name: str) -> int:
         return self._names.setdefault(name, len(self._names))
-
-    def _entries(self, source: Source, target: Input, cells: np.ndarray) -> np.ndarray:
-        """A key of its own for each row of a list, which stays the same from period to period.
-
-        A reach or a lake is known by its number, and a row of a period's list by its cell.
-        """
-        package = source.packages[target[0]]
-        first = _PACKAGE_STRIDE * self._number(package.file.name)
-        if package.inputs[target[1]].block != "PERIOD":
-            return first + _NODE_STRIDE * np.arange(len(cells))
-        order = cells.argsort(kind="stable")
-        repeat = np.empty(len(cells), int)
-        repeat[order] = np.arange(len(cells)) - cells[order].searchsorted(cells[order])
-        return np.where(cells < 0, -1, first + _NODE_STRIDE * source.layout.nodes[cells] + repeat)
 
     def labels(self, source: Source, keys: np.ndarray) -> list[Any]:
         """What a result calls the groups with those `keys`."""
@@ -198,16 +213,4 @@ class Selection:
             return [names[key].lower() for key in keys]
         if by == "layer":
             return (keys + 1).tolist()
-        targets = {source.inputs[t[0]].name: t for t in self.targets(source)}
-        labels = []
-        for key in keys.tolist():
-            name, (place, repeat) = (
-                names[key // _PACKAGE_STRIDE],
-                divmod(key % _PACKAGE_STRIDE, _NODE_STRIDE),
-            )
-            number, column = targets[name]
-            listed = source.packages[number].inputs[column].block == "PERIOD"
-            indices = np.unravel_index(place, source.layout.shape) if listed else [place]
-            words = [name.lower(), *(str(index + 1) for index in indices)]
-            labels.append(" ".join([*words, *[f"({repeat + 1})"] * bool(repeat)]))
-        return labels
+        return [self._entries.labels[key] for key in keys.tolist()]

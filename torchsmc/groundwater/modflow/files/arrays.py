@@ -50,6 +50,11 @@ def arrays_in(file: InputFile, block: Block, shape_of: Callable[[str], Shape]) -
         values: np.ndarray | str
         if rest[:1] == ["timearrayseries"]:
             values = rest[1]
+        elif "netcdf" in rest:
+            raise InputError(
+                f"{file.name} takes {name.upper()} from a NetCDF file, and NetCDF input cannot be "
+                "read. Write the model's arrays as text or as binary files."
+            )
         else:
             layers, parts = shape.layers if "layered" in rest else 1, []
             row = shape.row * ("layered" in rest or name == "top")

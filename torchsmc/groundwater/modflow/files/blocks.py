@@ -53,7 +53,8 @@ class Block(NamedTuple):
     Attributes:
         name: The word after BEGIN, in capitals.
         heading: The words after that name.
-        body: The text between its first and last lines, or that of the file that it includes.
+        body: The text between its first and last lines. If that begins with an OPEN/CLOSE line,
+            the included file's text stands in its place.
         binary: The path of the included file, if that is binary.
         span: The start and the end of the whole block in its own file's text.
     """
@@ -105,11 +106,12 @@ class InputFile:
     def _block(self, name: str, heading: list[str], body: str, span: tuple[int, int]) -> Block:
         first = _FIRST_LINE.search(body)
         keyword, *rest = words(first[0] if first else "") or [""]
-        if keyword.upper() != "OPEN/CLOSE" or name == "TIME":
+        if not first or keyword.upper() != "OPEN/CLOSE" or name == "TIME":
             return Block(name, heading, body, None, span)
         if "(BINARY)" in map(str.upper, rest):
             return Block(name, heading, "", self.folder / rest[0], span)
-        return Block(name, heading, text_of(self.folder / rest[0]), None, span)
+        included = text_of(self.folder / rest[0])
+        return Block(name, heading, included + body[first.end() :], None, span)
 
     def blocks(self, name: str) -> list[Block]:
         """The file's blocks with that `name`, which is in capitals."""

@@ -1,185 +1,128 @@
 """Writing one sample into a copy of the simulation. Only the numbers that it sets are changed."""
 
-from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 
-from torchsmc._core.errors import SolveError
 from torchsmc.groundwater.modflow.files.arrays import written
-from torchsmc.groundwater.modflow.files.blocks import block
+from torchsmc.groundwater.modflow.files.blocks import InputFile, block, joined, number
+from torchsmc.groundwater.modflow.files.changes import Change, Edits, NewSeries
+from torchsmc.groundwater.modflow.files.list_inputs import ListWriter
 from torchsmc.groundwater.modflow.files.package_files import PackageInput
+from torchsmc.groundwater.modflow.files.properties import array_multiplier
 from torchsmc.groundwater.modflow.files.reading import Source
-from torchsmc.groundwater.modflow.twin.model import Adjustment, TwinModel
-from torchsmc.groundwater.modflow.twin.packages.base import SETTING, Package, When
-
-Edits = dict[tuple[int, int], str]
-#: An input of a list that has a keyword of its own in the PERIOD blocks too.
-_KEYWORDS = {"rhk": "BEDK"}
+from torchsmc.groundwater.modflow.twin.model import TwinModel
 
 
-def write_sample(source: Source, model: TwinModel, folder: Path, theta: np.ndarray) -> None:
-    """Rewrite, in the copy in `folder`, the packages that `theta` changes. K22 and K33 follow K."""
-    theta = np.append(theta, 0)
-    for number, (file, package) in enumerate(zip(source.inputs, source.packages, strict=True)):
-        adjusted = {name: each for (at, name), each in model.adjustments.items() if at == number}
+def write_sample(source: Source, model: TwinModel, folder: Path, theta: np.ndarray) -> list[str]:
+    """Rewrite, in the copy in `folder`, the files that `theta` acts on, and return their names.
+
+    K22 and K33 follow K. A factor of 1 is written like any other, so that it can be checked.
+    """
+    names = []
+    for file, edits in _edits(source, model, folder, np.append(theta, 0)):
+        (folder / file.name).write_text(file.replaced(edits), "utf-8")
+        names.append(file.name)
+    return names
+
+
+def _edits(
+    source: Source, model: TwinModel, folder: Path, theta: np.ndarray
+) -> Iterator[tuple[InputFile, Edits]]:
+    """Each file that `theta` acts on, with its edits. Any new series are written into `folder`."""
+    for package, file in enumerate(source.inputs):
+        adjusted = {name: each for (at, name), each in model.adjustments.items() if at == package}
         if adjusted:
-            edits = _Lists(file, package, adjusted, source.whens, theta).edits(folder)
-        else:
-            edits = _cell_arrays(file, model, theta) if file.model == source.files.name else {}
-        if edits:
-            (folder / file.file.name).write_text(file.file.replaced(edits), "utf-8")
+            yield file.file, ListWriter(source, package, adjusted, theta).edits(folder)
+        elif file.model == source.files.name and (amounts := _amounts(file, model, theta)):
+            yield file.file, _arrays(file, model, amounts)
+            for later in file.time_varying:
+                yield later.file, _TimeVarying(source, model, file, later, amounts).edits(folder)
 
 
-def _cell_arrays(file: PackageInput, model: TwinModel, theta: np.ndarray) -> Edits:
-    """The edit that gives a `file`'s GRIDDATA block the arrays of the sample `theta`."""
+def _amounts(file: PackageInput, model: TwinModel, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """What `theta` adds in each cell to each of a `file`'s arrays, or to its logarithm."""
     places = model.cell_places
-    changes = {name: theta[places[name]] for name in file.twin.inputs if name in places}
-    values = {name: array.values for name, array in file.arrays.items()} if file.twin.arrays else {}
+    amounts = {name: theta[places[name]] for name in file.twin.inputs if name in places}
     if file.kind == "NPF":
-        changes["k"] = theta[: model.size] - np.log(model.cells.k[: model.size])
+        amounts["k"] = theta[: model.size] - np.log(model.cells.k[: model.size])
         for name in ("k22", "k33"):
-            if name in values or name in changes:
-                follows = 0 if f"{name}overk".upper() in file.options else changes["k"]
-                changes[name], values[name] = (
-                    changes.get(name, 0) + follows,
-                    values.get(name, values["k"]),
-                )
-    texts = {name: array.text for name, array in file.arrays.items()} if changes else {}
-    for name, change in changes.items():
-        if name in values and np.any(change):
-            array, nodes = np.array(values[name]), file.layout.nodes
-            offset = file.twin.inputs[name].offset
-            with np.errstate(over="ignore"):
-                changed = array[nodes] + change if offset else array[nodes] * np.exp(change)
-            array[nodes] = _in_range(changed)
-            texts[name] = written(name, array)
-    return (
-        {file.file.blocks("GRIDDATA")[0].span: block("GRIDDATA", texts.values())} if texts else {}
-    )
+            if f"{name}overk".upper() not in file.options:
+                amounts[name] = amounts.get(name, 0) + amounts["k"]
+    return amounts
 
 
-def _in_range(values: np.ndarray) -> np.ndarray:
-    """A sample's `values`, unless a factor has made one of them too large for a number."""
-    if np.isinf(values).any():
-        raise SolveError("a parameter was not finite")
-    return values
+def _arrays(file: PackageInput, model: TwinModel, amounts: dict[str, np.ndarray]) -> Edits:
+    """The edit that changes the arrays in a `file`'s GRIDDATA block by their `amounts`."""
+    given, nodes = dict(file.arrays), file.layout.nodes
+    texts = {name: array.text for name, array in given.items()}
+    for name in ("k22", "k33") if file.kind == "NPF" else ():
+        if name in model.cell_places:
+            given.setdefault(name, given["k"])
+    for name in (name for name in given if name in amounts):
+        array = np.array(given[name].values)
+        array[nodes] = Change(amounts[name], file.twin.inputs[name].offset).applied(array[nodes])
+        texts[name] = written(name, array)
+    return {file.file.blocks("GRIDDATA")[0].span: block("GRIDDATA", texts.values())}
 
 
-class _Lists:
-    """Writes the `adjusted` inputs of one package's lists. A changed time series gets a new one."""
+class _TimeVarying:
+    """Writes the TVK or TVS `file` of a `parent`, whose arrays' `amounts` its values share."""
 
     def __init__(
         self,
+        source: Source,
+        model: TwinModel,
+        parent: PackageInput,
         file: PackageInput,
-        package: Package,
-        adjusted: dict[str, Adjustment],
-        whens: list[When],
-        theta: np.ndarray,
+        amounts: dict[str, np.ndarray],
     ) -> None:
-        self.file, self.package, self.adjusted = file, package, adjusted
-        self.whens, self.theta = whens, theta
-        self.series: dict[str, dict[When, float]] = defaultdict(dict)
-
-    def values(self, name: str, when: When) -> np.ndarray:
-        """The sample's value of the input `name` for each row, in the time step `when`."""
-        adjustment, column = self.adjusted[name], self.package.rows(name, when.period)[name]
-        places = adjustment.places(when.period)
-        parts = (
-            self.file.numbers(column, when),
-            self.theta[places].sum(0),
-            *adjustment.bounds(when.period),
-        )
-        values = adjustment.applied(*(torch.tensor(part) for part in parts)).numpy()
-        return _in_range(np.where((places >= 0).any(0), values, parts[0]))
-
-    def words(self, name: str, steps: list[When]) -> dict[int, str]:
-        """The new word for each adjusted row of the input `name`, in the period with those `steps`.
-
-        It is a number, or the name of a new time series, whose values are recorded in `series`.
-        """
-        period, values = steps[0].period, self.values(name, steps[0]).tolist()
-        rows = np.flatnonzero((self.adjusted[name].places(period) >= 0).any(0)).tolist()
-        words, column = (
-            {row: repr(values[row]) for row in rows},
-            self.package.rows(name, period)[name],
-        )
-        if column.dtype != float and (
-            timed := [r for r in rows if str(column[r]).lower() in self.file.series]
-        ):
-            words |= {row: f"smc_{name}_{row}" for row in timed}
-            for when in steps:
-                for row, value in zip(timed, self.values(name, when)[timed].tolist(), strict=True):
-                    self.series[words[row]][when] = value
-        return words
+        self.model, self.parent, self.file, self.amounts = model, parent, file, amounts
+        self.series, self.firsts = NewSeries(file), [when for when in source.whens if when.first]
+        self.k = model.cells.k[: model.size] * np.exp(amounts.get("k", 0))
+        # Without K22 and XT3D, MODFLOW takes K for both directions, whatever TVK says of K22.
+        isotropic = "k22" not in parent.arrays and "XT3D" not in parent.options
+        self.adds_k22 = isotropic and parent.kind == "NPF" and "k22" in model.cell_places
 
     def edits(self, folder: Path) -> Edits:
-        """The edits to the package's own file. Any new time series are written into `folder`."""
-        file, periods, edits = self.file, defaultdict(list), dict[tuple[int, int], str]()
-        for when in self.whens:
-            periods[when.period].append(when)
-        where = {name: self.package.inputs[name].block for name in self.adjusted}
-        for name, keyword in _KEYWORDS.items():
-            if name in where and (self._in_time(name) or self.package.given(keyword, len(periods))):  # type: ignore[attr-defined]
-                where[name] = SETTING
-        for name, title in where.items():
-            if title not in ("PERIOD", SETTING):
-                rows: Any = file.tables[title, None]
-                lines = rows.written({name: self.words(name, periods[0])})
-                edits[file.file.blocks(title)[0].span] = block(title, lines)
-        names, texts, before = [n for n in where if where[n] in ("PERIOD", SETTING)], [], None
-        for period, steps in periods.items() if names else ():
-            now = [self.adjusted[name].places(period).tobytes() for name in names]
-            words = {} if file.as_arrays else {name: self.words(name, steps) for name in names}
-            if period in file.blocks or (
-                now != before and (file.latest(period) >= 0 or SETTING in where.values())
-            ):
-                texts.append(block(f"PERIOD {period + 1}", self._period(names, steps[0], words)))
-            before = now
-        if names:
-            spans = [each.span for each in file.blocks.values()] or [(len(file.file.text),) * 2]
-            edits[spans[0][0], spans[-1][1]] = "\n".join(texts)
-        return edits | self._new_series(folder)
+        """The edits to the file. Any new time series are written into `folder`."""
+        edits = {
+            each.span: block(f"PERIOD {period + 1}", self._lines(period))
+            for period, each in self.file.blocks.items()
+        }
+        return edits | self.series.write(folder)
 
-    def _in_time(self, name: str) -> bool:
-        """Whether the entries of θ for the input `name` differ in the first and last periods."""
-        places = self.adjusted[name].places
-        return not np.array_equal(places(0), places(self.whens[-1].period))
+    def _lines(self, period: int) -> list[str]:
+        """The sample's lines for the block of a `period`, in the user's order."""
+        table, rank = self.file.new_properties(period), len(self.file.layout.shape)
+        names, typed = (
+            np.char.lower(table["property"].astype(str)),
+            self.file.lines("PERIOD", period),
+        )
+        lines = [[joined(line)] for line in typed]
+        for name in sorted(self.amounts):  # K comes before the ratios to it.
+            added = self.adds_k22 and name == "k22"
+            for row in np.flatnonzero(names == name):
+                lines[row].clear()
+            rows = np.flatnonzero(names == ("k" if added else name))
+            words = self._words(name, table["cell"][rows], table["value"][rows], period)
+            for row, word in zip(rows, words, strict=True):
+                lines[row].append(" ".join([*typed[row][:rank], name.upper(), word]))
+        return [line for some in lines for line in some]
 
-    def _period(self, names: list[str], when: When, words: dict[str, dict[int, str]]) -> list[str]:
-        """The lines of the sample's PERIOD block for the period of `when`."""
-        file, table = self.file, self.package.rows(names[0], when.period)
-        if file.as_arrays:
-            texts, gridded = dict[str, str](), "READARRAYGRID" in file.options
-            for period, given in file.period_arrays.items():
-                if period == when.period or (gridded and period < when.period):
-                    texts = (texts if given else {}) | {n: array.text for n, array in given.items()}
-            for name in names if len(table["cell"]) else ():
-                array = np.full(file.period_shape.size, 3e30)
-                array[table["place"]] = self.values(name, when)
-                texts[name] = written(name, array)
-            return list(texts.values())
-        if self.package.inputs[names[0]].block == "PERIOD":
-            return table.written(words)  # type: ignore[attr-defined]
-        typed = [file.blocks[when.period].body] if when.period in file.blocks else []
-        return typed + [
-            f"{row + 1} {_KEYWORDS.get(name, name)} {word}"
-            for name in names
-            for row, word in words[name].items()
+    def _words(self, name: str, cells: np.ndarray, typed: np.ndarray, period: int) -> list[str]:
+        """The sample's number or series for each `typed` value of `name` in some `cells`."""
+        low, high = self.model.cell_bounds.get(name, (-np.inf, np.inf))
+        multiplier = array_multiplier(self.parent, name, self.k)
+        change = Change(self.amounts[name], False, low, high, multiplier).only(cells)
+        keys, series = [str(word).lower() for word in typed], self.file.series
+        start = self.firsts[period].start
+        numbers = [series[k].during(start, start) if k in series else number(k) for k in keys]
+        values = change.applied(np.array(numbers, float))
+        if name == "k":
+            self.k[cells] = values
+        return [
+            self.series.copy(key, change.only(row)) if key in series else repr(value)
+            for row, (key, value) in enumerate(zip(keys, values.tolist(), strict=True))
         ]
-
-    def _new_series(self, folder: Path) -> Edits:
-        """Write any new time series into `folder`, and return the edit that names their file."""
-        if not self.series:
-            return {}
-        name, steps = f"{self.file.file.name}.sample.ts", [w for w in self.whens if w.end > w.start]
-        rows = [
-            [when.start, *(each.get(when, 0.0) for each in self.series.values())] for when in steps
-        ]
-        rows.append([2 * steps[-1].end, *rows[-1][1:]])
-        attributes = [f"NAMES {' '.join(self.series)}", "METHODS" + " STEPWISE" * len(self.series)]
-        lines = (" ".join(map(repr, row)) for row in rows)
-        (folder / name).write_text(block("ATTRIBUTES", attributes) + block("TIMESERIES", lines))
-        return self.file.file.changed_options("OPTIONS", {}, [f"TS6 FILEIN {name}"])

@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class PackageInput:
         periods: int,
     ) -> None:
         self.kind, self.name, self.file, self.model, self.models = kind, name, file, model, models
-        self._grids, self.options = grids, file.options()
+        self._grids, self._period_count, self.options = grids, periods, file.options()
         self.twin: type[Package] = PACKAGES.get(kind, UnknownPackage)
         if not file.every_block and self.twin.has_flows:
             raise InputError(f"{file.name} has no block. Is it empty, or not a MODFLOW 6 file?")
@@ -183,6 +183,26 @@ class PackageInput:
         )
         return {name: series for each in by_file for name, series in each.items()}
 
+    def multiplier(self, name: str) -> str | None:
+        """The auxiliary variable by which MODFLOW multiplies the input `name`, if there is one."""
+        scaled = name == next(iter(self.twin.inputs)) and self.twin.inputs[name].block == "PERIOD"
+        given = self.options.get("AUXMULTNAME")
+        return given[0].lower() if scaled and given else None
+
+    @cached_property
+    def time_varying(self) -> list["PackageInput"]:
+        """The TVK or TVS files in whose PERIOD blocks some cells of its arrays get new values."""
+        lines = (line for line in self.file.lines("OPTIONS") if line[0].upper() in ("TVK6", "TVS6"))
+        files = ((line[0][:3].upper(), InputFile(self.file.folder, line[2])) for line in lines)
+        return [
+            PackageInput(kind, kind, file, self._grids, self.models, self.model, self._period_count)
+            for kind, file in files
+        ]
+
+    def new_properties(self, period: int) -> Rows:
+        """The PERIOD block of a TVK or TVS file, with the columns cell, property and value."""
+        return cast(Rows, self.table("PERIOD", ("cell", "property", "value"), period))
+
     def numbers(self, column: Any, when: When | None = None) -> np.ndarray:
         """A `column` as numbers, with each time series at its value in the time step `when`."""
         if (column := as_numbers(np.asarray(column))).dtype == float:
@@ -192,8 +212,14 @@ class PackageInput:
         return values[0] if np.ndim(values[0]) else np.array(values)[places]
 
     def _value(self, word: str, when: When) -> Any:
-        if word.lower() in self.series:
-            return self.series[word.lower()].during(when.start, when.end)
+        if series := self.series.get(word.lower()):
+            if not series.reaches(when.start, when.end):
+                raise InputError(
+                    f"The series {word[:40]!r} in {series.file} ends at the time "
+                    f"{series.times[-1]:g}, but {self.file.name} uses it until {when.end:g}, in "
+                    f"period {when.period + 1}. Give it a last time that is late enough."
+                )
+            return series.during(when.start, when.end)
         try:
             return number(word)
         except ValueError:

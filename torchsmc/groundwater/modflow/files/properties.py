@@ -57,6 +57,18 @@ def cells_of(layout: Layout, npf: PackageInput, ic: PackageInput) -> Cells:
     )
 
 
+def array_multiplier(file: PackageInput, name: str, k: np.ndarray) -> np.ndarray:
+    """What a package's array `name` is multiplied by to give the physical quantity, `[cells]`.
+
+    It is `k` for a ratio to K, one over the thickness for a storage coefficient, and else 1.
+    """
+    if f"{name}overk".upper() in file.options:
+        return k
+    if name == "ss" and "STORAGECOEFFICIENT" in file.options:
+        return 1 / (file.layout.top - file.layout.bottom)
+    return np.ones(len(k))
+
+
 def ellipsoid_angles_of(layout: Layout, npf: PackageInput) -> np.ndarray:
     """`[cells, 2, 3]`: the three angles of K's ellipsoid, for horizontal and for vertical faces.
 

@@ -129,10 +129,11 @@ class Staging:
 
 
 def _includes(path: Path) -> bool:
-    """Whether a table, or what another model wrote, is text that names further files."""
+    """Whether a table, an SPC file or what another model wrote is text that names further files."""
     with path.open("rb") as file:
-        start = file.read(2**20)
-    return b"open/close" in start.lower() and b"\0" not in start
+        if b"\0" in file.read(2**20):
+            return False
+    return bool(re.search(rb"(?i)open/close|filein", path.read_bytes()))
 
 
 def _plain(name: str) -> str:

@@ -65,12 +65,15 @@ class Adjustment(NamedTuple):
     Attributes:
         places: From a period to `[parameters, rows]`, the entries of θ whose sum acts on each row.
         offset: Whether that sum is added to the input, and not to its logarithm.
-        bounds: From a period to the least and the greatest value, each `[rows]`.
+        bounds: From a time step's period and end to the least and the greatest value, each
+            `[rows]`. The value is the input times any AUXMULTNAME.
+        in_time: Whether a row has other entries of θ in each period.
     """
 
     places: Callable[[int], np.ndarray]
     offset: bool
-    bounds: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    bounds: Callable[[int, float], tuple[np.ndarray, np.ndarray]]
+    in_time: bool = False
 
     def applied(self, values: Tensor, change: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """The input's `values`, shifted by `change` or scaled by exp(`change`), within bounds."""
@@ -89,6 +92,8 @@ class TwinModel:
         positions: `[cells, dim]` to guide the solver, if they are known.
         cell_places: For any of k22 and k33 (as ratios to K), ss, sy and strt: the entry of θ that
             changes it in each of the first `size` cells.
+        cell_bounds: The least and the greatest value of those and of k in each such cell. θ keeps
+            the arrays within them, and they hold for the values of TVK and TVS too.
         adjustments: How θ changes each of the other inputs that it acts on.
     """
 
@@ -104,6 +109,7 @@ class TwinModel:
     steps: Sequence[Step]
     positions: np.ndarray | None
     cell_places: Mapping[str, np.ndarray] = field(default_factory=dict)
+    cell_bounds: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     adjustments: Mapping[Input, Adjustment] = field(default_factory=dict)
 
     @property

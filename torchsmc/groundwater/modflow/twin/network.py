@@ -163,7 +163,7 @@ class Period:
     """
 
     def __init__(self, network: NodeNetwork, step: Step) -> None:
-        model, self.number = network.model, step.period
+        model, self.number, self._end = network.model, step.period, step.end
         terms = [*model.stresses[step.stresses], *network.face_terms]
         every = [entries for term in terms for entries in network.entries(term)]
         self.hold = [entries for entries in every if entries.condition.holds]
@@ -190,7 +190,7 @@ class Period:
                 places = np.pad(
                     adjustment.places(self.number), ((0, 0), (0, 1)), constant_values=-1
                 )
-                low, high = adjustment.bounds(self.number)
+                low, high = adjustment.bounds(self.number, self._end)
                 bounds = (np.append(low, -np.inf)[rows], np.append(high, np.inf)[rows])
                 by_field[field] = Adjusted(
                     adjustment,

@@ -49,10 +49,10 @@ class ListPackage(Package):
             return []
         names = (*self.listed(), *map(str.lower, self.auxiliary()))
         numbers = {name: self.file.numbers(table[name], when) for name in names}
-        scale = np.ones(len(cells))
         for name in self.file.options.get("AUXMULTNAME", ())[:1]:
-            scale = numbers[name.lower()]
-        return self.from_rows(cells, scale, numbers)
+            scaled = next(iter(self.inputs))  # An offset or a bound acts on the product.
+            numbers[scaled] = numbers[scaled] * numbers[name.lower()]
+        return self.from_rows(cells, np.ones(len(cells)), numbers)
 
     def auxiliary(self) -> list[str]:
         """The auxiliary variables that have a part in its flows."""
