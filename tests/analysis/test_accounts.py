@@ -161,6 +161,19 @@ def test_a_failure_bears_only_on_the_times_after_it(tmp_path):
     assert answers.series["f2"].statistics()["left_out"].tolist() == [0, 20]
 
 
+@pytest.mark.parametrize("asked", ["head = { row = 1, column = 5 }", 'observation = "rim"'])
+def test_a_place_that_is_dry_is_below_any_threshold_above_its_base(tmp_path, asked):
+    whole, model = basin(tmp_path / "model")
+    model.dis.botm = np.array([[[0, 0, 0, 0, 9.0]]])
+    mf6.ModflowUtlobs(model, continuous={"h.csv": [("rim", "head", (0, 0, 4))]})
+    text = "".join(f'[[forecasts]]\nname = "{t}"\n{asked}\nthreshold = {t}\n' for t in (9.4, 8.5))
+    above, below = answered(loaded(tmp_path, whole, text)).forecasts.values()
+    assert above.account.left_out == {Cause.DRY: 5}
+    assert above.statistics()["probability_below"] == np.mean(10 + SHIFTS < 9.4)
+    assert above.statistics()["mean_max"] == pytest.approx(np.maximum(10 + SHIFTS, 9).mean())
+    assert "is 0 to 25 %" in of_forecast(below)
+
+
 def test_a_model_of_drawdowns_has_no_base(tmp_path):
     whole, model = basin(tmp_path / "model")
     model.ic.strt, model.chd.stress_period_data = 0, {0: [[(0, 0, 0), 0]]}

@@ -126,25 +126,19 @@ def run(what: ProblemOptions, how: RunOptions, advice: list[str]) -> None:
         if how.surrogate and (network := Path(how.surrogate)).is_file():
             request["checksum of the surrogate's file"] = checksum(network.read_bytes())
 
+        folder = any_length(how.out or "")
+
         def claimed() -> bytes:
+            nonlocal folder
             folder = any_length(how.out or folders.default_folder(what.name, how))
             if problem.model:
                 problem.model.check_folder(folder)
             held.enter_context(folders.locked(folder))
-            if folders.claim(folder, how, request):
-                return os.fsencode(folder)
-            if why := folders.outdated(folder, problem, how, request):
-                say(f"The result in {folder} is written again from its samples, because {why}.")
-                posterior = Posterior.load(folder)
-                if problem.model:
-                    check_belongs(problem, posterior)
-                advice.append(_resuming(folder))
-                _answer_again(folder, problem, posterior, how, {"request": request})
-            else:
-                say(f"The run in {folder} has finished already.")
-            return b""
+            return os.fsencode(folder) if folders.claim(folder, how, request) else b""
 
         if not (path := ranks.from_leader(claimed)):
+            if ranks.leads:
+                _bring_up_to_date(folder, problem, how, request, advice)
             return
         folder = Path(os.fsdecode(path))
         if ranks.leads:
@@ -215,6 +209,21 @@ def _reuse(
         asked = problem.settings | {"inputs": problem.inputs}
         request = posterior.settings.get("request", {}) | asked
         _answer_again(folder, problem, posterior, how, {"request": request, "reused": str(result)})
+
+
+def _bring_up_to_date(
+    folder: Path, problem: Problem, how: RunOptions, request: dict[str, Any], advice: list[str]
+) -> None:
+    """Write a result again from its samples, unless all its files are there for this `request`."""
+    if not (why := folders.outdated(folder, problem, how, request)):
+        say(f"The run in {folder} has finished already.")
+        return
+    posterior = Posterior.load(folder)
+    if problem.model:
+        check_belongs(problem, posterior)
+    say(f"The result in {folder} is written again from its samples, because {why}.")
+    advice.append(_resuming(folder))
+    _answer_again(folder, problem, posterior, how, {"request": request})
 
 
 def _answer_again(

@@ -156,6 +156,8 @@ def of_forecast(answer: Answer) -> str:
         f"{figures(row['mean'], row['std'])}{unit}, and in 90 % of cases {_interval(row)} (before "
         f"the data, {before})."
     )
+    if counted and math.isnan(row["mean"]):
+        text = f"never (before the data, {before})."
     if left_out:
         counts = answer.account.left_out.items()
         causes = "; ".join(WORDS[cause] + f" in {n:,}" * (n < left_out) for cause, n in counts)

@@ -118,6 +118,9 @@ class Asker:
             line = gauges.line(keys.observation, where)
             observation = gauges.observed([keys.observation] * len(when), when, where)
             what, kind = f"{line.type} at {line.name}", line.quantity
+            if line.in_a_cell and line.type == "head":
+                floor = float(base_of(source)[line.package.file.cell(line.identifiers)])
+                return Quantity(observation, what + during, kind, weights, floor=floor)
         of_wells = kind == "rate" and is_of_wells(source, observation.readout.gauges[0].package)
         return Quantity(observation, what + during, kind, weights, is_of_wells=of_wells)
 
