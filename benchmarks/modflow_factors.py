@@ -34,6 +34,7 @@ import torch
 from benchmarks import common, doubling, everything
 from benchmarks.doubling import INPUTS, NO_VALUE, OFFSETS, RAISED, Results, UnusableError
 from tests.groundwater.modflow.made import MODFLOW, basin, hillside, random_model
+from tests.groundwater.modflow.made_changing import changing
 from tests.groundwater.modflow.made_features import coupled_models, surface_water
 from torchsmc import InputError, SolveError, load_problem
 from torchsmc.groundwater.modflow.export import export
@@ -317,17 +318,18 @@ def judged(folder: Path, program: Path, kept: Path, options: Any) -> dict[str, V
 
 
 def random_models(folder: Path, count: int) -> Path:
-    """Write `count` random models into `folder`, and others with streams, lakes and exchanges."""
+    """Write `count` random models into `folder`, and fewer of each other kind."""
     if not folder.exists():
         for make, many in (
             (random_model, count),
             (surface_water, count // 3),
+            (changing, count // 3),
             (coupled_models, count // 6),
         ):
             for seed in range(many):
                 make(folder / f"{make.__name__}-{seed}", seed)
-        everything.build(folder / "everything")
-        if count > 1:
+        if count > 3:
+            everything.build(folder / "everything")
             hillside(folder / "hillside", False), hillside(folder / "hillside-newton", True)
             basin(folder / "basin")
     return folder
@@ -346,7 +348,7 @@ def main() -> None:
     options, rows = arguments.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
         kept = options.cache or Path(scratch)
-        ours = random_models(kept / "ours", 1 if options.quick else options.random)
+        ours = random_models(kept / "ours", 3 if options.quick else options.random)
         for root in [ours, *options.folders]:
             models = [path.parent for path in sorted(root.rglob("mfsim.nam"))]
             models = [

@@ -65,7 +65,9 @@ class Hamiltonian(FittedMove):
         self.growth = self.deviations.new_zeros(2, len(self.informed))
         self.evaluations = 0.0
         # On the way, one path is all of a stage's effort. The last stage has room for long ones.
-        self.most_kicks = TUNING.final_effort // 2 if stage.temperature == 1 else TUNING.max_iterations
+        self.most_kicks = (
+            TUNING.final_effort // 2 if stage.temperature == 1 else TUNING.max_iterations
+        )
         # The best step falls with the fourth root of the dimension (Beskos and others).
         self.learnt.arc_step = self.learnt.arc_step or fit.rank ** (-1 / 4)
         self.relaxation = steps_to_forget((self.learnt.hmc_gain or 1) * self.cost)

@@ -122,7 +122,9 @@ class Reference:
         if self.name != Reference.name:
             return None
         if not self._unfolded:
-            self._unfolded = [principal_values(self.target.prior, particles.coordinates, self.target.rows)]
+            self._unfolded = [
+                principal_values(self.target.prior, particles.coordinates, self.target.rows)
+            ]
         return self._unfolded[0]
 
     def first_draws(self, kept: int) -> int:

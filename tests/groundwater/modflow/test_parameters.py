@@ -13,8 +13,9 @@ import xarray
 from scipy.stats import kstest, truncnorm
 
 import torchsmc
-from benchmarks import everything, modflow_parameters
+from benchmarks import everything, modflow_factors, modflow_parameters
 from tests.groundwater.modflow.made import MODFLOW, needs_modflow
+from tests.groundwater.modflow.made_changing import changing
 from tests.groundwater.site.made import check_derivatives, layer
 from tests.helpers import command, long
 from tests.priors.test_waves import matern
@@ -262,6 +263,16 @@ def test_they_are_in_every_result(problem, tmp_path):
     control = pyemu.Pst(str(out / "modflow/ensemble.pst")).parameter_data
     assert control.loc["start", "partrans"] == "none" and len(control) == table.shape[1] - 1
     subprocess.run([MODFLOW], cwd=out / "modflow", check=True, capture_output=True)
+
+
+@pytest.mark.long
+@needs_modflow
+@pytest.mark.parametrize("seed", [1, 6])
+def test_a_factor_of_two_is_the_input_doubled_by_flopy(tmp_path, seed):
+    reference = modflow_factors.Reference(changing(tmp_path / "model", seed), MODFLOW, tmp_path, 60)
+    verdicts = modflow_factors.verdicts(reference)
+    assert {"k", "k33", "specific_storage", "recharge", "pumping", "stage"} < verdicts.keys()
+    assert set(verdicts.values()) == {("right", "")}
 
 
 @pytest.mark.long

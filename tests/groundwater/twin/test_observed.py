@@ -125,3 +125,22 @@ def test_a_reading_that_modflow_has_no_value_for_is_refused(tmp_path):
     (tmp_path / "pond.csv").write_text("time,pond\n20,51\n60,51\n")
     with pytest.raises(InputError, match=r"pond has no value in period 3, .* lake 1 is INACTIVE"):
         load_problem(tmp_path / "site.toml")
+
+
+@needs_modflow
+def test_a_forecast_goes_to_modflow_if_the_twins_gauge_differs(tmp_path):
+    """MODFLOW leaves an inactive reach the evaporation that it had before, and the twin none."""
+    everything.build(tmp_path)
+    stream, lines = tmp_path / "model/m.sfr", tmp_path / "model/m.sfr.obs"
+    later = "BEGIN PERIOD 2\n5 EVAPORATION 0.01\nEND PERIOD\nBEGIN PERIOD 4\n5 STATUS INACTIVE"
+    stream.write_text(f"{stream.read_text()}{later}\nEND PERIOD\n")
+    lines.write_text(
+        lines.read_text().replace("END continuous", "lost evaporation 5\nEND continuous")
+    )
+    (tmp_path / "pond.csv").write_text("time,pond\n20,51\n")
+    text = '[modflow]\nsimulation = "model"\n[[observations]]\nfile = "pond.csv"\nnoise = 0.1\n'
+    for name, time in (("early", 50), ("late", 120)):
+        text += f'[[forecasts]]\nname = "{name}"\nobservation = "lost"\ntime = {time}\n'
+    (tmp_path / "site.toml").write_text(text)
+    (note,) = (n for n in load_problem(tmp_path / "site.toml").notes if "MODFLOW itself" in n)
+    assert "late" in note and "evaporation" in note

@@ -32,7 +32,9 @@ def _folds(prior: "Prior", like: Tensor) -> bool:
     """Whether some part of the values varies more with the size of z than with its sign."""
     points = _draws(TUNING.watched, like)
     pairs = zip(_parts(prior(points)), _parts(prior(-points)), strict=True)
-    return any((one + other).var(0).sum() > (one - other).square().mean(0).sum() for one, other in pairs)
+    return any(
+        (one + other).var(0).sum() > (one - other).square().mean(0).sum() for one, other in pairs
+    )
 
 
 @torch.no_grad()
