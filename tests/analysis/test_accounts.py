@@ -133,6 +133,21 @@ def test_a_well_that_is_dry_in_the_model_as_it_is_fails_no_scenario(tmp_path):
     assert "is 0 to 100 %" in of_forecast(forecast) and np.isnan(forecast.statistics()["mean"])
 
 
+@pytest.mark.parametrize(("level", "fails"), [(10, True), (6.5, False)])
+def test_a_drought_fails_by_a_well_that_delivers_in_the_model_as_it_is(tmp_path, level, fails):
+    """The well's rate fades below 6 m. At its full rate Dupuit gives it √(level² − 16) m."""
+    for name, west in (("drought", 6), ("model", level)):
+        whole, model = basin(tmp_path / name, newton=True, water_table=True)
+        model.chd.stress_period_data = {0: [[(0, 0, 0), west]]}
+        mf6.ModflowGwfwel(model, auto_flow_reduce=0.6, stress_period_data=[[(0, 0, 4), -20]])
+        whole.write_simulation(silent=True)
+    text = '[[scenarios]]\nname = "s"\nsimulation = "drought"\n'
+    text += f'[[forecasts]]\nname = "f"\nscenario = "s"\n{LEVEL}'
+    answers = answered(loaded(tmp_path, whole, text), np.zeros(2))
+    assert answers.forecasts["f"].account.left_out == ({Cause.WELL_SHORT: 2} if fails else {})
+    assert "column 5 (short in 2)" in answers.warnings[0]
+
+
 @pytest.mark.parametrize("may_dry", [False, True])
 def test_a_multi_aquifer_well_that_a_scenario_draws_below_its_pump(tmp_path, may_dry):
     """Its head is 10 + shift − 2.1 − 3 × 0.1 − 0.1, and its rate fades below 7 m."""

@@ -17,6 +17,8 @@ from torchsmc.problem.questions import Forecast, Quantity
 
 #: A probability is given as one number if the ends of its range are closer than this.
 MAX_PROBABILITY_GAP = 0.01
+#: Two models pump the same if their rates differ by less than this share, as written numbers may.
+_ROUNDING = 1e-6
 
 
 class Cause(IntEnum):
@@ -91,10 +93,12 @@ def _gathered(values: Tensor, groups: np.ndarray, size: int, how: str) -> Tensor
 class WellCheck:
     """Finds the samples in which a scenario's wells do not deliver their rates.
 
-    A new well must deliver its rate. The model's own wells are judged by what they lose beyond
-    their loss in the model as it is, because that much is part of what was calibrated. They fail if
-    they lose more than `MAX_SHORTFALL` of the pumping that the scenario changes, or of all their
-    pumping if it changes none.
+    A new well must deliver its rate. The model's own wells fail if together they lose more than
+    `MAX_SHORTFALL` of their pumping. One that falls short in the model as it is does not count,
+    because it was calibrated as a well whose rate follows its head.
+
+    But if the scenario changes the pumping in the same time steps, then all that the model's own
+    wells lose beyond their usual loss cancels a part of that change. So it is judged against that.
 
     Args:
         pumping: The scenario's wells.
@@ -106,20 +110,22 @@ class WellCheck:
         self.pumping, self.usual, steps = pumping, usual, len(pumping.starts)
         self._is_new = torch.tensor([well.is_new for well in pumping.wells])[pumping.well]
         self._whole = torch.from_numpy(np.bincount(pumping.step, pumping.rate, steps))
+        self._changes_pumping = False
         if usual is None:
             return
         both = (pumping, usual)
         places = np.unique([w.place for each in both for w in each.wells], return_inverse=True)[1]
-        keys = [
-            place[each.well] * steps + each.step * same_steps
-            for each, place in zip(both, np.split(places, [len(pumping.wells)]), strict=True)
-        ]
-        distinct, groups = np.unique(np.concatenate(keys), return_inverse=True)
-        self._groups, self._size = np.split(groups, [len(pumping.well)]), len(distinct)
+        ours, theirs = np.split(places, [len(pumping.wells)])
+        keys = np.append(ours[pumping.well], theirs[usual.well])
         if same_steps:
+            by_step = keys * steps + np.append(pumping.step, usual.step)
+            distinct, groups = np.unique(by_step, return_inverse=True)
             change = np.abs(np.bincount(groups, np.append(pumping.rate, -usual.rate)))
-            if changed := np.bincount(distinct % steps, change).max():
+            changed = np.bincount(distinct % steps, change).max()
+            if changed > _ROUNDING * self._whole.max():
+                keys, self._changes_pumping = groups, True
                 self._whole = torch.full_like(self._whole, changed)
+        self._groups, self._size = np.split(keys, [len(pumping.well)]), int(keys.max()) + 1
 
     def failures(self, levels: Tensor, usual_levels: Callable[[Tensor], Tensor]) -> Failures:
         """The failures of a batch whose wells have those `levels` `[batch, m]`.
@@ -133,6 +139,7 @@ class WellCheck:
         if self.usual is not None and (doubted := self._too_much(lost).any(1)).any():
             (ours, theirs), usual = self._groups, self.usual.shortfall(usual_levels(doubted))
             excused = _gathered(usual, theirs, self._size, "amax")[:, ours]
+            excused = excused if self._changes_pumping else (excused > MAX_SHORTFALL).to(lost)
             lost[doubted] = (lost[doubted] - excused).clamp(min=0)
         failed = self._too_much(lost) | (self._is_new & (short > MAX_SHORTFALL))
         too_low = failed & levels.isfinite() & ~torch.from_numpy(pumping.is_cut)
