@@ -48,7 +48,8 @@ def assignment(key: str, value: object) -> str:
 def _written(value: object) -> str:
     if not isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
-    return f"{{ {', '.join(assignment(_written(key), each) for key, each in value.items())} }}"
+    keys = [key if key.isascii() and key.isidentifier() else _written(key) for key in value]
+    return f"{{ {', '.join(map(assignment, keys, value.values()))} }}"
 
 
 def stop(source: str, doubts: Sequence[Doubt], place: Place) -> None:

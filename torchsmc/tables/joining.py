@@ -4,11 +4,25 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from torchsmc._core.errors import InputError
 from torchsmc.tables.headers import NAME, Column, matches, with_units
-from torchsmc.tables.numbers import Cell, as_text
+from torchsmc.tables.numbers import Cell, as_text, is_number
 from torchsmc.tables.rows import PREVIEW, Row, Sheet
+
+
+class Joined(NamedTuple):
+    """A `sheet` with the wanted columns of another, and any `warnings`.
+
+    Attributes:
+        titles, cells: The other's remaining columns of numbers, and their cells by rows' numbers.
+    """
+
+    sheet: Sheet
+    warnings: list[str]
+    titles: list[str]
+    cells: dict[int, list[Cell]]
 
 
 def well_key(cell: Cell) -> str:
@@ -46,10 +60,10 @@ def _titled(sheet: Sheet, name: Column) -> tuple[int, Row, list[Row]] | None:
 
 def joined(
     sheet: Sheet, others: Sequence[Sheet], path: Path, columns: Sequence[Column]
-) -> tuple[Sheet, list[str]] | None:
+) -> Joined | None:
     """`sheet` with the wanted columns that it lacks, from the one of `others` that has most.
 
-    Also any warnings. None if `sheet` has no column of names.
+    None if `sheet` has no column of names.
     """
     name = next((column for column in columns if column.role == "name"), NAME)
     if (titled := _titled(sheet, name)) is None:
@@ -72,6 +86,13 @@ def joined(
     key, titles, rows = candidates[offers.index(wanted)]
     register, width = _by_name(rows, key, wanted, str(path)), len(header.cells)
     merged, missing = [Row(header.number, [*header.cells, *map(titles.at, wanted)])], []
+    rest = [
+        at
+        for at, title in enumerate(titles.cells)
+        if at not in (key, *wanted) and title not in header.cells
+        if any(is_number(row.at(at)) for row in rows[:PREVIEW])
+    ]
+    beside = {}
     for row in body:
         if match := register.get(well_key(row.at(place))):
             if any(cell != "" for cell in row.cells[width:]):
@@ -79,11 +100,17 @@ def joined(
                     f"Row {row.number} has {len(row.cells)} cells for {width} columns."
                 )
             merged.append(Row(row.number, [*map(row.at, range(width)), *map(match.at, wanted)]))
+            beside[row.number] = list(map(match.at, rest))
         elif len(row.filled) > 1 and not row.is_comment:
             missing.append(as_text(row.at(place)) or f"row {row.number}")
     if wanted and len(merged) == 1:
         raise InputError(f"No well's name is in {path} too, so the tables cannot be joined.")
-    return (replace(sheet, rows=merged), _unmatched(missing, str(path))) if wanted else (sheet, [])
+    if not wanted:
+        return Joined(sheet, [], [], {})
+    others_titles = [str(titles.at(at)) for at in rest]
+    return Joined(
+        replace(sheet, rows=merged), _unmatched(missing, str(path)), others_titles, beside
+    )
 
 
 def side_by_side(

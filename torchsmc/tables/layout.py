@@ -21,6 +21,7 @@ _FOOTER_ROWS = 6
 _USGS_FEET = ("lev_va", "sl_lev_va", "alt_va")
 #: The data begin within so many rows.
 _MOST_ABOVE = 20_000
+_BEGINS_AS_NUMBER = re.compile(r"[(+-]?\d")
 _STATISTIC = re.compile(
     r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|min(imum)?|max(imum)?|count):?",
     re.IGNORECASE,
@@ -353,7 +354,15 @@ def _collect(table: Table, header: Row, body: list[Row], roles: list[str], delim
             or (blank and len(row.cells) >= width and table.rows and "value" not in roles)
         ):
             table.rows.append(row)
-        elif unreadable and len(row.filled) >= len(roles) and (numeric or "value" not in roles):
+        elif (
+            unreadable
+            and len(row.filled) >= len(roles)
+            and (
+                numeric
+                or "value" not in roles
+                or (len(row.filled) > 1 and _BEGINS_AS_NUMBER.match(str(table.cell(row, keys[0]))))
+            )
+        ):
             table.rows.append(row)  # It is refused below, with its cell named.
         else:
             texts.append(row)

@@ -26,7 +26,7 @@ from torchsmc.tables.numbers import (
     to_angle,
     to_number,
 )
-from torchsmc.tables.rows import Sheet
+from torchsmc.tables.rows import Row, Sheet
 from torchsmc.tables.sheets import sheets
 
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}", re.ASCII)
@@ -144,20 +144,23 @@ def _keep_only(table: Table, name: str, value: Cell) -> None:
 def _laid_out(
     source: TableSource, sheet: Sheet, others: list[Sheet], columns: Sequence[Column]
 ) -> Table:
-    warnings, whole = list[str](), sheet
-    if source.join is not None:
-        value = next((column for column in columns if column.role == "value"), None)
-        # Of a workbook's sheets, the one with the readings leads, for its wells may be repeated.
-        if value and sheet.name and not any(matches(value, row.cells) for row in sheet.rows[:50]):
-            raise LayoutError(f"{source.path} has no column {value.given or value.role!r}.")
-        rest = [o for o in others if source.join.path != source.path or o.name != sheet.name]
-        if (both := joined(sheet, rest, source.join.path, columns)) is None:
-            raise LayoutError(f"{source.path} has no column of wells' names to join by.")
-        sheet, warnings = both
-    table = lay_out(source.path, sheet, columns, source.ignore)
-    if sheet is not whole:
-        table.remarks += [row for row in whole.rows if row.number < sheet.rows[0].number]
-    table.warnings += warnings
+    if source.join is None:
+        return lay_out(source.path, sheet, columns, source.ignore)
+    value = next((column for column in columns if column.role == "value"), None)
+    # Of a workbook's sheets, the one with the readings leads, for its wells may be repeated.
+    if value and sheet.name and not any(matches(value, row.cells) for row in sheet.rows[:50]):
+        raise LayoutError(f"{source.path} has no column {value.given or value.role!r}.")
+    rest = [o for o in others if source.join.path != source.path or o.name != sheet.name]
+    if (both := joined(sheet, rest, source.join.path, columns)) is None:
+        raise LayoutError(f"{source.path} has no column of wells' names to join by.")
+    table = lay_out(source.path, both.sheet, columns, source.ignore)
+    table.warnings += both.warnings
+    table.remarks += [row for row in sheet.rows if row.number < both.sheet.rows[0].number]
+    if both.titles and table.places.keys() & {"value", "depth"}:
+        # The other table's columns may say as much of the readings as their own table's do.
+        table.header += both.titles
+        table.rows = [Row(row.number, row.cells + both.cells[row.number]) for row in table.rows]
+        table.ignored |= {at for name in source.ignore if (at := table.place_of(name)) is not None}
     return table
 
 

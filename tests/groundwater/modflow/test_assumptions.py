@@ -151,6 +151,12 @@ def test_limits_of_flows_keep_their_sense(problem):
     assert (data.values.tolist(), data.censored.tolist()) == ([-30, -2], [0, 1])
 
 
+@pytest.mark.parametrize("cell", ["(4.2)", "4.2-", "4.2 L/s"])
+def test_a_flow_that_cannot_be_read_is_not_passed_over(problem, cell):
+    with pytest.raises(InputError, match=r"row 3.*is not a number"):
+        problem(f"package,flow\nwest,2\nwest,{cell}\n", FLOWS + "time = 20")
+
+
 def test_a_dry_well_is_below_its_screen_or_its_cell(problem):
     (data,) = problem("well,layer,row,column,head\na,1,2,2,dry\nb,2,2,2,45\n", HEADS).data
     assert (data.values.tolist(), data.censored.tolist()) == ([30, 45], [-1, 0])

@@ -131,7 +131,7 @@ def test_a_column_of_units_can_show_that_rows_are_no_heads(heads):
     with pytest.raises(InputError, match="is a depth to water"):
         heads({"value": GROUND - HEADS, "code": each("72019")})
     columns = {"value": HEADS, "u": each("m", "m", "kPa")}
-    with pytest.raises(InputError, match=r'kPa is not the same kind.*only = \{ "u" = "m" \}'):
+    with pytest.raises(InputError, match=r'kPa is not the same kind.*only = \{ u = "m" \}'):
         heads(columns)
     assert len(heads(columns, 'only = { u = "m" }').data[0].values) == 11
 
@@ -239,6 +239,26 @@ def test_the_units_and_limits_of_pumping_tests(pumping):
     problem = pumping(noted, curve, use)
     assert problem.model.records.pumping.asked.times == pytest.approx([1 / 48, 1 / 12])
     assert "left out 1 row (row 2) marked '<0.01'" in problem.warnings[0]
+
+
+def test_a_pumping_tests_times_and_stop_under_any_title(pumping):
+    rows = zip((1, 3, 10, 30, 70, 200), (0.2, 0.4, 0.6, 0.8, 0.2, 0.05), strict=True)
+    curve = "test,well,since,drawdown (m)\n" + "".join(f"T,A,{t},{s}\n" for t, s in rows)
+    tests, keys = "name,well,rate (L/s),ran (h)\nT,P,5,1\n", 'tests = "tests.csv"\n'
+    time, _ = offered(lambda: pumping(tests, curve), "'since'")
+    duration, ignore = offered(lambda: pumping(tests, curve, keys + time), "'ran (h)'")
+    problem = pumping(tests, curve, f"{keys}{time}\n{duration}")
+    assert problem.model.records.pumping.schedules.of[0].times == pytest.approx([0, 1 / 24])
+    assert "recovers" in " ".join(pumping(tests, curve, f"{time}\n{ignore}").warnings)
+
+
+def test_a_joined_tables_columns_count_too(tmp_path):
+    (tmp_path / "wells.csv").write_text(csv(WELLS | {"tol": each(0.02, 1), "base": each(96.5)}))
+    (tmp_path / "h.csv").write_text(csv({"well": WELLS["well"], "head": instead(HEADS, _2="dry")}))
+    keys = 'domain.cells = [4, 4]\n[heads]\nfile = "h.csv"\njoin = "wells.csv"\n'
+    use, ignore = offered(lambda: site(tmp_path, keys), "'tol'")
+    assert site(tmp_path, keys + use).data[0].noise.fixed[:2].tolist() == [0.02, 1]
+    assert site(tmp_path, keys + ignore).data[0].values[2] == 96.5
 
 
 def test_limits_in_a_table_of_observations(tmp_path):

@@ -141,7 +141,7 @@ def test_what_a_sheet_lacks_is_asked_for(tmp_path, tests, row, said):
     [
         ({"rate": [Q]}, plain, "recovers, but its pump is not said to have stopped"),
         (TIMED, lambda t, s: plain(t % 180, s), "start again"),
-        (TIMED, lambda t, s: {"reading": t, "drawdown": s}, "read as steady"),
+        (TIMED, lambda t, s: {"drawdown": s}, "read as steady"),
     ],
 )
 def test_a_curve_that_contradicts_its_sheet_warns(tmp_path, tests, row, said):

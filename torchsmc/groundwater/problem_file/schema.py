@@ -378,6 +378,8 @@ class PumpingTests(TableFile):
     tests: Located
     noise: Annotated[Error, _error("head")] | None = None
     qualifier: ColumnName | None = None
+    time: ColumnName | None = None
+    duration: ColumnName | None = None
     storage: Annotated[Size, measured("")] | None = None
     leakage: Annotated[Size, measured("time")] | None = None
     robust: bool | None = None

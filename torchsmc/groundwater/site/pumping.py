@@ -45,6 +45,7 @@ class Pumping:
         points, radii: The wells' places and radii; a radius is NaN if it is not given.
         pumped: The number of each test's well.
         asked, readings: Where and when each drawdown was read, and its value.
+        recovers: Whether the water comes back in a test whose pump is not said to have stopped.
     """
 
     def __init__(self, tables: PumpingTables, points: np.ndarray, units: Units) -> None:
@@ -64,6 +65,7 @@ class Pumping:
             if early.all():
                 raise InputError(f"{found.table.source} has no reading at a positive time.")
             asked, values, sides = asked.only(~early), values[~early], sides[~early]
+        self.recovers = False
         found.table.warnings += self._doubts(asked, values)
         self.asked, values, sides = self._thinned(asked, values, sides)
         if len(values) > MAX_DATA:
@@ -200,6 +202,7 @@ class Pumping:
                 np.count_nonzero(changed[rows], axis=1).max() == 1
                 and sizes[-2:].max() < 0.6 * sizes[:-2].max()
             ):
+                self.recovers = True
                 return [
                     f"{source}: the water in {well} recovers, but its pump is not said to "
                     "have stopped. Give the test a duration."

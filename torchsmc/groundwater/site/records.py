@@ -149,7 +149,7 @@ class Records:
                 found, section = self._unaveraged.get(key, read.source), getattr(file, key)
                 assumptions.check_readings(found, section, f"[{key}]", units, read, kind)
         if self.pumping and file.pumping_tests:
-            self.pumping.tables.check(file.pumping_tests, units)
+            self.pumping.tables.check(file.pumping_tests, units, self.pumping.recovers)
 
     def places(self) -> Iterator[tuple[object, list[str], np.ndarray]]:
         """Each set of wells: where it was given, their names and their places."""
