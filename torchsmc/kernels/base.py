@@ -56,6 +56,8 @@ class Learnt:
     #: A Hamiltonian path's angle, and that of each of its steps, which is 0 until it is chosen.
     arc: float = math.pi / 2
     arc_step: float = 0.0
+    #: How stiff those paths were, if their mass was that for a curved target; else 0.
+    stiffness: float = 0.0
     hmc_acceptance: float = 0.0
     #: None until a path has been tried.
     hmc_gain: float | None = None

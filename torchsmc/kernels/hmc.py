@@ -58,16 +58,21 @@ class Hamiltonian(FittedMove):
     name = "hmc"
 
     def __init__(self, stage: Stage, halves: Halves, fit: CrossFit) -> None:
-        super().__init__(stage, halves, halves.widened(fit))
+        learnt, self.stiffness = stage.learnt, 0.0
+        # Paths of many short steps show a curved target, whose covariance few particles cannot fit.
+        short = 0 < learnt.arc_step < math.pi / 2 / TUNING.max_inner_steps
+        if short and 2 * TUNING.points_per_dimension * fit.rank > len(stage.weights):
+            fit, self.stiffness = halves.along_the_gradients(fit)
+            learnt.arc_step *= (learnt.stiffness or self.stiffness) / self.stiffness
+            learnt.arc = math.pi * (1 + (stage.temperature == 1))
+        learnt.stiffness = self.stiffness
+        super().__init__(stage, halves, fit if self.stiffness else halves.widened(fit))
         assert stage.gradient is not None
         self.gradient = stage.gradient
         self.tally = Tally()
         self.growth = self.deviations.new_zeros(2, len(self.informed))
         self.evaluations = 0.0
-        # On the way, one path is all of a stage's effort. The last stage has room for long ones.
-        self.most_kicks = (
-            TUNING.final_effort // 2 if stage.temperature == 1 else TUNING.max_iterations
-        )
+        self.most_kicks = TUNING.final_effort if self.stiffness else TUNING.max_iterations
         # The best step falls with the fourth root of the dimension (Beskos and others).
         self.learnt.arc_step = self.learnt.arc_step or fit.rank ** (-1 / 4)
         self.relaxation = steps_to_forget((self.learnt.hmc_gain or 1) * self.cost)
@@ -133,7 +138,7 @@ class Hamiltonian(FittedMove):
         power = float((-TUNING.slowest_coordinate_power * sizes.log()).softmax(0) @ (rates / sizes))
         self.growth.zero_()
         # While most paths are refused, the few that are accepted are not typical.
-        if acceptance > TUNING.poor_acceptance:
+        if acceptance > TUNING.poor_acceptance and not self.stiffness:
             # No jump grows faster than on a straight line, which has the power 2.
             arc = steered(learnt.arc, min(max(power, 0), 2), TUNING.hmc_break_even_power)
             learnt.arc = min(max(arc, learnt.arc_step), self.most_kicks * learnt.arc_step)

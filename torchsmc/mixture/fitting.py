@@ -84,7 +84,10 @@ class _Half:
         responsibilities: Their shares in the components, `[n, k]`.
         modes: Their shares in the separated modes, `[n, modes]`.
         masses: The weights that the components get in a fit, `[k]`.
+        curvatures: The log target's mean squared slope along each axis of the last gradient fit.
     """
+
+    curvatures: Tensor
 
     def __init__(self, rows: Tensor, weights: Tensor, points: Tensor, thorough: bool) -> None:
         self.rows, self.weights, self.points = rows, weights / weights.sum(), points
@@ -204,6 +207,7 @@ class Halves:
             indices, basis = informed_subspace(slopes, weights)
             points, along = (part[:, indices].double() @ basis for part in (at, slopes))
             fit = partial(fit_gradients, points, along - points, weights)
+            half.curvatures = weights @ (along - points).square() / weights.sum()
             mixture = fit(half.responsibilities[kept], half.masses)
             detailed.append(SubspaceMixture(indices, basis, mixture))
             if half.modes.shape != half.responsibilities.shape:
@@ -223,6 +227,26 @@ class Halves:
             mixture = widened(reference.mixture, self._projected(reference, half), half.weights)
             references.append(replace(reference, mixture=mixture))
         return self._crossed(references)
+
+    def along_the_gradients(self, fit: CrossFit) -> tuple[CrossFit, float]:
+        """One Gaussian, whose axes are the basis of the last gradient `fit`.
+
+        Each variance is the geometric mean of the positions' and of 1 / the gradients'. That takes
+        far fewer particles than a full covariance does, on a target that is not nearly Gaussian.
+
+        Returns:
+            The fit, and its stiffness (Σ ω⁴)^¼, for the frequencies ω of a path that it steers.
+        """
+        references, stiffness = [], 0.0
+        for reference, half in zip(fit.references, self.halves, strict=True):
+            points = self._projected(reference, half)
+            centre = half.weights @ points
+            spreads = (half.weights @ (points - centre).square()).clamp(min=TINY_SQUARE)
+            variances = (spreads / (half.curvatures + TINY_SQUARE)).sqrt()
+            gaussian = Gaussians.of(centre.new_ones(1), centre[None], variances.diag()[None])
+            references.append(replace(reference, mixture=gaussian))
+            stiffness += float((variances * half.curvatures).norm().sqrt()) / 2
+        return self._crossed(references), stiffness
 
     def quality(self, fit: CrossFit) -> float:
         """How well `fit` predicts: the mean of log (q / prior) on the half that q has not seen."""

@@ -48,7 +48,9 @@ def stage_drifts(
     state, count, last = run.state, population.blocks.count, temperature == 1
     if state.start != Reference.name or not (thorough or (last and _adapts(run.settings))):
         return False
-    least = most = int(TUNING.overhead_share * state.exact_evaluations / count)
+    least = most = min(
+        int(TUNING.overhead_share * state.exact_evaluations / count), TUNING.checking_steps
+    )
     if thorough:
         least, most = TUNING.max_inner_steps, TUNING.checking_steps
     if thorough and last:

@@ -107,6 +107,12 @@ def settled(
     # The stages know nothing of the share of the posterior that the reference could not reach.
     unreached = -math.log1p(-float(log_weights.isposinf().double().mean()))
     staged, allowance = staged._replace(value=staged.value + unreached), lag_allowance(state)
+    if state.start == "prior" and bridged.error > TUNING.vague_evidence:
+        # No mixture is near this posterior. The stages check themselves, if they did not trail.
+        alone = staged._replace(error=math.hypot(staged.error, state.lag))
+        mixed = state.stages[-1].correlation <= TUNING.unmixed_correlation
+        if mixed and alone.error <= TUNING.vague_evidence:
+            return alone
     lagging = staged._replace(error=math.hypot(staged.error, allowance / 2))
     best = min(bridged, lagging, key=lambda estimate: estimate.error)
     # The stages miss what was found late. A bridge from particles that have arrived does not.
@@ -119,7 +125,10 @@ def settled(
         and bridged.value > staged.value
     ):
         allowance = math.inf
-        best = bridged if findings.disagree(staged, bridged, 0) else best
+        if findings.disagree(staged, bridged, 0):
+            # What filled late may not be quite full yet, so a share of it is in doubt.
+            doubt = (bridged.value - staged.value) / TUNING.standard_errors
+            best = bridged._replace(error=math.hypot(bridged.error, doubt))
     if findings.disagree(staged, bridged, allowance):
         # The stages' estimate of Z is unbiased, so it is hardly ever twenty times too large.
         value = staged.value if staged.value > bridged.value + math.log(20) else best.value

@@ -125,6 +125,8 @@ class State:
     support_variance: float = 0.0
     #: The sum of the variances of the stages' factors, where those came from both of their ends.
     two_sided_variance: float = 0.0
+    #: By how much the stages' log evidence falls short, as their moves' effect shows.
+    lag: float = 0.0
     #: How many particles the first stage chose from; 0 means as many as it kept.
     drawn: int = 0
     #: Which model gives the kernel its gradient; empty if none does. None until it has wanted one.

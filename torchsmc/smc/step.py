@@ -11,7 +11,7 @@ from torchsmc.kernels.delayed_acceptance import FirstStage
 from torchsmc.kernels.particles import tempered
 from torchsmc.mixture.weighted import effective_size
 from torchsmc.smc.blocks import Blocks
-from torchsmc.smc.bridge import two_sided
+from torchsmc.smc.bridge import inflation_of, two_sided
 from torchsmc.smc.context import Context, Population
 from torchsmc.smc.diagnostics.correlation import Autocorrelation
 from torchsmc.smc.diagnostics.families import Families
@@ -63,6 +63,10 @@ def smc_step(run: Context, old: Population) -> Moved | Unsuitable:
         if why:
             return why
         sweeps.correlation = memory.correlation()
+        if temperature < 1 and state.start == Reference.name:
+            # Moves that leave a correlation ρ have made up all but ρ / (1 − ρ) times their rise.
+            behind = memory.rise() * (inflation_of(sweeps.correlation) - 1) / 2
+            state.lag += (temperature - state.temperature) * behind
     if state.thorough and state.start == Reference.name:
         logs = (each.blocks.rows(each.particles.log_likelihood) for each in (old, new))
         log_increment, error = two_sided(

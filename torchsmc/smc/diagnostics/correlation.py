@@ -92,9 +92,9 @@ class Autocorrelation:
         unmoved = (now == self.start).all(1).double().mean()
         return float(torch.stack([beyond_chance, each.mean(), unmoved]).max())
 
-    def of_the_likelihood(self) -> float:
-        """The correlation of the log-likelihood with its start, by which the weights lag."""
-        return float(correlations(self.start[:, :1], self._features()[:, :1]).clamp(min=0))
+    def rise(self) -> float:
+        """By how much the mean log-likelihood has risen since the start."""
+        return float((self._features()[:, 0] - self.start[:, 0]).mean().nan_to_num(0, 0, 0))
 
     def trails(self) -> bool:
         """Whether the log-likelihood has drifted, which shows that the particles were trailing."""
