@@ -92,7 +92,7 @@ def strip(folder, stream=True):
         reach = [[0, (0, 0, 5), 100, 2, 1e-4, 10, 1, 0.5, 0.3, 0, 1, 0]]
         given = {"packagedata": reach, "connectiondata": [[0]], "perioddata": [[0, "inflow", 50]]}
         mf6.ModflowGwfsfr(model, nreaches=1, unit_conversion=864, **given)
-        mf6.ModflowUtltvk(npf, perioddata={0: [[(0, 0, 0), "k", 3.5]]}, filename="m.tvk")
+        mf6.ModflowUtltvk(npf, perioddata={0: [[(0, 0, 0), "k", 4.5]]}, filename="m.tvk")
     else:
         mf6.ModflowGwfghb(model, stress_period_data=[[(0, 0, 5), 10, 100]])
     whole.write_simulation(silent=True)
