@@ -188,16 +188,16 @@ def test_indices_from_zero(tmp_path):
     made = problem(tmp_path, "k,i,j,time,head\n0,1,1,20,27\n1,1,2,20,27\n", model=model)
     assert at_the_mean(made).tolist() == pytest.approx([expected[0, 1, 1], expected[1, 1, 2]])
     doubtful = "k,i,j,time,head\n1,1,2,20,27\n"
-    assert "first_index = 0" in problem(tmp_path, doubtful, model=model).warnings[0]
+    with pytest.raises(InputError, match="first_index = 0"):
+        problem(tmp_path, doubtful, model=model)
     made = problem(tmp_path, doubtful, "first_index = 0", model=model, check=True)
     assert float(at_the_mean(made)) == pytest.approx(expected[1, 1, 2]) and not made.warnings
 
 
 def test_a_model_in_feet_on_a_map_in_metres(tmp_path):
     model = typed(tmp_path, [("m.dis", "meters", "feet\nXORIGIN 500000\nYORIGIN 4000000")])
-    heads = (
-        f"x (m),y (m),layer,time,head\n{500000 + 250 * 0.3048},{4000000 + 50 * 0.3048},2,20,27\n"
-    )
+    x, y = 500000 + 250 * 0.3048, 4000000 + 50 * 0.3048
+    heads = f"x (m),y (m),layer,time,head (ft)\n{x},{y},2,20,27\n"
     made = problem(tmp_path, heads, '[domain]\ncrs = "EPSG:32614"', model=model)
     assert float(at_the_mean(made)) == pytest.approx(modflows(model)[1, 1, 1, 2])
     assert made.model.placement.grid.spacing == pytest.approx((30.48, 30.48))

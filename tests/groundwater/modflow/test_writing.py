@@ -182,6 +182,35 @@ CASES = {
         with_aux(1e-3),
         with_aux(*(1e-3 * f for f in IN_TIME)),
     ),
+    "recharge that a later block moves out of the factor's layer": (
+        'of = "recharge"\nlayers = [1]',
+        2,
+        rain("IRCH\nCONSTANT 1\nRECHARGE\nCONSTANT 1e-3", "IRCH\nCONSTANT 2"),
+        rain("RECHARGE\nCONSTANT 2e-3", "IRCH\nCONSTANT 2\nRECHARGE\nCONSTANT 1e-3"),
+    ),
+    "a file that two packages share": (
+        'of = "wel-2"',
+        2,
+        added("wel") + listed("wel", "2 2 3 -40"),
+        listed("wel", "2 2 3 -120"),
+    ),
+    "a series with gaps, and a name like ours": (
+        PUMPING,
+        2,
+        listed("wel", "2 2 3 smc_1\n1 2 1 b", options=TS)
+        + SEVERAL
+        + series("LINEAR", TIMES, smc_1=RATES, b=(-5, 3e30, 3e30, -50)),
+        listed("wel", "2 2 3 a\n1 2 1 b", options=TS)
+        + SEVERAL
+        + series("LINEAR", TIMES, a=2 * RATES, b=(-10, 3e30, 3e30, -100)),
+    ),
+    "a bound on a series of arrays": (
+        'of = "recharge"\nbounds = [0, 5e-4]',
+        2,
+        rained(method="STEPWISE") + steps("7 2 1", "7 2 1", "16 2 1"),
+        rain("RECHARGE\nINTERNAL FACTOR 1e-4\n2 4 5\n5 5 5", None, "RECHARGE\nCONSTANT 5e-4")
+        + steps("7 2 1", "7 2 1", "16 2 1"),
+    ),
     "rows after an included file": (
         PUMPING,
         2,
@@ -312,7 +341,10 @@ QUICK = re.compile(
     ],
 )
 def test_a_parameter_acts_on_the_physical_quantity(tmp_path, case):
-    keys, value, own, by_hand = CASES[case]
+    compare(tmp_path, *CASES[case])
+
+
+def compare(tmp_path, keys, value, own, by_hand):
     (tmp_path / "typed").mkdir()
     expected = modflows(typed(tmp_path / "typed", by_hand))
     made = loaded(tmp_path, own, keys)
@@ -324,6 +356,41 @@ def test_a_parameter_acts_on_the_physical_quantity(tmp_path, case):
     assert np.abs(modflows(tmp_path / "model") - expected).max() > 1e-3
     if not made.model.checked_twin.lacking:
         assert made.surrogate is None and made.model.checked_twin.check(values, "") < 1e-4
+
+
+@pytest.mark.parametrize("later", [None, "BHEAD\nINTERNAL\n27 11*3e30", ""])
+def test_arrays_for_the_whole_grid_get_a_factor_in_time(tmp_path, later):
+    first = "BHEAD\nINTERNAL\n28 11*3e30\nCOND\nINTERNAL\n50 11*3e30"
+    own = listed("ghb", first, later, options="READARRAYGRID")
+    rest = [f"1 1 1 {27 if later else 28} {50 * f}" * (later != "") for f in IN_TIME[1:]]
+    compare(
+        tmp_path, 'of = "conductance"' + TIMED, IN_TIME, own, listed("ghb", "1 1 1 28 100", *rest)
+    )
+
+
+def random_wells(random):
+    """Two wells whose rates and multiplier are series, in periods of any length and steps."""
+    lengths = random.uniform(11, 20, 3) * (random.permutation(3) > (random.random() < 0.5) - 1)
+    lengths *= 30.1 / lengths.sum()
+    counts = [int(random.integers(1, 4)) if length else 1 for length in lengths]
+    times = [0, *np.sort(random.uniform(0, 30, 3)), 31]
+    method = random.choice(["LINEAR", "STEPWISE", "LINEAREND"])
+    rates = -random.uniform(5, 90, 5) * (random.random(5) > 0.2)
+    bodies = ("2 2 3 q m\n1 2 1 -20 m", None, "1 2 1 q 0.5")[: random.integers(2, 4)]
+    changes = listed("wel", *bodies, options=f"AUXILIARY m\nAUXMULTNAME m\n{TS}")
+    changes += series(method, times, q=rates, m=random.uniform(0.5, 2, 5))
+    changes += steps(*(f"{length} {n} 1.3" for length, n in zip(lengths, counts, strict=True)))
+    return changes + steady(*(np.flatnonzero(lengths == 0) + 1))
+
+
+@pytest.mark.parametrize("seed", [1, 2, *long(*range(3, 13))])
+def test_the_files_and_the_twin_agree_on_random_series(tmp_path, seed):
+    keys = (
+        PUMPING + '\nby = "entry"' + TIMED * (seed % 2) + "\nbounds = [-70, -15]" * (seed % 3 > 0)
+    )
+    made = loaded(tmp_path, random_wells(np.random.default_rng(seed)), keys)
+    values = made.prior.sample(3, torch.Generator().manual_seed(seed))
+    assert made.surrogate is None and made.model.checked_twin.check(values, "") < 1e-4
 
 
 def test_entries_are_labelled_by_name_and_refused_if_nothing_tells_them_apart(tmp_path):
@@ -385,6 +452,7 @@ def test_a_large_model_is_checked_to_its_end_before_modflow_sets_a_weight(
     tmp_path, monkeypatch, large
 ):
     spoiling(monkeypatch, "m.wel", "-10.0", "-11.0")
+    monkeypatch.setattr(writing_check, "_MAX_COMPARED", 20)
     with pytest.raises(InputError, match=r"every factor at 1.*at the time 30"):
         loaded(tmp_path, [], settings='exact = "modflow"')
 
@@ -393,7 +461,7 @@ def test_a_difference_that_is_the_solvers_own_does_not_stop_the_run(tmp_path, mo
     spoiling(monkeypatch, "m.ic", "28", "20")
     loose = [("m.ims", "1e-8", "10"), ("m.ims", "1e-10", "1"), ("m.ims", "1e-8", "1e3")]
     made = loaded(tmp_path, steady(1, 2, 3) + loose, 'of = "k22"')
-    assert not made.warnings
+    assert not made.warnings and made.model.checked_twin.runs > 6
 
 
 @pytest.mark.parametrize(

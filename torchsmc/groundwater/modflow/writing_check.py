@@ -190,7 +190,8 @@ def _ask(source: Source, folder: Path) -> None:
     steps = "ALL" if size * len(source.whens) <= _MAX_COMPARED else "LAST"
     stride = -(-size * periods // _MAX_COMPARED)
     set_options(folder, NAME_FILE, "OPTIONS", {"CONTINUE": ""})
-    for kind, name_file, model, *_ in source.files.simulation.lines("MODELS"):
+    lines = (line[:3] for line in source.files.simulation.lines("MODELS") if len(line) > 2)
+    for kind, name_file, model in lines:
         if solved := _SOLVED.get(kind.upper()):
             flows = solved == "HEAD"
             saved = [f"{solved} FILEOUT {_output(model, '.bin')}"]

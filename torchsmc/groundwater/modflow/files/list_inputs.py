@@ -117,6 +117,7 @@ class ListWriter:
         chosen = self.adjusted[name].places(steps[0].period).max(0) >= 0
         if self.package.inputs[name].block == SETTING:  # No line is needed for what is never set.
             chosen &= table[name] != 0
+        chosen |= self.file.as_arrays  # Else an earlier period's changed array might hold.
         if not chosen.any():
             return {}
         numbers, change = self._during(name, steps[0])

@@ -10,9 +10,15 @@ from pathlib import Path, PureWindowsPath
 from torchsmc._core.errors import InputError
 from torchsmc._core.system import any_length
 from torchsmc.groundwater.modflow.files.blocks import WORD, InputFile, words
+from torchsmc.groundwater.modflow.twin.packages import PACKAGES
 from torchsmc.tables.text import decode
 
 NAME_FILE = "mfsim.nam"
+#: The kind of file that each kind of model is given by.
+_MODELS = {"GWF6": "flow model", **dict.fromkeys(("GWT6", "GWE6", "PRT6"), "name file")}
+_NAME_FILES = set(_MODELS.values())
+#: The packages of a flow model that have an input which a parameter may change.
+_REWRITTEN = {f"{kind}6" for kind, package in PACKAGES.items() if package.inputs}
 _REFERS = re.compile(
     r"""(?im)^.*(?:open/close|filein|fileout|^[\s,]*['"]?(?:list|[a-z][a-z0-9-]*6)\b).*$"""
 )
@@ -52,17 +58,21 @@ def simulation_folder(beside: Path, name: str) -> Path:
 class Staging:
     """Copies the simulation in `source` to `target`.
 
+    A file that samples may rewrite is copied anew for each line that names it, so that no change
+    reaches another package or model that shares it.
+
     Attributes:
-        names: For each file that was copied, its name in the copy.
+        names: For each file that was copied, and each such line, its name in the copy.
     """
 
     def __init__(self, source: Path, target: Path) -> None:
         self.source, self.target = source.resolve(), target
-        self.names: dict[Path, str] = {}
+        self.names: dict[tuple[Path, int], str] = {}
         self._outputs: dict[str, str] = {}
+        self._open: list[Path] = []
         self._copy(NAME_FILE, "", "name file")
 
-    def _copy(self, name: str, referrer: str, kind: str) -> str:
+    def _copy(self, name: str, referrer: str, kind: str, rewritten: bool = False) -> str:
         """Copy the file `name` and all the files that it names, and return its name in the copy."""
         path = find(self.source, name)
         if path is None and PureWindowsPath(name).drive:  # The model has moved since.
@@ -73,20 +83,25 @@ class Staging:
             if kind == "result":  # One model of the simulation may write it for another.
                 return self._output(name)
             raise InputError(f"{referrer} names the file {name!r}, which is not in {self.source}.")
-        if (path := path.resolve()) in self.names:
-            return self.names[path]
+        path = path.resolve()
+        if path in self._open:
+            raise InputError(f"{referrer} names the file {name!r}, and so includes itself.")
+        if (key := (path, len(self.names) * rewritten)) in self.names:
+            return self.names[key]
         inside = path.is_relative_to(self.source)
         parts = path.relative_to(self.source).parts if inside else (path.name,)
         local = "/".join(map(_plain, parts)) if referrer else NAME_FILE
-        self.names[path] = local = self._unused(local)
+        self.names[key] = local = self._unused(local)
         copy = self.target / local
         copy.parent.mkdir(parents=True, exist_ok=True)
         if kind == "binary" or (kind == "result" and not _includes(path)):
             shutil.copyfile(path, copy)
             return local
         text = decode(path.read_bytes(), path)[0]
-        if kind == "name file" or any(map(text.lower().__contains__, ("file", "open/"))):
+        if kind in _NAME_FILES or any(map(text.lower().__contains__, ("file", "open/"))):
+            self._open.append(path)
             text = _REFERS.sub(lambda line: self._mended(line[0], str(path), kind), text)
+            self._open.pop()
         copy.write_text(text + "\n", encoding="utf-8")
         return local
 
@@ -95,16 +110,18 @@ class Staging:
         typed, places = words(line), list(WORD.finditer(line))
         keys = [word.upper() for word in typed]
         for number, key in enumerate(keys[:-1]):
-            name, listed = typed[number + 1], kind == "name file" and not number
+            name, listed = typed[number + 1], kind in _NAME_FILES and not number
             if key == "FILEOUT" or (listed and key == "LIST"):
                 name = self._output(name)
             elif key == "OPEN/CLOSE":
                 name = self._copy(name, referrer, "binary" if "(BINARY)" in keys else kind)
             elif key == "FILEIN":
-                name = self._copy(name, referrer, "package" if keys[0].endswith("6") else "result")
+                role = "package" if keys[0].endswith("6") else "result"
+                name = self._copy(name, referrer, role, keys[0] in ("TVK6", "TVS6"))
             elif listed and key.endswith("6") and keys[1] != "FILEIN":
-                is_model = re.fullmatch("(GW[FTE]|PRT)6", key)
-                name = self._copy(name, referrer, "name file" if is_model else "package")
+                role = _MODELS.get(key, "package")
+                rewritten = role == "flow model" or (kind == "flow model" and key in _REWRITTEN)
+                name = self._copy(name, referrer, role, rewritten)
             else:
                 continue
             return line[: places[number + 1].start()] + name + line[places[number + 1].end() :]
