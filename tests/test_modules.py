@@ -33,12 +33,12 @@ def joint(level):
     return torchsmc.JointPrior(u=FieldPrior(GRID, level), k=torchsmc.LogNormalPrior(level))
 
 
-#: Each module, another of the same shape, and its input's shape.
 def mixture(components):
     points = np.random.default_rng(components).normal(size=(100, 3)) * [0.3, 1, 2]
     return torchsmc.GaussianMixture.fit(points, components=components)
 
 
+#: Each module, another of the same shape, and its input's shape.
 MODULES = {
     "Darcy": lambda: (Darcy(WIDE, 2.0, boundary=SIDES), Darcy(GRID), (5, 5)),
     "FiniteElementDarcy": lambda: (
@@ -66,6 +66,11 @@ MODULES = {
         (1,),
     ),
     "JointPrior": lambda: (joint(0.1), joint(2), (26,)),
+    "FaciesPrior": lambda: (
+        torchsmc.FaciesPrior(FieldPrior(GRID), [3, 0], [0.3, 0.7], "channels"),
+        torchsmc.FaciesPrior(FieldPrior(GRID, 0.1), [1, 2], [0.5, 0.5], "channels"),
+        (25,),
+    ),
     "GaussianLikelihood": lambda: (
         torchsmc.GaussianLikelihood(PointValues(GRID, [(0.1, 0.3)]), [1], 2),
         torchsmc.GaussianLikelihood(PointValues(GRID, [(0.7, 0.6)]), [3], 4),

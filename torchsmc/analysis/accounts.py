@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.problem.pumping import MAX_SHORTFALL, Pumping
+from torchsmc.problem.pumping import MAX_SHORTFALL, WellRates
 from torchsmc.problem.questions import Forecast, Quantity
 
 #: A probability is given as one number if the ends of its range are closer than this.
@@ -106,7 +106,7 @@ class WellCheck:
         same_steps: Whether both have the same time steps, and so can be compared step by step.
     """
 
-    def __init__(self, pumping: Pumping, usual: Pumping | None, same_steps: bool) -> None:
+    def __init__(self, pumping: WellRates, usual: WellRates | None, same_steps: bool) -> None:
         self.pumping, self.usual, steps = pumping, usual, len(pumping.starts)
         self._is_new = torch.tensor([well.is_new for well in pumping.wells])[pumping.well]
         self._whole = torch.from_numpy(np.bincount(pumping.step, pumping.rate, steps))

@@ -85,6 +85,7 @@ class FaciesPrior(Prior):
     _stated_values: Tensor
     _known: Tensor
     _places: Tensor
+    width: Tensor
 
     def __init__(
         self, field: Prior, values: Sequence[Any], shares: Sequence[Any], pattern: str = "lenses"
@@ -150,10 +151,12 @@ class FaciesPrior(Prior):
             std = sum((field_of(field(each)) - mean).square().sum(0) for each in units) ** 0.5
         self.register_buffer("_mean", mean)
         self.register_buffer("_std", std.to(mean))
-        normal = GaussianPrior(origin[0], 1.0).sample(_BATCH // 8, torch.Generator().manual_seed(0))
+        normal = GaussianPrior(origin[0], 1.0).sample(
+            _BATCH // 8, torch.Generator(CPU).manual_seed(0)
+        )
         levels = (field_of(field(normal)) - mean) / self._std
         steps = [levels.diff(dim=axis).square().mean() for axis in range(1, levels.ndim)]
-        self.width = border_width(torch.stack(steps).sqrt())
+        self.register_buffer("width", _constant([border_width(torch.stack(steps).sqrt())])[0])
 
     def _drawn(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """The values of the field, and of each share or value that is a prior."""
@@ -183,7 +186,8 @@ class FaciesPrior(Prior):
         field = drawn["field"]
         level = (field - self.constant("_mean", field)) / self.constant("_std", field)
         cuts = thresholds(self._shares(drawn), self.pattern).unbind(-1)
-        return [shares_up_to(level, cut, self.width, self.pattern) for cut in cuts]
+        width = self.constant("width", field)
+        return [shares_up_to(level, cut, width, self.pattern) for cut in cuts]
 
     def forward(self, coordinates: ArrayLike) -> Tensor:
         """Coordinates `[batch, dim]` → fields `[batch, *grid.shape]`."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
 from torchsmc.problem.observations import Observation
-from torchsmc.problem.pumping import Pumping
+from torchsmc.problem.pumping import WellRates
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Model(ABC):
         """What to map, given every sample's field in the cells, and the heads of some `values`."""
 
     @property
-    def pumping(self) -> Pumping | None:
+    def pumping(self) -> WellRates | None:
         """The wells that could fail to deliver their rates; None if none could."""
         return None
 

@@ -26,7 +26,7 @@ class WellAtWork(NamedTuple):
     is_new: bool
 
 
-class Pumping(NamedTuple):
+class WellRates(NamedTuple):
     """Each of the `wells` in each time step in which it has a rate. The arrays are all `[m]`.
 
     Attributes:

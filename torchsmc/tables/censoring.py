@@ -9,7 +9,7 @@ import numpy as np
 from torchsmc._core.errors import InputError
 from torchsmc.tables.doubts import ColumnName, Doubt, assignment
 from torchsmc.tables.layout import Limits, Table, listed
-from torchsmc.tables.limits import Limit, State, limit_in
+from torchsmc.tables.limits import Limit, WaterState, limit_in
 from torchsmc.tables.numbers import as_text, decimal_marks, is_number, to_number
 from torchsmc.tables.unit_names import dimensions, in_si, parse_unit
 from torchsmc.tables.unused import ColumnCells, measured, spare_columns
@@ -43,7 +43,9 @@ def read_limits(
         assert limit is not None
         stated = _number(limit, marks, table.unit(role))
         # A marker, or a zero beside the word "dry", only fills the cell.
-        filler = like_markers(numbers[index]) or (limit.state == State.DRY and not numbers[index])
+        filler = like_markers(numbers[index]) or (
+            limit.state == WaterState.DRY and not numbers[index]
+        )
         if (
             limit.number
             and np.isfinite(numbers[index])
@@ -79,7 +81,7 @@ def _qualifiers(
     spare, found = spare_columns(table), []
     read = np.isfinite(table.numbers[role]) & ~like_markers(table.numbers[role])
     read &= table.numbers[role] != 0
-    harmless = {State.ARTESIAN, *[State.FLOWING] * of_flows}
+    harmless = {WaterState.ARTESIAN, *[WaterState.FLOWING] * of_flows}
     for column in spare:
         limits = {text: limit for text in column.distinct if (limit := limit_in(text))}
         if not limits or any(map(is_number, column.distinct)):  # It holds readings of its own.
@@ -93,7 +95,9 @@ def _qualifiers(
         # kind of well, a season or the weather.
         if of_readings and None not in states and marked.all() and len(states) == 1:
             continue
-        if State.DRY in states and (of_flows or any(text.startswith("wet") for text in others)):
+        if WaterState.DRY in states and (
+            of_flows or any(text.startswith("wet") for text in others)
+        ):
             continue
         signs = any(limit.side for limit in limits.values())
         if signs and about is False:
@@ -115,7 +119,7 @@ def _qualifiers(
     return found
 
 
-def in_state(found: TableRows, role: str, *states: State) -> np.ndarray:
+def in_state(found: TableRows, role: str, *states: WaterState) -> np.ndarray:
     """Whether each of the rows `found` is in one of the `states`, `[m]`."""
     if (limits := found.table.limits.get(role)) is None:
         return np.zeros(len(found.kept), bool)
@@ -138,11 +142,11 @@ def bound_levels(
     Args:
         upward: +1 if the column `role` counts upward, as the `levels` do; −1 if it counts downward.
     """
-    dry, flowing = (in_state(found, role, state) for state in (State.DRY, State.FLOWING))
+    dry, flowing = (in_state(found, role, state) for state in (WaterState.DRY, WaterState.FLOWING))
     sides, blank = upward * found.sides(role), np.isnan(levels)
-    flowing |= blank & in_state(found, role, State.ARTESIAN)
-    sides[dry | in_state(found, role, State.LOW)] = -1
-    sides[(flowing & ~(levels > top)) | in_state(found, role, State.HIGH)] = 1
+    flowing |= blank & in_state(found, role, WaterState.ARTESIAN)
+    sides[dry | in_state(found, role, WaterState.LOW)] = -1
+    sides[(flowing & ~(levels > top)) | in_state(found, role, WaterState.HIGH)] = 1
     return np.where(blank & dry, bottom, np.where(blank & flowing, top, levels)), sides
 
 
@@ -152,8 +156,10 @@ def bound_flows(found: TableRows, role: str, flows: np.ndarray) -> tuple[np.ndar
     A dry gauge has a flow of nothing. Among flows that are all negative, a positive limit is one of
     their size.
     """
-    flows = np.where(in_state(found, role, State.DRY) & np.isnan(flows), 0.0, flows)
-    of_size = in_state(found, role, State.HIGH).astype(int) - in_state(found, role, State.LOW)
+    flows = np.where(in_state(found, role, WaterState.DRY) & np.isnan(flows), 0.0, flows)
+    of_size = in_state(found, role, WaterState.HIGH).astype(int) - in_state(
+        found, role, WaterState.LOW
+    )
     sides = found.sides(role) + np.where(flows < 0, -of_size, of_size)
     if (flows[sides == 0] < 0).any() and not (flows[sides == 0] > 0).any():
         turned = np.where((sides != 0) & (flows > 0), -1, 1)
@@ -167,7 +173,7 @@ def account(found: TableRows, role: str, values: np.ndarray, sides: np.ndarray) 
     if (limits := table.limits.get(role)) is None:
         return
     warn_of_limits(table, {index: limits.said[index] for index in found.kept[np.isnan(values)]})
-    dry = in_state(found, role, State.DRY) & (sides == 0)
+    dry = in_state(found, role, WaterState.DRY) & (sides == 0)
     for chosen, what in ((sides != 0, "limits"), (dry, "a flow of nothing")):
         if len(rows := found.kept[chosen & np.isfinite(values)]):
             said = list(dict.fromkeys(repr(limits.said[index][:30]) for index in rows))[:6]

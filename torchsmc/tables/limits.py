@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torchsmc.tables.numbers import Cell
 
 
-class State(Enum):
+class WaterState(Enum):
     """What a word says of the water, whichever way its column counts."""
 
     DRY = "there was none"
@@ -27,7 +27,7 @@ class Limit(NamedTuple):
     """
 
     side: int = 0
-    state: State | None = None
+    state: WaterState | None = None
     number: str = ""
     unit: str = ""
 
@@ -41,12 +41,12 @@ _REACH = (
     r" (?:the )?(?:detect|report|limit|range|rating|sensor|logger|transducer|probe|intake|pump)"
 )
 _STATES = {
-    State.DRY: r"dry|dried(?: up| out)?|no (?:water|flow)|(?:not|stopped) flowing|zero flow|"
+    WaterState.DRY: r"dry|dried(?: up| out)?|no (?:water|flow)|(?:not|stopped) flowing|zero flow|"
     r"ceased? to flow|trocken|(?:à )?sec|sec+[oa]|asciutto|droog",
-    State.LOW: rf"below{_REACH}\w*(?: limit)?|bdl|trace|trickle",
-    State.HIGH: rf"above{_REACH}\w*(?: limit)?|over ?range|overtopped",
-    State.FLOWING: r"(?:over|free[ -])?flowing(?: artesian)?|artesian flow\w*|overflow",
-    State.ARTESIAN: r"artesian|artesisch",
+    WaterState.LOW: rf"below{_REACH}\w*(?: limit)?|bdl|trace|trickle",
+    WaterState.HIGH: rf"above{_REACH}\w*(?: limit)?|over ?range|overtopped",
+    WaterState.FLOWING: r"(?:over|free[ -])?flowing(?: artesian)?|artesian flow\w*|overflow",
+    WaterState.ARTESIAN: r"artesian|artesisch",
 }
 _SUBJECT = r"(?:well|bore(?:hole)?|hole|piezometer|spring|stream|creek|channel|gauge|site|level)"
 #: A short code of approval may stand before a sign, as in `A:<`.

@@ -24,7 +24,7 @@ from torchsmc.groundwater.modflow.twin.readout import Readout
 from torchsmc.groundwater.problem_file.map_units import map_units
 from torchsmc.problem.model import MappedQuantity, Model
 from torchsmc.problem.observations import HEAD, Observation
-from torchsmc.problem.pumping import Pumping
+from torchsmc.problem.pumping import WellRates
 
 #: At most this many samples are solved again for a result, if the twin is exact.
 _MAX_TWIN_SAMPLES = 4000
@@ -70,7 +70,7 @@ class ModflowModel(Model):
         self.balance = gauges.flows(names, np.full(len(names), end))
 
     @cached_property
-    def pumping(self) -> Pumping | None:
+    def pumping(self) -> WellRates | None:
         """The wells of WEL and MAW, in each time step in which they have a rate."""
         return pumping_of(self.source, self._own_must_deliver, self.new_wells)
 

@@ -13,7 +13,7 @@ from torchsmc.groundwater.modflow.twin.packages.maw import Bore, MultiAquiferWel
 from torchsmc.groundwater.modflow.twin.packages.wel import ReducedFlow, WellPackage
 from torchsmc.groundwater.modflow.twin.readout import TIME_ROUNDING, Gauge, Readout
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE, Term
-from torchsmc.problem.pumping import Pumping, WellAtWork
+from torchsmc.problem.pumping import WellAtWork, WellRates
 
 #: MODFLOW holds a well at its HEAD_LIMIT only to within its closure. So it counts as being at that
 #: limit within this share of its cell's thickness.
@@ -21,7 +21,7 @@ _AT_LIMIT = 1e-4
 
 
 class _Entries(NamedTuple):
-    """Some wells in one time step, with the arrays of a `Pumping`.
+    """Some wells in one time step, with the arrays of a `WellRates`.
 
     A `number` is that of a WEL's cell, or of a MAW's well.
     """
@@ -48,7 +48,7 @@ def base_of(source: Source) -> np.ndarray:
     return np.full(len(base), -np.inf) if is_nominal else base
 
 
-def pumping_of(source: Source, own: bool, names: dict[str, str]) -> Pumping | None:
+def pumping_of(source: Source, own: bool, names: dict[str, str]) -> WellRates | None:
     """The wells that a scenario has added to a `source`, and its `own` if asked; None for none.
 
     `names` has what the problem file calls each boundname of the new wells.
@@ -84,7 +84,7 @@ def pumping_of(source: Source, own: bool, names: dict[str, str]) -> Pumping | No
     # The reading of a step of no length is at that step's start.
     slack = TIME_ROUNDING * ends[-1]
     starts = np.append(-np.inf, np.minimum(ends[:-1] + slack, ends[1:] - slack))
-    return Pumping(wells, levels, well, step, rate, floor, fade, is_cut, starts)
+    return WellRates(wells, levels, well, step, rate, floor, fade, is_cut, starts)
 
 
 def is_of_wells(source: Source, package: int) -> bool:

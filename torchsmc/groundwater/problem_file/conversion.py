@@ -106,7 +106,7 @@ def difference_values(found: TableRows, units: Units) -> Converted:
 
 def _without_words(found: TableRows, values: np.ndarray) -> np.ndarray:
     """The `values`, with NaN where a word says that the well was dry or out of range."""
-    states = censoring.State.DRY, censoring.State.LOW, censoring.State.HIGH
+    states = censoring.WaterState.DRY, censoring.WaterState.LOW, censoring.WaterState.HIGH
     return np.where(censoring.in_state(found, "value", *states), np.nan, values)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from torchsmc._core.errors import InputError
 from torchsmc.tables.censoring import in_state
 from torchsmc.tables.doubts import ColumnName
-from torchsmc.tables.limits import State
+from torchsmc.tables.limits import WaterState
 from torchsmc.tables.meanings import Meaning, meaning_of, words_of
 from torchsmc.tables.units import Units
 from torchsmc.tables.unused import ColumnCells, measured, spare_columns
@@ -69,7 +69,7 @@ def bottoms_of(
     """
     table, unknown = found.table, np.full(len(heads), np.nan)
     top, fallback = cells or (unknown, unknown)
-    dry = in_state(found, role, State.DRY) & np.isnan(heads)
+    dry = in_state(found, role, WaterState.DRY) & np.isnan(heads)
     if not dry.any() or (given is None and "screen bottom" in table.places):
         return fallback
     spare = measured(spare_columns(table, found.kept))

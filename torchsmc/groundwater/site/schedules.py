@@ -38,7 +38,7 @@ def _stamps(found: TableRows, role: str) -> list[str] | None:
     ]
 
 
-class Clock:
+class PumpingClock:
     """Reads the moments of the tests and the readings, with the day and the month in one order."""
 
     def __init__(self, tests: TableRows, readings: TableRows, units: Units) -> None:
@@ -98,7 +98,7 @@ class Schedules:
     def __init__(
         self, tests: TableRows, wells: np.ndarray, readings: TableRows, units: Units
     ) -> None:
-        self.tests, self.clock, table = tests, Clock(tests, readings, units), tests.table
+        self.tests, self.clock, table = tests, PumpingClock(tests, readings, units), tests.table
         keys = [well_key(name) for name in tests.texts("name")]
         tests.refuse(np.array(keys) == "", "name", "is blank; each test needs a name.")
         self.numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}

@@ -16,7 +16,7 @@ from torchsmc._core.tensors import Values
 from torchsmc.darcy.aquifer import Aquifer
 from torchsmc.darcy.heads import Heads
 from torchsmc.groundwater.site.lattice import Lattice
-from torchsmc.groundwater.site.stresses import Account
+from torchsmc.groundwater.site.stresses import BalanceItem
 from torchsmc.problem.observations import HEAD, Observation
 
 
@@ -130,7 +130,7 @@ class Inflows(Observation):
     The model's flows are divided by `scale`, which brings them into `unit`.
     """
 
-    def __init__(self, accounts: dict[str, Account], unit: str, scale: float) -> None:
+    def __init__(self, accounts: dict[str, BalanceItem], unit: str, scale: float) -> None:
         super().__init__("flow", list(accounts), np.full((len(accounts), 2), np.nan), unit)
         self.accounts, self.scale = accounts, scale
 

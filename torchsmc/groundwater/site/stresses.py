@@ -32,7 +32,7 @@ _PIECE_LENGTH = 0.25
 _SNAP_DISTANCE = 1.5
 
 
-class Account(NamedTuple):
+class BalanceItem(NamedTuple):
     """An item of the water balance: its own inflow, and its fixed cells and reaches."""
 
     inflow: dict[str, float]
@@ -67,8 +67,8 @@ class SiteStresses:
         self._applied = factors.applied
         self.site, self.lattice, records = site, site.lattice, site.records
         size = len(self.lattice.mesh.areas)
-        self.fixed, self.accounts = np.zeros(size, bool), dict[str, Account]()
-        self.new_wells: dict[str, Account] = {}
+        self.fixed, self.accounts = np.zeros(size, bool), dict[str, BalanceItem]()
+        self.new_wells: dict[str, BalanceItem] = {}
         self._inflow: Linear = defaultdict(lambda: np.zeros(size))
         self._heads: Linear = defaultdict(lambda: np.zeros(size))
         self._reaches: list[_Reach] = []
@@ -89,7 +89,7 @@ class SiteStresses:
         self._check_anchors()
 
     def _add(self, account: str, amounts: Linear, cells: np.ndarray) -> None:
-        totals = self.accounts.get(account, Account({}, cells[:0], slice(0)))
+        totals = self.accounts.get(account, BalanceItem({}, cells[:0], slice(0)))
         for name, amount in amounts.items():
             np.add.at(self._inflow[name], cells, amount)
             totals.inflow[name] = totals.inflow.get(name, 0.0) + float(amount.sum())
@@ -121,7 +121,9 @@ class SiteStresses:
         other._inflow, other.accounts = copy.deepcopy(self._inflow), dict(self.accounts)
         other._add("new wells", {"": (shares * rates).ravel()}, cells.ravel())
         named = {name: float(rates[np.array(names) == name].sum()) for name in names if name}
-        other.new_wells = {n: Account({"": q}, cells[:0, 0], slice(0)) for n, q in named.items()}
+        other.new_wells = {
+            n: BalanceItem({"": q}, cells[:0, 0], slice(0)) for n, q in named.items()
+        }
         return other
 
     def is_held(self, place: np.ndarray) -> bool:
@@ -137,7 +139,7 @@ class SiteStresses:
         self.fixed[distinct] = True
         for name, other in self.accounts.items():
             self.accounts[name] = other._replace(cells=np.setdiff1d(other.cells, distinct))
-        self.accounts[account] = Account({}, distinct, slice(0))
+        self.accounts[account] = BalanceItem({}, distinct, slice(0))
 
     def _sides(self, boundary: dict[str, Head | Flux]) -> None:
         grid, areas = self.lattice.grid, self.lattice.mesh.areas
@@ -191,7 +193,7 @@ class SiteStresses:
             )
             first = sum(len(reach.cells) for reach in self._reaches)
             self._reaches.append(_Reach(cells, bed, stage, floor))
-            self.accounts[name] = Account({}, cells[:0], slice(first, first + len(cells)))
+            self.accounts[name] = BalanceItem({}, cells[:0], slice(first, first + len(cells)))
 
     def _check_anchors(self) -> None:
         parts, anchored = self.lattice.parts, self.fixed.copy()

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def _parts(values: Values) -> list[Tensor]:
     listed = values.values() if isinstance(values, dict) else [values]
-    return [torch.as_tensor(part).real.double().reshape(len(part), -1) for part in listed]
+    return [part.real.double().reshape(len(part), -1) for part in listed]
 
 
 def _draws(count: int, like: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ Edits = dict[tuple[int, int], str]
 _SEGMENT_PARTS = 32
 
 
-class Change(NamedTuple):
+class InputChange(NamedTuple):
     """An `amount` that is added to a physical quantity if `offset`, or else to its logarithm.
 
     The quantity is a file's number times the `multiplier`, and stays between `low` and `high`.
@@ -30,10 +30,10 @@ class Change(NamedTuple):
     high: Any = np.inf
     multiplier: Any = 1.0
 
-    def only(self, rows: Any) -> "Change":
+    def only(self, rows: Any) -> "InputChange":
         """The change of just those `rows`."""
         parts: tuple[Any, ...] = self
-        return Change(*(part[rows] if np.ndim(part) else part for part in parts))
+        return InputChange(*(part[rows] if np.ndim(part) else part for part in parts))
 
     @property
     def bounded(self) -> Any:
@@ -83,7 +83,7 @@ class NewSeries:
             self._names[key] = name
         return self._names[key]
 
-    def copy(self, word: str, change: Change) -> str:
+    def copy(self, word: str, change: InputChange) -> str:
         """The name of a copy of the user's series `word`, with the `change` made to its values.
 
         It keeps the series' method and times, so it is right in any time steps.

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsmc.groundwater.modflow.files.arrays import written
 from torchsmc.groundwater.modflow.files.blocks import InputFile, block, joined, number
-from torchsmc.groundwater.modflow.files.changes import Change, Edits, NewSeries
+from torchsmc.groundwater.modflow.files.changes import Edits, InputChange, NewSeries
 from torchsmc.groundwater.modflow.files.list_inputs import ListWriter
 from torchsmc.groundwater.modflow.files.package_files import PackageInput
 from torchsmc.groundwater.modflow.files.properties import array_multiplier
@@ -62,7 +62,9 @@ def _arrays(file: PackageInput, model: TwinModel, amounts: dict[str, np.ndarray]
             given.setdefault(name, given["k"])
     for name in (name for name in given if name in amounts):
         array = np.array(given[name].values)
-        array[nodes] = Change(amounts[name], file.twin.inputs[name].offset).applied(array[nodes])
+        array[nodes] = InputChange(amounts[name], file.twin.inputs[name].offset).applied(
+            array[nodes]
+        )
         texts[name] = written(name, array)
     return {file.file.blocks("GRIDDATA")[0].span: block("GRIDDATA", texts.values())}
 
@@ -115,7 +117,7 @@ class _TimeVarying:
         """The sample's number or series for each `typed` value of `name` in some `cells`."""
         low, high = self.model.cell_bounds.get(name, (-np.inf, np.inf))
         multiplier = array_multiplier(self.parent, name, self.k)
-        change = Change(self.amounts[name], False, low, high, multiplier).only(cells)
+        change = InputChange(self.amounts[name], False, low, high, multiplier).only(cells)
         keys, series = [str(word).lower() for word in typed], self.file.series
         start = self.firsts[period].start
         numbers = [series[k].during(start, start) if k in series else number(k) for k in keys]

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsmc.groundwater.modflow.files.arrays import written
 from torchsmc.groundwater.modflow.files.blocks import block
-from torchsmc.groundwater.modflow.files.changes import Change, Edits, NewSeries, finer
+from torchsmc.groundwater.modflow.files.changes import Edits, InputChange, NewSeries, finer
 from torchsmc.groundwater.modflow.files.reading import Source
 from torchsmc.groundwater.modflow.files.series import NO_DATA, Series
 from torchsmc.groundwater.modflow.twin.model import Adjustment
@@ -99,11 +99,11 @@ class ListWriter:
             return [None] * len(words)
         return [self.file.series.get(str(word).lower()) for word in words]
 
-    def _during(self, name: str, when: When) -> tuple[np.ndarray, Change]:
+    def _during(self, name: str, when: When) -> tuple[np.ndarray, InputChange]:
         """The file's numbers for the input `name` in the time step `when`, and their change."""
         adjustment, table = self.adjusted[name], self.package.rows(name, when.period)
         amount = self.theta[adjustment.places(when.period)].sum(0)
-        change = Change(amount, adjustment.offset, *adjustment.bounds(when.period, when.end))
+        change = InputChange(amount, adjustment.offset, *adjustment.bounds(when.period, when.end))
         if column := self.file.multiplier(name):
             change = change._replace(multiplier=self.file.numbers(table[column], when))
         return self.file.numbers(table[name], when), change
@@ -145,7 +145,7 @@ class ListWriter:
             adjustment.in_time
             or adjustment.offset
             or any(
-                Change(0, False, *adjustment.bounds(period, when.end)).bounded.any()
+                InputChange(0, False, *adjustment.bounds(period, when.end)).bounded.any()
                 for when in steps
             )
         )
@@ -164,7 +164,7 @@ class ListWriter:
             if not (chosen[rows].any() and (series or (scale and uneven))):
                 continue
             if not (uneven or adjustment.in_time):
-                plain = Change(change.amount, change.offset)
+                plain = InputChange(change.amount, change.offset)
                 plain = plain._replace(multiplier=change.multiplier) if change.offset else plain
                 words[row] = self.series.copy(str(table[name][row]).lower(), plain.only(rows))
             elif steps[-1].end > steps[0].start and (self.adaptive or len(steps) > 1):
@@ -181,7 +181,7 @@ class ListWriter:
 def _at_any_time(
     own: Series | np.ndarray,
     scale: Series | None,
-    change: Change,
+    change: InputChange,
     start: float,
     end: float,
     uneven: bool,
