@@ -123,6 +123,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "modflow_factors",
         "forecasts",
         "slcp",
+        "channels.__main__",
         "tuning",
         "hard.__main__",
         "calibration --few",

@@ -109,9 +109,7 @@ def setting(name: str, options: Any) -> tuple[Problem, dict[str, Any], Reference
     )
 
 
-def attempt(
-    job: dict[str, Any], problem: Problem, reference: Reference, limit: float
-) -> Outcome | None:
+def result_of(job: dict[str, Any], limit: float) -> dict[str, np.ndarray] | None:
     """Run a job in its own process; None if it fails or takes over `limit` seconds."""
     python = interpreter(job["peer"].partition("-")[0])
     with tempfile.TemporaryDirectory() as folder:
@@ -125,7 +123,15 @@ def attempt(
         except subprocess.SubprocessError as error:
             print(job["peer"], job["settings"], error, str(error.stderr)[-300:], file=sys.stderr)
             return None
-        result = dict(np.load(file.with_suffix(".npz")))
+        return dict(np.load(file.with_suffix(".npz")))
+
+
+def attempt(
+    job: dict[str, Any], problem: Problem, reference: Reference, limit: float
+) -> Outcome | None:
+    """A job's scores; None if it has no result."""
+    if (result := result_of(job, limit)) is None:
+        return None
     samples = torch.from_numpy(result["samples"])
     thinned = samples[:: max(1, len(samples) // 1000)]
     # A long correlated sample may score better thinned; each gets the better of the two.

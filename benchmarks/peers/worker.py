@@ -5,11 +5,12 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
+from benchmarks.channels import Case, case
 from benchmarks.common import paper_problem, run
 from torchsmc.examples import unit_square
 from torchsmc.examples.four_modes import four_modes
@@ -19,10 +20,12 @@ from torchsmc.problem.base import Problem
 Result = tuple[np.ndarray, float]
 
 
-def build(spec: dict[str, Any]) -> Problem:
+def build(spec: dict[str, Any]) -> Problem | Case:
     """The problem that a job describes."""
     if spec["name"] == "four-modes":
         return four_modes()
+    if spec["name"] == "channels":
+        return case(*spec["case"])
     return paper_problem(
         spec["name"], spec["observations"] and Path(spec["observations"]), spec["cells"]
     )
@@ -31,7 +34,7 @@ def build(spec: dict[str, Any]) -> Problem:
 class Model:
     """The problem in its leading `modes` whitened coordinates, on NumPy arrays, counted."""
 
-    def __init__(self, problem: Problem, modes: int) -> None:
+    def __init__(self, problem: Problem | Case, modes: int) -> None:
         self.problem, self.modes, self.evaluations = problem, modes, 0
         self.began = time.perf_counter()
 
@@ -59,7 +62,7 @@ class Model:
 
 def torchsmc(model: Model, seed: int, **settings: int) -> Result:
     """Our default."""
-    posterior = run(model.problem, seed=seed, **settings)
+    posterior = run(cast(Problem, model.problem), seed=seed, **settings)
     model.evaluations = posterior.exact_evaluations
     return posterior.coordinates.numpy(), posterior.log_evidence
 

@@ -1,11 +1,8 @@
-"""Sand channels in silt: the map of sand against a reference, and what it costs.
+"""Sand channels in silt: the problems, and their maps of sand.
 
-    python -m benchmarks.channels [--reference FILE.npz] [--particles 500] [--seeds 1]
-
-The reference holds the wells' `points`, their `data` with a noise of 0.2, and the posterior's mean
+A reference holds the wells' `points`, their `data` with a noise of 0.2, and the posterior's mean
 share of `sand` on 64² cells. Its level set is that of `--example channels`, cut at ±0.45 with no
-rescaling. Without one, the problem is that example's with the truth of `--truth`, and the seeds are
-compared with each other. *Error* is the root mean square difference between two maps of sand.
+rescaling.
 """
 
 import math
@@ -47,7 +44,7 @@ class Case(NamedTuple):
     sand: np.ndarray | None
 
 
-def case(reference: Path | None, cells: int, truth: int) -> Case:
+def case(reference: Path | str | None, cells: int, truth: int) -> Case:
     """The `reference`'s problem, or else the example's on so many `cells`."""
     if reference is None:
         made: Any = channels.channels(cells, NOISE, seed=truth)
