@@ -46,6 +46,7 @@ def descend(
     schedule: LRScheduler,
     generator: torch.Generator,
     epochs: range,
+    replay: bool = True,
 ) -> Iterator[tuple[float, float]]:
     """Minimise the mean error. After each epoch, yield that mean in training and held out.
 
@@ -57,10 +58,13 @@ def descend(
         generator: Shuffles the examples.
         epochs: Those to make, counted from 0. A later start resumes a training at that epoch's
             place in the schedule, and with the batches that it would have had.
+        replay: Whether a GPU may replay `errors_of` as a CUDA graph.
     """
     count, device = len(training[0]), training[0].device
     step = _replayed_step(
-        lambda rows: errors_of(*(part[rows] for part in training)).mean(), schedule.optimizer
+        lambda rows: errors_of(*(part[rows] for part in training)).mean(),
+        schedule.optimizer,
+        replay,
     )
     # Torch calls a schedule's steps epochs. The first step still has the schedule's initial rate,
     # which is low, and so suits a resumed optimiser that has yet to estimate the gradients' sizes.
@@ -79,12 +83,12 @@ def descend(
 
 
 def _replayed_step(
-    loss_of: Callable[[Tensor], Tensor], optimiser: torch.optim.Optimizer
+    loss_of: Callable[[Tensor], Tensor], optimiser: torch.optim.Optimizer, replay: bool
 ) -> Callable[[Tensor], Tensor]:
     """A function that takes a step on the examples in some rows, and returns their loss before it.
 
-    A GPU replays the loss and its gradients as one CUDA graph. The optimiser is not a part of that
-    graph, because its rate and its momentum change with each step.
+    If it may, a GPU replays the loss and its gradients as one CUDA graph. The optimiser is not a
+    part of that graph, because its rate and its momentum change with each step.
     """
     weights = [weight for group in optimiser.param_groups for weight in group["params"]]
     weights_in_loss: list[Tensor] = []
@@ -100,7 +104,7 @@ def _replayed_step(
         laid_out = (torch.empty_like(weight).copy_(gradient) for weight, gradient in pairs)
         return [loss.detach(), *laid_out]
 
-    replayed = Replayed(loss_and_gradients)
+    replayed = Replayed(loss_and_gradients) if replay else loss_and_gradients
 
     def step(rows: Tensor) -> Tensor:
         loss, *gradients = replayed(rows)

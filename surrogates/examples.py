@@ -1,4 +1,4 @@
-"""An operator's training examples: solving them, and taking its scalings from them."""
+"""An operator's training examples: solving or checking them, and taking its scalings from them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from surrogates.errors import SurrogateError
+from surrogates.fields import as_fields, with_channels
 from surrogates.model import NeuralOperator
 from surrogates.network import TINY
 
@@ -26,21 +27,62 @@ _RESCALING_DECIMALS = 4
 #: For an output that keeps its sign, a unit of the network's output is this share of the largest
 #: standard deviation of its logarithm. That is about a typical node's.
 _LOG_SPREAD_SHARE = 0.5
+#: An output whose logarithm has a larger standard deviation nears zero, as a plume's edge does.
+#: Its ratios are then ruled by values that do not matter, so it is learnt as one of either sign.
+_MAX_LOG_SPREAD = 2.0
+
+
+def _shuffled(inputs: Tensor, outputs: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The examples in random order, so that those which are held out are like the others."""
+    order = torch.randperm(len(inputs), generator=generator, device=generator.device)
+    return inputs[order], outputs[order]
+
+
+def given_examples(inputs: Any, outputs: Any, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """A user's own `inputs` and `outputs`, checked, in float32 and in random order."""
+    named = {"inputs": inputs, "outputs": outputs}
+    named = {
+        name: as_fields(x, name).detach().to(generator.device, torch.float32)
+        for name, x in named.items()
+    }
+    inputs, outputs = named.values()
+    if len(inputs) != len(outputs):
+        raise SurrogateError(
+            f"There are {len(inputs)} inputs and {len(outputs)} outputs. The first axis of both "
+            "must count the examples."
+        )
+    if inputs.shape[-2:] != outputs.shape[-2:]:
+        raise SurrogateError(
+            f"The inputs {list(inputs.shape)} and the outputs {list(outputs.shape)} must be on "
+            "the same grid, which is their last two axes. Any channels come before those."
+        )
+    if len(inputs) < _MIN_EXAMPLES:
+        raise SurrogateError(
+            f"Training needs at least {_MIN_EXAMPLES} examples, not {len(inputs)}."
+        )
+    for name, fields in named.items():
+        if len(bad := (~fields.isfinite().flatten(1).all(1)).nonzero()):
+            raise SurrogateError(
+                f"{name}[{int(bad[0])}] is not finite in float32, and {len(bad)} of the "
+                f"{len(fields)} examples are not. Leave those out, or fill their gaps."
+            )
+    return _shuffled(inputs, outputs, generator)
 
 
 def solve(forward: Callable[[Tensor], Any], fields: Tensor) -> Tensor:
     """The model's outputs for the `fields`, checked, and shaped as `[batch, outputs, nx, ny]`."""
     with torch.no_grad():
         outputs = torch.as_tensor(forward(fields), device=fields.device)
-    if outputs.ndim not in (3, 4) or (len(outputs), *outputs.shape[-2:]) != fields.shape:
+    same_grid = outputs.shape[-2:] == fields.shape[-2:]
+    if outputs.ndim not in (3, 4) or len(outputs) != len(fields) or not same_grid:
         raise SurrogateError(
             f"forward returned shape {list(outputs.shape)} for fields {list(fields.shape)}; it "
             "must return fields on the same grid, [batch, nx, ny] or [batch, outputs, nx, ny]."
         )
-    return outputs.view(len(fields), -1, *fields.shape[1:])
+    return with_channels(outputs)
 
 
-def make_examples(
+def solved_examples(
     forward: Callable[[Tensor], Any],
     source: Callable[[int, torch.Generator], Any] | Any,
     count: int,
@@ -53,16 +95,14 @@ def make_examples(
     been solved.
     """
     if not callable(source):
-        source = torch.as_tensor(source, device=generator.device)
+        source = as_fields(source, "Input fields")
         count = len(source)
     inputs, outputs = [], []
     batch_size = _CPU_BATCH_SIZE if generator.device.type == "cpu" else _GPU_BATCH_SIZE
     for first in range(0, count, batch_size):
         size = min(batch_size, count - first)
         drawn = source(size, generator) if callable(source) else source[first : first + size]
-        fields = torch.as_tensor(drawn, device=generator.device).detach()
-        if fields.ndim != 3:
-            raise SurrogateError(f"Input fields must be [batch, nx, ny], not {list(fields.shape)}.")
+        fields = as_fields(drawn, "Input fields").detach().to(generator.device)
         solved = solve(forward, fields)
         finite = solved.flatten(1).isfinite().all(1)
         inputs.append(fields[finite])
@@ -74,19 +114,14 @@ def make_examples(
             f"Only {examples} of {count} fields were solved; training needs at least "
             f"{_MIN_EXAMPLES}."
         )
-    order = torch.randperm(examples, generator=generator, device=generator.device)
-    return torch.cat(inputs)[order], torch.cat(outputs)[order]
+    return _shuffled(torch.cat(inputs), torch.cat(outputs), generator)
 
 
-def set_scalings(
-    operator: NeuralOperator, forward: Callable[[Tensor], Any], inputs: Tensor, outputs: Tensor
-) -> None:
-    """Set the `operator`'s buffers from the examples, so that its network learns only the rest.
+def _exponents(forward: Callable[[Tensor], Any], inputs: Tensor, outputs: Tensor) -> Tensor | None:
+    """Each output's k in w(u + c) = e⁻ᵏᶜ w(u); None if the model `forward` has no such law.
 
-    Many models only rescale when a constant is added to their input: Darcy flow has
-    w(u + c) = e⁻ᶜ w(u). That is tested here, not assumed.
+    Many models only rescale when a constant is added to their input: Darcy flow has k = 1.
     """
-    inputs, outputs = inputs[:_SCALING_EXAMPLES], outputs[:_SCALING_EXAMPLES].double()
     base, shifted = (
         part.transpose(0, 1).flatten(1)
         for part in (outputs[:_SHIFTED_FIELDS], solve(forward, inputs[:_SHIFTED_FIELDS] + 1))
@@ -95,23 +130,42 @@ def set_scalings(
     misfits = (shifted - ratios[:, None] * base).norm(dim=1)
     proportional = misfits <= 10**-_RESCALING_DECIMALS * shifted.norm(dim=1)
     rescales = bool(proportional.all()) and bool(ratios.log().isfinite().all())
-    exponents = -ratios.log().round(decimals=_RESCALING_DECIMALS)
-    operator.exponents.copy_(exponents if rescales else 0 * base[:, 0])
+    return -ratios.log().round(decimals=_RESCALING_DECIMALS) if rescales else None
 
-    coarse, means = operator.own_grid(inputs.double())
-    varying = coarse - rescales * means[:, None, None]
-    divisor = varying.std().clamp(min=TINY)
-    operator.input_scaling.copy_(
-        torch.stack([divisor.new_tensor(rescales), varying.mean(), divisor])
-    )
 
-    levelled = outputs * (means[:, None] * operator.exponents).exp()[..., None, None]
+def set_scalings(
+    operator: NeuralOperator,
+    forward: Callable[[Tensor], Any] | None,
+    inputs: Tensor,
+    outputs: Tensor,
+) -> None:
+    """Set the `operator`'s buffers from the examples, so that its network learns only the rest.
+
+    The `outputs` are `[n, outputs, nx, ny]`. If there is a model `forward` of one field, it is
+    asked whether a constant in that field only rescales them.
+    """
+    inputs, outputs = inputs[:_SCALING_EXAMPLES], outputs[:_SCALING_EXAMPLES].double()
+    exponents = None
+    if forward is not None and operator.layout.inputs == 1:
+        exponents = _exponents(forward, inputs, outputs)
+    operator.exponents.copy_(outputs.new_zeros(()) if exponents is None else exponents)
+
+    coarse, means = operator.own_grid(with_channels(inputs).double())
+    share_of_mean = torch.full_like(means[0], exponents is not None)
+    spread, shift = torch.std_mean(coarse - (share_of_mean * means)[..., None, None], (0, 2, 3))
+    # A constant channel varies only by rounding, which must not be magnified.
+    divisor = spread.maximum(torch.finfo(torch.float32).eps ** 0.5 * shift.abs()).clamp(min=TINY)
+    operator.input_scaling.copy_(torch.cat([share_of_mean, shift, divisor]))
+
+    levelled = outputs * (means[:, :1] * operator.exponents).exp()[..., None, None]
     signs = levelled[0].sign()
     # Ratios suit an output that is zero, or of one sign, at each node in every example.
     keeps_sign = (levelled.sign() == signs).all(0).flatten(1).all(1)
     keeps_sign &= (signs.flatten(1).amax(1) * signs.flatten(1).amin(1)) >= 0
     logs = levelled.abs().log().nan_to_num(0, 0, 0)
-    log_spread = logs.std(0).flatten(1).amax(1)[:, None, None] * _LOG_SPREAD_SHARE
+    log_spread = logs.std(0).flatten(1).amax(1)
+    keeps_sign &= log_spread < _MAX_LOG_SPREAD
+    log_spread = log_spread[:, None, None] * _LOG_SPREAD_SHARE
     signed = keeps_sign[:, None, None]
     operator.keeps_sign.copy_(keeps_sign)
     operator.typical.copy_(torch.where(signed, signs * logs.mean(0).exp(), levelled.mean(0)))

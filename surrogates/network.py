@@ -58,8 +58,8 @@ def without_autocast() -> Iterator[None]:
         yield
 
 
-def _library_fno(architecture: Architecture, outputs: int, seed: int) -> Any:
-    """neuraloperator's FNO from one field to that many `outputs`, with seeded weights."""
+def _library_fno(architecture: Architecture, inputs: int, outputs: int, seed: int) -> Any:
+    """neuraloperator's FNO from that many `inputs` to that many `outputs`, with seeded weights."""
     # Importing neuraloperator changes the warning filters, and it initialises from the global seed.
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), CPU:
         try:
@@ -69,7 +69,7 @@ def _library_fno(architecture: Architecture, outputs: int, seed: int) -> Any:
         torch.default_generator.manual_seed(seed)
         return FNO(
             n_modes=(architecture.modes,) * 2,
-            in_channels=1,
+            in_channels=inputs,
             out_channels=outputs,
             hidden_channels=architecture.channels,
             n_layers=architecture.layers,
@@ -112,16 +112,19 @@ def _only_tensors(_: nn.Module, state: dict[str, Any], *__: Any) -> None:
 class Network(nn.Module):
     """A Fourier neural operator on its own square grid, computed by matrix products.
 
-    It maps `[batch, nodes, nodes]` to `[batch, outputs, nodes, nodes]`, in the weights' dtype.
+    It maps `[batch, (inputs,) nodes, nodes]` to `[batch, outputs, nodes, nodes]`, in the weights'
+    dtype.
     """
 
     _analysis: Tensor
     _synthesis: Tensor
     _places: Tensor
 
-    def __init__(self, architecture: Architecture, outputs: int, seed: int) -> None:
+    def __init__(
+        self, architecture: Architecture, outputs: int, seed: int, inputs: int = 1
+    ) -> None:
         super().__init__()
-        self.fno = _library_fno(architecture, outputs, seed).float()
+        self.fno = _library_fno(architecture, inputs, outputs, seed).float()
         self.register_state_dict_post_hook(_only_tensors)
         size, half = architecture.nodes, architecture.modes // 2
         steps = torch.arange(size, dtype=torch.float64, device=CPU)
@@ -150,12 +153,12 @@ class Network(nn.Module):
         return super()._apply(as_pairs, recurse)
 
     def forward(self, fields: Tensor) -> Tensor:
-        """The outputs for the `fields`, which equal the library's `self.fno(fields[:, None])`."""
+        """The outputs for the `fields`, which equal those of the library's `self.fno`."""
         layers, flat = self._present_layers(), fields.flatten(1).to(self._analysis.dtype)
         batch_size = _CPU_BATCH_SIZE if flat.is_cpu else _GPU_BATCH_SIZE
         chunks = flat.chunk(max(1, math.ceil(len(flat) / batch_size)))
         outputs = torch.cat([self._chunk(chunk, layers) for chunk in chunks], 1)
-        return outputs.transpose(0, 1).unflatten(2, fields.shape[1:])
+        return outputs.transpose(0, 1).unflatten(2, fields.shape[-2:])
 
     def _present_layers(self) -> list[_Layer]:
         """The layers for the present weights.
@@ -174,7 +177,7 @@ class Network(nn.Module):
     def _layers(self) -> list[_Layer]:
         """The library's Fourier layers as real matrices.
 
-        The lifting is linear, so it joins the first layer, which then reads only one channel.
+        The lifting is linear, so it joins the first layer, which then reads only the inputs.
         """
         blocks, (lifting,) = self.fno.fno_blocks, self.fno.lifting.fcs
         first, *rest = (
@@ -185,7 +188,7 @@ class Network(nn.Module):
             )
             for convolution, skip in zip(blocks.convs, blocks.fno_skips, strict=True)
         )
-        of_field, of_place = lifting.weight[:, :1, 0], lifting.weight[:, 1:, 0]
+        of_field, of_place = lifting.weight[..., 0].tensor_split([self.fno.in_channels], 1)
         lifted_places = torch.addmm(lifting.bias[:, None], of_place, self._places)[:, None]
         mixer = first.mixer @ torch.block_diag(of_field, of_field)
         bias = self._apply_layer(first, lifted_places)
@@ -203,11 +206,14 @@ class Network(nn.Module):
         return total.view(-1, *hidden.shape[1:]).add_(layer.bias)
 
     def _chunk(self, fields: Tensor, layers: list[_Layer]) -> Tensor:
-        """The outputs `[outputs, batch, nodes²]` for flat `fields` `[batch, nodes²]`."""
-        hidden = self._apply_layer(layers[0], fields[None])
+        """The outputs `[outputs, batch, nodes²]` for flat `fields` `[batch, inputs × nodes²]`."""
+        inputs = fields.unflatten(1, (self.fno.in_channels, -1)).transpose(0, 1)
+        hidden = self._apply_layer(layers[0], inputs)
         for layer in layers[1:]:
             # Without a channel MLP between them, the library applies its activation twice.
             hidden = self._apply_layer(layer, _gelu_(_gelu_(hidden)))
         first, last = self.fno.projection.fcs
         wide = _gelu_((first.weight[..., 0] @ hidden.flatten(1)).add_(first.bias[:, None]))
-        return torch.addmm(last.bias[:, None], last.weight[..., 0], wide).view(-1, *fields.shape)
+        return torch.addmm(last.bias[:, None], last.weight[..., 0], wide).view(
+            -1, *inputs.shape[1:]
+        )

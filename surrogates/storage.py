@@ -13,19 +13,21 @@ from typing import Any
 import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
-from torch import Tensor
+from torch import Tensor, nn
 
 from surrogates.correction import Correction
 from surrogates.errors import SurrogateError
-from surrogates.model import Architecture, NeuralOperator
+from surrogates.model import Architecture, FieldChannels, NeuralOperator
+from surrogates.own_network import OwnNetwork
 from surrogates.resampling import CPU
 
 #: The mark that tells a surrogate's file from other safetensors files.
 FORMAT = "torchsmc-surrogate"
-#: The newest version of the format, which added the `Correction`.
-VERSION = 2
-#: An operator is written in the first version of the format, so that every release can read it.
-_OPERATOR_VERSION = 1
+#: The newest version of the format, which added `FieldChannels` and a user's own network. A file
+#: has the first version that can hold it, so that as many releases as possible can read it.
+VERSION = 3
+#: The version that added the `Correction`.
+_CORRECTION_VERSION = 2
 #: Numbers in two descriptions that differ by less than this share differ only by rounding.
 _DESCRIPTION_TOLERANCE = 1e-9
 _HERE = Path(__file__).parent
@@ -36,6 +38,8 @@ _SHIPPED_FOLDERS = (_HERE / "checkpoints", _HERE.parent / "checkpoints")
 def tensors_of(model: NeuralOperator | Correction) -> dict[str, Tensor]:
     """The `model`'s weights and buffers by name, as real tensors that share its memory."""
     named = [*model.named_parameters(), *model.named_buffers(recurse=False)]
+    if isinstance(model.network, OwnNetwork):
+        named += model.network.named_buffers("network")
     return {n: torch.view_as_real(t.detach()) if t.is_complex() else t.detach() for n, t in named}
 
 
@@ -52,13 +56,23 @@ def _checksum(tensors: dict[str, Tensor]) -> int:
     return zlib.crc32(b"".join(tensors[name].numpy().tobytes() for name in sorted(tensors)))
 
 
+def _structure(model: NeuralOperator | Correction) -> dict[str, str]:
+    """The metadata from which `load` builds the `model` again, and the version that they need."""
+    version, more = _CORRECTION_VERSION if isinstance(model, Correction) else 1, {}
+    if isinstance(model.network, OwnNetwork):
+        more["own_network"] = model.network.name
+    if isinstance(model, NeuralOperator) and model.layout != FieldChannels():
+        more["layout"] = json.dumps(model.layout._asdict())
+    size = json.dumps(dataclasses.asdict(model.architecture))
+    return {"format_version": str(VERSION if more else version), "architecture": size, **more}
+
+
 def save(model: NeuralOperator | Correction, path: str | os.PathLike[str]) -> None:
     """Write the model and its `description`. The file appears whole or not at all."""
     tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors_of(model).items()}
     metadata = {
         "format": FORMAT,
-        "format_version": str(VERSION if isinstance(model, Correction) else _OPERATOR_VERSION),
-        "architecture": json.dumps(dataclasses.asdict(model.architecture)),
+        **_structure(model),
         "description": json.dumps(model.description),
         "checksum": str(_checksum(tensors)),
     }
@@ -94,6 +108,7 @@ def load(
     *,
     problem: dict[str, Any] | None = None,
     prior: dict[str, Any] | None = None,
+    architecture: nn.Module | None = None,
 ) -> Any:
     """Read a `NeuralOperator` or a `Correction`: `"darcy"`, which is shipped, or a file.
 
@@ -101,6 +116,8 @@ def load(
         name_or_path: The name of a shipped network, or the path of a file that `save` wrote.
         problem: If given, a surrogate whose `description["problem"]` differs is refused.
         prior: If given, a surrogate whose `description["prior"]` differs warns.
+        architecture: If you trained a module of your own, a new one that is built as that was. A
+            file holds only its weights and buffers, and never code. They go into a copy.
     """
     path = _find(name_or_path)
     try:
@@ -118,14 +135,18 @@ def load(
             raise SurrogateError(f"{path} is damaged: its checksum does not match. Copy it again.")
         description = json.loads(metadata["description"])
         _compare(path, description, problem, prior)
-        architecture = Architecture(**json.loads(metadata["architecture"]))
+        _check_own_network(path, metadata.get("own_network"), architecture)
+        size = Architecture(**json.loads(metadata["architecture"]))
         shape = tuple(tensors["typical"].shape)
         model: NeuralOperator | Correction
         if "fractions" in tensors:
             numbers = tensors["of_numbers"].shape[1]
-            model = Correction(shape, tensors["fractions"], numbers, architecture)
+            model = Correction(shape, tensors["fractions"], numbers, size)
         else:
-            model = NeuralOperator(architecture, shape)
+            layout = FieldChannels(**json.loads(metadata.get("layout", "{}")))
+            model = NeuralOperator(size if architecture is None else architecture, shape, 0, layout)
+        if architecture is not None:
+            _check_shapes(path, tensors, tensors_of(model))
         fill(model, tensors)
     except SurrogateError:
         raise
@@ -135,7 +156,31 @@ def load(
             "it again, or make one with train.py."
         ) from error
     model.description = description
-    return model.requires_grad_(False)
+    return model.requires_grad_(False).eval()
+
+
+def _check_own_network(path: Path, name: str | None, module: nn.Module | None) -> None:
+    """Refuse a file of a user's own network, of that `name`, without a `module`; or the reverse."""
+    if name and not isinstance(module, nn.Module):
+        raise SurrogateError(
+            f"{path} holds the weights of your own {name}, but not its code. Build that module as "
+            f"you did for the training, and give it: surrogates.load(path, architecture={name}(…))."
+        )
+    if module is not None and not name:
+        raise SurrogateError(f"{path} holds the built-in network. Leave out architecture.")
+
+
+def _check_shapes(path: Path, stored: dict[str, Tensor], wanted: dict[str, Tensor]) -> None:
+    """Refuse a module whose `wanted` tensors have other names or shapes than those `stored`."""
+    for name in sorted(stored.keys() | wanted.keys()):
+        old, new = (
+            list(each[name].shape) if name in each else "absent" for each in (stored, wanted)
+        )
+        if old != new:
+            raise SurrogateError(
+                f"The module is not built as the one in {path} was: "
+                f"{name.removeprefix('network.module.')} is {old} there, and {new} here."
+            )
 
 
 def _same(old: Any, new: Any) -> bool:

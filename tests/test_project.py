@@ -128,6 +128,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "hard.__main__",
         "calibration --few",
         "trained_once",
+        "own_tensors",
         "wells --folds 0",
         "calibration",
         "calibration --river",

@@ -42,7 +42,7 @@ def flow_of(problem: Problem) -> Flow:
 def load(name: str, problem: Problem) -> tuple[Any, list[str]]:
     """An operator or a correction, if it was trained for this problem, and any warnings."""
     flow = problem.flow
-    facts = {"problem": flow.description(), "prior": flow.prior_settings} if flow else {}
+    facts: Any = {"problem": flow.description(), "prior": flow.prior_settings} if flow else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
