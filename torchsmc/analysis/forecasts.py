@@ -45,7 +45,8 @@ class ForecastResults:
         sources: For each forecast, the share of its variance that is due to each parameter's prior,
             and to the errors of each well's or gauge's data.
         warnings: Any about samples that were left out, or on which a scenario failed.
-        series: For each forecast over a span of time, its readings at the end of each time step.
+        series: For each forecast over a span of time, its mean over each time step; or, for
+            an extreme, its reading at each one's end.
         failures: For each scenario by its name, how each sample fared in it: the `cause` of any
             failure, the time `since` which it holds, and each well's `shortfall`.
         wells: For each scenario, the wells in the order of those shortfalls.

@@ -4,16 +4,24 @@
 "dry" becomes a limit once it is known what was measured, in `bound_levels` or `bound_flows`.
 """
 
+import re
+
 import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.tables.doubts import ColumnName, Doubt, assignment
 from torchsmc.tables.layout import Limits, Table, listed
 from torchsmc.tables.limits import Limit, WaterState, limit_in
+from torchsmc.tables.meanings import words_of
 from torchsmc.tables.numbers import as_text, decimal_marks, is_number, to_number
 from torchsmc.tables.unit_names import dimensions, in_si, parse_unit
 from torchsmc.tables.unused import ColumnCells, measured, spare_columns
 from torchsmc.tables.usable import TableRows, like_markers, warn_of_limits
+
+_YES = ("yes", "y", "true", "t", "1", "x")
+_NO = ("no", "n", "false", "f", "0")
+#: The USGS's codes of a well's status that make its reading a limit.
+_USGS_STATES = {"d": "dry", "f": "flowing"}
 
 
 def read_limits(
@@ -70,6 +78,21 @@ def _number(limit: Limit, marks: set[str], unit: str) -> float:
     return number * in_si(own) / in_si(usual) if fits else np.nan
 
 
+def _in_words(column: ColumnCells) -> ColumnCells:
+    """The `column` with words for its codes: a "yes" under the title "dry" is "dry"."""
+    state = re.sub(r"^(is|was) | flag$", "", words_of(column.title))
+    codes = _USGS_STATES if column.title == "lev_status_cd" else {}
+    if limit_in(state) and {text.casefold() for text in column.distinct} <= {*_YES, *_NO}:
+        codes = dict.fromkeys(_YES, state)
+    if codes:
+        column.texts = [
+            codes.get(text.casefold(), "" if text.casefold() in _NO or len(text) == 1 else text)
+            for text in column.texts
+        ]
+        column.distinct = [text for text in dict.fromkeys(column.texts) if text]
+    return column
+
+
 def _qualifiers(
     table: Table, role: str, given: ColumnName | None, of_flows: bool
 ) -> list[ColumnCells]:
@@ -77,12 +100,12 @@ def _qualifiers(
     if given is not None:
         if (place := table.place_of(given)) is None:
             raise InputError(f"{table.source} has no column {given!r}, which qualifier names.")
-        return [ColumnCells(table, place)]
+        return [_in_words(ColumnCells(table, place))]
     spare, found = spare_columns(table), []
     read = np.isfinite(table.numbers[role]) & ~like_markers(table.numbers[role])
     read &= table.numbers[role] != 0
     harmless = {WaterState.ARTESIAN, *[WaterState.FLOWING] * of_flows}
-    for column in spare:
+    for column in map(_in_words, spare):
         limits = {text: limit for text in column.distinct if (limit := limit_in(text))}
         if not limits or any(map(is_number, column.distinct)):  # It holds readings of its own.
             continue

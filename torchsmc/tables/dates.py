@@ -28,6 +28,8 @@ def span_of(cell: Cell, day_first: bool = True) -> Span | None:
     if month_first := _MONTH.fullmatch(text):
         text = f"{month_first[2]}-{month_first[1]}"
     with suppress(ValueError, OverflowError):
+        if re.fullmatch(r"[A-Za-z]{3}-\d\d", text):  # A spreadsheet's usual way to show a month.
+            text = f"{datetime.datetime.strptime(text, '%b-%y'):%Y-%m}"
         if re.fullmatch(r"\d{5}(\.\d*)?", text):
             return (_SPREADSHEETS_FIRST_DAY + datetime.timedelta(int(text[:5])),) * 2
         if found := _QUARTER.fullmatch(text):

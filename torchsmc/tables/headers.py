@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torchsmc.tables.meanings import Meaning, meaning_of, words_of
 from torchsmc.tables.numbers import Cell, is_number
 from torchsmc.tables.rows import Row
-from torchsmc.tables.unit_names import dimensions, parse_unit
+from torchsmc.tables.unit_names import dimensions, parse_unit, plain_text
 
 _UNIT = re.compile(
     r" ?[(\[{] ?(?P<bracketed>[^(\[{)\]}]*?) ?[)\]}]$"
@@ -103,7 +103,7 @@ def stem_of(title: str) -> str:
 
 def split_unit(title: str) -> tuple[str, str]:
     """A title such as `head (m)` or `x_km` as its name and its unit."""
-    title = " ".join(unicodedata.normalize("NFKC", title).split())[:200]
+    title = " ".join(plain_text(title).split())[:200]
     match = _UNIT.search(title)
     if match is None or not match.start():
         elapsed = _ELAPSED.match(title)

@@ -10,19 +10,22 @@ from torchsmc._core.errors import InputError
 from torchsmc.tables.headers import NAME, Column, matches, with_units
 from torchsmc.tables.numbers import Cell, as_text, is_number
 from torchsmc.tables.rows import PREVIEW, Row, Sheet
+from torchsmc.tables.unit_names import dimensions, parse_unit
 
 
 class Joined(NamedTuple):
     """A `sheet` with the wanted columns of another, and any `warnings`.
 
     Attributes:
-        titles, cells: The other's remaining columns of numbers, and their cells by rows' numbers.
+        titles, cells: The other's remaining columns of numbers or units, and their cells by rows.
+        remarks: The other's rows above its titles.
     """
 
     sheet: Sheet
     warnings: list[str]
     titles: list[str]
     cells: dict[int, list[Cell]]
+    remarks: list[Row]
 
 
 def well_key(cell: Cell) -> str:
@@ -42,6 +45,10 @@ def _by_name(rows: Iterable[Row], place: int, wanted: Sequence[int], where: str)
                     f"{as_text(row.at(place))!r} is listed twice, and the rows differ. Keep one."
                 )
     return by_well
+
+
+def _is_length(cell: Cell) -> bool:
+    return (unit := parse_unit(as_text(cell))) is not None and dimensions(unit) == (1, 0)
 
 
 def _unmatched(names: list[str], where: str) -> list[str]:
@@ -70,9 +77,8 @@ def joined(
         return None
     place, header, body = titled
     lacking = [column for column in columns if not matches(column, header.cells)]
-    candidates = [
-        found for other in others if (found := _titled(other, name) or _titled(other, NAME))
-    ]
+    titled_others = ((other, _titled(other, name) or _titled(other, NAME)) for other in others)
+    candidates = [(*found, other.rows) for other, found in titled_others if found]
     if not candidates:
         raise InputError(f"{path} has no column of wells' names to join by. Title it 'well'.")
     offers = [
@@ -83,14 +89,14 @@ def joined(
         raise InputError(
             f'{path} has several sheets to join. Choose with join = {{ file = "…", sheet = "…" }}.'
         )
-    key, titles, rows = candidates[offers.index(wanted)]
+    key, titles, rows, all_rows = candidates[offers.index(wanted)]
     register, width = _by_name(rows, key, wanted, str(path)), len(header.cells)
     merged, missing = [Row(header.number, [*header.cells, *map(titles.at, wanted)])], []
     rest = [
         at
         for at, title in enumerate(titles.cells)
         if at not in (key, *wanted) and title not in header.cells
-        if any(is_number(row.at(at)) for row in rows[:PREVIEW])
+        if any(is_number(cell := row.at(at)) or _is_length(cell) for row in rows[:PREVIEW])
     ]
     beside = {}
     for row in body:
@@ -106,10 +112,11 @@ def joined(
     if wanted and len(merged) == 1:
         raise InputError(f"No well's name is in {path} too, so the tables cannot be joined.")
     if not wanted:
-        return Joined(sheet, [], [], {})
+        return Joined(sheet, [], [], {}, [])
     others_titles = [str(titles.at(at)) for at in rest]
+    remarks = [row for row in all_rows[:PREVIEW] if row.number < titles.number]
     return Joined(
-        replace(sheet, rows=merged), _unmatched(missing, str(path)), others_titles, beside
+        replace(sheet, rows=merged), _unmatched(missing, str(path)), others_titles, beside, remarks
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchsmc.tables.doubts import Doubt, assignment
-from torchsmc.tables.meanings import Meaning, meaning_of
+from torchsmc.tables.meanings import Meaning, is_of_water, is_vertical, meaning_of
 from torchsmc.tables.stamps import stamps_of
 from torchsmc.tables.time_columns import clock_columns, date_columns
 from torchsmc.tables.unit_names import dimensions, in_si, parse_unit
@@ -30,6 +30,10 @@ _MIN_OF_LARGE = 1e-3
 _MIN_WHOLE_ERROR = 10
 #: Assigned errors and weights begin with these digits.
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
+#: A column that names each row's quantity has at most so many different cells.
+_MAX_QUANTITIES = 30
+#: The roles of the columns that say where and when a reading was taken.
+_WHERE_AND_WHEN = ("name", "x", "y", "layer", "row", "column", "cell", "time", "date")
 #: A column follows the readings, and so is another level, if their correlation is above this.
 _MAX_CORRELATION = 0.9
 #: Titles of what may be as small and as graded as errors are: diameters, depths, rates, K and T.
@@ -137,6 +141,30 @@ def like_layers(found: TableRows, count: int, top: np.ndarray, base: np.ndarray)
             ends = [first.name, second.name][:: 1 if (one[0] > other[0]) == elevations else -1]
             text = f"{first.quoted()} and {second.quoted()} could be the ends of the screen."
             yield Doubt(text, assignment("screen", ends), first.name)
+
+
+def like_quantities(found: TableRows, of_levels: bool) -> Iterator[Doubt]:
+    """A doubt for each unused column that says that some rows are of another quantity.
+
+    So does a database's long export. Beside water levels that is any other thing that is measured
+    in the same wells at the same times, and beside conductivities a vertical one.
+    """
+    roles = [role for role in found.table.places if role in _WHERE_AND_WHEN]
+    spots = list(zip(*map(found.texts, roles), strict=True))
+    for column in spare_columns(found.table, found.kept):
+        labels = column.distinct
+        if column.numbers is not None or "" in column.texts or len(labels) > _MAX_QUANTITIES:
+            continue
+        wanted = [t for t in labels if (is_of_water(t) if of_levels else not is_vertical(t))]
+        others = [t for t in labels if t not in wanted]
+        if of_levels:
+            others = [t for t in others if meaning_of(t) not in (None, Meaning.WATER_DEPTH)]
+            pairs = list(zip(spots, column.texts, strict=False))
+            beside = {spot for spot, label in pairs if label in wanted}
+            others = [label for spot, label in pairs if spot in beside and label in others]
+        if wanted and others:
+            text = f"{column.quoted()} was not used, and says that not all rows hold one quantity."
+            yield Doubt(text, assignment("only", {str(column.name): wanted[0]}), column.name)
 
 
 def like_sites(

@@ -58,6 +58,18 @@ def meaning_of(title: str) -> Meaning | None:
     return next((meaning for meaning, pattern in _PATTERNS.items() if pattern.search(words)), None)
 
 
+def is_vertical(text: str) -> bool:
+    """Whether a title or a label is that of a vertical conductivity."""
+    return bool(re.search(r"^(?!.*\bhoriz).*\b(vert\w*|k ?(v|z|zz|33)|vka?)\b", words_of(text)))
+
+
+def is_of_water(text: str) -> bool:
+    """Whether a title or a label speaks of the water's level."""
+    return meaning_of(text) in (None, Meaning.HEAD, Meaning.WATER_DEPTH) and bool(
+        re.search(_WATER, words_of(text))
+    )
+
+
 def logarithm_in(title: str) -> str | None:
     """`"10"` or `"e"` for a logarithm to that base, `"?"` if the base is not said, else None."""
     words = words_of(title)

@@ -156,6 +156,7 @@ def _laid_out(
     table = lay_out(source.path, both.sheet, columns, source.ignore)
     table.warnings += both.warnings
     table.remarks += [row for row in sheet.rows if row.number < both.sheet.rows[0].number]
+    table.remarks += both.remarks
     if both.titles and table.places.keys() & {"value", "depth"}:
         # The other table's columns may say as much of the readings as their own table's do.
         table.header += both.titles

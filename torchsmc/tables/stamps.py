@@ -75,6 +75,7 @@ def offsets_in(zone: datetime.tzinfo, seconds: np.ndarray) -> np.ndarray:
 def time_of_day(text: str) -> tuple[float, float] | None:
     """The seconds since midnight, and the zone's offset, of a text that holds nothing else."""
     text = re.sub(r"(?i)^(\d\d?)(?=\s*[ap]\.?m)", r"\1:00", text.strip())
+    text = re.sub(r"^(\d\d?) ?h ?(?=[0-5]\d$)", r"\1:", text)
     if (clock := CLOCK.match(text)) is None:
         return None
     hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "p") if clock[4] else int(clock[1])
@@ -93,7 +94,7 @@ def _one(text: str, day_first: bool) -> tuple[float, float, float] | None:
     if re.fullmatch(r"\d{5}\.\d+", text) and (span := span_of(text)):  # A spreadsheet's number.
         instant = _seconds(span[0]) + round(DAY * float(text[5:]), 2)
         return instant, instant, np.nan
-    if clock := re.search(r"(?i)(?<![\d:+])\d\d?(:\d\d|\s*[ap]\.?m\b)", text):
+    if clock := re.search(r"(?i)(?<![\d:+])\d\d?(:\d\d| ?h ?\d\d$|\s*[ap]\.?m\b)", text):
         span = span_of(text[: clock.start()].rstrip(" Tt,_@"), day_first)
         if span and span[0] == span[1] and (within := time_of_day(text[clock.start() :])):
             return _seconds(span[0]) + within[0], _seconds(span[0]) + within[0], within[1]

@@ -16,12 +16,15 @@ from torchsmc.tables.headers import USGS_UNITS
 from torchsmc.tables.layout import StatedUnit, Table
 from torchsmc.tables.numbers import as_text
 from torchsmc.tables.unit_names import (
+    POWER_OF_TEN,
     dimensions,
     in_si,
     in_words,
     is_pressure,
     length_and_time,
     parse_unit,
+    plain_text,
+    power_in,
 )
 from torchsmc.tables.units import KINDS, Units
 from torchsmc.tables.unused import ColumnCells, measured, spare_columns
@@ -40,6 +43,10 @@ _LENGTH_IN_TEXT = re.compile(
     r"([cm]?m|ft|FT|(?i:feet|(?:centi|milli)?met(?:er|re)s|inches))"
     r"(?i:a?m?sl|a[ho]d|bg[ls]|btoc)?(?![^\W_]|[/^²³]| per )"
 )
+#: A note that gives the unit of the times, as "elapsed time in hours" and "time (min)" do.
+_TIMES_IN = re.compile(r"(?i)\btimes?\b[^.,;]{0,30}?(?:\bin |[(\[])([a-z]+)\b(?!\W*\d)")
+#: Short words about a slash, as in `l/seg`, are a unit, whether or not it is a known one.
+_QUOTIENT = re.compile(r"(?<![^\W_])[^\W\d_]{1,3}\^?[23]?/[^\W\d_]{1,5}\b")
 #: Initials, grades and the word "in" look like units.
 _MISTAKABLE = re.compile(r"[A-Z]{1,2}|in|a|y")
 
@@ -52,19 +59,25 @@ def _same(one: Any, other: Any) -> bool:
     return bool(np.isclose(in_si(one), in_si(other), 1e-4, 0))
 
 
-def _mentioned(text: str, powers: tuple[int, int]) -> Iterator[str]:
-    """The units of those `powers` of length and time in running `text`, but for amounts' own."""
+def _mentioned(text: str, powers: tuple[int, int], amounts: bool = True) -> Iterator[str]:
+    """The units of those `powers` of length and time in running `text`, but for amounts' own.
+
+    In a text without `amounts`, such as a title, "1000 m3/d" is a unit.
+    """
     if powers == _LENGTH:
         yield from _LENGTH_IN_TEXT.findall(text[:500])
         return
-    words = re.findall(r"[^\s,;:=()\[\]\"_]+", re.sub(r" ?/ ?", "/", text[:500]))
+    words = re.findall(
+        r"(?:[^\s,;:=()\[\]\"_]|(?<=\d),(?=000))+", re.sub(r" ?/ ?", "/", plain_text(text[:500]))
+    )
     start = 0
     while start < len(words):
         ends = range(min(start + _MAX_WORDS, len(words)), start, -1)
         phrases = ((end, " ".join(words[start:end]).rstrip(".")) for end in ends)
         fitting = (p for p in phrases if (u := parse_unit(p[1])) and dimensions(u) == powers)
         end, phrase = next(fitting, (start + 1, ""))
-        if phrase and not (start and re.fullmatch(r"[+-]?[\d.]+", words[start - 1])):
+        before = words[max(start - 1, 0) : start + amounts]
+        if phrase and not any(re.fullmatch(r"[+-]?[\d.,]+", word) for word in before):
             yield phrase
         start = end
 
@@ -89,10 +102,13 @@ def read_unit(
             raise InputError(f"{table.source}: unit is {given!r}, which is no unit and no column.")
         _use(found, role, ColumnCells(table, place, found.kept))
         return
-    said = {*_mentioned(table.title(role), powers)}
-    if not titled or (_unit(table.unit(role)) is None and len(said) == 1):
+    said = {*_mentioned(table.title(role), powers, amounts=False)}
+    in_thousands = any((scale := POWER_OF_TEN.match(text)) and scale["word"] for text in said)
+    if not titled or ((in_thousands or _unit(table.unit(role)) is None) and len(said) == 1):
         table.stated[role] = StatedUnit(min(said) if titled else "", "its title")
     known = _unit(table.unit(role)) is not None
+    if titled and all(powers):
+        _check_title(table, role)
     own, doubtful = _columns_of_units(found, role, powers)
     if known:
         doubtful = own
@@ -111,13 +127,35 @@ def read_unit(
     )
 
 
+def _check_title(table: Table, role: str) -> None:
+    """Stop if the title of a column of rates, K or T says more of its unit than was read.
+
+    A power of ten beside the name may have been applied to the numbers, or may still have to be.
+    """
+    title, text = plain_text(table.title(role)), table.unit(role)
+    unit = _unit(text)
+    scale = POWER_OF_TEN.search(title.replace("_", " "))
+    if scale and not (unit is not None and POWER_OF_TEN.match(plain_text(text))):
+        power, own = power_in(scale), text if unit is not None else "…"
+        lines = [assignment("unit", f"1e{each} {own}") for each in (power, -power)]
+        said = f"{title!r} has a factor, by which its numbers may be multiplied or divided."
+        table.doubts.append(Doubt(said, lines[0], None, lines[1]))
+    elif unit is None and not text and (quotient := _QUOTIENT.search(title)):
+        raise InputError(
+            f"{table.source}, column {title!r}: the unit {quotient[0]!r} is not known, or does not "
+            'fit. Give it in the table\'s section, as unit = "…".'
+        )
+
+
 def read_unit_of_times(found: TableRows) -> None:
-    """Use any column that gives the unit of a numeric column of times."""
+    """Use any column or note that gives the unit of a numeric column of times."""
     table = found.table
     if "time" in table.numbers and not table.unit("time"):
         read_unit(found, "time", "time")
-        if (scales := table.stated["time"].scales) is not None:
+        if (scales := (stated := table.stated["time"]).scales) is not None:
             table.numbers["time"] = table.numbers["time"] * scales
+        elif len(noted := {text for text, _, column in stated.hints if column is None}) == 1:
+            table.stated["time"] = StatedUnit(noted.pop(), "a note in the table")
 
 
 def _about(table: Table, role: str, column: ColumnCells) -> str:
@@ -185,11 +223,15 @@ def _hints(
 ) -> Iterator[tuple[str, str, ColumnName | None]]:
     """The units that the table mentions in its notes, its other titles and its remarks."""
     table, start = found.table, f"{found.table.title(role)!r} has no unit, and"
-    if powers == (0, 1):  # Every table's notes speak of days and hours.
-        return
     rows = table.remarks[:_MAX_TEXTS] + table.remarks[-_MAX_TEXTS:]
     notes = {f"row {row.number}": " ".join(map(as_text, row.filled)) for row in rows}
     notes |= {"the file's name": table.path.stem, "the sheet's name": table.sheet}
+    if powers == (0, 1):  # Every table's notes speak of days and hours.
+        for where, text in notes.items():
+            for word in _TIMES_IN.findall(text[:500]):
+                if (unit := parse_unit(word)) is not None and dimensions(unit) == powers:
+                    yield word, f"{start} {where} says {word!r}.", None
+        return
     for where, text in notes.items():
         for unit in _mentioned(text, powers):
             yield unit, f"{start} {where} says {unit!r}.", None

@@ -10,7 +10,7 @@ from torchsmc._core.errors import InputError
 from torchsmc.tables import stamps
 from torchsmc.tables.headers import Column
 from torchsmc.tables.meanings import words_of
-from torchsmc.tables.numbers import as_text, is_missing, is_number
+from torchsmc.tables.numbers import as_text, is_missing, is_number, to_number
 from torchsmc.tables.stamps import DAY, Stamps
 from torchsmc.tables.unused import unused
 from torchsmc.tables.usable import TableRows
@@ -28,6 +28,12 @@ PARTS = [
 ]
 #: A column is judged by so many of its cells.
 _SAMPLE = 50
+#: A time of day as `15.30`. It is a number too, so its title or a leading zero must confirm it.
+_DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])[.,][0-5]\d")
+#: A zone by its offset, but for that of one moment, such as when the table was made.
+_ZONE = re.compile(
+    r"(?i)(?<![a-z])(?<!:\d\d )(?<!:\d\d)(?:utc|gmt)(?:\s*[-+−]\d\d?(?::?\d\d)?|(?![a-z]))"
+)
 _MIDNIGHT = re.compile(r"[T ]00:00(:00)?$")
 
 
@@ -35,7 +41,7 @@ def _texts(rows: TableRows, place: int) -> list[str]:
     return [as_text(rows.table.rows[index].at(place)) for index in rows.kept]
 
 
-def _holding(rows: TableRows, fits: Callable[[str], bool]) -> list[int]:
+def _holding(rows: TableRows, fits: Callable[[str], object]) -> list[int]:
     """The places of the columns, not read as something else, of which most cells are as `fits`."""
     table = rows.table
     timed = [place for role, place in table.places.items() if role.startswith(("time", "date"))]
@@ -43,7 +49,7 @@ def _holding(rows: TableRows, fits: Callable[[str], bool]) -> list[int]:
     places = []
     for place in sorted({*unused(table), *timed}):
         texts = [text for text in _texts(some, place) if not is_missing(text)]
-        places += [place] * (2 * sum(map(fits, texts)) > len(texts))
+        places += [place] * (2 * sum(bool(fits(text)) for text in texts) > len(texts))
     return places
 
 
@@ -90,7 +96,7 @@ def dates_in(
     if (dates := _from_parts(rows) if place is None else _texts(rows, place)) is None:
         return None
     if any(":" in text and not _MIDNIGHT.search(text) for text in dates):
-        return dates
+        return _with_halves(rows, dates)
     hour, minute = (part.role for part in PARTS[3:])
     if clocks:
         beside = table.places[role] + 1
@@ -104,12 +110,26 @@ def dates_in(
     elif hour in table.places and role == "time":
         minutes = rows.texts(minute) if minute in table.places else ["0"] * len(dates)
         times = [f"{h}:{m:0>2}" for h, m in zip(rows.texts(hour), minutes, strict=True)]
+    elif (beside := table.places[role] + 1) in _holding(rows, _DOTTED_CLOCK.fullmatch) and (
+        re.search(r"time|zeit|uhr|heure|hora", table.header[beside].casefold())
+        or any(re.match(r"0\d", text) for text in _texts(rows, beside))
+    ):
+        table.places[f"{role} of day"] = beside
+        times = [re.sub("[.,]", ":", text) for text in _texts(rows, beside)]
     else:
         return dates
-    return [
-        f"{_MIDNIGHT.sub('', date)} {'' if is_missing(time) else time}".strip()
-        for date, time in zip(dates, times, strict=True)
-    ]
+    pairs = zip(dates, times, strict=True)
+    joined = [f"{_MIDNIGHT.sub('', d)} {'' if is_missing(t) else t}".strip() for d, t in pairs]
+    return _with_halves(rows, joined)
+
+
+def _with_halves(rows: TableRows, texts: list[str]) -> list[str]:
+    """The `texts` of dates and times, with any "AM" and "PM" that has a column of its own."""
+    if not (places := _holding(rows, re.compile(r"(?i)[ap]\.?m\.?").fullmatch)):
+        return texts
+    rows.table.places[rows.table.free_role("half of day")] = places[0]
+    pairs = zip(texts, _texts(rows, places[0]), strict=True)
+    return [f"{text} {half}".strip() if text[-1:].isdigit() else text for text, half in pairs]
 
 
 def _titles(rows: TableRows, places: Sequence[int]) -> str:
@@ -119,7 +139,7 @@ def _titles(rows: TableRows, places: Sequence[int]) -> str:
 def read(rows: TableRows, texts: list[str], role: str, day_first: bool | None) -> Stamps:
     """The stamps of the `texts` in the column `role`, in its one order of the day and the month.
 
-    An offset from UTC is the text's own, or that in a column of zones, or in the title.
+    An offset from UTC is the text's own, or that in a column of zones, or in the title or a note.
     """
     table = rows.table
     title = " ".join(table.title(each) for each in table.places if each.startswith(role))
@@ -135,11 +155,21 @@ def read(rows: TableRows, texts: list[str], role: str, day_first: bool | None) -
         advice = "may have the day or the month first. Add one of\n    day_first = true\n"
         rows.refuse(one.begins != others[0].begins, role, f"{advice}    day_first = false\n")
     stated = np.full(len(texts), np.nan)
-    for word in re.findall(r"(?:UTC|GMT)(?:\s*[-+−]\d\d?(?::?\d\d)?)?|(?<=\()[A-Z]+(?=\))", title):
-        stated[:] = np.nan if (offset := stamps.offset_of(word)) is None else offset
-    if zones := _holding(rows, _is_zone) if (one.lengths == 0).any() else []:
+    timed = bool((one.lengths == 0).any())
+    notes = (" ".join(map(as_text, row.filled))[:500] for row in table.remarks[:_SAMPLE] * timed)
+    noted = {
+        word for note in notes if re.search(r"(?i)\btime", note) for word in _ZONE.findall(note)
+    }
+    titled = _ZONE.findall(title) + re.findall(r"(?<=\()[A-Z]+(?=\))", title)
+    for word in [*noted] * (len(noted) == 1) + titled:
+        stated[:] = stated if (offset := stamps.offset_of(word)) is None else offset
+    if zones := _holding(rows, _is_zone) if timed else []:
         table.places["time zone"] = zones[0]
         stated = np.array([stamps.offset_of(text) for text in _texts(rows, zones[0])], float)
+    for place in _holding(rows, re.compile(r"[-+]?1?\d(\.\d\d?)?").fullmatch) if timed else []:
+        if _ZONE.search(table.header[place]) and "offset" in table.header[place].casefold():
+            table.places["time zone"] = place
+            stated = 3600 * np.array([to_number(text, ".") for text in _texts(rows, place)], float)
     return one._replace(offsets=np.where(np.isnan(one.offsets), stated, one.offsets))
 
 
@@ -182,6 +212,18 @@ def as_means(found: Stamps, interval: str | float) -> Stamps:
     if interval == "instant":
         return found._replace(ends=found.begins)
     return Stamps(*stamps.calendar_span(found.begins, interval), found.offsets)
+
+
+def averaged_over(title: str) -> str | None:
+    """The "hour", "day", "week", "month" or "year" whose mean a `title` says that it holds."""
+    words = words_of(title)
+    found = re.search(
+        r"\b(hour|dai|week|month|year)ly\b|\b(annual)\b|\b(week|month|year) (?=end|beg|start)",
+        words,
+    )
+    if not found or not (found[3] or re.search(r"\b(mean|average|avg)\b", words)):
+        return None
+    return {"dai": "day", "annual": "year"}.get(period := found[found.lastindex or 0], period)
 
 
 def are_days(found: Stamps) -> np.ndarray:

@@ -16,16 +16,23 @@ _DATUM = re.compile(
     re.IGNORECASE,
 )
 _FACTOR = re.compile(r"(sq |square |cu |cubic )?([^\W\d]+) ?(?:\^|\*\*)?(-?[123])?")
+#: A power of ten, as in `10^-3`, `x10-3`, `1e3` and `1,000`, or in words.
+POWER_OF_TEN = re.compile(
+    r"(?i)(?<![\w.^-])(?:[x×*·] ?)?"
+    r"(?:(?:10 ?(?:\^|\*\*|e) ?|1e|10(?=-))[({]?(?P<power>[-+]?\d\d?)[)}]?"
+    r"|1(?P<zeros>(?:,?000){1,3})|(?P<word>thousand|million)s?(?: of)?)"
+    r"(?![-\d.]|(?<=n) ?(us )?gal|(?<=ns) of (us )?gal)"
+)
 _NAMES = {
     "meter": "m mtr mtrs metre metres meter meters м",
     "foot": "ft foot feet",
     "survey_foot": "ftus usft sft ft_us us_ft",
-    "day": "d day days tag jour dia сут",
+    "day": "d day days tag j jour dia сут",
     "year": "a y yr yrs year years annum jahr an",
-    "second": "s sec secs с",
+    "second": "s sec secs seg с",
     "minute": "min mins",
     "hour": "h hr hrs",
-    "liter": "l lt litre litres",
+    "liter": "l lt litre litres л",
     "inch": "in",
     "degree": "deg degrees dd dms",
     "gallon": "usgal gals gallons",
@@ -61,6 +68,9 @@ _NAMES = {
     "pascal": "pa",
     **{name: name for name in ("km", "cm", "mm", "dm", "mi", "yd", "gal", "bar", "mbar", "psi")},
 }
+#: A unit may have a power of ten before it, up to this one. pint knows each as a unit `_TENS`….
+_MAX_POWER = 18
+_TENS = "tenfold"
 _ALIASES = {alias: name for name, aliases in _NAMES.items() for alias in aliases.split()}
 
 
@@ -68,18 +78,48 @@ _ALIASES = {alias: name for name, aliases in _NAMES.items() for alias in aliases
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    for power in range(-_MAX_POWER, _MAX_POWER + 1):
+        registry.define(f"{_tens(power)} = 1e{power}")
+    return registry
+
+
+def _tens(power: int) -> str:
+    """The name under which pint knows that `power` of ten."""
+    return f"{_TENS}{power}".replace("-", "_")
+
+
+def plain_text(text: str) -> str:
+    """A text with ordinary characters for raised and wide ones; `10⁻³` becomes `10^-3`."""
+    marked = re.sub(r"(?<=10)(?=[⁻⁰¹²³⁴-⁹])", "^", text)
+    return unicodedata.normalize("NFKC", marked).replace("−", "-")
+
+
+def power_in(found: re.Match[str]) -> int:
+    """The exponent of a match of `POWER_OF_TEN`."""
+    if found["word"]:
+        return 3 if found["word"].lower() == "thousand" else 6
+    return int(found["power"]) if found["power"] else found["zeros"].count("0")
 
 
 @cache
 def parse_unit(text: str) -> Any | None:
     """The pint unit; None if `text` is not one, as `UTM` and `2019` are not."""
-    plain = unicodedata.normalize("NFKC", text[:60]).replace("−", "-").replace("°", "deg").strip()
+    plain = plain_text(text[:60]).replace("°", "deg").strip()
+    if (scale := POWER_OF_TEN.match(plain)) and abs(power_in(scale)) <= _MAX_POWER:
+        rest = parse_unit(plain[scale.end() :].lstrip(" x×*·"))
+        return None if rest is None else _registry().Unit(_tens(power_in(scale))) * rest
+    plain = re.sub(
+        r"(?i)^(?:imp(?:erial)?|uk)\.? (gp[mhd])$|^(gp[mhd]) \(?(?:imp\w*|uk)\.?\)?$",
+        r"i\1\2",
+        plain,
+    )
+    plain = re.sub(r"(?i)^l(s|min)$", r"l/\1", plain)
     plain = re.sub(r"(?i)us[ -]?(survey )?(ft|feet|foot)|survey f(ee|oo)?t", "ftus", plain)
     plain = re.sub(r"(?i)\s+per\s+|_per_|(?<=\d)_(?=[a-z])", "/", _DATUM.sub("", plain))
     plain = re.sub(r"(?i)\bac(re)?[ .-]?(ft|feet|foot)", "acft", plain)
     plain = re.sub(r"(?i)\b(imp|uk|us)(erial)?[ .]+gal\w*", r"\1gal", plain)
-    plain = re.sub(r"(?i)\bmillion (?:us )?gal\w*", "mgal", plain)
+    plain = re.sub(r"(?i)\bmillion(?:s of)? (?:us )?gal\w*", "mgal", plain)
     plain = re.sub(r"(?i)\bmm ?\^?3", "hm3", plain)  # A million cubic metres; no rate is in mm³.
     plain = re.sub(r"(?i)(?<=[mt][23])(?=(s|d|day|h|hr|min|yr|a)$)|(?<=l)_(?=[a-z])", "/", plain)
     unit = _registry().dimensionless
@@ -121,8 +161,10 @@ def is_pressure(unit: Any) -> bool:
 
 def in_words(unit: Any) -> str:
     """The unit as it is spoken, such as `cubic feet per second`."""
-    words = []
-    for name, power in sorted(unit._units.items(), key=lambda part: -part[1]):
+    names = dict(unit._units)
+    tens = [name for name in names if name.startswith(_TENS)]
+    words = [f"10^{name.removeprefix(_TENS).replace('_', '-')}" for name in tens if names.pop(name)]
+    for name, power in sorted(names.items(), key=lambda part: -part[1]):
         word = name.replace("_", " ").replace("meter", "metre").replace("liter", "litre")
         plural = word.replace("foot", "feet") if "foot" in word else word + "e" * (word == "inch")
         plural += "s" * ("foot" not in word)

@@ -71,6 +71,7 @@ class Units:
     time: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    length_is_assumed: bool = False
 
     @classmethod
     def of(
@@ -129,6 +130,7 @@ class Units:
         length, time, _ = KINDS[kind]
         if length and self.length is None:
             self.place = self.head = self.length = "meter"
+            self.length_is_assumed = True
             self.warnings.append(
                 "A number has a unit, but the tables state none: they were taken to be in metres. "
                 'To say so, add length = "m" under [units].'
@@ -166,6 +168,13 @@ class Units:
         ):
             return (
                 1.0  # Pressures, with a mobility in place of T, and nothing to reconcile them with.
+            )
+        unstated = self.length is None or self.length_is_assumed
+        if unstated and kind == "head" and length_and_time(unit)[0] == "foot":
+            raise InputError(
+                f"{table.source}: {table.title(role)!r} is in feet, and nothing states the unit of "
+                'the other lengths. Write one of these lines under [units]:\n    length = "ft"\n'
+                '    length = "m"'
             )
         try:
             return self.factor(text, kind)

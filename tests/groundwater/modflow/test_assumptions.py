@@ -233,3 +233,69 @@ def test_other_titles_orders_and_units_give_the_same_data_or_a_refusal(problem, 
         else:
             assert data.observation.times.tolist() == [20, 50, 80, 90], text
     assert read >= 3
+
+
+@pytest.mark.parametrize(
+    ("title", "factor"),
+    [
+        ("flow (10^3 m3/d)", 1e3),
+        ("flow (×10⁻³ m³/s)", LITRES),
+        ("Q in thousands of m3/d", 1e3),
+        ("flow [1000 ft3/d]", 1e3 * FOOT**3),
+        ("caudal l/seg", LITRES),
+        ("Q_ls", LITRES),
+    ],
+)
+def test_a_unit_may_have_a_power_of_ten(problem, title, factor):
+    made = problem({"time": [10, 20], title: [-2, -3]}, GAUGE + "noise = 1")
+    assert made.likelihood.data.tolist() == pytest.approx([-2 * factor, -3 * factor])
+
+
+def test_what_a_title_says_of_its_unit_is_read_or_asked_about(problem):
+    table, keys = {"row": [2], "column": [2], "layer": [1]}, '[conductivities]\nfile = "t.csv"\n'
+    scaled = table | {"K x 10^5 (m/s)": [5]}
+    _, divided = offered(lambda: problem(scaled, keys), "has a factor")
+    assert problem(scaled, keys + divided).likelihood.data.exp().item() == pytest.approx(4.32)
+    for title, said in (("K m/dgn", "'m/dgn'"), ("Kv (m/d)", "vertical"), ("-log10 K", "sign")):
+        with pytest.raises(InputError, match=said):
+            problem(table | {title: [5]}, keys)
+
+
+def test_a_long_export_may_hold_other_quantities(problem):
+    table = {"row": [2, 2], "column": [2, 2], "layer": [1, 1], "value": [45, 11]}
+    table |= {"what": ["Water level", "Temperature"]}
+    only, _ = offered(lambda: problem(table, HEADS), "'what'")
+    assert problem(table, HEADS + only).likelihood.data.tolist() == [45]
+    remarks = table | {"row": [2, 3], "what": ["water clear", "no cap"]}
+    assert len(problem(remarks, HEADS).likelihood.data) == 2
+
+
+def test_depths_count_from_what_the_table_says(problem):
+    table = {"row": [2], "column": [2], "layer": [1], "dtw (m btoc)": [6], "ground (m)": [50]}
+    assert problem(table | {"stick-up": [0.8]}, HEADS).likelihood.data.item() == 44.8
+    levels = table | {"MP elevation (m)": [50.7]}
+    use, _ = offered(lambda: problem(levels, HEADS), "casing")
+    assert problem(levels, HEADS + use).likelihood.data.item() == 44.7
+    noted = "# water level in metres below ground\nrow,column,layer,water level,ground\n2,2,1,6,50"
+    use, _ = offered(lambda: problem(noted, HEADS), "may be a depth")
+    assert problem(noted, HEADS + use).likelihood.data.item() == 44
+    screened = {"row": [2], "column": [2], "head (m)": [45], "screen top depth": [22]}
+    screened |= {"screen bottom depth": [26]}
+    assert layers(problem(screened, HEADS)) == [2]
+    assert layers(problem(screened | {"ground (m)": [60]}, HEADS)) == [1]
+
+
+def test_a_joined_table_may_state_its_own_unit(problem, tmp_path):
+    (tmp_path / "w.csv").write_text("well,row,column,layer,ground,units\na,2,2,1,160,ft")
+    made = problem("well,depth to water (m)\na,4", HEADS + 'join = "w.csv"')
+    assert made.likelihood.data.item() == pytest.approx(160 * FOOT - 4)
+
+
+@pytest.mark.parametrize(
+    "flags", [{"dry": ["no", "yes"]}, {"is_dry": [0, 1]}, {"lev_status_cd": ["", "D"]}]
+)
+def test_a_flag_may_say_that_a_well_was_dry(problem, flags):
+    made = problem(
+        {"row": [2, 3], "column": [2, 2], "layer": [1, 1], "head": [45, 40]} | flags, HEADS
+    )
+    assert made.data[0].censored.tolist() == [0, -1]

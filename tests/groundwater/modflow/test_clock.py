@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.groundwater.modflow.made import needs_modflow
-from torchsmc import InputError, load_problem
+from tests.groundwater.modflow.made import MODFLOW, needs_modflow
+from torchsmc import InputError, forecast, load_problem, sample
 
 MONTHS = np.array([31, 28, 31, 30])
 RAIN = np.array([4e-3, 1e-3, 3e-3, 2e-3])
@@ -67,6 +67,11 @@ def folder(tmp_path_factory):
         ("Gemessen am\n2021-02-03 12:00\n2021-03-02T06:00", "", [(33.5,), (60.25,)]),
         ("Date,Time\n2021-02-03,12:00:00\n2021-03-02,6:00 AM", "", [(33.5,), (60.25,)]),
         ("Uhr,Tag\n12:00,03.02.2021\n06:00,02.03.2021", "", [(33.5,), (60.25,)]),
+        ("date,time,M\n2021-02-03,12:00,PM\n2021-03-02,06:00,AM", "", [(33.5,), (60.25,)]),
+        ("date,heure\n2021-02-03,12h00\n2021-03-02,6h00", "", [(33.5,), (60.25,)]),
+        ("Tag,um\n03.02.2021,12.00\n02.03.2021,06.00", "", [(33.5,), (60.25,)]),
+        ("time (hours since 2021-02-01)\n60", "", [(33.5,)]),
+        ("date\nFeb-21\nApr-21", "", [(31, 59), (90, 120)]),
         ("date,hour\n2021-02-03,12\n2021-03-02,6", "", [(33.5,), (60.25,)]),
         ("Year,Month,Day\n2021,2,3\n2021,3,2", "", [(33,), (60,)]),
         ("stamp\n202102031200\n20210302T0600", "", [(33.5,), (60.25,)]),
@@ -123,6 +128,9 @@ def test_modflow_gives_the_same_means(folder):
         ("date\n2021-02-01\n2021-03-01", True, 'interval = "month"'),
         ("date\n02/03/2021", False, "day_first = true"),
         ("date\n2021-02-03T12:00Z", False, r'start = "2021-01-01T00:00:00\+00:00"'),
+        ("datetime_utc\n2021-02-03 12:00", False, r"start = .*\+00:00"),
+        ("date,utc_offset\n2021-02-03 12:00,9.5", False, r"start = .*\+09:30"),
+        ("week ending\n2021-02-07\n2021-02-14", True, "1 week before"),
         ("date,tz\n2021-02-03 12:00,EST", False, "start = .*-05:00"),
         ("date\n2021-02-03 12:00 AEST", False, "time_zone"),
         ("date\n2021-02-03 noon", False, "neither a time nor a date"),
@@ -135,6 +143,72 @@ def test_modflow_gives_the_same_means(folder):
 def test_a_doubt_about_the_time_stops_the_run(folder, table, flows, said):
     with pytest.raises(InputError, match=said):
         predicted(folder, table, flows=flows)
+
+
+def loaded(folder, table, section="heads", keys='executable = "none"', asked=""):
+    (folder / "t.csv").write_text(table)
+    (folder / "p.toml").write_text(
+        f'[modflow]\nsimulation = "model"\n{keys}\n[prior]\nstd = 1e-6\n'
+        f'[{section}]\nfile = "t.csv"\nnoise = 10\n{asked}'
+    )
+    return load_problem(folder / "p.toml")
+
+
+@pytest.mark.parametrize(
+    ("table", "span"),
+    [
+        ("row,column,date,monthly mean head\n1,2,2021-02-15,5", (31, 59)),
+        ("row,column,date,head (daily average)\n1,2,2021-02-15,5", (45, 46)),
+        ("# elapsed time in hours\nrow,column,time,head\n1,2,48,5", (2,)),
+        ("# pumping time in hours: 24\nrow,column,time,head\n1,2,48,5", (48,)),
+    ],
+)
+def test_a_title_or_a_note_may_tell_the_time(folder, table, span):
+    made = loaded(folder, table)
+    found = made.likelihood.predict(made.prior(torch.zeros(1, made.prior.dim).double()))
+    assert found.item() == pytest.approx(level(*span))
+
+
+def test_a_volume_per_month_is_of_that_months_days(folder):
+    made = loaded(folder, "package,date,flow (m3/month)\nrain,2021-02,56\nrain,2021-03,62", "flows")
+    assert made.likelihood.data.tolist() == pytest.approx([2, 2])
+
+
+def forecasts(folder, keys, **asked):
+    text = "".join(f'[[forecasts]]\nname = "{n}"\nsamples = 2\n{k}\n' for n, k in asked.items())
+    made = loaded(folder, "row,column,time,head\n1,2,48,5", keys=keys, asked=text)
+    run = sample(made.prior, made.likelihood, particles=20, seed=0, thorough=False, descents=0)
+    return [np.nanmean(each.samples) for each in forecast(made, run).forecasts.values()]
+
+
+def test_a_forecast_of_a_head_over_a_span_is_on_the_datas_clock(folder):
+    place = "head = { row = 1, column = 2 }\n"
+    found = forecasts(
+        folder,
+        'executable = "none"',
+        mean=place + 'time = "2021-02"',
+        least=place + 'time = [33, 80]\ntake = "min"',
+    )
+    assert found == pytest.approx([level(31, 59), level(33)])
+
+
+@needs_modflow
+def test_a_forecast_over_a_span_reads_the_steps_that_ats_takes(tmp_path):
+    bucket(tmp_path, steps=1)
+    whole = flopy.mf6.MFSimulation.load(
+        sim_ws=tmp_path / "model", exe_name=MODFLOW, verbosity_level=0
+    )
+    whole.tdis.ats.initialize(maxats=1, perioddata=[(1, 0.5, 0.1, 8, 2, 5)], filename="m.ats")
+    edge = flopy.mf6.ModflowGwfghb(whole.get_model(), stress_period_data=[((0, 0, 0), 5, 2)])
+    edge.obs.initialize(filename="m.ghb.obs", continuous={"q.csv": [("q", "ghb", (0, 0, 0))]})
+    whole.write_simulation(silent=True)
+    assert whole.run_simulation(silent=True)[0]
+    times, flows = np.loadtxt(tmp_path / "model/q.csv", delimiter=",", skiprows=1).T
+    lengths, within = np.diff(times, prepend=0), (times > 31.001) & (times < 59.001)
+    span = 'flow = "ghb"\ntime = "2021-02"\n'
+    found = forecasts(tmp_path, f"executable = '{MODFLOW}'", mean=span, least=span + 'take = "min"')
+    expected = [np.average(flows[within], weights=lengths[within]), flows[within].min()]
+    assert within.sum() > 3 and found == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_start_is_read_as_it_is_written_or_is_asked_for(tmp_path):

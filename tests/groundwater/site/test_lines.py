@@ -196,8 +196,9 @@ def test_every_number_may_be_unknown_and_the_balance_closes(tmp_path):
 def test_a_stage_runs_along_joined_reaches_or_comes_from_an_attribute(tmp_path):
     points = shapely.get_coordinates(CREEK)
     reaches = [shapely.LineString(points[2:]), shapely.LineString(points[:3])]
-    layer(tmp_path / "creek.gpkg", reaches, Level=[98.0, 104.0])
-    for stage, ends in (("[106, 97]", [97, 106]), ('"level"', [98, 104])):
+    layer(tmp_path / "creek.gpkg", reaches, Level=[98.0, 104.0], z_cm=[9800, 10400])
+    levels = [(f'"{name}"', [98, 104]) for name in ("level", "z_cm")]
+    for stage, ends in (("[106, 97]", [97, 106]), *levels):
         problem = valley(
             tmp_path, f'[[lines]]\nkind = "head"\nfile = "creek.gpkg"\nstage = {stage}'
         )

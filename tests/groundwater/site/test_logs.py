@@ -79,6 +79,12 @@ SHEETS = {
         ONCE,
     ),
     "a unit in words": (TIMED, lambda t, s: {"hours since pump on": t / 60, "s": s}, ONCE),
+    "minutes and seconds": (TIMED, lambda t, s: {"time (mm:ss)": f"{t}:00", "s": s}, ONCE),
+    "imperial gallons": (
+        {"rate (Imperial gpm)": [60 * Q / 4.54609e-3], "duration (h)": [3]},
+        plain,
+        ONCE,
+    ),
     "dates": (
         {"rate": [Q], "started": [at(0)], "stopped": [at(180)]},
         lambda t, s: {"Timestamp": at(t), "drawdown": s},

@@ -75,7 +75,10 @@ def start_of(well: NewWell, source: Source, units: Units, where: str) -> Start:
         return Start(whens[first].start, first, words)
     if time <= whens[first].start + slack:
         return Start(whens[first].start, first, words + f"the start of period {period + 1}")
-    return Start(time, number, words + f"within period {period + 1}")
+    words += f"within period {period + 1}"
+    if time > whens[number].start + slack:
+        words += ", with its volume in that time step spread over all of the step"
+    return Start(time, number, words)
 
 
 def is_held(source: Source, cell: int, start: Start) -> bool:

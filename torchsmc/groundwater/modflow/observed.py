@@ -218,6 +218,7 @@ def read_observed(
         raise
     read, doubts = _converted(table_rows, [lines[name] for name in names], roles, section, gauges)
     names = [name for name, value in zip(names, read.values, strict=True) if np.isfinite(value)]
+    roles = roles[np.isfinite(read.values)]
     read, kinds = read.known(), np.array([lines[name].quantity for name in names])
     read_unit_of_times(table_rows := read.rows)
     mixed = len(set(kinds)) > 1
@@ -236,6 +237,7 @@ def read_observed(
     gauged = np.array([not lines[name].in_a_cell for name in names])
     when = times.of(table_rows, section, gauges.source, units, gauged)
     observation = gauges.observed(names, when, where)
+    read = read.scaled(times.calendar_factors(table_rows, roles.tolist(), when, units))
     readings = Readings.of(kinds[0] or "length", observation.points, read)
     assumptions.check_readings(table_rows, section, where, units, readings, "", *doubts)
     if "value" not in table.places:

@@ -15,7 +15,7 @@ from torchsmc.groundwater.modflow.pumping import base_of, is_of_wells
 from torchsmc.groundwater.modflow.scenarios import ScenarioBuilder
 from torchsmc.groundwater.modflow.selection import NEW_WELLS
 from torchsmc.groundwater.modflow.tables import TableReader
-from torchsmc.groundwater.modflow.twin.readout import TIME_ROUNDING
+from torchsmc.groundwater.modflow.twin.readout import TIME_ROUNDING, Times
 from torchsmc.groundwater.modflow.twin.terms import EXCHANGE
 from torchsmc.groundwater.modflow.wells import Wells
 from torchsmc.groundwater.problem_file.asked import ForecastKeys, ScenarioKeys
@@ -26,6 +26,9 @@ from torchsmc.problem.questions import Quantity, Scenario
 
 #: A forecast that only MODFLOW can give takes this many samples, unless the problem file says.
 _SAMPLES = 100
+#: Under ATS each sample has time steps of its own, which are shortest where a period begins. An
+#: extreme is then sought at these shares of each nominal step.
+_ADAPTIVE_SHARES = np.union1d(2.0 ** -np.arange(6, 16), np.arange(1, 33) / 32)
 _TAKEN = {"min": "least", "max": "greatest", "mean": "mean"}
 
 
@@ -90,18 +93,19 @@ class Asker:
         source, gauges = model.source, model.gauges
         when, weights, during = self._when(source, keys, where)
         observation: RunObservation
+        count = len(weights)
         if spot := keys.head or keys.concentration:
             cell = self.reader.locator.cell_at(spot, where)
             what = f"{'head' if keys.head else 'concentration'} in {source.layout.name(cell)}"
         if keys.head:
-            places = np.full((len(when), 1), cell)
-            wells = Wells(np.full(len(when), keys.name), np.full((len(when), 2), np.nan), places)
+            places = np.full((count, 1), cell)
+            wells = Wells(np.full(count, keys.name), np.full((count, 2), np.nan), places)
             observation, floor = wells.heads(source, "", when), float(base_of(source)[cell])
             return Quantity(observation, what + during, "head", weights, floor=floor)
         if keys.concentration:
             name_file = companion(source, "GWT", keys.concentration.model, where)
             return Quantity(
-                Concentration(source, name_file, cell, when), what + during, "", weights
+                Concentration(source, name_file, cell, when.ends), what + during, "", weights
             )
         if keys.travel_time:
             name_file, take = companion(source, "PRT", keys.travel_time, where), keys.take or "min"
@@ -109,14 +113,12 @@ class Asker:
             what = f"{_TAKEN[take]} travel time" + f" to {keys.to}" * bool(keys.to)
             return Quantity(TravelTime(source, name_file, sinks, take), what, "time", zone=True)
         if keys.flow:
-            observation = gauges.flows(
-                [_boundname(model, keys.flow, where)] * len(when), when, where
-            )
+            observation = gauges.flows([_boundname(model, keys.flow, where)] * count, when, where)
             what, kind = f"flow into the aquifer from {keys.flow}", "rate"
         else:
             assert keys.observation is not None
             line = gauges.line(keys.observation, where)
-            observation = gauges.observed([keys.observation] * len(when), when, where)
+            observation = gauges.observed([keys.observation] * count, when, where)
             what, kind = f"{line.type} at {line.name}", line.quantity
             if line.in_a_cell and line.type == "head":
                 floor = float(base_of(source)[line.package.file.cell(line.identifiers)])
@@ -126,11 +128,12 @@ class Asker:
 
     def _when(
         self, source: Source, keys: ForecastKeys, where: str
-    ) -> tuple[np.ndarray, np.ndarray, str]:
+    ) -> tuple[Times, np.ndarray, str]:
         """The times to read, the length that each stands for, and those times in words.
 
-        They are the ends of the time steps within a span, and its own end. Its start is open, for a
-        reading at that instant belongs to the step before it.
+        The time steps cut a span into pieces. Its mean is made of theirs, as a datum's is, and an
+        extreme is sought at their ends. A start between two steps is open, for a reading at that
+        instant belongs to the step before it.
         """
         # A concentration changes in time even where the flow is steady.
         clock = Clock(source, self.units)
@@ -147,8 +150,17 @@ class Asker:
         during = f" from {words[0]} to {words[-1]}" if len(given) > 1 else f" at {words[0]}"
         if len(given) == 1 and begin < end:
             during = f" in {words[0]}" if keys.take else f", as a mean over {words[0]}"
-        when = np.append(ends[(begin + slack < ends) & (ends < end - slack)], end)
-        weights = np.diff(when, prepend=begin) if len(when) > 1 else np.ones(1)
+        of_extreme = keys.take in ("min", "max")
+        if "ATS6" in source.timing.options() and (of_extreme or keys.concentration):
+            ends = (
+                clock.edges[:-1, None] + np.diff(clock.edges)[:, None] * _ADAPTIVE_SHARES
+            ).ravel()
+        ends = np.append(ends[(begin + slack < ends) & (ends < end - slack)], end)
+        if of_extreme and begin < end and clock.edge_at(np.array([begin]))[0] < 0:
+            ends = np.append(begin, ends)
+        lengths = np.diff(ends, prepend=begin)
+        weights = lengths if len(ends) > 1 else np.ones(1)
+        when = Times.at(ends) if of_extreme else Times(ends, lengths)
         return when, weights, during * (not clock.is_timeless)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchsmc.groundwater.modflow.files.grids import Layout
-from torchsmc.groundwater.problem_file.well_ends import A_DEPTH
+from torchsmc.groundwater.problem_file.well_ends import A_DEPTH, grounds_of
 from torchsmc.tables.headers import Column
 from torchsmc.tables.unit_names import dimensions, parse_unit
 from torchsmc.tables.units import Units
@@ -36,6 +36,11 @@ def screens_of(
     like = next((role for role in ("ground", "value") if role in table.numbers), "")
     unit = parse_unit(table.unit(like)) if like else None
     like = like if unit is not None and dimensions(unit) == (1, 0) else ""
+    surface, surface_name = layout.top[cells[:, 0]], "the model's top"
+    if like and (downward or any(A_DEPTH.search(table.title(each.role)) for each in COLUMNS)):
+        grounds = grounds_of(rows, units.of_rows(rows, like, "head"), units)
+        if np.isfinite(grounds).any():
+            surface, surface_name = np.where(np.isnan(grounds), surface, grounds), "the ground"
     for column in COLUMNS:
         rows.refuse(
             np.isnan(rows.column(column.role)),
@@ -44,8 +49,8 @@ def screens_of(
         )
         level = rows.column(column.role) * units.of_rows(rows, column.role, "head", like)
         if A_DEPTH.search(title := table.title(column.role)) or downward:
-            table.notes.append(f"{table.source}: took {title!r} as a depth below the model's top.")
-            level = layout.top[cells[:, 0]] - level
+            table.notes.append(f"{table.source}: took {title!r} as a depth below {surface_name}.")
+            level = surface - level
         ends.append(level[:, None])
     rows.refuse(
         (ends[0] < ends[1])[:, 0],

@@ -255,7 +255,8 @@ class TableReader:
         when = times.of(table_rows, section, self.source, self.units, gauged=True)
         flows = self.gauges.flows([name.strip().upper() for name in names], when)
         self._check_exchange(table_rows, flows)
-        readings = Readings.of("flow", flows.points, converted)
+        factors = times.calendar_factors(table_rows, ["value"] * len(names), when, self.units)
+        readings = Readings.of("flow", flows.points, converted.scaled(factors))
         typical = _FLOW_NOISE * np.abs(readings.values).mean()
         return self._data("[flows]", "flow_", section, flows, readings, typical, "rate")
 

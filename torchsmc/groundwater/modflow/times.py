@@ -1,6 +1,7 @@
 """When each reading of a table was taken: at an instant, or as the mean over an interval."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from torchsmc.groundwater.modflow.twin.readout import Times
 from torchsmc.groundwater.problem_file.schema import Sites
 from torchsmc.tables import stamps, time_columns
 from torchsmc.tables.headers import Column
+from torchsmc.tables.layout import StatedUnit
 from torchsmc.tables.numbers import as_text, is_missing, is_number
 from torchsmc.tables.stamps import DAY, Stamps
+from torchsmc.tables.unit_names import in_si, length_and_time, parse_unit
 from torchsmc.tables.units import Units
 from torchsmc.tables.usable import TableRows
 
@@ -30,6 +33,9 @@ def reread(read: Callable[[list[Column]], TableRows], section: Sites) -> TableRo
     columns += [Column("until", section.until, text=True)] * (section.until is not None)
     rows = read(columns + time_columns.PARTS * (section.time is None))
     table = rows.table
+    year, *within_year = (part.role for part in time_columns.PARTS[:3])
+    for role in within_year if year not in table.places else ():
+        table.places.pop(role, None)
     if "time" not in table.places or "date" in table.title("time").casefold():
         return rows
     if not all(is_number(text) or is_missing(text) for text in rows.texts("time")):
@@ -83,6 +89,22 @@ def of(
     return times._replace(ends=times.ends.clip(min=0))
 
 
+def calendar_factors(
+    rows: TableRows, roles: Sequence[str], when: Times, units: Units
+) -> np.ndarray:
+    """What turns a rate per mean month or year into one per the month or year that it is of, `[m]`.
+
+    `roles` has each reading's column. A volume per month of February is that of 28 days.
+    """
+    of_roles = {role: parse_unit(rows.table.unit(role)) for role in set(roles)}
+    periods = {r: length_and_time(u)[1] if u is not None else None for r, u in of_roles.items()}
+    sizes = {r: in_si(p) if p in ("month", "year") else np.nan for r, p in periods.items()}
+    if np.isnan(means := np.array([sizes[role] for role in roles])).all():
+        return np.ones(len(means))
+    lengths = when.lengths * units.size("time")
+    return np.where(np.abs(lengths - means) < 3 * DAY, means / np.maximum(lengths, DAY), 1.0)
+
+
 class _Reader:
     """Reads the times of a table's `rows`, as its `section` says or as its columns show."""
 
@@ -107,6 +129,31 @@ class _Reader:
                     found[place] = dates
         return dict(sorted(found.items()))
 
+    def _since_start(self, role: str) -> np.ndarray:
+        """A column of numbers on the model's clock. Its title may be as "days since 2021-02-01"."""
+        table, units = self.table, self.clock.units
+        found = re.search(
+            r"(?i)([a-z]+) (?:since|after|from) (\d{4}-[-\d :T]*\d)", table.title(role)
+        )
+        if found is None or parse_unit(found[1]) is None:
+            return self.rows.column(role) * units.of_column(table, role, "time")
+        origin = self.clock.times(stamps.stamps_of([found[2]]), table.source).begins[0]
+        table.stated[role] = StatedUnit(found[1], "its title")
+        return origin + self.rows.column(role) * units.of_column(table, role, "time")
+
+    def _averaged_over(self) -> str | None:
+        """The period whose means the titles of the columns that are read say they hold."""
+        periods = (time_columns.averaged_over(self.table.title(role)) for role in self.table.places)
+        return next(filter(None, periods), None)
+
+    def _stop_at_means(self, period: str) -> InputError:
+        return self._stop(
+            f"a title says that the readings are means over one {period}, but not which.",
+            f'interval = "1 {period} before"',
+            f'interval = "1 {period} after"',
+            'interval = "instant"',
+        )
+
     def numbered(self) -> Times:
         """The times of a column of numbers, which count from the model's start."""
         rows, table, units, interval = (
@@ -115,9 +162,9 @@ class _Reader:
             self.clock.units,
             self.section.interval,
         )
-        begins = ends = rows.column("time") * units.of_column(table, "time", "time")
+        begins = ends = self._since_start("time")
         if self.section.until is not None:
-            ends = rows.column("until") * units.of_column(table, "until", "time")
+            ends = self._since_start("until")
             rows.refuse(~(ends >= begins), "until", "is before its interval begins.")
         elif isinstance(interval, float):
             length = interval / units.size("time")
@@ -127,6 +174,8 @@ class _Reader:
                 f"{table.source} has no dates, so no {interval}. Give the interval's length, as "
                 'interval = "1 d before", or the column of its ends, as until = "…".'
             )
+        elif interval is None and (period := self._averaged_over()):
+            raise self._stop_at_means(period)
         for place, dates in ({} if self.section.time else self._dates_of_the_run()).items():
             dated = self.clock.times(dates._replace(offsets=np.nan * dates.offsets), "")
             # Dates that say the same may be off by a day, as the ends of a day or of a month are.
@@ -212,6 +261,10 @@ class _Reader:
             found = spans
         elif self.section.interval is not None:
             found = time_columns.as_means(found, self.section.interval)
+        elif (period := self._averaged_over()) and (found.lengths <= DAY).all():
+            if period not in ("day", "month", "year"):
+                raise self._stop_at_means(period)
+            found = time_columns.as_means(found, period)
         else:
             days = time_columns.are_days(found)
             whole = days & gauged & ~self._are_ends_of_steps(found, days & gauged)

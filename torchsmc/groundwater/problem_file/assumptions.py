@@ -11,7 +11,7 @@ import numpy as np
 from torchsmc.groundwater.problem_file.readings import Readings
 from torchsmc.groundwater.problem_file.schema import TableFile
 from torchsmc.tables.doubts import Doubt, Place, assignment, stop
-from torchsmc.tables.lookalikes import like_errors, like_sites
+from torchsmc.tables.lookalikes import like_errors, like_quantities, like_sites
 from torchsmc.tables.stated_units import settle_unit
 from torchsmc.tables.unit_names import in_si, parse_unit
 from torchsmc.tables.units import Units
@@ -64,6 +64,10 @@ def check_readings(
     kinds = dict.fromkeys(_READINGS, kind) if kind else {}
     if all(getattr(section, key, None) is None for key in ("noise", "weight")):
         doubts += tuple(_of_noise(found, read, units))
+    if kind == "head" or not read.quantity:
+        doubts += tuple(like_quantities(found, of_levels=kind == "head"))
+    if "time" in found.table.numbers and found.table.unit("time"):
+        kinds["time"] = "time"
     check(found, place_of(section, heading), units, kinds, *doubts)
 
 

@@ -7,11 +7,14 @@ import numpy as np
 from torchsmc._core.errors import InputError
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.problem_file.schema import HeadTable, Measurements, Sites, TableFile
+from torchsmc.groundwater.problem_file.well_ends import check_reference
 from torchsmc.tables import dates
 from torchsmc.tables.censoring import read_limits
+from torchsmc.tables.doubts import Doubt, assignment
 from torchsmc.tables.headers import NAME, Column
 from torchsmc.tables.layout import LayoutError, Table, listed
-from torchsmc.tables.meanings import Meaning, meaning_of
+from torchsmc.tables.meanings import Meaning, is_vertical, meaning_of, words_of
+from torchsmc.tables.numbers import as_text
 from torchsmc.tables.reading import TableSource, read_table
 from torchsmc.tables.stated_units import read_unit
 from torchsmc.tables.usable import HEAD, TableRows, coordinates, usable_rows
@@ -147,8 +150,18 @@ def read_heads(
         found = with_readings(table, section, "value", "head")
         if meaning_of(unit := table.unit("value")) in (Meaning.DEPTH, Meaning.WATER_DEPTH):
             raise InputError(f"{table.source}: {table.title('value')!r}, in {unit}, {_A_DEPTH}")
+        for row in table.remarks if section.value is None and not unit else ():
+            note = " ".join(map(as_text, row.filled))
+            if words_of(title := table.title("value")) in words_of(note) and (
+                meaning_of(note) == Meaning.WATER_DEPTH
+            ):
+                text = f"row {row.number} says that {title!r} may be a depth, and not a head."
+                lines = (assignment(key, title) for key in ("depth", "value"))
+                table.doubts.insert(0, Doubt(text, next(lines), None, next(lines)))
         return found
     found = with_readings(table, section, "depth", "")
+    if section.ground is None:
+        check_reference(found)
     bare = [role for role in ("depth", "ground") if not table.unit(role)] or ["depth"]
     for role in bare:
         read_unit(found, role, "head", section.unit)
@@ -174,7 +187,12 @@ def read_conductivities(
     kinds = (_CONDUCTIVITY, _TRANSMISSIVITY)[:: 1 if of_k else -1]
     readings = [[replace(column, given=section.value)] for column in kinds]
     table = _read(source_of(document, section), section, readings, {}, places)
-    meaning = meaning_of(table.title("value"))
+    if is_vertical(title := table.title("value")):
+        raise InputError(
+            f"{table.source}: {title!r} is a vertical conductivity, and only horizontal ones are "
+            'data. Leave it out, or give the prior of a parameter with of = "k33".'
+        )
+    meaning = meaning_of(title)
     of_k = meaning == Meaning.CONDUCTIVITY or (of_k and meaning != Meaning.TRANSMISSIVITY)
     table.notes.append(f"Took {table.title('value')!r} for {'K' if of_k else 'T'}.")
     return with_readings(table, section, "value", "recharge" if of_k else "conductance"), of_k

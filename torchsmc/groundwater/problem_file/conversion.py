@@ -28,6 +28,11 @@ class Converted(NamedTuple):
     noise: np.ndarray | None
     sides: np.ndarray
 
+    def scaled(self, factors: np.ndarray) -> "Converted":
+        """With each value and its noise times its one of the `factors`."""
+        noise = None if self.noise is None else factors * self.noise
+        return self._replace(values=factors * self.values, noise=noise)
+
     def known(self) -> "Converted":
         """Without the rows whose limits are not known, of which a warning has told."""
         if not (known := np.isfinite(self.values)).any():
@@ -142,6 +147,11 @@ def _in_logarithms(found: TableRows, said_to_be: bool) -> np.ndarray:
     """ln T, in the column's own unit. The title counts for more than the key `log`."""
     table, values = found.table, found.column("value")
     base, title = logarithm_in(table.title("value")), table.title("value")
+    if base and title.lstrip().startswith(("-", "−")):
+        raise InputError(
+            f"{table.source}: {title!r} is the negative of a logarithm. Change the numbers' sign, "
+            "and take it out of the title."
+        )
     if base == "?" and not said_to_be:
         raise InputError(
             f"{table.source}: {title!r} does not say which logarithm it is. Title it 'log10 T' or "

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsmc._core.errors import InputError
 from torchsmc.tables.censoring import in_state
-from torchsmc.tables.doubts import ColumnName
+from torchsmc.tables.doubts import ColumnName, Doubt, assignment
 from torchsmc.tables.limits import WaterState
 from torchsmc.tables.meanings import Meaning, meaning_of, words_of
 from torchsmc.tables.units import Units
@@ -16,6 +16,8 @@ from torchsmc.tables.usable import TableRows
 _BOTTOM = re.compile(r"\b(bot\w*|base|scbot|bos|td)\b|\b(well|total|bore\w*|hole) depth\b")
 #: A title that says so counts downward from the ground.
 A_DEPTH = re.compile(r"(?i)depth|below|bg[ls]|bls|btoc|^td\b")
+#: A title that says so is of the top of a well's casing, from which depths may be measured.
+_CASING = re.compile(r"\b(b?toc|b?mp|casing|collar|stick ?up|(measuring|reference) point)\b")
 #: A dry well's bottom is at most this far below the other heads, or as far as they range. It is in
 #: the heads' unit, and serves only to tell a column of depths from one of elevations.
 _REACH = 10.0
@@ -28,6 +30,35 @@ def _lengths(
     found.table.places[role] = column.place
     numbers = np.full(len(factors), np.nan) if column.numbers is None else column.numbers
     return numbers * (units.of_column(found.table, role, "head") if column.unit else factors)
+
+
+def check_reference(found: TableRows) -> None:
+    """Make depths count from the casing, if their title says so and the table has the ground.
+
+    A column of the casings' heights is added to the ground. One of their levels becomes a doubt.
+    """
+    table = found.table
+    of_depth, of_ground = (_CASING.search(words_of(table.title(r))) for r in ("depth", "ground"))
+    if not of_depth or of_ground:
+        return
+    for column in measured(spare_columns(table, found.kept)):
+        words, heights = words_of(column.title), ColumnCells(table, column.place).numbers
+        if heights is None or not _CASING.search(words) or re.search(r"diam|depth|length", words):
+            continue
+        grounds = table.numbers["ground"]
+        is_height = np.nanmedian(np.abs(heights)) < np.nanmedian(np.abs(heights - grounds))
+        if is_height and column.unit in ("", table.unit("ground")):
+            table.places["casing's height"] = column.place
+            found.refuse(np.isnan(heights[found.kept]), "casing's height", "is no height.")
+            table.numbers["ground"] = grounds + heights
+            table.notes.append(f"Added {column.title!r} to {table.title('ground')!r}.")
+            return
+        text = (
+            f"{table.title('depth')!r} counts from the casing, and {column.quoted()} was not used. "
+            "The level that it counts from must have a column of its own."
+        )
+        lines = (assignment("ground", name) for name in (column.name, table.title("ground")))
+        table.doubts.append(Doubt(text, next(lines), None, next(lines)))
 
 
 def grounds_of(found: TableRows, factors: np.ndarray, units: Units) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The numbers along a line: one for all of it, one for each end, or one for each of its shapes."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from torchsmc.groundwater.problem_file.schema import LineBoundary
 from torchsmc.groundwater.site.defaults import Defaults
 from torchsmc.groundwater.site.geometry import Pieces
 from torchsmc.tables.gis.layers import Layer
+from torchsmc.tables.headers import split_unit
+from torchsmc.tables.unit_names import dimensions, parse_unit
+from torchsmc.tables.units import KINDS
 
 #: An amount for each of some places: the known part under "", and one unit of each unknown.
 Linear = dict[str, np.ndarray]
@@ -22,12 +26,24 @@ def times(amount: float | str, unit: np.ndarray) -> Linear:
     return {amount: unit} if isinstance(amount, str) else {"": amount * unit}
 
 
+def _attribute(site: Defaults, layer: Layer, name: str, kind: str) -> np.ndarray:
+    """An attribute of each shape in the site's units, from any in its name or in an attribute."""
+    values, units = layer.attribute(name), site.records.units
+    stated: list[Any] = [[split_unit(name)[1]] * len(values), *layer.attributes.values()]
+    for texts in ([str(text) for text in each] for each in stated):
+        parsed = (parse_unit(text) for text in set(texts))
+        fit = all(unit is not None and dimensions(unit) == KINDS[kind][:2] for unit in parsed)
+        if fit and not all(map(str.isupper, texts)):  # A capital letter is a class of river.
+            return values * [units.factor(text, kind) for text in texts]
+    return values
+
+
 def along(site: Defaults, name: str, given: Levels | None, pieces: Pieces, layer: Layer) -> Linear:
     """A level or a flux in each of `pieces`. `name` is what an unknown one is called."""
     assert given is not None
     kind = "transmissivity" if name.endswith("_flux") else "head"
     if isinstance(given, str) and given.casefold() != "unknown":
-        return {"": layer.attribute(given)[pieces.shape]}
+        return {"": _attribute(site, layer, given, kind)[pieces.shape]}
     if isinstance(given, str):
         given = tuple(
             _near(site, name, pieces.middles[pick(pieces.along)]) for pick in (np.argmin, np.argmax)
@@ -65,7 +81,7 @@ def conductance(
     units, given = site.records.units, line.conductance
     lengths = pieces.lengths * units.forcing(1) / units.forcing(0)
     if isinstance(given, str) and given.casefold() != "unknown":
-        if (values := layer.attribute(given)).min() < 0:
+        if (values := _attribute(site, layer, given, "recharge")).min() < 0:
             raise InputError(f"{layer.path}: the conductance {given!r} cannot be negative.")
         return {"": values[pieces.shape] * lengths}
     typical = math.exp(site.typical_level) / _resistance(site)

@@ -38,6 +38,11 @@ def _stamps(found: TableRows, role: str) -> list[str] | None:
     ]
 
 
+def _with_hours(minutes_and_seconds: re.Match[str]) -> str:
+    hours, minutes = divmod(int(minutes_and_seconds[1]), 60)
+    return f"{hours}:{minutes:02}:{minutes_and_seconds[2]}"
+
+
 class PumpingClock:
     """Reads the moments of the tests and the readings, with the day and the month in one order."""
 
@@ -72,6 +77,8 @@ class PumpingClock:
             return found.column(role) * self.units.of_column(found.table, role, "time")
         if (texts := _stamps(found, role)) is None:
             return np.full(len(found.kept), np.nan)
+        if re.search(r"(?i)(?<![:\w])m\w*: ?s", found.table.title(role)):  # As in "time (mm:ss)".
+            texts = [re.sub(r"^(\d+):(\d\d(?:[.,]\d*)?)$", _with_hours, text) for text in texts]
         seconds, offsets = stamps.seconds_of(texts, self.day_first)
         advice = "is neither a number nor a moment such as 2021-05-17 08:30."
         found.refuse(np.isnan(seconds) & (np.array(texts) != ""), role, advice)
