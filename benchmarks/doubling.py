@@ -222,9 +222,12 @@ def _change_periods(package: Any, array: Any, change: Change) -> None:
 def _changed_rows(rows: np.recarray, names: list[str], series: "_Series") -> Iterator[tuple]:
     """The `rows`, with new values in the columns with those `names` or after such a keyword."""
     columns = [n for n, title in enumerate(rows.dtype.names or ()) if title in names]
-    for row in map(list, rows.tolist()):
+    # A fixed head is the one elevation that an auxiliary variable multiplies.
+    multiplier = series.package.package_type == "chd" and series.package.auxmultname.get_data()
+    for number, row in enumerate(map(list, rows.tolist())):
+        scale = (rows[number][multiplier.lower()] or np.inf) if multiplier else 1.0
         for place in columns or [2] * (str(row[1]).lower() in names):
-            row[place] = series.changed(row[place])
+            row[place] = series.changed(row[place], scale)
         yield tuple(row)
 
 
@@ -234,9 +237,9 @@ class _Series:
     def __init__(self, package: Any, change: Any) -> None:
         self.package, self.change, self.copies = package, change, dict[str, str]()
 
-    def changed(self, value: Any) -> Any:
+    def changed(self, value: Any, scale: float = 1.0) -> Any:
         try:
-            return float(self.change(float(value)))
+            return float(self.change(float(value), scale))
         except ValueError:
             name = value.lower()
         if name != "none" and name not in self.copies:
