@@ -12,6 +12,7 @@ from torchsmc.linearised import laplace
 from torchsmc.linearised.differences import Differences
 from torchsmc.linearised.reference import Linearised
 from torchsmc.multifidelity import guided, shear
+from torchsmc.multifidelity.audit import Audit
 from torchsmc.smc.target import Target
 
 PROBLEM = Hidden(manifold_of, 1.0, 0.02)
@@ -89,6 +90,40 @@ def test_moves_along_the_surrogates_manifold_stay_exact(monkeypatch):
     posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(lambda x, y: 0.05 * y), seed=0)
     assert "constrained HMC" in posterior.stages[-1].move
     PROBLEM.check(posterior)
+
+
+def test_a_trend_corrects_the_manifold_and_the_moves_on_it_stay_exact(monkeypatch):
+    trend = torch.zeros(4, DIM, dtype=torch.float64).index_copy(
+        0, torch.tensor([0]), -0.27 * TURN[None, :, 1].double()
+    )
+    take_out = Audit._take_out_the_mean
+
+    def with_a_trend(self, rto):
+        self.model.trend = trend
+        return take_out(self, rto)
+
+    monkeypatch.setattr(Audit, "_take_out_the_mean", with_a_trend)
+    monkeypatch.setattr(Linearised, "_probe", lambda *_: 0.1)
+    posterior = sample(PROBLEM.prior, EXACT, surrogate=off_by(lambda x, y: 0.3 * y), seed=0)
+    assert "the network" in posterior.settings["surrogate_role"]
+    assert "constrained HMC" in posterior.stages[-1].move
+    PROBLEM.check(posterior)
+
+
+def test_a_saved_run_whose_draws_a_network_shifted_begins_anew(tmp_path, monkeypatch):
+    settings = {"surrogate": off_by(lambda x, y: 0.05 * y), "seed": 0, "checkpoint": tmp_path}
+    tensors = guided.Guided.tensors
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        shifted = {"correction": torch.tensor(1)}
+        patch.setattr(guided.Guided, "tensors", lambda self: tensors(self) | shifted)
+        patch.setattr(Linearised, "arrive", stop)
+        sample(PROBLEM.prior, EXACT, **settings)
+    assert any(tmp_path.glob("state-*"))
+    PROBLEM.check(sample(PROBLEM.prior, EXACT, **settings))
 
 
 def test_coordinates_that_it_does_not_read():

@@ -37,6 +37,8 @@ class Residuals:
         has_tangents: Whether derivatives along directions come from `tangents.jvp`.
         spread: The prior's unknown factor on its field, if it declares one. Like an unknown noise,
             it has no useful joint maximum with the field, and is treated apart.
+        trend: `[m, dim]`, or None. A surrogate's predictions gain this times the coordinates,
+            beside the target's offset. Set it before that offset, which renews the target's graphs.
     """
 
     has_gradient = True
@@ -48,6 +50,7 @@ class Residuals:
         self.target, self.likelihood, self.dtype = target, target.likelihood, dtype
         self.dim, self.count = target.prior.dim, len(self.likelihood.data)
         self.has_tangents = True
+        self.trend: Tensor | None = None
         self.spread: Spread | None = getattr(target.prior, "_spread", None)
 
     def _call(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,6 +59,8 @@ class Residuals:
         predictions = self.likelihood.predict(values).to(points.device, torch.float64)
         if self.target.offset is not None:
             predictions = predictions + self.target.offset
+        if (trend := self.trend) is not None:
+            predictions = predictions + tangents.affine(lambda z: z.double() @ trend.T, points)
         noise = self.likelihood.noise_levels(values, predictions)
         residuals = self.likelihood._standardised(predictions, noise, values)
         with torch.no_grad():
@@ -163,13 +168,15 @@ class Residuals:
         return _AtPoint(self, point)
 
     def tensors(self) -> dict[str, Tensor]:
-        """What a saved run needs: how derivatives are taken, and any offset of the predictions."""
-        offset = {} if self.target.offset is None else {"offset": self.target.offset}
-        return {"has_tangents": torch.tensor(self.has_tangents, device=CPU), **offset}
+        """What a saved run needs: how derivatives are taken, and what the predictions gain."""
+        gains = {"offset": self.target.offset, "trend": self.trend}
+        given = {name: gain for name, gain in gains.items() if gain is not None}
+        return {"has_tangents": torch.tensor(self.has_tangents, device=CPU), **given}
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        """Take up the way of taking derivatives, and any offset, from a saved run's `tensors`."""
-        self.has_tangents, self.target.offset = bool(tensors["has_tangents"]), tensors.get("offset")
+        """Take up the way of taking derivatives, and any offset and trend, from a saved run."""
+        self.has_tangents, self.trend = bool(tensors["has_tangents"]), tensors.get("trend")
+        self.target.offset = tensors.get("offset")
 
     def focus(self, directions: Tensor, noisy: Tensor, generator: torch.Generator) -> None:
         """Where gradients are dear, confine `rows` to a few directions, with these among them."""

@@ -15,7 +15,7 @@ from torchsmc.linearised.differences import Differences, whole_jacobians
 from torchsmc.linearised.laplace import laplace_map
 from torchsmc.linearised.records import SearchSettings
 from torchsmc.linearised.residuals import Residuals
-from torchsmc.linearised.rto import RTOMap, departs, to_prior
+from torchsmc.linearised.rto import RTOMap, departs, to_prior, without_volume
 from torchsmc.linearised.trials import scatter_of, unevenness
 from torchsmc.multifidelity import records
 from torchsmc.multifidelity.guided import CorrectionKind, Guided
@@ -23,7 +23,7 @@ from torchsmc.multifidelity.learner import Learner
 from torchsmc.multifidelity.records import PoorSurrogate, SurrogateState
 from torchsmc.multifidelity.shear import pinned_by
 from torchsmc.smc.state import Unsuitable
-from torchsmc.smc.target import Target
+from torchsmc.smc.target import Target, if_differentiable
 
 
 def _draws_per_particle(scatter: float) -> float:
@@ -58,6 +58,14 @@ class Verdict(NamedTuple):
     def cost(self) -> float:
         """About how many exact solves each particle would take with this correction."""
         return self.correction.solves * _draws_per_particle(self.factor * self.total)
+
+    @property
+    def log_price(self) -> float:
+        """The log of the exact solves that an effective draw takes, if the draws are thinned.
+
+        Thinning takes out the map's scatter for nothing. An error of σ leaves a share exp(−σ²).
+        """
+        return math.log(self.correction.solves) + (self.factor * self.error) ** 2
 
 
 @dataclass
@@ -95,7 +103,7 @@ class Audit:
             The search's maps, or why there are none. Then, in noise levels, the mean error at a
             typical datum, and the length of the error that varies.
         """
-        self.model.target.offset, bias, error_norm = None, 0.0, math.inf
+        self.model.trend, self.model.target.offset, bias, error_norm = None, None, 0.0, math.inf
         rto = laplace_map(self.model, self.generator)
         if not isinstance(rto, Unsuitable):
             self.rto = rto
@@ -155,11 +163,7 @@ class Audit:
         """
         assert self.learner is not None
         remaining = errors - self.learner.lack(points)
-        norm_without, norm_with = (
-            ((each - each.mean(0)) / noise).norm(dim=1) for each in (errors, remaining)
-        )
-        gains = norm_without - norm_with
-        if len(gains) > 1 and gains.mean() > gains.std() / len(gains) ** 0.5:
+        if _is_shorter(remaining, errors, noise):
             self.learner.add_bias(remaining.mean(0))
         else:
             self.learner.network, self.learner.learns = None, False
@@ -170,7 +174,7 @@ class Audit:
         One that takes further solves is tried only if it could pay, and if the run's exact solves
         then stay within the `budget`.
         """
-        particles, learner, count = self.settings.particles, self.learner, TUNING.few_points
+        particles, count = self.settings.particles, TUNING.few_points
         coordinates = self._normal(count, guided.dim).to(self.model.dtype)
 
         def tried(correction: CorrectionKind) -> Verdict:
@@ -181,24 +185,19 @@ class Audit:
             errors, weights = guided.errors(finite), finite.log_likelihood
             error, by_map, total = map(scatter_of, (errors, weights - errors, weights))
             factor = TUNING.network_tail_factor if guided.alone and guided.rto.curved else 1.0
-            if correction == CorrectionKind.NETWORK and guided.rto.curved and guided.pretrained:
-                factor = math.hypot(by_map, TUNING.network_tail_factor * error) / math.hypot(
-                    by_map, error
-                )
             return Verdict(correction, error, by_map, total, trial.log_likelihood, factor)
 
         # A shear needs predictions of the same data, and one map.
         if self.model.target.offset is None or guided.components.labels:
             return tried(CorrectionKind.NOTHING)
-        verdicts = [tried(CorrectionKind(learner is not None and learner.corrects))]
+        verdicts = [tried(CorrectionKind.NOTHING)]
         dearer = [CorrectionKind.SOLVE] * bool(pinned_by(guided.rto).any())
-        draws_to_beat = _draws_per_particle(verdicts[0].by_map) + count / particles
         for correction in [*dearer, CorrectionKind.TWO_SOLVES]:
-            best_cost = min(verdict.cost for verdict in verdicts)
-            could_pay = best_cost > correction.solves * draws_to_beat
+            least = math.log(correction.solves * (1 + count / particles))
+            could_pay = min(verdict.log_price for verdict in verdicts) > least
             if could_pay and self.state.exact_evaluations + count * correction.solves <= budget:
                 verdicts.append(tried(correction))
-        return min(verdicts, key=lambda verdict: verdict.cost)
+        return min(verdicts, key=lambda verdict: verdict.log_price)
 
     def _lacks_a_mode(self, guided: Guided, log_weights: Tensor) -> bool:
         """Whether the exact posterior has mass that the surrogate's maps do not reach.
@@ -275,10 +274,12 @@ class Audit:
         return share * (share > TUNING.negligible_loss)
 
     def _take_out_the_mean(self, rto: RTOMap) -> tuple[float, float]:
-        """Add to the surrogate's predictions their mean error at a few draws of the map `rto`.
+        """Add to the surrogate's predictions any network's trend, and their mean error.
+
+        Both are judged at a few draws of the map `rto`.
 
         Returns:
-            In noise levels, that offset's root mean square, and the median length of the error
+            In noise levels, the mean error's root mean square, and the median length of the error
             that is left. The length is NaN if no draw has a value in both models.
         """
         model, x = self.model, self._normal((TUNING.few_points // 2), self.model.dim)
@@ -292,8 +293,67 @@ class Audit:
             return 0.0, math.nan
         errors = (solved.predictions - mapped.predictions)[finite]
         noise = model.log_noise(points[finite]).exp()
-        if self.learner and self.learner.over_the_prior and self.learner.corrects:
-            self._judge_the_network(solved.coordinates[finite], errors, noise)
-        model.target.offset = offset = errors.mean(0).to(model.dtype)
-        bias = (offset / noise).square().mean().sqrt()
-        return float(bias), float(((errors - offset) / noise).norm(dim=1).median())
+        bias = (errors.mean(0) / noise).square().mean().sqrt()
+        if self.learner and not self.learner.alone:
+            model.trend = self._trend(rto, solved.coordinates[finite], errors, noise)
+        if model.trend is not None:
+            errors = errors - points[finite] @ model.trend.T
+        model.target.offset = errors.mean(0).to(model.dtype)
+        return float(bias), float(_lengths(errors, noise).median())
+
+    def _trend(self, rto: RTOMap, points: Tensor, errors: Tensor, noise: Tensor) -> Tensor | None:
+        """The network's trend at the centre of `rto`, if it shortens the `errors` at the `points`.
+
+        An untrained network is taught first, if those errors would cost the run several times the
+        solves that this takes.
+        """
+        learner, length = self.learner, float(_lengths(errors, noise).median())
+        assert learner is not None
+        further_draws = self.settings.particles * (_draws_per_particle(length) - 1)
+        pays = further_draws > TUNING.max_rounds * TUNING.surrogate_training_solves
+        if learner.learns and learner.network is None and pays:
+            self._teach(rto)
+        if learner.over_the_prior:
+            self._judge_the_network(points, errors, noise)
+        if learner.network is None or (trend := _jacobian(learner, rto.centre)) is None:
+            return None
+        remaining = errors - points[:, : self.model.dim].double() @ trend.T
+        return trend if _is_shorter(remaining, errors, noise) else None
+
+    def _teach(self, rto: RTOMap) -> None:
+        """Train the network on what the cheap model lacks at draws of the map `rto`."""
+        assert self.learner is not None
+        x = self._normal(TUNING.surrogate_training_solves, self.model.dim)
+        mapped = without_volume(self.model, replace(rto, curved=True), x)
+        solved = self.exact.evaluate(self._completed(rto.point(x, mapped.informed).nan_to_num()))
+        lacks = solved.predictions - mapped.predictions
+        self.learner.learn(solved.coordinates, lacks, draws.seed_from(self.generator))
+
+
+def _lengths(errors: Tensor, noise: Tensor) -> Tensor:
+    """The lengths `[n]` of the `errors` `[n, m]` less their mean, in `noise` levels."""
+    return ((errors - errors.mean(0)) / noise).norm(dim=1)
+
+
+def _is_shorter(remaining: Tensor, errors: Tensor, noise: Tensor) -> bool:
+    """Whether what is `remaining` of the `errors` is shorter, by more than a standard error."""
+    gains = _lengths(errors, noise) - _lengths(remaining, noise)
+    return len(gains) > 1 and bool(gains.mean() > gains.std() / len(gains) ** 0.5)
+
+
+def _jacobian(learner: Learner, centre: Tensor) -> Tensor | None:
+    """The network's Jacobian `[m, dim]` at the surrogate's coordinates `centre` `[dim]`.
+
+    It is None if torch cannot differentiate the prior, or if it is too large to keep.
+    """
+    assert learner.network is not None
+    if len(learner.fractions) * len(centre) > TUNING.array_numbers:
+        return None
+    with torch.enable_grad(), if_differentiable():
+        leaf = centre.clone().requires_grad_()
+        point = torch.nn.functional.pad(leaf, (0, learner.prior.dim - len(leaf)))[None]
+        lacks = learner.network(*learner._inputs(learner.prior(point)))[0]
+        return torch.stack(
+            [torch.autograd.grad(each, leaf, retain_graph=True)[0] for each in lacks]
+        )
+    return None

@@ -1,6 +1,8 @@
 """The linearised reference when a surrogate makes the maps, and exact solves set the weights.
 
-A map's density is known whatever model it was built from, so the weights stay exact.
+A map's density is known whatever model it was built from, so the weights stay exact. A network
+corrects the surrogate by its trend, which is its Jacobian at the MAP point. Within one posterior
+that is nearly all of what it knows, and the maps and constrained HMC then follow it at no cost.
 """
 
 import math
@@ -29,11 +31,10 @@ from torchsmc.smc.target import Target
 class CorrectionKind(IntEnum):
     """How the surrogate's error at a draw is found beforehand, so that a `Shear` can undo it.
 
-    It is not found at all, or predicted by the network, or found by one or two exact solves.
+    It is not found at all, or found by one or two exact solves. Saved runs hold these numbers.
     """
 
     NOTHING = 0
-    NETWORK = 1
     SOLVE = 2
     TWO_SOLVES = 3
 
@@ -41,12 +42,6 @@ class CorrectionKind(IntEnum):
     def solves(self) -> int:
         """The exact solves that one draw takes with this correction, with that for its weight."""
         return max(int(self), 1)
-
-    @property
-    def role(self) -> str:
-        """What a surrogate with this correction did, in the summary's words."""
-        means = ("the network", "a solve for each draw", "two solves for each draw")
-        return "made the map" + (f", corrected by {means[self - 1]}" if self else "")
 
 
 class Guided(Linearised):
@@ -77,6 +72,15 @@ class Guided(Linearised):
         correction = {"correction": torch.tensor(int(self.correction), device=CPU)}
         return super().tensors() | correction | (self.learner.tensors() if self.learner else {})
 
+    @property
+    def role(self) -> str:
+        """What the surrogate did, in the summary's words."""
+        means = ["the network"] * (self.model.trend is not None)
+        if self.correction:
+            solves = "a solve" if self.correction == CorrectionKind.SOLVE else "two solves"
+            means.append(f"{solves} for each draw")
+        return "made the map" + (f", corrected by {' and '.join(means)}" if means else "")
+
     def _solved_lack(self, points: Tensor, predictions: Tensor) -> Tensor:
         """What the surrogate's `predictions` lack, by exact solves; 0 where either model fails."""
         solved = self._exactly(points, predictions[:, 0].isfinite())
@@ -84,25 +88,23 @@ class Guided(Linearised):
             solved.log_likelihood.isfinite()[:, None], 0
         )
 
-    def _learnt_lack(self, points: Tensor, predictions: Tensor) -> Tensor:
-        """What the network says the surrogate lacks at `points`, beyond its mean error."""
-        assert self.learner is not None and self.model.target.offset is not None
-        return self.learner.lack(points) - self.model.target.offset
+    def _added(self, points: Tensor) -> Tensor:
+        """What the offset and the trend add to the cheap model's predictions at `points`."""
+        offset, trend = self.model.target.offset, self.model.trend
+        assert offset is not None
+        return offset if trend is None else offset + points[:, : self.model.dim].double() @ trend.T
 
-    def _shear(
-        self, coordinates: Tensor, correction: CorrectionKind, shifted: bool = False
-    ) -> Shear:
-        """The shear of the draws at `coordinates`, with their error found by that `correction`."""
-        lack = self._learnt_lack if correction == CorrectionKind.NETWORK else self._solved_lack
-        twice = self.correction in (CorrectionKind.NETWORK, CorrectionKind.TWO_SOLVES)
-        return Shear.at(self.model, self.rto, coordinates, lack, twice, shifted)
+    def _shear(self, coordinates: Tensor, shifted: bool = False) -> Shear:
+        """The shear of the draws at `coordinates`, with their error found by exact solves."""
+        twice = self.correction == CorrectionKind.TWO_SOLVES
+        return Shear.at(self.model, self.rto, coordinates, self._solved_lack, twice, shifted)
 
     def _mapped(self, coordinates: Tensor, correction: CorrectionKind) -> tuple[Mapped, Tensor]:
         """The draws after their shear and the surrogate's map, and the shear's log factors."""
         head = coordinates[:, : self._mapped_dim].double()
         if not correction:
             return self.components.to_prior(self.model, head), 0 * head[:, 0]
-        shear = self._shear(coordinates, correction)
+        shear = self._shear(coordinates)
         return self.components.to_prior(self.model, head + shear.shift), shear.log_factor(head)
 
     def evaluate(self, coordinates: Tensor) -> Particles:
@@ -119,14 +121,19 @@ class Guided(Linearised):
 
     def predicted_weights(self, coordinates: Tensor) -> Tensor:
         """The log weights of draws at `coordinates`, as far as is known without an exact solve."""
-        if self.learner is None or not self.learner.corrects:
-            return self._mapped(coordinates, CorrectionKind.NOTHING)[0].log_weights
-        without_solves = min(self.correction, CorrectionKind.NETWORK)
-        mapped, shear_factor = self._mapped(coordinates, without_solves)
+        mapped = self._mapped(coordinates, CorrectionKind.NOTHING)[0]
+        if not self._foresees_errors:
+            return mapped.log_weights
+        assert self.learner is not None
         points = self.points(coordinates, mapped.informed)
-        predictions = mapped.predictions + self._learnt_lack(points, mapped.predictions)
+        predictions = mapped.predictions + self.learner.lack(points) - self._added(points)
         corrected = self.model.of(points[:, : self.model.dim], predictions).log_likelihood
-        return mapped.log_weights + shear_factor + corrected - mapped.log_likelihood
+        return mapped.log_weights + corrected - mapped.log_likelihood
+
+    @property
+    def _foresees_errors(self) -> bool:
+        """Whether a network predicts the draws' errors. A shear leaves it none to predict."""
+        return self.learner is not None and self.learner.corrects and not self.correction
 
     def _exactly(self, points: Tensor, wanted: Tensor) -> Particles:
         """Particles at the `points`. The `wanted` are solved exactly; others have likelihood 0."""
@@ -159,36 +166,41 @@ class Guided(Linearised):
     def first_draws(self, kept: int) -> int:
         """How many draws to solve first, in a run that is to end with `kept` particles.
 
-        An untrained network learns from those, and then helps to choose the others.
+        The others are thinned: by a network that has learnt from those, or by a curved map's own
+        weights, which are uneven and need no exact solve.
         """
-        return min(TUNING.surrogate_training_solves, kept) if self.untrained else kept
+        thins = self.untrained or self.rto.curved
+        return min(TUNING.surrogate_training_solves, kept) if thins else kept
 
     def _predictor(
         self, particles: Particles, blocks: Blocks, generator: torch.Generator
     ) -> tuple[Predictor, Tensor] | None:
         """A cheap predictor of log weights, for thinning, and its values for the `particles`.
 
-        The network learns from the `particles` first, unless it is a part of the map.
+        The network learns from the `particles` first.
         """
-        if self.correction != CorrectionKind.NETWORK:
-            self.learn_from(particles, blocks, generator)
+        self.learn_from(particles, blocks, generator)
         weights = particles.log_likelihood
-        if not (self.learner and self.learner.corrects):
+        if not self._foresees_errors:
             weights = weights - self.errors(particles).nan_to_num(0, 0, 0)
         return self.predicted_weights, blocks.rows(weights)
 
     def learn_from(self, particles: Particles, blocks: Blocks, generator: torch.Generator) -> None:
-        """Train the network, if it learns, on `particles` that have been solved exactly already."""
+        """Train the network, if it learns, on `particles` that have been solved exactly already.
+
+        Behind a shear more training would save no solve, so only an untrained network has any.
+        """
         learner, offset = self.learner, self.model.target.offset
         if learner is None or not learner.learns or learner.alone or offset is None:
+            return
+        if self.correction and not self.untrained:
             return
         rows = blocks.rows(particles.log_likelihood).isfinite().nonzero()[:, 0]
         stride = math.ceil(len(rows) / learner.max_examples)
         solved = self.in_prior(blocks.particles(particles, rows[::stride]))
         cheap = self.model.at(solved.coordinates[:, : self.model.dim].double()).predictions
-        learner.learn(
-            solved.coordinates, solved.predictions - cheap + offset, draws.seed_from(generator)
-        )
+        lacks = solved.predictions - cheap + self._added(solved.coordinates)
+        learner.learn(solved.coordinates, lacks, draws.seed_from(generator))
 
     def _walkers(self, final: Particles) -> Particles:
         """Particles in the prior's coordinates, with the surrogate's values for the exact ones."""
@@ -197,38 +209,23 @@ class Guided(Linearised):
         return Particles(head, density, predictions.to(head))
 
     def _moved(self, hmc: ConstrainedHMC, final: Particles, generator: torch.Generator) -> Tensor:
-        """Move the `final` particles along the surrogate's manifold, by delayed acceptance.
+        """Move the `final` particles along the corrected manifold, by delayed acceptance.
 
-        With e the exact log-likelihood less the surrogate's, a path's end is accepted with the
-        chance min(1, exp(Δe − Δê)). A network that corrects the surrogate gives the estimate ê, and
-        first accepts with min(1, exp(Δê)), which spares solves. Without one, ê is 0.
+        With e the exact log-likelihood less the corrected surrogate's, a path's end is accepted
+        with the chance min(1, exp(Δe)).
 
         Returns:
             `[n, 2]`: the chances that HMC, and then the exact model, accept each path.
         """
         walkers = self._walkers(final)
         error_before = final.log_likelihood - walkers.log_likelihood
-        expected = self._expected_error(final.coordinates, walkers)
         accepted_by_hmc = hmc.path(walkers, generator)
         ends = torch.cat([walkers.coordinates, final.coordinates[:, self.model.dim :]], 1)
-        wanted, change = (ends != final.coordinates).any(1), torch.zeros_like(error_before)
-        if expected is not None and (later := self._expected_error(ends, walkers)) is not None:
-            wanted &= metropolis(change := later - expected, generator)[0]
-        proposed = self._exactly(ends, wanted)
+        proposed = self._exactly(ends, (ends != final.coordinates).any(1))
         error_after = proposed.log_likelihood - walkers.log_likelihood
-        accepted, probability = metropolis(error_after - error_before - change, generator)
+        accepted, probability = metropolis(error_after - error_before, generator)
         adopt(final, proposed, accepted)
         return torch.stack([accepted_by_hmc, probability], 1)
-
-    def _expected_error(self, points: Tensor, walkers: Particles) -> Tensor | None:
-        """What the network would add to the surrogate's log-likelihood, if there is one."""
-        if not (self.learner and self.learner.corrects) or self.model.target.offset is None:
-            return None
-        cheap = walkers.predictions.double()
-        corrected = self.model.of(
-            walkers.coordinates.double(), cheap + self._learnt_lack(points, cheap)
-        )
-        return (corrected.log_likelihood - walkers.log_likelihood).nan_to_num(0, 0, 0)
 
     def weights_at(self, final: Particles, folds: bool = True) -> Tensor:
         """The log weights of any exactly solved particles in the prior's coordinates.
@@ -246,7 +243,7 @@ class Guided(Linearised):
         weights += final.log_likelihood - walkers.log_likelihood
         if self.correction:
             head = from_prior(self.model, self.rto, points).coordinates.nan_to_num()
-            shear = self._shear(torch.cat([head.to(tail), tail], 1), self.correction, shifted=True)
+            shear = self._shear(torch.cat([head.to(tail), tail], 1), shifted=True)
             weights += shear.log_factor(head - shear.shift)
         return weights.nan_to_num(math.inf, math.inf, -math.inf)
 

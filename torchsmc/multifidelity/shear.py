@@ -3,7 +3,7 @@
 Along the directions that the data pin down, a draw hardly moves, so its other coordinates all but
 fix where it will lie. The surrogate's error can be found there beforehand, and the draw shifted
 along the pinned directions to make up for it. A shift of one part by a function of the other keeps
-volumes: the error needs no derivative, and may come from a network or from one more exact solve.
+volumes: the error needs no derivative, and comes from one or two more exact solves.
 """
 
 from collections.abc import Callable

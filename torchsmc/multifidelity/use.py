@@ -13,7 +13,7 @@ from torchsmc.kernels.delayed_acceptance import FirstStage
 from torchsmc.kernels.particles import Particles
 from torchsmc.linearised.records import SearchSettings
 from torchsmc.multifidelity import records
-from torchsmc.multifidelity.guided import CorrectionKind, Guided, PredictedWeights
+from torchsmc.multifidelity.guided import Guided, PredictedWeights
 from torchsmc.multifidelity.learner import Learner
 from torchsmc.multifidelity.records import PoorSurrogate, SurrogateState
 from torchsmc.multifidelity.surrogate import Corrected, Surrogate
@@ -145,9 +145,7 @@ class SurrogateUse:
             even_size = reference.pace.ess_fraction * self.settings.particles
             if not state.stages and 1 / draw_weights.softmax(0).square().sum() > even_size:
                 return None
-            # A network that corrects the map is a part of the reference, and must stay as it is.
-            if reference.correction != CorrectionKind.NETWORK:
-                reference.learn_from(particles, blocks, generator)
+            reference.learn_from(particles, blocks, generator)
             return PredictedWeights(reference, log_weights)
         if state.start != Reference.name or (cheap := self.model(state)) is None:
             return None
@@ -173,7 +171,7 @@ class SurrogateUse:
         if self.cheap is None or state.surrogate_failed:
             return
         if isinstance(reference, Guided):
-            state.surrogate_role = reference.correction.role
+            state.surrogate_role = reference.role
             state.solves_saved = state.solves_without_surrogate - state.exact_evaluations
             if reference.learner and reference.learner.network is None:
                 reference.learn_from(particles, blocks, generator)

@@ -15,6 +15,8 @@ _KEPT = (
     *("exact_evaluations", "surrogate_evaluations", "failed_evaluations", "solves_saved"),
 )
 _PARTICLES = ("coordinates", "log_likelihood", "predictions")
+#: The number by which a saved run says that a network shifted each of its draws.
+_NETWORK_SHEAR = 1
 
 
 def with_todays_plan(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -31,6 +33,25 @@ def with_todays_plan(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     if (seconds := kept.pop("path.plan.seconds", None)) is not None:
         kept |= {"path.plan.sample": seconds, "path.plan.dear_map": seconds > 0}
     return kept
+
+
+def without_network_shear(record: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The `tensors` that still serve, if a network shifted each draw, as in versions 4 and 5.
+
+    The weights of such draws are of another map than today's. So an unfinished run begins anew, and
+    its `record` is changed in place.
+    """
+    if (correction := tensors.get("path.correction")) is None or correction != _NETWORK_SHEAR:
+        return tensors
+    if (state := record["state"])["log_evidence"] is not None:
+        return tensors | {"path.correction": 0 * correction}
+    kept = ("saves", "start", "exact_evaluations", "surrogate_evaluations")
+    record["state"] = {name: state[name] for name in kept} | {
+        "stages": [],
+        "findings": [],
+        "learnt": {},
+    }
+    return {"generator": tensors["generator"]}
 
 
 def migrated(record: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Tensor]:

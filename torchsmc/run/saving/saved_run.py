@@ -125,7 +125,7 @@ class SavedRun:
             )
         if record["version"] < migration.WHOLE_FROM:
             tensors = migration.migrated(record, tensors)
-        tensors = migration.with_todays_plan(tensors)
+        tensors = migration.with_todays_plan(migration.without_network_shear(record, tensors))
         self._number = record["number"]
         self._good_numbers = [self._number]
         own = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
