@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         MeshPrior,
         Prior,
     )
+    from torchsmc.problem.logs import Boreholes
     from torchsmc.report.files import write_results
     from torchsmc.report.panels import plot_marginals
     from torchsmc.run.laplace import laplace
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "SMC",
+    "Boreholes",
     "Darcy",
     "DistributionPrior",
     "FaciesPrior",
@@ -98,6 +100,7 @@ _HOMES = {
         "MeshPrior",
         "Prior",
     ),
+    "problem.logs": ("Boreholes",),
     "groundwater.loading": ("load_problem",),
     "report.files": ("write_results",),
     "report.panels": ("plot_marginals",),

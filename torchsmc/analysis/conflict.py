@@ -8,6 +8,7 @@ import torch
 
 from torchsmc.analysis.residuals import DataFit
 from torchsmc.problem.base import Problem
+from torchsmc.problem.logs import FACIES
 
 #: The prior is drawn at most this many times.
 _MAX_DRAWS = 256
@@ -72,6 +73,8 @@ def prior_reach(problem: Problem) -> tuple[list[PriorReach], int]:
     for each, (mean, spread, level, low, high) in zip(
         problem.data, map(torch.Tensor.numpy, parts), strict=True
     ):
+        if each.observation.kind == FACIES:  # Every listed facies is within reach.
+            continue
         fit = DataFit(each.observation, each.values, mean, spread, level, each.nearest(mean))
         reaches.append(PriorReach(fit, low, high))
     return reaches, len(table)

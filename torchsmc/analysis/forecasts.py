@@ -180,7 +180,7 @@ def _sources(
         defaultdict[tuple[str, str], float](float),
     )
     for name, parameter in prior.named.items():
-        if name != FIELD:
+        if name != FIELD and name in prior.parts:
             leading = points[:, parameter.coordinates][:, :_MAX_SHARE_COORDINATES]
             share_of["parameter", name] = shares(samples[rows], leading, effective).sum()
     for name in (name for table in problem.data for name in table.observation.names):

@@ -11,6 +11,7 @@ from torchsmc._core.tensors import map_values
 from torchsmc.likelihoods import GaussianLikelihood
 from torchsmc.priors import JointPrior
 from torchsmc.problem.base import Problem
+from torchsmc.problem.logs import FACIES
 from torchsmc.problem.observations import HEAD, Columns, Observation
 from torchsmc.run.posterior import Posterior
 
@@ -57,6 +58,22 @@ class DataFit:
         return sizes > self.limit * min(1.0, 2 * typical)
 
 
+class LogFit(DataFit):
+    """The fit to logs. Each is observed as 1, and predicted as the chance of the logged facies."""
+
+    @classmethod
+    def of(cls, observation: Observation, probits: torch.Tensor) -> "LogFit":
+        """From each sample's predictions `[n, m]`, which are Φ⁻¹ of those chances."""
+        spread, mean = torch.std_mean(torch.special.ndtr(probits.cpu().double()), 0)
+        ones = np.ones(observation.size)
+        return cls(observation, ones, mean.numpy(), spread.numpy(), np.nan * ones)
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """A mask `[m]` of the logs that most samples disagree with."""
+        return self.predicted < 0.5
+
+
 def data_fits(problem: Problem, posterior: Posterior) -> list[DataFit]:
     """The fit to each table. An example's data count as one table of heads."""
     likelihood, predictions = problem.likelihood, posterior.predictions
@@ -78,6 +95,8 @@ def data_fits(problem: Problem, posterior: Posterior) -> list[DataFit]:
     fits = [DataFit(each, *part.numpy()) for each, part in zip(observations, parts, strict=True)]
     for number, table in enumerate(problem.data):
         fits[number] = replace(fits[number], nearest=table.nearest(fits[number].predicted))
+        if table.observation.kind == FACIES:  # The logs come last.
+            fits[number] = LogFit.of(table.observation, predictions[:, -len(table.values) :])
     return fits
 
 

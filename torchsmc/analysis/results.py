@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.analysis import left_out, residuals
+from torchsmc.analysis import facies, left_out, residuals
 from torchsmc.analysis.belonging import sampled_inputs
 from torchsmc.analysis.forecasts import ForecastResults, answer, solves_needed
 from torchsmc.analysis.intervals import tabulated
@@ -82,7 +82,11 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         *(w for w in posterior.warnings if w not in outdated),
         *fit_warnings,
     ]
+    of_facies = facies.probabilities(problem, posterior)
+    if problem.geology:
+        posterior = replace(posterior, settings=posterior.settings | problem.geology.record())
     if model is None:
+        posterior = replace(posterior, maps=posterior.maps | of_facies)
         observed = posterior.observed | dict(zip("xy" * len(fits), scene.points.T, strict=False))
         grids = {"u": scene.grid}
         return Results(replace(posterior, warnings=warnings, grids=grids, observed=observed), fits)
@@ -118,7 +122,7 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
     if len(problem.data) > 1:
         described["is_head"] = (described["kind"] == HEAD).astype(np.int8)
     assert isinstance(problem.prior, Parameters)
-    maps = _maps(placement, mapped) | answers.maps
+    maps = _maps(placement, mapped) | of_facies | answers.maps
     settings = {
         **model.record(len(solutions.values["u"])),
         "units": {name: each.unit for name, each in problem.prior.named.items() if each.unit},

@@ -2,10 +2,11 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import CPU
@@ -41,6 +42,21 @@ def prior_on(grid: Grid) -> FaciesPrior:
     """ln T: sand along the level set's zero contours, and silt elsewhere."""
     shares = [SAND_SHARE, 1 - SAND_SHARE]
     return FaciesPrior(level_set(grid), [math.log(CONTRAST), 0.0], shares, "channels")
+
+
+class _Channels:
+    """The `Geology` of the example's `prior`."""
+
+    def __init__(self, prior: FaciesPrior) -> None:
+        self.prior, self.names = prior, ["sand", "silt"]
+
+    def chances(self, coordinates: Tensor) -> Tensor:
+        """Each cell's share of the sand and of the silt, `[batch, 2, *grid.shape]`."""
+        return self.prior.facies(coordinates)
+
+    def record(self) -> dict[str, Any]:
+        """What a result says of the facies."""
+        return {"geology": self.prior.pattern}
 
 
 def heads_at(grid: Grid, points: np.ndarray, tolerance: float = 1e-9) -> nn.Module:
@@ -93,4 +109,5 @@ def channels(
         notes=notes,
         warnings=warnings,
         coarse=coarse,
+        geology=_Channels(prior),
     )

@@ -11,6 +11,8 @@ from torchsmc.groundwater.problem_file.inputs import inputs_of, of_the_samples
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.site.building import site_problem
 from torchsmc.problem.base import Problem
+from torchsmc.problem.facies import FileGeology
+from torchsmc.problem.parameters import Parameters
 
 
 def load_problem(path: str | PathLike[str], cells: int | None = None) -> Problem:
@@ -31,4 +33,11 @@ def load_problem(path: str | PathLike[str], cells: int | None = None) -> Problem
     # `sample` sees only the prior and the likelihood, and must know a saved run again.
     likelihood: Any = problem.likelihood
     likelihood.problem_file_inputs = of_the_samples(inputs)
-    return replace(problem, inputs=inputs)
+    geology = None
+    if document.draft.facies:
+        assert isinstance(problem.prior, Parameters)
+        geology = FileGeology(problem.prior)
+        likelihood.record = geology.record
+        if geology.logs:
+            problem = replace(problem, scene=replace(problem.scene, logs=geology.logs.points))
+    return replace(problem, inputs=inputs, geology=geology)

@@ -42,13 +42,21 @@ def shares_up_to(level: Tensor, threshold: Tensor, width: Tensor | float, patter
     return below - ((-threshold - level) / width).sigmoid() if pattern == "channels" else below
 
 
-def border_width(steps: Tensor) -> float:
-    """The width of a border, from some `steps` of the standard field between neighbouring cells.
+def mixed(up_to: Sequence[Tensor], values: Sequence[Tensor]) -> Tensor:
+    """The mean of the facies' `values` by their shares of each cell, from `shares_up_to`."""
+    field = values[-1]
+    for share, value, following in zip(up_to, values, values[1:], strict=False):
+        field = field.addcmul(share, value - following)
+    return field
+
+
+def border_width(steps: Tensor) -> Tensor:
+    """The width of a border, from the standard field's `steps` `[..., axes]` from cell to cell.
 
     Within a cell the field is about uniform over one step along each of two axes. A logistic
     function of this width has the variance of that.
     """
-    return math.sqrt(2 * float(steps.square().mean()) / 12) * math.sqrt(3) / math.pi
+    return (2 * steps.square().mean(-1) / 12).sqrt() * math.sqrt(3) / math.pi
 
 
 def whole_shares(given: Tensor, known: Tensor) -> Tensor:
@@ -156,7 +164,7 @@ class FaciesPrior(Prior):
         )
         levels = (field_of(field(normal)) - mean) / self._std
         steps = [levels.diff(dim=axis).square().mean() for axis in range(1, levels.ndim)]
-        self.register_buffer("width", _constant([border_width(torch.stack(steps).sqrt())])[0])
+        self.register_buffer("width", border_width(torch.stack(steps).sqrt()))
 
     def _drawn(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """The values of the field, and of each share or value that is a prior."""
@@ -181,22 +189,30 @@ class FaciesPrior(Prior):
         given = torch.stack(torch.broadcast_tensors(*self._each("share", drawn)), -1)
         return whole_shares(given, self.constant("_known", given))
 
+    def _level(self, drawn: dict[str, Tensor]) -> Tensor:
+        """The level set: the field with a mean of 0 and a standard deviation of 1."""
+        field = drawn["field"]
+        return (field - self.constant("_mean", field)) / self.constant("_std", field)
+
+    def _unknown_coordinates(self) -> tuple[list[int], list[int]]:
+        """The indices of the coordinates of any unknown length, and those of unknown shares."""
+        own = dict(zip(self.parts_of, self._places.split(self._sizes), strict=True))
+        shaping: list[int] = getattr(self.parts_of["field"], "_shaping_coordinates", list)()
+        shares = [at for name in own if name.startswith("share") for at in own[name].tolist()]
+        return own["field"][shaping].tolist(), shares
+
     def _up_to(self, drawn: dict[str, Tensor]) -> list[Tensor]:
         """Each cell's share of the first facies, of the first two, and so on but for the last."""
-        field = drawn["field"]
-        level = (field - self.constant("_mean", field)) / self.constant("_std", field)
-        cuts = thresholds(self._shares(drawn), self.pattern).unbind(-1)
-        width = self.constant("width", field)
+        level, cuts = self._level(drawn), thresholds(self._shares(drawn), self.pattern).unbind(-1)
+        width = self.constant("width", level)
         return [shares_up_to(level, cut, width, self.pattern) for cut in cuts]
+
+    def _field(self, drawn: dict[str, Tensor]) -> Tensor:
+        return mixed(self._up_to(drawn), self._each("value", drawn))
 
     def forward(self, coordinates: ArrayLike) -> Tensor:
         """Coordinates `[batch, dim]` → fields `[batch, *grid.shape]`."""
-        drawn = self._drawn(coordinates)
-        values = self._each("value", drawn)
-        field = values[-1]
-        for share, value, following in zip(self._up_to(drawn), values, values[1:], strict=False):
-            field = field.addcmul(share, value - following)
-        return field
+        return self._field(self._drawn(coordinates))
 
     def facies(self, coordinates: ArrayLike) -> Tensor:
         """Each cell's share of each facies, `[batch, facies, *grid.shape]`.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -85,6 +85,18 @@ class Flow:
         }
 
 
+class Geology(Protocol):
+    """A problem's facies, with their `names` in order."""
+
+    names: list[str]
+
+    def chances(self, coordinates: Tensor) -> Tensor:
+        """The chance of each facies in each cell or at each node, `[batch, facies, ...]`."""
+
+    def record(self) -> dict[str, Any]:
+        """What a result says of the facies and of any logs, for `compare`."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """A prior and a likelihood, with what is needed to report on their posterior.
@@ -102,6 +114,7 @@ class Problem:
             likelihood's order, and what is to be predicted.
         has_sources: Whether sources and the level of T are both given, so that their units matter.
         questions: Any scenarios and forecasts.
+        geology: Its facies, if it has any.
         text: The text of its problem file.
         inputs: That file's keys, with a checksum of each file that they name.
     """
@@ -123,6 +136,7 @@ class Problem:
     questions: Questions | None = None
     text: str = ""
     inputs: dict[str, Any] = field(default_factory=dict)
+    geology: Geology | None = None
 
 
 def data_checksum(*columns: np.ndarray) -> str:

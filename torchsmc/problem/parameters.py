@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc._core.errors import InputError
 from torchsmc._core.tangents import affine
 from torchsmc._core.tensors import ArrayLike, Values
 from torchsmc.priors import JointPrior, Prior
@@ -24,12 +25,14 @@ class Parameter:
     Attributes:
         unit: The unit of its values, if it has one and that is known.
         needs: The names of the other parameters that its value depends on.
+        derived: What its `values` have beside its own.
         coordinates: Its slice of the whitened coordinates, which `Parameters` gives it.
         axes: In a result, the name of each of its axes, and their labels unless they count from 1.
         active: If its last axis is the cells of a model: where those are in the model's arrays.
     """
 
     needs: tuple[str, ...] = ()
+    derived: tuple["Derived", ...] = ()
     coordinates: slice
     active: np.ndarray | None = None
 
@@ -40,6 +43,10 @@ class Parameter:
     def value(self, coordinates: Tensor, values: Values) -> Tensor:
         """The parameter's value `[batch, ...]`, from its `coordinates` and others' `values`."""
         return self.prior(coordinates)
+
+    def values(self, coordinates: Tensor, values: Values) -> dict[str, Tensor]:
+        """Its `value` under its name, and any that are `derived` with it."""
+        return {self.name: self.value(coordinates, values)}
 
     def stored(self, values: Tensor) -> Tensor:
         """The `values` as a result has them: as the model's arrays, with NaN outside its cells."""
@@ -59,6 +66,13 @@ class Parameter:
     def median(self) -> float:
         """The prior's median, for a single number."""
         return float(self.prior(torch.zeros(1, 1, dtype=torch.float64, device="cpu")))
+
+
+class Derived(Parameter):
+    """A value that another parameter works out beside its own. It has no coordinates or prior."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.unit, self.axes = name, "", {}
 
 
 class Changes(Protocol):
@@ -104,7 +118,11 @@ class Parameters(JointPrior):
     def __init__(self, parameters: Iterable[Parameter]) -> None:
         given = {parameter.name: parameter for parameter in parameters}
         super().__init__({name: parameter.prior for name, parameter in given.items()})
-        self.named = {name: given[name] for name in sorted(self.parts, key=FIELD.__eq__)}
+        every = {name: given[name] for name in self.parts}
+        for each in (each for parameter in given.values() for each in parameter.derived):
+            if every.setdefault(each.name, each) is not each:
+                raise InputError(f"The results need the name {each.name!r}. Rename that parameter.")
+        self.named = {name: every[name] for name in sorted(every, key=FIELD.__eq__)}
         for name, coordinates in self._slices().items():
             given[name].coordinates = coordinates
         needs = {name: parameter.needs for name, parameter in given.items()}
@@ -116,5 +134,5 @@ class Parameters(JointPrior):
         """Coordinates `[batch, dim]` → each parameter's values."""
         shares, values = self._shares(coordinates), dict[str, Tensor]()
         for name in self._order:
-            values[name] = self.named[name].value(shares[name], values)
+            values |= self.named[name].values(shares[name], values)
         return {name: values[name] for name in self.named}

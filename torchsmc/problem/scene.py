@@ -19,6 +19,7 @@ class Scene:
         probes: Where the field itself was measured, `[k, 2]`.
         pumps: The pumping wells, `[p, 2]`; `piezometers` are a test's other wells.
         outline, lines: The vertices of each ring; and each line's kind and vertices.
+        logs: The places `[n, 2]` at which boreholes have logged the facies.
         mapped: The quantity whose maps are shown, if the samples' own field cannot be.
     """
 
@@ -37,3 +38,4 @@ class Scene:
     lines: list[tuple[str, np.ndarray]] = field(default_factory=list)
     time_label: str = "time"
     mapped: str | None = None
+    logs: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))

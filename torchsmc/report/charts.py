@@ -90,9 +90,16 @@ def columns_for(scene: Scene) -> int:
 
 
 def maps_chart(
-    scene: Scene, maps: Sequence[tuple[str, np.ndarray, str]], wells: Labelled, picks: Labelled
+    scene: Scene,
+    maps: Sequence[tuple[str, np.ndarray, str]],
+    wells: Labelled,
+    picks: Labelled,
+    **limits: float,
 ) -> Figure:
-    """Some maps side by side, each with its title and its unit, the `wells`, and a scale."""
+    """Some maps side by side, each with its title and its unit, the `wells`, and a scale.
+
+    Any `limits` are those of the colours, for all but the maps of probabilities.
+    """
     width, height = scene.grid.lengths
     columns = columns_for(scene)
     figure, plots = sheet(
@@ -103,8 +110,8 @@ def maps_chart(
     unit = scene.axis_labels[0].partition("(")[2].rstrip(")")
     for axes, (title, values, bar) in zip(plots, maps, strict=True):
         style: dict[str, Any] = {"cmap": "magma" if title.startswith("Standard") else "viridis"}
-        style = {"cmap": "YlOrRd", "vmin": 0, "vmax": 1} if bar == "probability" else style
-        style |= {"interpolation": "nearest"} if scene.mapped else {}
+        style = panels.PROBABILITY if bar == "probability" else style | limits
+        style = style | ({"interpolation": "nearest"} if scene.mapped else {})
         panels.field_map(axes, scene, values, "", "", **style)
         title += f" ({bar})" * (bar not in ("", "probability"))
         axes.set_title("", fontsize=9).set(

@@ -3,7 +3,7 @@
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 from torchsmc._core.atomic import replacing
 from torchsmc._core.tensors import Values, field_of
-from torchsmc.analysis.residuals import DataFit
+from torchsmc.analysis.facies import LayerOfFacies
+from torchsmc.analysis.residuals import DataFit, LogFit
 from torchsmc.mixture.modes import Mode
 from torchsmc.problem.observations import HEAD
 from torchsmc.problem.scene import Scene
@@ -44,17 +45,31 @@ def _maps(posterior: Posterior, scene: Scene, modes: list[Mode]) -> list[Panel]:
     fields["Posterior mean" + (" over all modes" if len(modes) > 1 else "")] = _field(
         posterior.mean
     )
-    limits = {
-        "vmin": min(map(np.nanmin, fields.values())),
-        "vmax": max(map(np.nanmax, fields.values())),
-    }
-    draw = partial(panels.field_map, scene=scene)
+    draw, limits = partial(panels.field_map, scene=scene), panels.one_scale(fields)
     maps: list[Panel] = [
         partial(draw, values=values, title=title, bar=scene.field_label, **limits)
         for title, values in fields.items()
     ]
     title, bar = "Posterior standard deviation", f"sd of {scene.field_label}"
     return [*maps, partial(draw, values=_field(posterior.std), title=title, bar=bar, cmap="magma")]
+
+
+def _facies_maps(scene: Scene, layers: Sequence[LayerOfFacies]) -> list[Panel]:
+    """The top layer's samples beside their mean, and the probabilities of the first facies."""
+    fields = ({} if scene.truth is None else {"Truth": scene.truth}) | layers[0].fields
+    # The last facies has what the others leave.
+    chances = [each for layer in layers for each in list(layer.probabilities.items())[:-1]]
+    draw, limits = partial(panels.field_map, scene=scene), panels.one_scale(fields)
+    return [
+        *(
+            partial(draw, values=v, title=t, bar=scene.field_label, **limits)
+            for t, v in fields.items()
+        ),
+        *(
+            partial(draw, values=values, title=title, bar="probability", **panels.PROBABILITY)
+            for title, values in chances[:_MOST_MAPS]
+        ),
+    ]
 
 
 def _named_maps(posterior: Posterior, scene: Scene, quantity: str) -> Iterator[Panel]:
@@ -83,9 +98,15 @@ def _fit_panels(scene: Scene, fit: DataFit) -> Iterator[Panel]:
 
 
 def _panels(
-    posterior: Posterior, scene: Scene, modes: list[Mode], fits: list[DataFit]
+    posterior: Posterior,
+    scene: Scene,
+    modes: list[Mode],
+    fits: list[DataFit],
+    facies: Sequence[LayerOfFacies],
 ) -> list[Panel]:
-    if scene.mapped:
+    if facies:
+        chosen = _facies_maps(scene, facies)
+    elif scene.mapped:
         chosen = list(_named_maps(posterior, scene, scene.mapped))
     elif scene.grid.ndim == 1:
         samples = _field(posterior.samples)
@@ -98,7 +119,9 @@ def _panels(
         chosen = _maps(posterior, scene, modes)
     if np.isfinite(heads := posterior.maps.get("mean head", np.array(np.nan))).any():
         chosen.append(partial(panels.head_map, scene=scene, heads=heads))
-    chosen += [panel for fit in fits for panel in _fit_panels(scene, fit)]
+    chosen += [
+        panel for fit in fits if not isinstance(fit, LogFit) for panel in _fit_panels(scene, fit)
+    ]
     curves = (panels.temperature_plot, panels.acceptance_plot)
     if len(posterior.stages) == 1:  # Each would be a single point.
         return chosen
@@ -113,10 +136,15 @@ def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
 
 
 def write_report(
-    path: Path, posterior: Posterior, scene: Scene, modes: list[Mode], fits: list[DataFit]
+    path: Path,
+    posterior: Posterior,
+    scene: Scene,
+    modes: list[Mode],
+    fits: list[DataFit],
+    facies: Sequence[LayerOfFacies] = (),
 ) -> None:
     """Draw the maps, the fits and the run's progress, and save them as a PNG at `path`."""
-    chosen = _panels(posterior, scene, modes, fits)
+    chosen = _panels(posterior, scene, modes, fits, facies)
     columns = 2 if len(chosen) in (2, 4) else 4 if len(chosen) in (7, 8) else 3
     rows = math.ceil(len(chosen) / columns)
     texts = [printable(f"Warning: {text}") for text in posterior.warnings]
@@ -126,7 +154,7 @@ def write_report(
     figure = Figure(figsize=size, layout="constrained")
     for place, panel in enumerate(chosen, start=1):
         panel(figure.add_subplot(rows, columns, place))
-    if (len(scene.probes) or len(scene.pumps) or scene.lines) and (
+    if (len(scene.probes) or len(scene.pumps) or len(scene.logs) or scene.lines) and (
         posterior.maps or not scene.mapped
     ):
         figure.axes[0].legend(fontsize=8, loc="best")

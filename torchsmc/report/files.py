@@ -18,6 +18,7 @@ from torchsmc._core.errors import InputError
 from torchsmc._core.system import any_length
 from torchsmc._core.tensors import map_values
 from torchsmc.analysis import conflict, residuals
+from torchsmc.analysis.facies import layers_of_facies
 from torchsmc.analysis.predictions import thinned
 from torchsmc.analysis.results import analyse, compact
 from torchsmc.mixture.modes import Mode
@@ -135,8 +136,12 @@ def _draw_report(
     with _drawing("report.png could not be drawn"):
         from torchsmc.report.figure import write_report
 
-        modes = posterior.modes()
-        write_report(folder / "report.png", posterior, problem.scene, modes, fits)
+        # Coordinates of facies fall into clusters, such as z and −z, that are the same aquifers.
+        modes, facies = (
+            [] if problem.geology else posterior.modes(),
+            layers_of_facies(problem, posterior),
+        )
+        write_report(folder / "report.png", posterior, problem.scene, modes, fits, facies)
     return modes
 
 

@@ -14,15 +14,16 @@ import torch
 from matplotlib.figure import Figure
 
 from torchsmc._core.atomic import replacing
+from torchsmc.analysis.facies import layers_of_facies
 from torchsmc.analysis.forecasts import ForecastResults
 from torchsmc.analysis.predictions import thinned
-from torchsmc.analysis.residuals import DataFit
+from torchsmc.analysis.residuals import DataFit, LogFit
 from torchsmc.analysis.results import Results
 from torchsmc.analysis.worth import METHOD
 from torchsmc.problem.base import Problem
 from torchsmc.problem.observations import HEAD
 from torchsmc.problem.parameters import FIELD, Parameters
-from torchsmc.report import charts, words
+from torchsmc.report import charts, panels, words
 from torchsmc.report.text import printable
 from torchsmc.run.posterior import Posterior
 
@@ -123,12 +124,35 @@ def _maps(problem: Problem, results: Results) -> Iterator[tuple[bool, str | None
     others = [
         n for n in every if n not in answers.maps and not (scene.mapped and n.endswith("ln T"))
     ]
+    others = [name for name in others if not name.startswith("probability")]  # See `_facies`.
     others.sort(key=lambda name: " ln " not in name)
     for names, first in ((asked[:_MAX_MAPS], True), (others[:_MAX_MAPS], False)):
         for start in range(0, len(names), step := 2 * charts.columns_for(scene)):
             titled = ((_titled(problem, name), every[name]) for name in names[start : start + step])
             maps = [(title, values, unit) for (title, unit), values in titled]
             yield first, _picture(charts.maps_chart(scene, maps, wells, picks if first else {}))
+
+
+def _facies(problem: Problem, results: Results) -> dict[str, Any]:
+    """Pictures of each layer's facies, and a sentence on how the samples agree with any logs."""
+    scene, pictures, agreement = problem.scene, [], ""
+    unit = scene.field_label.partition("(")[2].rstrip(")")
+    unit = f"{scene.mapped or 'ln T'}{', ' * bool(unit)}{unit}"
+    for fields, chances in layers_of_facies(problem, results.posterior)[: _MAX_MAPS // 6]:
+        maps = [(title, values, "probability") for title, values in chances.items()]
+        pictures.append(_picture(charts.maps_chart(scene, maps, {}, {})))
+        maps = [(title, values, unit) for title, values in fields.items()]
+        pictures.append(
+            _picture(charts.maps_chart(scene, maps, {}, {}, **panels.one_scale(fields)))
+        )
+    for fit in (fit for fit in results.fits if isinstance(fit, LogFit)):
+        worst = int(fit.predicted.argmin())
+        agreement = (
+            f"At the {len(fit.observed):,} logs, the logged facies has a probability of "
+            f"{100 * fit.predicted.mean():.0f} % on average, and of "
+            f"{100 * fit.predicted[worst]:.0f} % at the least, in {fit.observation.names[worst]}."
+        )
+    return {"pictures": pictures, "agreement": agreement}
 
 
 def _statistics(name: str, fit: DataFit, rows: Any) -> list[str]:
@@ -153,6 +177,8 @@ def _data(problem: Problem, results: Results) -> dict[str, Any]:
     for fit, band in zip(
         results.fits, np.split(np.quantile(predictions, [0.05, 0.95], 0), ends, 1), strict=True
     ):
+        if isinstance(fit, LogFit):
+            continue
         kind, layers = fit.observation.kind, fit.observation.columns.get("layer")
         rows.append(_statistics(f"All: {kind}", fit, slice(None)))
         groups = list(charts.series_of(fit))
@@ -160,7 +186,8 @@ def _data(problem: Problem, results: Results) -> dict[str, Any]:
             groups = [(f"layer {n:g}", np.flatnonzero(layers == n)) for n in distinct] + groups
         rows += [_statistics(f"  {name}", fit, members) for name, members in groups[:_MAX_GROUPS]]
         pictures.append(_picture(charts.hydrographs(problem.scene, fit, band)))
-    fits = _picture(charts.fits_chart(problem.scene, results.fits))
+    measured = [fit for fit in results.fits if not isinstance(fit, LogFit)]
+    fits = _picture(charts.fits_chart(problem.scene, measured))
     return {"statistics": rows, "hydrographs": list(filter(None, pictures)), "fits": fits}
 
 
@@ -173,7 +200,7 @@ def _parameters(problem: Problem, posterior: Posterior) -> dict[str, Any]:
     assert isinstance(prior, Parameters)
     count = min(max(_MAX_HELD_NUMBERS // prior.dim, 30), _MAX_DRAWS)
     before, after = prior.sample(count, generator), thinned(problem, posterior, 3 * count)
-    for name, parameter in prior.named.items():
+    for name, parameter in (each for each in prior.named.items() if each[0] in prior.parts):
         draws = [each[name].reshape(len(each[name]), -1).cpu().numpy() for each in (before, after)]
         title, labels = name + f" ({parameter.unit})" * bool(parameter.unit), list[str]()
         if len(parameter.axes) == 1 and parameter.active is None:
@@ -218,6 +245,7 @@ def write_page(path: Path, problem: Problem, results: Results) -> None:
         method=METHOD,
         risk_maps=[picture for first, picture in maps if first],
         maps=[picture for first, picture in maps if not first],
+        facies=_facies(problem, results),
         trust=_trust(posterior),
         cautions=list(dict.fromkeys([*posterior.approximations, *posterior.warnings])),
         data=_data(problem, results),

@@ -20,6 +20,8 @@ from torchsmc.run.posterior import Posterior
 BLUE = "#1f6fb2"
 #: The colour of misfits, thresholds and warnings.
 RED = "#c8372d"
+#: How a map of probabilities is coloured.
+PROBABILITY = {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
 _LINES = {"river": "#19b5f1", "head": "#1339c9", "drain": "#f08c00", "flux": "#d63fb1"}
 
 
@@ -81,6 +83,7 @@ def field_map(
     )
     for places, marker, name in (
         (scene.probes, "s", "measured T"),
+        (scene.logs, "D", "logged borehole"),
         (scene.pumps, "v", "pumping well"),
         (scene.piezometers, "o", "observation well"),
     ):
@@ -95,6 +98,14 @@ def field_map(
                 label=name,
             )
     _frame(axes, scene, title, image, bar)
+
+
+def one_scale(fields: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """The limits of one colour scale for all the `fields`."""
+    return {
+        "vmin": min(map(np.nanmin, fields.values())),
+        "vmax": max(map(np.nanmax, fields.values())),
+    }
 
 
 def head_map(axes: Axes, scene: Scene, heads: np.ndarray) -> None:

@@ -8,9 +8,10 @@ import torch
 
 from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
+from torchsmc.groundwater.modflow.boreholes import logs_in_cells
 from torchsmc.groundwater.modflow.checked_twin import CheckedTwin, Watched
 from torchsmc.groundwater.modflow.export import ensemble_limit
-from torchsmc.groundwater.modflow.field import LEVEL, conductivity_prior
+from torchsmc.groundwater.modflow.field import LEVEL, conductivity_prior, facies_in_cells
 from torchsmc.groundwater.modflow.files.reading import Files
 from torchsmc.groundwater.modflow.files.staging import simulation_folder
 from torchsmc.groundwater.modflow.georeference import Georeference, units_of
@@ -46,16 +47,22 @@ def modflow_problem(document: Document) -> Problem:
     file, unknowns = document.converted(units), Unknowns(units)
     georeference = Georeference(source, file, units)
     factors = FactorReader(document, source, georeference, unknowns).factors
-    field = conductivity_prior(georeference, source.model.cells.k[:size], file.prior, unknowns)
+    own_k = source.model.cells.k[:size]
+    field: Any = (
+        facies_in_cells(georeference, own_k, file, unknowns)
+        if file.facies
+        else conductivity_prior(georeference, own_k, file.prior, unknowns)
+    )
     reader = TableReader(document, source, georeference, unknowns)
     data = list(reader.data(file))
+    data += [logs_in_cells(reader, file.boreholes, field)] if file.boreholes else []
     candidates = (
         reader.request(file.data_worth, "[data_worth]").observation if file.data_worth else None
     )
     request = reader.request(file.predict, "[predict]") if file.predict else None
     source.lacking += reader.gauges.lacking
 
-    prior = unknowns.prior(field, LEVEL, on_conductivity(source, factors))
+    prior = unknowns.prior(field, "" if file.facies else LEVEL, on_conductivity(source, factors))
     trial = torch.randn(prior.dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     points = torch.stack([0 * trial, trial / 2])
     samples, centre = prior(points), prior(points[:1])

@@ -9,12 +9,14 @@ from torchsmc._core.grid import Grid
 from torchsmc.darcy.mesh import Mesh
 from torchsmc.groundwater.modflow.files.grids import Layout
 from torchsmc.groundwater.modflow.georeference import Georeference
+from torchsmc.groundwater.problem_file.facies import facies_prior, moments
 from torchsmc.groundwater.problem_file.quantities import Unknown
-from torchsmc.groundwater.problem_file.schema import Correlation, FieldSettings
+from torchsmc.groundwater.problem_file.schema import Correlation, FieldSettings, ProblemFile
 from torchsmc.groundwater.problem_file.unknowns import Unknowns
 from torchsmc.priors.matern import Basis, CovarianceBasis, LayeredField
 from torchsmc.priors.mesh_basis import MeshBasis
 from torchsmc.priors.waves import WaveBasis, stretching
+from torchsmc.problem.facies import FaciesInCells
 
 LEVEL = "mean_log_conductivity"
 #: Up to this many columns, a field of known correlation length has Matérn's covariance exactly. Any
@@ -47,11 +49,12 @@ def by_layer(std: tuple[float, ...], layers: np.ndarray, every: np.ndarray, key:
     return np.array(std)[layer]
 
 
-def field_spread(
-    layout: Layout, k: np.ndarray, given: FieldSettings
-) -> tuple[np.ndarray, np.ndarray]:
-    """In each cell, how far the `given` prior's mean of ln K is above ln `k`, and its variance."""
-    own, level, std = np.log(k[: len(layout.nodes)]), given.mean, given.std
+def field_spread(layout: Layout, k: np.ndarray, file: ProblemFile) -> tuple[np.ndarray, np.ndarray]:
+    """In each cell, how far the `file`'s prior's mean of ln K is above ln `k`, and its variance."""
+    own, level, std = np.log(k[: len(layout.nodes)]), file.prior.mean, file.prior.std
+    if file.facies:
+        mean, spread = moments(file.facies, float(own.mean()))
+        return mean - own, 0 * own + spread
     shift, variance = 0 * own, 0 * own + isinstance(level, str)
     if isinstance(level, Unknown):
         shift, variance = shift + level.mean - own.mean(), variance + level.std**2
@@ -84,9 +87,31 @@ def conductivity_prior(
     matern, scales = unknowns.correlation(given, usual_length(layout), "ln K"), None
     if isinstance(given.std, tuple):
         scales = by_layer(given.std, layout.layers, layout.layers, "prior.std")
+    _note_layers(layout, given, unknowns)
+    return field_on(georeference, layout.columns, layout.layers, given, mean, scales, matern)
+
+
+def facies_in_cells(
+    georeference: Georeference, k: np.ndarray, file: ProblemFile, unknowns: Unknowns
+) -> FaciesInCells:
+    """The prior of the `file`'s facies, whose K takes the place of the model's own `k`."""
+    layout, typical = georeference.layout, float(np.log(k).mean())
+
+    def unit(given: FieldSettings, matern: dict[str, float]) -> LayeredField:
+        return field_on(georeference, layout.columns, layout.layers, given, 0 * k, None, matern)
+
+    own = f"{k.min():.3g}" + f" to {k.max():.3g}" * bool(np.ptp(k))
+    unknowns.notes.append(
+        f"The facies' K takes the place of the model's own, {own}"
+        f"{unknowns.units.label('recharge')}, in every cell."
+    )
+    _note_layers(layout, file.prior, unknowns)
+    return facies_prior(file, unknowns, usual_length(layout), typical, layout.area, unit)[0]
+
+
+def _note_layers(layout: Layout, given: FieldSettings, unknowns: Unknowns) -> None:
     if given.layer_correlation is None and np.ptp(layout.layers):
         unknowns.assume(f"a correlation of {_LAYER_CORRELATION} between neighbouring layers")
-    return field_on(georeference, layout.columns, layout.layers, given, mean, scales, matern)
 
 
 def field_on(

@@ -265,8 +265,8 @@ class FactorReader:
         own, groups, rows = map(np.concatenate, zip(*self._acted_on(factor, targets), strict=True))
         std, clamped = factor.std[groups], targets[0][1] in CONDUCTIVITIES
         if clamped:
-            given = self.document.converted(self.unknowns.units).prior
-            shift, variance = field_spread(self.layout, self.source.model.cells.k, given)
+            file = self.document.converted(self.unknowns.units)
+            shift, variance = field_spread(self.layout, self.source.model.cells.k, file)
             own, std = own * np.exp(shift[rows]), np.sqrt(std**2 + variance[rows])
         layers = self.layout.layers[rows] if in_cells(self.source, targets[0]) else 0 * rows
         for layer in np.unique(layers):

@@ -44,6 +44,7 @@ from torchsmc.groundwater.problem_file.quantities import (
     Unknown,
     measured,
 )
+from torchsmc.priors.facies import SHARE_ROUNDING
 from torchsmc.tables.dates import Span, span_of
 from torchsmc.tables.stamps import stamps_of, zone_named
 from torchsmc.tables.units import Units
@@ -115,6 +116,57 @@ class FieldSettings(Correlation):
 
     mean: Annotated[Mean, measured("transmissivity", logarithm=True)] | None = None
     std: Annotated[Spreads, measured("")] | None = None
+    pattern: Literal["lenses", "channels"] | None = None
+
+
+class FaciesKeys(Section):
+    """One of `[[facies]]`."""
+
+    name: Annotated[Name, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
+    share: Annotated[Size, measured("")]
+    k: Annotated[Size, measured("recharge")] | None = None
+    t: Annotated[Size, measured("transmissivity")] | None = None
+    std: Annotated[Size, measured("")] = 0.0
+
+    @property
+    def value(self) -> Any:
+        """Its K or its T, whichever is given."""
+        return self.t if self.k is None else self.k
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_variation(cls, given: Any) -> Any:
+        """Take `std = 0` for the default, which is no variation."""
+        is_zero = isinstance(given, dict) and given.get("std") == 0
+        return {key: value for key, value in given.items() if key != "std"} if is_zero else given
+
+    @model_validator(mode="after")
+    def _is_a_share(self) -> Self:
+        mean = getattr(self.share, "mean", self.share)
+        if isinstance(mean, float) and not 0 < mean < 1:
+            raise ValueError(
+                f'the share of {self.name} is {mean:g}; write it between 0 and 1, or as "35 %".'
+            )
+        if isinstance(self.share, Unknown):
+            most = math.sqrt(self.share.mean * (1 - self.share.mean))
+            if self.share.std > 0.99 * most:
+                raise ValueError(f"the std of the share of {self.name} must be below {most:.2g}.")
+        return self
+
+
+def _check_shares(facies: tuple[FaciesKeys, ...]) -> None:
+    """Refuse shares that do not sum to 1, as far as they are known."""
+    stated = [each for each in facies if not isinstance(each.share, str)]
+    means: list[Any] = [getattr(each.share, "mean", each.share) for each in stated]
+    slack = SHARE_ROUNDING + sum(getattr(each.share, "std", 0) for each in stated)
+    known = sum(each.share for each in stated if isinstance(each.share, float))
+    listed = ", ".join(f"{each.name} {mean:g}" for each, mean in zip(stated, means, strict=True))
+    if len(stated) < len(facies) and sum(means) > 1 - SHARE_ROUNDING:
+        raise ValueError(f"the shares of [[facies]] leave nothing for the unknown one: {listed}.")
+    if len(stated) == len(facies) and (abs(sum(means) - 1) > slack or known > 1 + SHARE_ROUNDING):
+        raise ValueError(
+            f"the shares of [[facies]] must sum to 1, and sum to {sum(means):.4g}: {listed}."
+        )
 
 
 class Uncertain(Correlation):
@@ -284,6 +336,22 @@ class Sites(TableFile):
     first_index: Literal[0, 1] | None = None
 
 
+class BoreholeTable(Sites):
+    """A table of the facies that were logged. Its `screen` is each interval's top and bottom."""
+
+    facies: ColumnName | None = None
+    depth: ColumnName | None = None
+    ground: ColumnName | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if keys := self.model_fields_set & {"time", "until", "interval", "time_zone", "day_first"}:
+            raise ValueError(f"a log has no time, so leave out {min(keys)}.")
+        if self.screen and self.depth:
+            raise ValueError("give screen or depth, not both.")
+        return self
+
+
 def _period(given: Any) -> Span:
     ends = given if isinstance(given, list) else [given, given]
     spans = [span_of(str(end)) if re.match(r"\d{4}(-|$)", str(end)) else None for end in ends]
@@ -447,6 +515,32 @@ class ProblemFile(Section):
     scenarios: tuple[ScenarioKeys, ...] | None = None
     forecasts: tuple[ForecastKeys, ...] | None = None
     data_worth: Candidates | None = None
+    facies: tuple[FaciesKeys, ...] | None = None
+    boreholes: BoreholeTable | None = None
+
+    def _check_facies(self) -> None:
+        if self.facies is None:
+            if self.boreholes or self.prior.pattern:
+                key = "[boreholes]" if self.boreholes else "prior.pattern"
+                raise ValueError(f"{key} needs the [[facies]]: list them, or leave it out.")
+            return
+        if len(self.facies) < 2:
+            raise ValueError("[[facies]] must list at least two.")
+        for key in sorted(self.prior.model_fields_set & {"mean", "std"}):
+            raise ValueError(f"prior.{key} does not go with [[facies]], which each have their own.")
+        key, other, whose = ("k", "t", "a MODFLOW model") if self.modflow else ("t", "k", "a site")
+        names = [re.sub(r"\W", "_", each.name.strip().casefold()) for each in self.facies]
+        for name, each in zip(names, self.facies, strict=True):
+            if names.count(name) > 1:
+                raise ValueError(f"[[facies]] lists {each.name!r} twice. Rename one.")
+            if getattr(each, key) is None or getattr(each, other) is not None:
+                raise ValueError(
+                    f"the facies {each.name!r} of {whose} needs {key}, and no {other}."
+                )
+        _check_shares(self.facies)
+        given = self.boreholes.model_fields_set if self.boreholes and not self.modflow else set()
+        for key in sorted(given & {"row", "column", "cell", "layer", "first_index"}):
+            raise ValueError(f"boreholes.{key} is a key for [modflow] only.")
 
     def _with_modflow(self) -> Self:
         clashing = self.model_fields_set & {
@@ -466,6 +560,7 @@ class ProblemFile(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        self._check_facies()
         if self.differences and not (self.differences.wells or self.heads):
             raise ValueError('[differences] needs the places of its wells: add wells = "FILE".')
         if self.data_worth and not self.forecasts:

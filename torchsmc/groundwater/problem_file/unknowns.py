@@ -16,6 +16,7 @@ from torchsmc.groundwater.problem_file.schema import (
 )
 from torchsmc.priors import GaussianPrior, LogNormalPrior, Prior
 from torchsmc.problem.drift import SharedNoise, Size
+from torchsmc.problem.facies import FaciesField, FaciesInCells
 from torchsmc.problem.factors import Factor, check_spread
 from torchsmc.problem.noise import Noise
 from torchsmc.problem.observations import Observation
@@ -183,4 +184,9 @@ class Unknowns:
     def prior(self, field: Prior, mean: str, changes: Changes | None = None) -> Parameters:
         """The joint prior, once all unknowns are met. `mean` names the field's, if unknown."""
         plain = [name for name, each in self.parameters.items() if not isinstance(each, Factor)]
-        return Parameters([*self.parameters.values(), Field(field, mean, plain, changes)])
+        whole = (
+            FaciesField(field, mean, plain, changes)
+            if isinstance(field, FaciesInCells)
+            else Field(field, mean, plain, changes)
+        )
+        return Parameters([*self.parameters.values(), whole])

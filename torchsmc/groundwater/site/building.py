@@ -39,7 +39,7 @@ def site_problem(document: Document, cells: int | None) -> Problem:
     cautions += sense.check_prior(records, max(site.grid.lengths), max(site.grid.spacing))
     if records.heads:
         cautions += [*sense.check_heads(records), *sense.check_outliers(records)]
-    model, measured = SiteModel(site), bool(records.probes or records.pumping)
+    model, measured = SiteModel(site), bool(records.probes or records.pumping or site.file.facies)
     if not (measured or model.driven or (site.typical_level and records.lines)):
         cautions.append(_NO_LEVEL)
     requested, table, unknowns = model.requested, records.sites, {}

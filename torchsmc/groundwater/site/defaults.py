@@ -9,6 +9,7 @@ from torchsmc._core.tangents import affine
 from torchsmc._core.tensors import Values
 from torchsmc.darcy import Flux, Head
 from torchsmc.darcy.conditions import SIDES, complete
+from torchsmc.groundwater.problem_file.facies import facies_prior
 from torchsmc.groundwater.problem_file.quantities import Unknown
 from torchsmc.groundwater.problem_file.schema import Correlation
 from torchsmc.groundwater.problem_file.unknowns import Unknowns
@@ -18,6 +19,7 @@ from torchsmc.priors import FieldPrior, Prior
 from torchsmc.priors.matern import CosineBasis, LayeredField, MaternField
 from torchsmc.priors.mesh_basis import MeshBasis
 from torchsmc.priors.waves import WaveBasis, stretching
+from torchsmc.problem.facies import FaciesInCells
 from torchsmc.problem.parameters import FIELD, Parameter
 
 LEVEL = "mean_log_transmissivity"
@@ -169,13 +171,30 @@ class Defaults(Unknowns):
         basis = WaveBasis(axes, matern["length"], given.smoothness or 1.0, stretch, unknown)
         return LayeredField(basis, np.array(mean), 0 * places, places, 0.0, None, **matern)
 
+    def _usual_length(self) -> float:
+        usual = math.sqrt(math.prod(self.grid.lengths) if self.lattice.whole else self.area) / 3
+        # The domain of pumping tests is mostly margin.
+        is_filled = self.records.heads or self.records.outline or self.file.domain.x
+        return usual if is_filled else usual / 2
+
+    def facies(self, typical: float) -> FaciesInCells:
+        """The prior of the facies. The logarithm of an "unknown" T is about `typical`."""
+        areas = np.full(len(self.lattice.mesh.areas), math.prod(self.grid.spacing))
+        field, self.length = facies_prior(
+            self.file,
+            self,
+            self._usual_length(),
+            typical,
+            areas,
+            lambda given, matern: self.waves(given, 0.0, matern),
+        )
+        field.grid, field.on_grid = self.grid, self.lattice.placement(None).as_arrays
+        return field
+
     def field(self, mean: float) -> tuple[Prior, dict[str, float]]:
         """The prior of ln T, and the settings of its correlation."""
         lattice = self.lattice
-        usual = math.sqrt(math.prod(self.grid.lengths) if lattice.whole else self.area) / 3
-        if not (self.records.heads or self.records.outline or self.file.domain.x):
-            usual /= 2  # The domain of pumping tests is mostly margin.
-        matern = self.correlation(self.file.prior, usual, "the log-transmissivity")
+        matern = self.correlation(self.file.prior, self._usual_length(), "the log-transmissivity")
         self.length = matern["length"]
         if self.file.prior.ratio:
             field: MaternField = self.waves(self.file.prior, mean, matern)

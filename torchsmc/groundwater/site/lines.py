@@ -107,6 +107,8 @@ def typical_level(site: Defaults, measured: np.ndarray | None) -> float:
             else 0.0
         )
 
+    if file.facies and (stated := [f for f in file.facies if not isinstance(f.t, str)]):
+        return float(np.mean([math.log(size(each.t) or 1) for each in stated]))
     if isinstance(file.prior.mean, float | Unknown):
         return file.prior.mean.mean if isinstance(file.prior.mean, Unknown) else file.prior.mean
     if measured is not None:

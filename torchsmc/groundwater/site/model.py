@@ -11,6 +11,7 @@ from torchsmc._core.grid import Grid
 from torchsmc._core.tensors import Values
 from torchsmc.darcy import Well
 from torchsmc.darcy.aquifer import Aquifer
+from torchsmc.groundwater.problem_file.facies import moments
 from torchsmc.groundwater.problem_file.map_units import map_units
 from torchsmc.groundwater.problem_file.readings import Readings
 from torchsmc.groundwater.problem_file.schema import Measurements, PumpingTests
@@ -33,9 +34,11 @@ from torchsmc.groundwater.site.solution import (
 from torchsmc.groundwater.site.stresses import SiteStresses
 from torchsmc.likelihoods import Likelihood
 from torchsmc.linear.solver import Accuracy
-from torchsmc.priors import FieldPrior
+from torchsmc.priors import FieldPrior, Prior
 from torchsmc.problem.base import Flow, tolerance_for
+from torchsmc.problem.facies import FaciesInCells
 from torchsmc.problem.likelihood import likelihood_of
+from torchsmc.problem.logs import FACIES, Logged
 from torchsmc.problem.model import Image, MappedQuantity, Model
 from torchsmc.problem.noise import Data
 from torchsmc.problem.observations import HEAD, Difference, Observation
@@ -56,8 +59,8 @@ class SiteModel(Model):
     The unknowns are added in the order of their coordinates, which saved runs rely on.
 
     Attributes:
-        data: The heads, their differences, the measured ln T and the drawdowns, as far as there
-            are any.
+        data: The heads, their differences, the measured ln T, the drawdowns and the logs, as far as
+            there are any.
         requested: What `[predict]` asks for.
         driven: Whether known sources move the heads.
         natural: The flow without the pumping tests, if there are heads.
@@ -78,8 +81,18 @@ class SiteModel(Model):
         site.typical_level = lines.typical_level(site, measured)
         self.factors = SiteFactors(site)
         driven = self._drive() if records.heads else 0.0
-        self.driven, self._level = driven > 0, site.level(measured, driven)
-        self._field, self._matern = site.field(0.0 if isinstance(self._level, str) else self._level)
+        self.driven = driven > 0
+        self._field: Prior
+        self._level: float | str
+        if file.facies:
+            self._field, self._level = site.facies(site.typical_level), LEVEL
+            level, variance = moments(file.facies, site.typical_level)
+            changes = self.factors.on_the_field(level, variance**0.5)
+        else:
+            self._level = site.level(measured, driven)
+            mean = 0.0 if isinstance(self._level, str) else self._level
+            self._field, self._matern = site.field(mean)
+            changes = self.factors.on_the_field(self._level, self._matern["std"])
 
         if records.heads and file.heads:
             self._add_heads(records.heads, file.heads)
@@ -96,8 +109,14 @@ class SiteModel(Model):
             self._add_tests(records.pumping, file.pumping_tests, guess)
         if len(records.site_points):
             self.requested = self.heads_at(records.site_points)
-        changes = self.factors.on_the_field(self._level, self._matern["std"])
-        self.prior = site.prior(self._field, LEVEL, changes)
+        if records.logs and isinstance(self._field, FaciesInCells):
+            rows, points, facies = records.logs
+            logs = Logged(FACIES, rows.names, points, facies=facies)
+            self._field.observe(logs, self.lattice.probes(points))
+            self.data.append(logs.as_data())
+        # Of facies, only pumping tests need the mean, for the aquifer beyond the cells.
+        needs_mean = records.pumping or not file.facies
+        self.prior = site.prior(self._field, LEVEL if needs_mean else "", changes)
         self.map_units = map_units(records.plane, site.units)
 
     def _drive(self) -> float:
@@ -137,7 +156,7 @@ class SiteModel(Model):
         aquifer = Aquifer(self.lattice.mesh, stresses.fixed, terms, accuracy)
         self.natural = NaturalFlow(aquifer, names, site.scales)
         # Flows are in proportion to T, so they mean nothing where its level is a mere convention.
-        if site.file.prior.mean is not None or LEVEL in site.parameters:
+        if site.file.prior.mean is not None or site.file.facies or LEVEL in site.parameters:
             self.balance = Inflows(self.stresses.accounts, units.symbol("rate"), units.forcing(0))
 
     def _add_tests(self, pumping: Pumping, section: PumpingTests, guess: testing.Guess) -> None:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchsmc._core.errors import InputError
-from torchsmc.groundwater.problem_file import assumptions, columns
+from torchsmc.groundwater.problem_file import assumptions, boreholes, columns
 from torchsmc.groundwater.problem_file.conversion import difference_values, head_values, log_values
 from torchsmc.groundwater.problem_file.differences import pairs_in, read_differences
 from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.problem_file.plane import plane_of
 from torchsmc.groundwater.problem_file.readings import Readings, by_well
-from torchsmc.groundwater.problem_file.schema import DifferenceTable, UnitNames
+from torchsmc.groundwater.problem_file.schema import BoreholeTable, DifferenceTable, UnitNames
 from torchsmc.groundwater.site.geometry import named_lines, outline_of
 from torchsmc.groundwater.site.logs import PumpingTables, read_questions
 from torchsmc.groundwater.site.outliers import outliers
@@ -19,7 +19,7 @@ from torchsmc.groundwater.site.pumping import Pumping
 from torchsmc.tables.gis.coordinates import in_degrees, look_like_degrees
 from torchsmc.tables.gis.layers import gis, in_plane, read_layer
 from torchsmc.tables.units import Units
-from torchsmc.tables.usable import TableRows
+from torchsmc.tables.usable import TableRows, coordinates
 
 #: A pump's cone of depression may be steep within this share of the site.
 _CONE = 0.1
@@ -31,6 +31,7 @@ class Records:
     Attributes:
         file: The problem file's keys, in `units`.
         probes: The measured ln T, if any.
+        logs: A row for each borehole, if there are any; their places, and their facies.
         differences, pairs: Any measured differences of heads; the names and places of their wells.
         sites: The table to predict, if any: heads at `site_points`, or the drawdowns `questions`.
         candidates: The table of places for a new well, if any, and those places.
@@ -86,6 +87,7 @@ class Records:
         else:
             points = self._located(leading, degrees)
         self.probes = self._probes(probes) if probes else None
+        self.logs = self._logs(file.boreholes) if file.boreholes else None
         self.differences, self.pairs = None, list[tuple[list[str], np.ndarray]]()
         if file.differences and heads:
             self.differences = self._differences(file.differences, heads, points)
@@ -155,6 +157,8 @@ class Records:
         """Each set of wells: where it was given, their names and their places."""
         for data in filter(None, (self.heads, self.probes)):
             yield data.source.table.source, data.wells, data.points
+        if self.logs:
+            yield self.logs[0].table.source, self.logs[0].names, self.logs[1]
         for names, points in self.pairs if self.differences else ():
             yield self.document.path, names, points
         if self.pumping:
@@ -195,6 +199,22 @@ class Records:
         read = log_values(found, self.file.transmissivities.log, self.units, "transmissivity")
         self._unaveraged["transmissivities"] = read.rows
         return by_well("ln T", self._placed(read.rows), read)
+
+    def _logs(self, section: BoreholeTable) -> tuple[TableRows, np.ndarray, np.ndarray]:
+        """One row for each place that was logged, those places, and the thickest facies there."""
+        heads = self.file.heads or section
+        titles = [(section.x or keys.x, section.y or keys.y) for keys in (heads, section)]
+        rows = boreholes.read_logs(self.document, section, [coordinates(*xy) for xy in titles])
+        points, count = self._placed(rows), len(rows.kept)
+        facies = boreholes.facies_of(rows, [each.name for each in self.file.facies or ()])
+        ends, thickness = None, np.ones(count)
+        if boreholes.has_depths(rows):
+            ends = boreholes.levels_of(rows, section, self.units, np.zeros(count), "the ground")
+            thickness = ends[0] - ends[1] + 1e-9
+        places = np.unique(points @ [1, 1j], return_inverse=True)[1]
+        pieces = boreholes.Pieces(np.arange(count), np.zeros(count, int), thickness)
+        chosen = boreholes.one_for_each_cell(rows, facies, places, pieces, ends)
+        return rows.only(chosen), points[chosen], facies[chosen]
 
     def _differences(
         self, section: DifferenceTable, wells: TableRows, points: np.ndarray

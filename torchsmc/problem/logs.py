@@ -1,0 +1,167 @@
+"""The facies that boreholes logged, as data."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc._core.errors import InputError
+from torchsmc._core.grid import PointValues
+from torchsmc._core.identity import checksum
+from torchsmc._core.tensors import ArrayLike, Values, as_constant, as_floats
+from torchsmc.likelihoods import GaussianLikelihood, Likelihood
+from torchsmc.priors import FaciesPrior, Prior
+from torchsmc.priors.facies import thresholds
+from torchsmc.priors.logs import evidence_of_logs, probits
+from torchsmc.problem.likelihood import likelihood_of
+from torchsmc.problem.noise import Data, Noise
+from torchsmc.problem.observations import Observation
+from torchsmc.problem.parameters import FIELD
+
+#: The name, among the values, of how well a sample agrees with each log: Φ⁻¹ of its chance.
+LOGS = "logs"
+#: The kind of the observation that a log is.
+FACIES = "facies"
+
+
+class Logged(Observation):
+    """How well a sample agrees with each log. The prior works that out, with no solve."""
+
+    def read(self, solution: Any) -> Tensor:
+        """Φ⁻¹ of the chance of each log, `[batch, m]`."""
+        return solution.values[LOGS]
+
+    def parts(self) -> list[Observation]:
+        """None: the model need not solve for a log."""
+        return []
+
+    def as_data(self) -> Data:
+        """The logs as readings that are only known to lie above 0, with a noise of 1.
+
+        The likelihood of such a reading is Φ of its prediction, and so is the log's chance.
+        """
+        zeros, ones = np.zeros(self.size), np.ones(self.size)
+        return Data(self, zeros, Noise(ones, zeros, False), "[boreholes]", ones.astype(int))
+
+
+def record_of_logs(
+    points: np.ndarray, facies: Sequence[Any], evidence: tuple[float, float]
+) -> dict[str, Any]:
+    """What a result says of its logs, which come last among its data, for `compare`."""
+    rows = sorted(zip(np.nan_to_num(points).round(3).tolist(), facies, strict=True))
+    return {
+        "count": len(points),
+        "checksum": f"{checksum(repr(rows)):08x}",
+        "log_evidence": evidence[0],
+        "error": evidence[1],
+    }
+
+
+class _Unsolved(NamedTuple):
+    values: Values
+
+
+class _Predicted(Observation):
+    """What another likelihood predicts from the field."""
+
+    def __init__(self, likelihood: GaussianLikelihood) -> None:
+        super().__init__("", (), np.empty((len(likelihood.data), 0)))
+        self.likelihood = likelihood
+
+    def read(self, solution: _Unsolved) -> Tensor:
+        """The other likelihood's predictions, `[batch, m]`."""
+        return self.likelihood.predict(solution.values[FIELD])
+
+
+class Boreholes(Prior):
+    """A `FaciesPrior` with the facies that were logged at some places.
+
+    Give it to `sample` as the prior, and its `likelihood(...)` as the likelihood. Its values are a
+    dictionary: `"u"` is the field, and `"logs"` is positive for each log that a sample agrees with.
+
+    Args:
+        prior: The facies.
+        points: Where they were logged, `[n, ndim]`.
+        facies: The facies at each point, `[n]`, by its place from 0 among the prior's `values`.
+    """
+
+    logged: Tensor
+
+    def __init__(self, prior: FaciesPrior, points: ArrayLike, facies: ArrayLike) -> None:
+        super().__init__()
+        if not isinstance(prior, FaciesPrior):
+            raise InputError(f"Boreholes need a FaciesPrior, not a {type(prior).__name__}.")
+        self.prior, self.dim, self.grid = prior, prior.dim, prior.grid
+        self.at_points = PointValues(prior.grid, points)
+        self._points = self.at_points.points.cpu().numpy()
+        numbers = as_constant(facies, "facies").flatten().tolist()
+        if len(numbers) != len(self._points):
+            raise InputError(f"There are {len(self._points)} points and {len(numbers)} facies.")
+        first: dict[bytes, int] = {}
+        for log, (point, number) in enumerate(zip(self._points, numbers, strict=True)):
+            if number not in range(prior.count):
+                raise InputError(
+                    f"Log {log} has the facies {number:g}, not one of 0 to {prior.count - 1}."
+                )
+            if numbers[other := first.setdefault(point.tobytes(), log)] != number:
+                raise InputError(
+                    f"The logs {other} and {log} contradict each other: both are at "
+                    f"{point.tolist()}, with the facies {numbers[other]:g} and {number:g}."
+                )
+        self.register_buffer("logged", torch.tensor(numbers, device="cpu").long())
+
+    def _at_logs(self, drawn: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The level set at the logs, and the cuts between the facies."""
+        prior, level = self.prior, self.at_points(self.prior._level(drawn))
+        return level, thresholds(prior._shares(drawn), prior.pattern).reshape(-1, prior.count - 1)
+
+    def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
+        """Coordinates `[batch, dim]` → the field `"u"`, and `"logs"` `[batch, n]`."""
+        drawn = self.prior._drawn(coordinates)
+        level, cuts = self._at_logs(drawn)
+        agreement = probits(level, cuts, self.logged.to(level.device), self.prior.pattern)
+        return {LOGS: agreement, FIELD: self.prior._field(drawn)}
+
+    @cached_property
+    def log_evidence(self) -> tuple[float, float]:
+        """The log of the prior's probability of the logs alone, and its standard error."""
+        return evidence_of_logs(
+            lambda points: self._at_logs(self.prior._drawn(points)),
+            self.dim,
+            *self.prior._unknown_coordinates(),
+            self.logged.cpu(),
+            self.prior.pattern,
+        )
+
+    def likelihood(self, other: Likelihood | None = None) -> Likelihood:
+        """The likelihood of the logs, times any `other` one, which takes the field alone."""
+        both: Any = _Times(other)
+        if (
+            type(other) is GaussianLikelihood
+            and other._mixing is None
+            and not callable(other.noise)
+        ):
+            values, std = other.data.cpu().numpy(), other.noise.cpu().numpy()
+            measured = Data(_Predicted(other), values, Noise(std, 0 * std, False))
+            both = likelihood_of([measured, Logged(FACIES, (), self._points).as_data()], _Unsolved)
+        both.record = lambda: {
+            "geology": self.prior.pattern,
+            LOGS: record_of_logs(self._points, self.logged.tolist(), self.log_evidence),
+        }
+        return both
+
+
+class _Times(torch.nn.Module):
+    """The likelihood of the logs, times any `other` one of the field."""
+
+    def __init__(self, other: Callable[[Tensor], ArrayLike] | None) -> None:
+        super().__init__()
+        self.other = other
+
+    def forward(self, values: dict[str, Tensor]) -> Tensor:
+        """The log-likelihoods, `[batch]`."""
+        logs = torch.special.log_ndtr(values[LOGS]).sum(-1)
+        return logs + as_floats(self.other(values[FIELD])).to(logs) if self.other else logs
