@@ -71,6 +71,11 @@ MODULES = {
         torchsmc.FaciesPrior(FieldPrior(GRID, 0.1), [1, 2], [0.5, 0.5], "channels"),
         (25,),
     ),
+    "Boreholes": lambda: (
+        torchsmc.Boreholes(MODULES["FaciesPrior"]()[0], [(0.2, 0.4)], [0]),
+        torchsmc.Boreholes(MODULES["FaciesPrior"]()[1], [(0.9, 0.1)], [1]),
+        (25,),
+    ),
     "GaussianLikelihood": lambda: (
         torchsmc.GaussianLikelihood(PointValues(GRID, [(0.1, 0.3)]), [1], 2),
         torchsmc.GaussianLikelihood(PointValues(GRID, [(0.7, 0.6)]), [3], 4),

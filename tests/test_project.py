@@ -77,6 +77,7 @@ def test_the_docs_links_lead_somewhere():
         ("modflow", "stream"),
         ("forecasts", "stream"),
         ("edwards", "edwards"),
+        ("facies", "channels"),
     ],
 )
 def test_a_page_shows_its_example_file(page, example):
@@ -122,6 +123,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "modflow_parameters",
         "modflow_factors",
         "forecasts",
+        "facies",
         "slcp",
         "channels.__main__",
         "tuning",

@@ -1,11 +1,21 @@
 """Facies: their shares, their borders, and their unknowns."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
-from torchsmc import FaciesPrior, FieldPrior, GaussianPrior, Grid, InputError
+from torchsmc import (
+    Boreholes,
+    FaciesPrior,
+    FieldPrior,
+    GaussianLikelihood,
+    GaussianPrior,
+    Grid,
+    InputError,
+)
 
 GRID = Grid((24, 16))
 
@@ -71,3 +81,31 @@ def test_shares_values_and_the_length_may_be_unknown(generator):
 def test_what_cannot_be_facies_is_refused(values, shares, pattern, said):
     with pytest.raises(InputError, match=said):
         FaciesPrior(FieldPrior(GRID), values, shares, pattern)
+
+
+def _logged(points, facies):
+    field = FieldPrior.from_correlation(Grid((8, 8)), 1, 1.2, smoothness=2.5)
+    share = torch.distributions.Beta(7.0, 13.0)
+    prior = FaciesPrior(field, [3.0, 0.0], [share, 0.65], "channels")
+    return Boreholes(prior, points, facies)
+
+
+@pytest.mark.parametrize("shows_predictions", [True, False])
+def test_boreholes_weigh_the_prior_by_their_logs(shows_predictions, generator):
+    logs = _logged([(0.25, 0.5), (0.75, 0.25)], [0, 1])
+    mean = GaussianLikelihood(lambda u: u.mean((1, 2))[:, None], [1.0], 0.5)
+    likelihood = logs.likelihood(mean if shows_predictions else lambda u: mean(u))
+    values = logs.sample(10_000, generator)
+    chance = (likelihood(values) - mean(values["u"])).exp()
+    agrees = (values["u"][:, 2, 4] > 1.5) & (values["u"][:, 6, 2] < 1.5)
+    assert (chance - agrees.double()).abs().mean() < 0.03
+    assert math.exp(logs.log_evidence[0]) == pytest.approx(chance.mean(), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("facies", "said"),
+    [([0, 1], "0 and 1 contradict"), ([0, 2], "the facies 2"), ([0], "2 points")],
+)
+def test_bad_logs_are_refused(facies, said):
+    with pytest.raises(InputError, match=said):
+        _logged([(0.5, 0.5), (0.5, 0.5)], facies)

@@ -87,6 +87,8 @@ class FaciesPrior(Prior):
             first winds through the domain, with the next on both its banks.
     """
 
+    #: No linearisation holds across a border, so a run starts from the prior.
+    has_borders = True
     _mean: Tensor
     _std: Tensor
     _stated_shares: Tensor

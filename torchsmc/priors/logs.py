@@ -71,6 +71,7 @@ def probits(level: Tensor, cuts: Tensor, logged: Tensor, pattern: str) -> Tensor
     return ndtri(chance).where(margin.abs() < _ONE_END, margin).to(level.dtype)
 
 
+@torch.inference_mode(False)
 def evidence_of_logs(
     at_logs: Callable[[Tensor], tuple[Tensor, Tensor]],
     dim: int,

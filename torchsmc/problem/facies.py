@@ -69,6 +69,8 @@ class FaciesInCells(Prior):
         logs: What boreholes have logged, if anything.
     """
 
+    #: No linearisation holds across a border, so a run starts from the prior.
+    has_borders = True
     grid: Grid | None = None
     on_grid: Callable[[Tensor], Tensor] | None = None
     logs: Logged | None

@@ -1,7 +1,6 @@
 """The facies that boreholes logged, as data."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +95,6 @@ class Boreholes(Prior):
             raise InputError(f"Boreholes need a FaciesPrior, not a {type(prior).__name__}.")
         self.prior, self.dim, self.grid = prior, prior.dim, prior.grid
         self.at_points = PointValues(prior.grid, points)
-        self._points = self.at_points.points.cpu().numpy()
         numbers = as_constant(facies, "facies").flatten().tolist()
         if len(numbers) != len(self._points):
             raise InputError(f"There are {len(self._points)} points and {len(numbers)} facies.")
@@ -113,6 +111,10 @@ class Boreholes(Prior):
                 )
         self.register_buffer("logged", torch.tensor(numbers, device="cpu").long())
 
+    @property
+    def _points(self) -> np.ndarray:
+        return self.at_points.points.cpu().numpy()
+
     def _at_logs(self, drawn: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The level set at the logs, and the cuts between the facies."""
         prior, level = self.prior, self.at_points(self.prior._level(drawn))
@@ -125,7 +127,7 @@ class Boreholes(Prior):
         agreement = probits(level, cuts, self.logged.to(level.device), self.prior.pattern)
         return {LOGS: agreement, FIELD: self.prior._field(drawn)}
 
-    @cached_property
+    @property
     def log_evidence(self) -> tuple[float, float]:
         """The log of the prior's probability of the logs alone, and its standard error."""
         return evidence_of_logs(
