@@ -119,8 +119,8 @@ def test_bad_logs_are_refused(written, logs, said):
 @pytest.mark.long
 def test_modflow_gives_an_exported_sample_the_heads_of_the_run(written, tmp_path):
     more = """parameters = [{ of = "k", by = "layer", std = 0.2, bounds = [0.5, 40] }]
-        scenarios = [{ name = "more", wells = [{ layer = 2, row = 7, column = 3, rate = -50 }] }]
-        forecasts = [{ name = "fall", head = { layer = 2, row = 7, column = 3 }, scenario = "more" }]"""
+    scenarios = [{ name = "new", wells = [{ layer = 2, row = 7, column = 3, rate = -50 }] }]
+    forecasts = [{ name = "fall", head = { layer = 2, row = 7, column = 3 }, scenario = "new" }]"""
     path, out = written(sand='{ mean = "30 m/d", std = "10 m/d" }', more=more), tmp_path / "out"
     options = ["--problem", path, "--out", out, "--particles", 60, "--export-sample", 7]
     result = command(*options)

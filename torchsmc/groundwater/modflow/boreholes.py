@@ -9,7 +9,7 @@ from torchsmc.groundwater.modflow import screens
 from torchsmc.groundwater.modflow.tables import TableReader
 from torchsmc.groundwater.modflow.wells import Wells
 from torchsmc.groundwater.problem_file import assumptions, boreholes
-from torchsmc.groundwater.problem_file.boreholes import HEADING, Pieces
+from torchsmc.groundwater.problem_file.boreholes import HEADING, LoggedParts
 from torchsmc.groundwater.problem_file.schema import BoreholeTable
 from torchsmc.problem.facies import FaciesInCells
 from torchsmc.problem.logs import FACIES, Logged
@@ -50,7 +50,7 @@ def logs_in_cells(reader: TableReader, section: BoreholeTable, prior: FaciesInCe
             thickness = (ends[0] - ends[1])[:, None] * inside
     assumptions.check(rows, place, reader.units, {})
     # Single depths have no thickness, and so count by their number.
-    pieces = Pieces(inside.nonzero()[0], wells.cells[inside], thickness[inside] + 1e-9)
+    pieces = LoggedParts(inside.nonzero()[0], wells.cells[inside], thickness[inside] + 1e-9)
     spots = np.column_stack([np.nan_to_num(wells.points), layout.columns[wells.cells[:, 0]]])
     places = np.unique(spots, return_inverse=True, axis=0)[1].ravel()
     chosen = boreholes.one_for_each_cell(rows, facies, places, pieces, ends)

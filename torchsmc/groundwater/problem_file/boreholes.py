@@ -126,7 +126,7 @@ def levels_of(
     return ends
 
 
-class Pieces(NamedTuple):
+class LoggedParts(NamedTuple):
     """The parts of the rows that lie in each cell, `[p]`: their row, cell and thickness."""
 
     rows: np.ndarray
@@ -144,7 +144,11 @@ def facies_of(rows: TableRows, names: Sequence[str]) -> np.ndarray:
 
 
 def one_for_each_cell(
-    rows: TableRows, facies: np.ndarray, places: np.ndarray, pieces: Pieces, ends: np.ndarray | None
+    rows: TableRows,
+    facies: np.ndarray,
+    places: np.ndarray,
+    pieces: LoggedParts,
+    ends: np.ndarray | None,
 ) -> np.ndarray:
     """The indices of the `pieces` that count: for each place and cell, one of its thickest facies.
 

@@ -212,7 +212,7 @@ class Records:
             ends = boreholes.levels_of(rows, section, self.units, np.zeros(count), "the ground")
             thickness = ends[0] - ends[1] + 1e-9
         places = np.unique(points @ [1, 1j], return_inverse=True)[1]
-        pieces = boreholes.Pieces(np.arange(count), np.zeros(count, int), thickness)
+        pieces = boreholes.LoggedParts(np.arange(count), np.zeros(count, int), thickness)
         chosen = boreholes.one_for_each_cell(rows, facies, places, pieces, ends)
         return rows.only(chosen), points[chosen], facies[chosen]
 
