@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsmc._core.errors import InputError
 from torchsmc._core.tuning import TUNING
@@ -42,6 +42,9 @@ def wants_linearised(settings: RunSettings, target: Target) -> bool:
     if settings.start == "linearised" and cause:
         raise InputError(f"The linearised start {cause}. Use the start 'auto' or 'prior'.")
     suits = isinstance(kernel, MixturePCN) and kernel.wants_gradient and not cause
+    # Facies have borders, across which no linearisation holds.
+    parts = target.prior.modules() if isinstance(target.prior, nn.Module) else ()
+    suits &= not any(getattr(part, "has_borders", False) for part in parts)
     return settings.start == "linearised" or (settings.start == "auto" and suits)
 
 

@@ -204,6 +204,7 @@ def posterior_of(
         layers=tuple(state.stages),
         seconds=time.perf_counter() - began,
         settings={
+            **getattr(sampler.target.likelihood, "record", dict)(),  # What it says of its data.
             "steps": settings.steps,
             "start": settings.start,
             "time": settings.time,

@@ -16,7 +16,7 @@ import torchsmc
 from tests.groundwater.site.made import check_derivatives, site, valley
 from tests.helpers import ROOT, command, long
 from torchsmc import InputError
-from torchsmc.analysis.results import analyse
+from torchsmc.smc.diagnostics.folds import principal_values
 
 SITE = """
 recharge = 3e-4
@@ -72,6 +72,13 @@ def test_shares_that_are_all_unknown_are_reported_as_they_sum_to_one(tmp_path):
     assert torch.allclose(values["sand_share"] + values["silt_share"], torch.ones(1).double())
 
 
+@pytest.mark.parametrize("pattern", ["lenses", "channels"])
+def test_channels_fold_however_much_their_facies_vary(tmp_path, pattern):
+    varied = FACIES.replace("t = 200", "t = 30, std = 1").replace("t = 20 ", "t = 20, std = 1 ")
+    problem = made(tmp_path, PRIOR.replace("channels", pattern) + varied)
+    assert (principal_values(problem.prior, draws(problem, 1), 10) is None) == (pattern == "lenses")
+
+
 def test_the_derivatives_hold_with_every_unknown_and_a_factor(tmp_path):
     prior = 'prior = { pattern = "channels", length = "unknown", anisotropy = 2, smoothness = 4 }\n'
     factor = 'parameters = [{ of = "t", std = 0.2, bounds = [1, 5000] }]\n'
@@ -119,6 +126,7 @@ def test_the_default_run_agrees_with_importance_sampling(tmp_path, pattern):
     assert weights.sum() ** 2 / (weights @ weights) > 1000
     posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=400, seed=0)
     assert posterior.exact and not posterior.warnings
+    assert posterior.settings["why_not_linearised"] is None and posterior.start == "prior"
     assert posterior.log_evidence == pytest.approx(math.log(weights.mean()), abs=0.3)
     found = problem.geology.chances(posterior.coordinates)[:, 0].mean(0).numpy()
     assert np.sqrt(np.mean((found - weights @ sand / weights.sum()) ** 2)) < 0.05
@@ -156,8 +164,8 @@ def test_compare_takes_the_logs_as_given_beside_a_smooth_field(tmp_path):
         ("c", PRIOR + FACIES + LOGGED, LOGS.replace("silt", "sand")),
     ):
         problem = made(tmp_path, text, logs)
-        posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=200, seed=0)
-        runs[name] = analyse(problem, posterior).posterior
+        options = {"particles": 200 if name == "a" else 50, "start": "prior", "seed": 0}
+        runs[name] = torchsmc.sample(problem.prior, problem.likelihood, **options)
     compared = torchsmc.compare({name: runs[name] for name in "ab"})
     of_logs = runs["a"].settings["logs"]["log_evidence"]
     assert compared["a"].log_evidence == pytest.approx(runs["a"].log_evidence - of_logs)

@@ -29,7 +29,13 @@ def _draws(count: int, like: Tensor) -> Tensor:
 
 
 def _folds(prior: "Prior", like: Tensor) -> bool:
-    """Whether some part of the values varies more with the size of z than with its sign."""
+    """Whether some part of the values varies more with the size of z than with its sign.
+
+    Channels always fold, however much the variation within their facies hides that.
+    """
+    parts = prior.modules() if isinstance(prior, torch.nn.Module) else ()
+    if any(getattr(part, "pattern", None) == "channels" for part in parts):
+        return True
     points = _draws(TUNING.watched, like)
     pairs = zip(_parts(prior(points)), _parts(prior(-points)), strict=True)
     return any(
