@@ -230,3 +230,12 @@ def test_a_site_gets_its_own_surrogate_and_refuses_the_shipped_one(tmp_path):
     site += ["--surrogate", tmp_path / "fno", "--start", "prior", "--particles", 100, "--steps", 2]
     assert command(*site, "--out", tmp_path / "out").exit_code == 0
     assert summary(tmp_path / "out")["surrogate_evaluations"] > 0
+
+
+def test_a_mistake_in_a_problem_file_is_named_before_torch_is_imported(tmp_path):
+    (tmp_path / "p.toml").write_text('[heads]\nfile = "h.csv"\nnosie = 0.1\n')
+    code = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules))"
+    code += "; from torchsmc.cli.sample import app; app()"
+    arguments = [sys.executable, "-c", code, "--problem", tmp_path / "p.toml"]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stdout.strip()) == (2, "False") and "'noise'" in done.stderr

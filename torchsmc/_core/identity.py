@@ -7,13 +7,12 @@ are computed and so need only be `Near`.
 
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchsmc._core.tensors import CPU
+if TYPE_CHECKING:  # A problem file is checked before torch is imported, which takes seconds.
+    from torch import Tensor
 
 #: A message quotes at most this many characters of a value.
 _MAX_QUOTED = 200
@@ -44,20 +43,21 @@ class Near(NamedTuple):
     NaN stands for a failed solve, and equals NaN.
     """
 
-    values: Tensor | list[float]
+    values: "Tensor | list[float]"
     relative: float
-    absolute: Tensor | float
+    absolute: "Tensor | float"
 
-    def matches(self, saved: Tensor | list[float]) -> bool:
+    def matches(self, saved: "Tensor | list[float]") -> bool:
         """Whether the `saved` numbers have the same shape, and are all near enough."""
         old, new, absolute = (
-            torch.as_tensor(each, dtype=torch.float64, device=CPU)
+            np.array(each.tolist() if hasattr(each, "tolist") else each, float)
             for each in (saved, self.values, self.absolute)
         )
         if old.shape != new.shape:
             return False
-        near = new.isfinite() & ((old - new).abs() <= absolute + self.relative * new.abs())
-        return bool((near | (old == new) | (old.isnan() & new.isnan())).all())
+        with np.errstate(invalid="ignore"):
+            near = np.isfinite(new) & (abs(old - new) <= absolute + self.relative * abs(new))
+        return bool((near | (old == new) | (np.isnan(old) & np.isnan(new))).all())
 
 
 def changes(saved: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
+from torchsmc._core.system import any_length
 from torchsmc.cli import common
 from torchsmc.cli.options import ProblemOptions, RunOptions
 
@@ -90,6 +91,10 @@ def sample(
     """Sample the posterior of a field; write posterior.nc, summary.json and report.png."""
     advice, began = list[str](), monotonic()
     with common.exit_status(advice):
+        if problem:  # A mistake in it is named at once, and not after the import of torch.
+            from torchsmc.groundwater.problem_file.loading import Document
+
+            Document(any_length(problem))
         from torchsmc.cli.sample_run import run
 
         run(
