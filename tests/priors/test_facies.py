@@ -99,7 +99,9 @@ def test_boreholes_weigh_the_prior_by_their_logs(shows_predictions, generator):
     chance = (likelihood(values) - mean(values["u"])).exp()
     agrees = (values["u"][:, 2, 4] > 1.5) & (values["u"][:, 6, 2] < 1.5)
     assert (chance - agrees.double()).abs().mean() < 0.03
-    assert math.exp(logs.log_evidence[0]) == pytest.approx(float(chance.mean()), abs=0.02)
+    assert likelihood.record()["logs"]["log_evidence"] == pytest.approx(
+        math.log(chance.mean()), abs=0.3
+    )
 
 
 @pytest.mark.parametrize(

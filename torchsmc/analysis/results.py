@@ -83,8 +83,6 @@ def analyse(problem: Problem, posterior: Posterior, deadline: float = math.inf) 
         *fit_warnings,
     ]
     of_facies = facies.probabilities(problem, posterior)
-    if problem.geology:
-        posterior = replace(posterior, settings=posterior.settings | problem.geology.record())
     if model is None:
         posterior = replace(posterior, maps=posterior.maps | of_facies)
         observed = posterior.observed | dict(zip("xy" * len(fits), scene.points.T, strict=False))

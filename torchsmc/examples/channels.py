@@ -1,6 +1,7 @@
 """Sand channels in silt on the unit square, of which only some heads are known."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,10 +55,6 @@ class _Channels:
         """Each cell's share of the sand and of the silt, `[batch, 2, *grid.shape]`."""
         return self.prior.facies(coordinates)
 
-    def record(self) -> dict[str, Any]:
-        """What a result says of the facies."""
-        return {"geology": self.prior.pattern}
-
 
 def heads_at(grid: Grid, points: np.ndarray, tolerance: float = 1e-9) -> nn.Module:
     """ln T → the heads at the `points`, under recharge and a fall of 10 from west to east."""
@@ -98,9 +95,11 @@ def channels(
         )
         return Surrogate(cheap, prior_on(fewer), points=points)
 
+    likelihood: Any = GaussianLikelihood(heads_at(grid, points, tolerance), data, noise)
+    likelihood.record = partial(dict, geology=prior.pattern)
     return Problem(
         prior,
-        GaussianLikelihood(heads_at(grid, points, tolerance), data, noise),
+        likelihood,
         Scene(
             f"Sand channels, {len(data)} wells", grid, "ln T", "head", truth=truth, points=points
         ),

@@ -196,13 +196,6 @@ class FaciesPrior(Prior):
         field = drawn["field"]
         return (field - self.constant("_mean", field)) / self.constant("_std", field)
 
-    def _unknown_coordinates(self) -> tuple[list[int], list[int]]:
-        """The indices of the coordinates of any unknown length, and those of unknown shares."""
-        own = dict(zip(self.parts_of, self._places.split(self._sizes), strict=True))
-        shaping: list[int] = getattr(self.parts_of["field"], "_shaping_coordinates", list)()
-        shares = [at for name in own if name.startswith("share") for at in own[name].tolist()]
-        return own["field"][shaping].tolist(), shares
-
     def _up_to(self, drawn: dict[str, Tensor]) -> list[Tensor]:
         """Each cell's share of the first facies, of the first two, and so on but for the last."""
         level, cuts = self._level(drawn), thresholds(self._shares(drawn), self.pattern).unbind(-1)

@@ -93,9 +93,6 @@ class Geology(Protocol):
     def chances(self, coordinates: Tensor) -> Tensor:
         """The chance of each facies in each cell or at each node, `[batch, facies, ...]`."""
 
-    def record(self) -> dict[str, Any]:
-        """What a result says of the facies and of any logs, for `compare`."""
-
 
 @dataclass(frozen=True)
 class Problem:

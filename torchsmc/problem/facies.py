@@ -13,13 +13,18 @@ from torch import Tensor
 
 from torchsmc._core.grid import Grid
 from torchsmc._core.tangents import Probes
-from torchsmc._core.tensors import ArrayLike, Values
+from torchsmc._core.tensors import CPU, ArrayLike, Values
 from torchsmc.priors import Prior
 from torchsmc.priors.facies import mixed, shares_up_to, thresholds, whole_shares
-from torchsmc.priors.logs import chances, evidence_of_logs, probits
+from torchsmc.priors.logs import chances, probits
 from torchsmc.priors.matern import MaternField
 from torchsmc.problem.logs import LOGS, Logged, record_of_logs
 from torchsmc.problem.parameters import FIELD, Changes, Derived, Field, Parameters
+
+#: The level set's covariance at the logs is found from batches of so many gradients.
+_BATCH = 64
+#: An unknown length's coordinates at which that covariance is found.
+_LENGTH_NODES = np.linspace(-4, 4, 17).tolist()
 
 
 class SharePrior(Prior):
@@ -89,6 +94,11 @@ class FaciesInCells(Prior):
     def names(self) -> list[str]:
         """The facies' names, in their order along the level set."""
         return [each.name for each in self.facies]
+
+    @property
+    def unknown_shares(self) -> list[str]:
+        """The names of the shares that are unknown."""
+        return [each.share for each in self.facies if isinstance(each.share, str)]
 
     def observe(self, logs: Logged, probes: Probes) -> None:
         """Have the values say how well they agree with the `logs`, which the `probes` read."""
@@ -168,41 +178,75 @@ class FileGeology:
         assert isinstance(field, FaciesField)
         self.prior, self.field, self.cells = prior, field, field.prior
         self.names, self.pattern, self.logs = self.cells.names, self.cells.pattern, self.cells.logs
-        self._shares = [each.share for each in self.cells.facies if isinstance(each.share, str)]
-
-    def _cut(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        """The level set `[batch, cells]`, and the cuts between the facies `[batch, k − 1]`."""
-        named = self.prior.named
-        values = {
-            name: named[name].prior(coordinates[:, named[name].coordinates])
-            for name in (*self.field.shaping, *self._shares)
-        }
-        level = self.cells(coordinates[:, self.field.coordinates], values.get("length"))
-        return level, thresholds(self.cells.shares(values, level), self.pattern)
 
     def chances(self, coordinates: Tensor) -> Tensor:
         """The chance `[batch, k, cells]` that a borehole in a cell's middle logs each facies."""
-        return chances(*self._cut(coordinates), self.pattern)
-
-    def _at_logs(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        level, cuts = self._cut(coordinates)
-        return self.cells.at_logs(level), cuts
+        named = self.prior.named
+        values = {
+            name: named[name].prior(coordinates[:, named[name].coordinates])
+            for name in (*self.field.shaping, *self.cells.unknown_shares)
+        }
+        level = self.cells(coordinates[:, self.field.coordinates], values.get("length"))
+        cuts = thresholds(self.cells.shares(values, level), self.pattern)
+        return chances(level, cuts, self.pattern)
 
     @cached_property
     def _of_logs(self) -> dict[str, Any]:
         if not self.logs:
             return {}
-        lengths, shares = (
-            [self.prior.named[name].coordinates.start for name in names]
-            for names in (self.field.shaping, self._shares)
-        )
-        logged = self.cells.get_buffer("logged").cpu()
-        evidence = evidence_of_logs(
-            self._at_logs, self.prior.dim, lengths, shares, logged, self.pattern
-        )
+        prior = _AtTheLogs(self.prior, self.cells)
         names = np.char.lower(self.logs.columns["facies"]).tolist()
-        return {LOGS: record_of_logs(self.logs.points, names, evidence)}
+        return {LOGS: record_of_logs(prior, self.logs.points, names)}
 
     def record(self) -> dict[str, Any]:
         """What a result says of the facies and their logs, for `compare`."""
         return {"geology": self.pattern, **self._of_logs}
+
+
+class _AtTheLogs(Prior):
+    """How well the `whole` prior agrees with its logs, from only as many coordinates as matter.
+
+    The level set at the logs is a Gaussian vector. Under an unknown length, the root of its
+    covariance is interpolated between some lengths.
+    """
+
+    def __init__(self, whole: Parameters, cells: FaciesInCells) -> None:
+        super().__init__()
+        self.cells, self._has_length = cells, "length" in whole.named[FIELD].needs
+        self._shares = {name: whole.named[name].prior for name in cells.unknown_shares}
+        nodes = torch.tensor(_LENGTH_NODES if self._has_length else [0.0], device=CPU).double()
+        lengths = whole.named["length"].prior(nodes[:, None]) if self._has_length else [None]
+        variances, axes = torch.linalg.eigh(torch.stack([*map(self._covariance, lengths)]))
+        roots = axes * variances.clamp(min=0).sqrt()[:, None] @ axes.mT
+        # The coordinates are the principal components at the median length, largest first.
+        self.register_buffer("roots", (roots @ axes[len(axes) // 2].flip(1)).mT)
+        self.register_buffer("nodes", nodes)
+        self.dim = len(self._shares) + self._has_length + roots.shape[1]
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def _covariance(self, length: Tensor | None) -> Tensor:
+        """The level set's covariance at the logs, from its gradients."""
+        cells, rows = self.cells, list[Tensor]()
+        for logs in torch.arange(len(cells.get_buffer("logged")), device=CPU).split(_BATCH):
+            origin = torch.zeros(len(logs), cells.dim, dtype=torch.float64, device=CPU)
+            level = cells(
+                origin.requires_grad_(), length if length is None else length.clone()[None]
+            )
+            rows += torch.autograd.grad(cells.at_logs(level)[:, logs].trace(), origin)
+        return torch.cat(rows) @ torch.cat(rows).T
+
+    def forward(self, coordinates: Tensor) -> dict[str, Tensor]:
+        """Coordinates `[batch, dim]` → Φ⁻¹ of each log's chance."""
+        cells, roots = self.cells, self.constant("roots", coordinates)
+        *own, rest = coordinates.split([1] * (self.dim - roots.shape[1]) + [roots.shape[1]], 1)
+        shares = {
+            name: prior(z) for (name, prior), z in zip(self._shares.items(), own, strict=False)
+        }
+        levels = rest @ roots
+        if self._has_length:
+            gaps = own[-1].clamp(_LENGTH_NODES[0], _LENGTH_NODES[-1]) - self.constant("nodes", rest)
+            weights = (1 - gaps.abs() / (_LENGTH_NODES[1] - _LENGTH_NODES[0])).clamp(min=0)
+            levels = levels * weights.T[..., None]
+        cuts = thresholds(cells.shares(shares, level := levels.sum(0)), cells.pattern)
+        return {LOGS: probits(level, cuts, cells.constant("logged", level), cells.pattern)}

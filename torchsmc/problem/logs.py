@@ -1,5 +1,6 @@
 """The facies that boreholes logged, as data."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,23 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc._core.errors import InputError
+from torchsmc._core.errors import InputError, SamplingWarning
 from torchsmc._core.grid import PointValues
 from torchsmc._core.identity import checksum
-from torchsmc._core.tensors import ArrayLike, Values, as_constant, as_floats
+from torchsmc._core.tensors import CPU, ArrayLike, Values, as_constant, as_floats
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood
 from torchsmc.priors import FaciesPrior, Prior
 from torchsmc.priors.facies import thresholds
-from torchsmc.priors.logs import evidence_of_logs, probits
+from torchsmc.priors.logs import probits
 from torchsmc.problem.likelihood import likelihood_of
 from torchsmc.problem.noise import Data, Noise
 from torchsmc.problem.observations import Observation
 from torchsmc.problem.parameters import FIELD
+from torchsmc.run.module import SMC
 
 #: The name, among the values, of how well a sample agrees with each log: Φ⁻¹ of its chance.
 LOGS = "logs"
 #: The kind of the observation that a log is.
 FACIES = "facies"
+#: So many particles find the evidence of the logs alone, to about 0.1.
+_PARTICLES = 300
 
 
 class Logged(Observation):
@@ -46,16 +50,20 @@ class Logged(Observation):
         return Data(self, zeros, Noise(ones, zeros, False), "[boreholes]", ones.astype(int))
 
 
-def record_of_logs(
-    points: np.ndarray, facies: Sequence[Any], evidence: tuple[float, float]
-) -> dict[str, Any]:
-    """What a result says of its logs, which come last among its data, for `compare`."""
+def record_of_logs(prior: Prior, points: np.ndarray, facies: Sequence[Any]) -> dict[str, Any]:
+    """What a result says of the `facies` logged at the `points`, which come last among its data.
+
+    That includes the evidence of the logs alone, which `compare` needs. It comes from a run that
+    takes no solves, under a `prior` whose values say how well they agree with the logs.
+    """
     rows = sorted(zip(np.nan_to_num(points).round(3).tolist(), facies, strict=True))
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        alone = SMC(prior, _Times(None), particles=_PARTICLES, seed=0, device=CPU).posterior()
     return {
         "count": len(points),
         "checksum": f"{checksum(repr(rows)):08x}",
-        "log_evidence": evidence[0],
-        "error": evidence[1],
+        "log_evidence": alone.log_evidence,
+        "error": alone.log_evidence_error,
     }
 
 
@@ -115,28 +123,13 @@ class Boreholes(Prior):
     def _points(self) -> np.ndarray:
         return self.at_points.points.cpu().numpy()
 
-    def _at_logs(self, drawn: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """The level set at the logs, and the cuts between the facies."""
-        prior, level = self.prior, self.at_points(self.prior._level(drawn))
-        return level, thresholds(prior._shares(drawn), prior.pattern).reshape(-1, prior.count - 1)
-
     def forward(self, coordinates: ArrayLike) -> dict[str, Tensor]:
         """Coordinates `[batch, dim]` → the field `"u"`, and `"logs"` `[batch, n]`."""
-        drawn = self.prior._drawn(coordinates)
-        level, cuts = self._at_logs(drawn)
-        agreement = probits(level, cuts, self.logged.to(level.device), self.prior.pattern)
-        return {LOGS: agreement, FIELD: self.prior._field(drawn)}
-
-    @property
-    def log_evidence(self) -> tuple[float, float]:
-        """The log of the prior's probability of the logs alone, and its standard error."""
-        return evidence_of_logs(
-            lambda points: self._at_logs(self.prior._drawn(points)),
-            self.dim,
-            *self.prior._unknown_coordinates(),
-            self.logged.cpu(),
-            self.prior.pattern,
-        )
+        prior, drawn = self.prior, self.prior._drawn(coordinates)
+        level = self.at_points(prior._level(drawn))
+        cuts = thresholds(prior._shares(drawn), prior.pattern).reshape(-1, prior.count - 1)
+        agreement = probits(level, cuts, self.constant("logged", level), prior.pattern)
+        return {LOGS: agreement, FIELD: prior._field(drawn)}
 
     def likelihood(self, other: Likelihood | None = None) -> Likelihood:
         """The likelihood of the logs, times any `other` one, which takes the field alone."""
@@ -151,7 +144,7 @@ class Boreholes(Prior):
             both = likelihood_of([measured, Logged(FACIES, (), self._points).as_data()], _Unsolved)
         both.record = lambda: {
             "geology": self.prior.pattern,
-            LOGS: record_of_logs(self._points, self.logged.tolist(), self.log_evidence),
+            LOGS: record_of_logs(self, self._points, self.logged.tolist()),
         }
         return both
 
