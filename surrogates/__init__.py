@@ -1,12 +1,13 @@
 """Fourier neural operators that stand in for a slow model, with their training and their files.
 
 A `NeuralOperator` learns any map from fields to fields. A `Correction` learns only what a cheap
-model lacks at the data.
+model lacks at the data. An `Emulator` learns a model's predictions from few of its solves.
 """
 
 from typing import TYPE_CHECKING, Any
 
 from surrogates.correction import Correction
+from surrogates.emulator import Emulator
 from surrogates.errors import SurrogateError
 from surrogates.model import Architecture, NeuralOperator
 from surrogates.storage import load, save
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Architecture",
     "Correction",
+    "Emulator",
     "NeuralOperator",
     "SurrogateError",
     "Training",

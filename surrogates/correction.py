@@ -6,13 +6,14 @@ operator, which sees the whole field, says how much each counts.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.optim.lr_scheduler import OneCycleLR
+from torch.optim.lr_scheduler import LRScheduler, OneCycleLR
 
 from surrogates.descent import descend, held_out_count, steps_per_epoch, trainable
 from surrogates.errors import SurrogateError
@@ -81,7 +82,7 @@ class Passes(NamedTuple):
     """
 
     done: list[tuple[float, float]]
-    after_each: Callable[["Correction", list[tuple[float, float]]], None]
+    after_each: Callable[[nn.Module, list[tuple[float, float]]], None]
 
 
 class Correction(nn.Module):
@@ -244,27 +245,56 @@ class Correction(nn.Module):
         self.to(examples.fields.device)
         if untrained:
             self._set_scalings(examples)
-        held_count = held_out_count(len(examples.targets))
-        held_out = Examples(*(part[:held_count] for part in examples))
-        training = Examples(*(part[held_count:] for part in examples))
-        batches = steps_per_epoch(len(training.targets))
-        epochs = epochs if passes else _bounded_epochs(epochs, batches)
         rate = _LEARNING_RATE if untrained or passes else _LEARNING_RATE * _REFINING_RATE_SHARE
-        schedule = _one_cycle(self, rate, epochs * batches)
 
         def errors_of(fields: Tensor, numbers: Tensor, targets: Tensor) -> Tensor:
             return ((self(fields, numbers) - targets) / noise).norm(dim=1)
 
-        from_the_mean = (held_out.targets - training.targets.mean(0)) / noise
+        course = Course(errors_of, partial(_one_cycle, self, rate), noise)
+        return course.fit(self, examples, seed, epochs, passes)
+
+
+class Course(NamedTuple):
+    """How a network of the data is trained.
+
+    Attributes:
+        errors_of: From some examples' tensors to the length of each one's error, in noise levels.
+        schedule_of: The optimiser and its rates, for a number of steps.
+        noise: Each datum's standard deviation, `[m]`.
+    """
+
+    errors_of: Callable[..., Tensor]
+    schedule_of: Callable[[int], LRScheduler]
+    noise: Tensor
+
+    def fit(
+        self,
+        network: Any,
+        examples: Sequence[Tensor],
+        seed: int,
+        epochs: int,
+        passes: Passes | None,
+    ) -> list[tuple[float, float]]:
+        """Train the `network` as `Correction.fit` says, and note its errors in its description.
+
+        The `examples` begin with the three tensors of `Examples`.
+        """
+        held_count = held_out_count(len(targets := examples[2]))
+        held_out = [part[:held_count] for part in examples]
+        training = [part[held_count:] for part in examples]
+        batches = steps_per_epoch(len(targets) - held_count)
+        epochs = epochs if passes else _bounded_epochs(epochs, batches)
+        schedule = self.schedule_of(epochs * batches)
+        from_the_mean = (targets[:held_count] - targets[held_count:].mean(0)) / self.noise
         uncorrected = float(from_the_mean.norm(dim=1).mean())
         losses = list(passes.done) if passes else []
         generator, remaining = torch.Generator(CPU).manual_seed(seed), range(len(losses), epochs)
-        with trainable(self):
-            for loss in descend(errors_of, training, held_out, schedule, generator, remaining):
+        with trainable(network):
+            for loss in descend(self.errors_of, training, held_out, schedule, generator, remaining):
                 losses.append(loss)
-                self.description["errors"] = {"uncorrected": uncorrected, "corrected": loss[1]}
+                network.description["errors"] = {"uncorrected": uncorrected, "corrected": loss[1]}
                 if passes:
-                    passes.after_each(self, losses)
+                    passes.after_each(network, losses)
         return losses
 
 

@@ -61,10 +61,8 @@ def descend(
         replay: Whether a GPU may replay `errors_of` as a CUDA graph.
     """
     count, device = len(training[0]), training[0].device
-    step = _replayed_step(
-        lambda rows: errors_of(*(part[rows] for part in training)).mean(),
-        schedule.optimizer,
-        replay,
+    take_steps = stepper(
+        lambda rows: errors_of(*(part[rows] for part in training)).mean(), schedule, replay
     )
     # Torch calls a schedule's steps epochs. The first step still has the schedule's initial rate,
     # which is low, and so suits a resumed optimiser that has yet to estimate the gradients' sizes.
@@ -73,23 +71,21 @@ def descend(
         order = torch.randperm(count, generator=generator, device=generator.device)
         if epoch < epochs.start:
             continue
-        batch_losses = []
-        for rows in order.to(device).split(_BATCH_SIZE):
-            batch_losses.append(step(rows))
-            schedule.step()
+        loss = take_steps(order.to(device).split(_BATCH_SIZE))
         with torch.no_grad():
             held_out_loss = errors_of(*held_out).mean()
-        yield float(torch.stack(batch_losses).mean()), float(held_out_loss)
+        yield loss, float(held_out_loss)
 
 
-def _replayed_step(
-    loss_of: Callable[[Tensor], Tensor], optimiser: torch.optim.Optimizer, replay: bool
-) -> Callable[[Tensor], Tensor]:
-    """A function that takes a step on the examples in some rows, and returns their loss before it.
+def stepper(
+    loss_of: Callable[[Tensor], Tensor], schedule: LRScheduler, replay: bool
+) -> Callable[[Sequence[Tensor]], float]:
+    """A function that takes a step on each batch of examples' rows, and returns the mean loss.
 
     If it may, a GPU replays the loss and its gradients as one CUDA graph. The optimiser is not a
     part of that graph, because its rate and its momentum change with each step.
     """
+    optimiser = schedule.optimizer
     weights = [weight for group in optimiser.param_groups for weight in group["params"]]
     weights_in_loss: list[Tensor] = []
 
@@ -111,6 +107,7 @@ def _replayed_step(
         for weight, gradient in zip(weights_in_loss, gradients, strict=True):
             weight.grad = gradient
         optimiser.step()
+        schedule.step()
         return loss
 
-    return step
+    return lambda batches: float(torch.stack([step(rows) for rows in batches]).mean())

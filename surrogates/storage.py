@@ -16,6 +16,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
 from surrogates.correction import Correction
+from surrogates.emulator import Emulator
 from surrogates.errors import SurrogateError
 from surrogates.model import Architecture, FieldChannels, NeuralOperator
 from surrogates.own_network import OwnNetwork
@@ -23,8 +24,8 @@ from surrogates.resampling import CPU
 
 #: The mark that tells a surrogate's file from other safetensors files.
 FORMAT = "torchsmc-surrogate"
-#: The newest version of the format, which added `FieldChannels` and a user's own network. A file
-#: has the first version that can hold it, so that as many releases as possible can read it.
+#: The newest version of the format, which added `FieldChannels`, a user's own network and the
+#: `Emulator`. A file has the first version that can hold it, so that most releases can read it.
 VERSION = 3
 #: The version that added the `Correction`.
 _CORRECTION_VERSION = 2
@@ -34,30 +35,48 @@ _HERE = Path(__file__).parent
 #: The shipped networks lie inside the package in a wheel, and beside it in a checkout.
 _SHIPPED_FOLDERS = (_HERE / "checkpoints", _HERE.parent / "checkpoints")
 
+#: The kinds of network that a file may hold.
+Stored = NeuralOperator | Correction | Emulator
 
-def tensors_of(model: NeuralOperator | Correction) -> dict[str, Tensor]:
+
+def tensors_of(model: Stored) -> dict[str, Tensor]:
     """The `model`'s weights and buffers by name, as real tensors that share its memory."""
     named = [*model.named_parameters(), *model.named_buffers(recurse=False)]
-    if isinstance(model.network, OwnNetwork):
+    if isinstance(model, NeuralOperator) and isinstance(model.network, OwnNetwork):
         named += model.network.named_buffers("network")
     return {n: torch.view_as_real(t.detach()) if t.is_complex() else t.detach() for n, t in named}
 
 
-def fill(model: NeuralOperator | Correction, tensors: dict[str, Tensor]) -> None:
+def fill(model: Stored, tensors: dict[str, Tensor]) -> None:
     """Overwrite the `model`'s weights and buffers with `tensors` that `tensors_of` once gave."""
     for name, tensor in tensors_of(model).items():
         tensor.copy_(tensors[name].view(tensor.shape))
-    if isinstance(model, Correction):
+    if not isinstance(model, NeuralOperator):
         # The weights suit only the places at which they were learnt, which have come with them.
         model._find_places()
+
+
+def of_the_data(tensors: dict[str, Tensor], size: Architecture | None) -> Correction | Emulator:
+    """The network of the data that has those `tensors`; if a `Correction`, one of that `size`."""
+    shape, fractions = tuple(tensors["typical"].shape), tensors["fractions"]
+    numbers, outputs = (tensors[name].shape[1] for name in ("of_numbers", "of_targets"))
+    model: Correction | Emulator
+    if "typical_solution" in tensors:
+        model = Emulator(shape, fractions, numbers, outputs)
+    else:
+        model = Correction(shape, fractions, numbers, size)
+    fill(model, tensors)
+    return model
 
 
 def _checksum(tensors: dict[str, Tensor]) -> int:
     return zlib.crc32(b"".join(tensors[name].numpy().tobytes() for name in sorted(tensors)))
 
 
-def _structure(model: NeuralOperator | Correction) -> dict[str, str]:
+def _structure(model: Stored) -> dict[str, str]:
     """The metadata from which `load` builds the `model` again, and the version that they need."""
+    if isinstance(model, Emulator):
+        return {"format_version": str(VERSION), "architecture": "{}"}
     version, more = _CORRECTION_VERSION if isinstance(model, Correction) else 1, {}
     if isinstance(model.network, OwnNetwork):
         more["own_network"] = model.network.name
@@ -67,7 +86,7 @@ def _structure(model: NeuralOperator | Correction) -> dict[str, str]:
     return {"format_version": str(VERSION if more else version), "architecture": size, **more}
 
 
-def save(model: NeuralOperator | Correction, path: str | os.PathLike[str]) -> None:
+def save(model: Stored, path: str | os.PathLike[str]) -> None:
     """Write the model and its `description`. The file appears whole or not at all."""
     tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors_of(model).items()}
     metadata = {
@@ -110,7 +129,7 @@ def load(
     prior: dict[str, Any] | None = None,
     architecture: nn.Module | None = None,
 ) -> Any:
-    """Read a `NeuralOperator` or a `Correction`: `"darcy"`, which is shipped, or a file.
+    """Read a `NeuralOperator`, a `Correction` or an `Emulator`: `"darcy"`, or a file.
 
     Args:
         name_or_path: The name of a shipped network, or the path of a file that `save` wrote.
@@ -137,17 +156,16 @@ def load(
         _compare(path, description, problem, prior)
         _check_own_network(path, metadata.get("own_network"), architecture)
         size = Architecture(**json.loads(metadata["architecture"]))
-        shape = tuple(tensors["typical"].shape)
-        model: NeuralOperator | Correction
+        model: Stored
         if "fractions" in tensors:
-            numbers = tensors["of_numbers"].shape[1]
-            model = Correction(shape, tensors["fractions"], numbers, size)
+            model = of_the_data(tensors, size)
         else:
+            shape = tuple(tensors["typical"].shape)
             layout = FieldChannels(**json.loads(metadata.get("layout", "{}")))
             model = NeuralOperator(size if architecture is None else architecture, shape, 0, layout)
-        if architecture is not None:
-            _check_shapes(path, tensors, tensors_of(model))
-        fill(model, tensors)
+            if architecture is not None:
+                _check_shapes(path, tensors, tensors_of(model))
+            fill(model, tensors)
     except SurrogateError:
         raise
     except (SafetensorError, OSError, KeyError, ValueError, TypeError, RuntimeError) as error:

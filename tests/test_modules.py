@@ -29,6 +29,10 @@ def correction(place, seed):
     return surrogates.Correction((5, 5), torch.tensor([place]), 0, small, seed)
 
 
+def emulator(place, seed):
+    return surrogates.Emulator((5, 5), torch.tensor([place]), seed=seed)
+
+
 def joint(level):
     return torchsmc.JointPrior(u=FieldPrior(GRID, level), k=torchsmc.LogNormalPrior(level))
 
@@ -84,6 +88,7 @@ MODULES = {
     "GaussianMixture": lambda: (mixture(1), mixture(2), (3,)),
     "NumpyModel": lambda: (NumpyModel(np.sin, 0), NumpyModel(np.sin, 0), (3,)),
     "Correction": lambda: (correction([0.2, 0.4], 0), correction([np.nan] * 2, 1), (5, 5)),
+    "Emulator": lambda: (emulator([0.2, 0.4], 0), emulator([0.9, 0.1], 1), (5, 5)),
     "NeuralOperator": lambda: (operator(0), operator(1), (5, 5)),
     "NeuralOperator.at": lambda: (operator(0).at([(0.2, 0.4)]), operator(1).at([(0, 1)]), (5, 5)),
 }

@@ -131,6 +131,8 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "calibration --few",
         "trained_once",
         "own_tensors",
+        "pcn",
+        "channels.learned",
         "wells --folds 0",
         "calibration",
         "calibration --river",

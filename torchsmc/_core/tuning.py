@@ -91,6 +91,9 @@ class Tuning:
     checking_steps: int = 100
     #: A thorough run stops repeating its last stage at so many evaluations for each particle.
     thorough_effort: int = 4000
+    #: The steps of pCN may number so many if that will mix the last stage. The paper's dense data
+    #: need over half of them.
+    longest_effort: int = 30_000
     #: Particles that end with this correlation have not mixed.
     unmixed_correlation: float = 0.35
     #: Nor have those whose mean has so many times the variance of independent draws.
@@ -281,12 +284,13 @@ class Tuning:
     #: The data pin a direction down if they narrow the prior about this many times. Along any
     #: other, the error would change too much between the point where it was found and the draw.
     shear_min_narrowing: float = 3.0
-    #: A network's examples lie so many times as far off the manifold as the posterior's draws. On
-    #: the manifold every prediction equals the data, which teaches no slope.
-    training_off_manifold_stretch: float = 2.0
     #: In a run from the prior, a surrogate is dropped if the exact model accepts less than this
-    #: share of its excursions. Most exact solves are then wasted.
+    #: share of its excursions. Most exact solves are then wasted. Likewise a blind step is not put
+    #: to the surrogate if it has less than this chance.
     surrogate_min_second_acceptance: float = 0.1
+    #: In a move's effort, one evaluation of a network that learns counts as this share of a solve.
+    #: A model that is quicker than that has little to gain from a network.
+    network_price: float = 0.1
 
     # run
     #: With a time limit, the search for the MAP point takes this share of it. The samples need

@@ -70,7 +70,7 @@ def run(what: ProblemOptions, how: TrainOptions) -> None:
     if how.device == "auto":
         say(f"The training is on {described(device)}.")
     trainer = Trainer(problem, how.samples, how.epochs, how.seed, device, posterior, log)
-    if corrects or isinstance(initial, surrogates.Correction):
+    if corrects or isinstance(initial, surrogates.Correction | surrogates.Emulator):
         _correction(trainer, how, plot, start)
     else:
         _operator(trainer, initial, how, plot, start)

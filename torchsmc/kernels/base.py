@@ -98,6 +98,8 @@ class Stage:
             none, if the kernel does not set `wants_gradient`, or under `start="linearised"`.
         learnt: What the built-in kernels keep, in place of `tuning`.
         resampled: How many particles will be drawn from these, if not as many.
+        adaptive: Whether the moves go on until the particles have mixed, and not for given steps.
+        delayed: Whether the steps are made on a network, and each sweep then costs an exact solve.
     """
 
     coordinates: Tensor
@@ -107,6 +109,8 @@ class Stage:
     gradient: Callable[[Tensor], Tensor] | None = None
     learnt: Learnt = field(default_factory=Learnt)
     resampled: int | None = None
+    adaptive: bool = False
+    delayed: bool = False
 
 
 #: An earlier name of `Stage`.
@@ -142,6 +146,7 @@ class Move:
     # make plain pCN steps that nothing else depends on, and may be cut off. `relaxation` is about
     # how many steps it takes to forget a start. An adaptive stage goes on until `may_end`,
     # and until the particles have also forgotten where they were in the subspace of `view`.
+    # A `patient` move is known to be slow, and is given far longer to mix.
     name: str = ""
     fit: "CrossFit | None" = None
     view: "SubspaceMixture | None" = None
@@ -149,6 +154,7 @@ class Move:
     relaxation: float = TUNING.max_steps_to_forget
     pace: Pace = Pace()
     may_end: bool = True
+    patient: bool = False
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """Propose for `coordinates` `[n, dim]`, the particles numbered from `first`.
@@ -209,7 +215,7 @@ class SteppedMove(Move):
         """γ = √(1 − β²)."""
         return float((1 - self.step_size**2) ** 0.5)
 
-    def retreat(self, acceptance: float) -> None:
+    def steer(self, acceptance: float, proposals: int) -> None:
         """Given one sweep's: a doubling that overshot so far would leave the whole stage stuck."""
         if acceptance < TUNING.stuck_sweep_acceptance:
             self.step_size /= 2

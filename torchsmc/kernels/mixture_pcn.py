@@ -49,7 +49,8 @@ class MixturePCN:
             fit = max(fit, halves.position_fit(), key=halves.quality)
         won = fit is with_gradient
         learnt.gradient_won = won
-        return _Choice(MixtureMove(layer, halves, fit), Hamiltonian(layer, halves, by_mode), won)
+        moves = MixtureMove(layer, halves, fit), Hamiltonian(layer, halves, by_mode)
+        return _Choice(*moves, won, layer.delayed)
 
 
 class _Choice(Move):
@@ -59,13 +60,18 @@ class _Choice(Move):
         mixture: The fresh draws and local steps under the fitted mixture.
         hamiltonian: The Hamiltonian move, or None if this stage takes no gradients.
         fitted_with_gradient: Whether the mixture is the one that was fitted to gradients.
+        delayed: Whether a sweep of the mixture costs as many exact solves as a path does.
     """
 
     def __init__(
-        self, mixture: MixtureMove, hamiltonian: Hamiltonian | None, fitted_with_gradient: bool
+        self,
+        mixture: MixtureMove,
+        hamiltonian: Hamiltonian | None,
+        fitted_with_gradient: bool,
+        delayed: bool = False,
     ) -> None:
         self.mixture, self.hamiltonian = mixture, hamiltonian
-        self.fitted_with_gradient = fitted_with_gradient
+        self.fitted_with_gradient, self.delayed = fitted_with_gradient, delayed
         self.learnt, self.fit = mixture.learnt, mixture.fit
         self.view = (hamiltonian or mixture).view
         self.reach = max(move.reach or 0 for move in (mixture, hamiltonian) if move)
@@ -73,6 +79,11 @@ class _Choice(Move):
         self.current: MixtureMove | Hamiltonian = mixture
         self.sweeps = self.paths = 0
         self.relaxation = steps_to_forget(self.mixture.gain)
+
+    @property
+    def cost(self) -> int:
+        """The evaluations that the next proposal takes for each particle."""
+        return self.current.cost if isinstance(self.current, Hamiltonian) else 1
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         return self.current.propose(coordinates, first, generator)
@@ -93,17 +104,19 @@ class _Choice(Move):
         self.paths += was_path
         self.sweeps += not was_path
         # Paths stay within a mode, so a sweep of the mixture follows each if there are several.
-        crossing = was_path and self.mixture.separated
+        # Where that costs as many exact solves as a path, it follows only every few.
+        due = not self.delayed or self.paths % TUNING.max_rounds == 0
+        crossing = was_path and self.mixture.separated and due
         self.current = self.mixture
         self.relaxation = steps_to_forget(self.mixture.gain)
         if self.hamiltonian is None:
             return
         tails_due = self._tails_need_path(self.hamiltonian)
         self.may_end = self.paths > 0 or not tails_due
-        if (tails_due or self._path_pays()) and not crossing:
+        if (tails_due or self._path_pays(self.hamiltonian)) and not crossing:
             self.current, self.relaxation = self.hamiltonian, self.hamiltonian.relaxation
 
-    def _path_pays(self) -> bool:
+    def _path_pays(self, hamiltonian: Hamiltonian) -> bool:
         """Whether the mixture is slow, and a path is either faster or has yet to be measured."""
         learnt = self.learnt
         # A stage that drags on may have particles stuck in the tails, which the mean gain hides.
@@ -113,7 +126,9 @@ class _Choice(Move):
         untried = self.paths < TUNING.max_rounds and learnt.hmc_acceptance < TUNING.poor_acceptance
         # The paths' last gain may be out of date, so a stage that has proved slow tries one.
         due = not self.paths and self.sweeps * TUNING.slow_mixture_gain > 1
-        return gain < TUNING.slow_mixture_gain and (untried or due or (learnt.hmc_gain or 0) > gain)
+        # On a network it is the sweeps that cost exact solves, and a path is only one of those.
+        path_gain = (learnt.hmc_gain or 0) * (hamiltonian.cost if self.delayed else 1)
+        return gain < TUNING.slow_mixture_gain and (untried or due or path_gain > gain)
 
     def _tails_need_path(self, hamiltonian: Hamiltonian) -> bool:
         """Whether the fit is poor, and paths have not yet had their share of the stage's cost.

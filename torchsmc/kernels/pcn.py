@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchsmc.kernels.base import Move, Proposal, Stage, SteppedMove, noise_like
 
+#: So many accepted steps give their rate to a twentieth.
+_ACCEPTED_TO_JUDGE = 400
+
 
 @dataclass(frozen=True)
 class PCN:
@@ -17,7 +20,7 @@ class PCN:
 
     def calibrate(self, layer: Stage, generator: torch.Generator) -> Move:
         """The pCN move, with the step size β that the last stage left."""
-        return CrankNicolson(layer)
+        return (Stretching if layer.adaptive and layer.temperature == 1 else CrankNicolson)(layer)
 
 
 class CrankNicolson(SteppedMove):
@@ -29,3 +32,36 @@ class CrankNicolson(SteppedMove):
         """γz + βξ for each row z of `coordinates` `[n, dim]`, with ξ from the prior."""
         step = noise_like(coordinates, generator).mul_(self.step_size)
         return Proposal(step.add_(coordinates, alpha=self.persistence), 0.0, self.persistence)
+
+
+class Stretching(CrankNicolson):
+    """The last stage's pCN, which doubles β while that raises the mean jump, acceptance × β².
+
+    Where the data pin down only a few directions, the best steps are seldom accepted, and go
+    several times as far as those of the paper's rule.
+    """
+
+    patient = True
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.best_jump = self.best_size = self.accepted = self.proposed = 0.0
+        self.settled = False
+
+    def steer(self, acceptance: float, proposals: int) -> None:
+        """Count a sweep's `proposals`, and judge β once they can tell it from the best so far."""
+        self.accepted += acceptance * proposals
+        self.proposed += proposals
+        to_break_even = self.proposed * self.best_jump / self.step_size**2
+        if self.settled or max(self.accepted, to_break_even) < _ACCEPTED_TO_JUDGE:
+            if not self.best_jump:
+                super().steer(acceptance, proposals)
+            return
+        if self.accepted > to_break_even:
+            self.best_size, self.settled = self.step_size, self.step_size == 1
+            self.best_jump = self.step_size**2 * self.accepted / self.proposed
+            self.step_size = min(2 * self.step_size, 1.0)
+        else:
+            self.step_size, self.settled = self.best_size, True
+        self.accepted = self.proposed = 0.0
+        self.relaxation = max(self.relaxation, 2 / self.best_jump)

@@ -352,7 +352,7 @@ def _jacobian(learner: Learner, centre: Tensor) -> Tensor | None:
     with torch.enable_grad(), if_differentiable():
         leaf = centre.clone().requires_grad_()
         point = torch.nn.functional.pad(leaf, (0, learner.prior.dim - len(leaf)))[None]
-        lacks = learner.network(*learner._inputs(learner.prior(point)))[0]
+        lacks = learner.network(*learner.inputs(learner.prior(point)))[0]
         return torch.stack(
             [torch.autograd.grad(each, leaf, retain_graph=True)[0] for each in lacks]
         )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc._core.errors import InputError
-from torchsmc._core.grid import PointValues
+from torchsmc._core.grid import Grid, PointValues
 from torchsmc._core.tensors import CPU, OwnPrecision, Values, as_floats, field_of, packed, unpacked
 from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import GaussianLikelihood, Likelihood, shows_predictions
@@ -17,7 +17,7 @@ from torchsmc.priors import JointPrior, Prior
 from torchsmc.smc.target import block_rows
 
 if TYPE_CHECKING:
-    from surrogates import Correction
+    from surrogates import Correction, Emulator
 
 #: The fewest examples with which a training is defined: one to hold out, and two to give a scale.
 FEWEST = 3
@@ -31,21 +31,22 @@ class Learner:
     """Holds and trains a surrogate's network, for a run's `prior` and exact `likelihood`.
 
     Attributes:
-        network: The `Correction`. It is None until there has been something to learn from.
+        network: A `Correction` or an `Emulator`; None until there has been something to learn.
         learns: Whether the network is to be trained; otherwise it stays as it was given.
         alone: Whether there is no cheap model, so that the network is all of the surrogate.
         shape: That of the two-dimensional fields which the network reads.
         fractions: The data's places in those fields, as fractions of the sides; NaN if unknown.
     """
 
-    def __init__(self, prior: Prior, likelihood: Likelihood, surrogate: Surrogate) -> None:
+    def __init__(
+        self, prior: Prior, likelihood: Likelihood, surrogate: Surrogate, like: Tensor | None = None
+    ) -> None:
+        """The prior is tried on coordinates with the device and dtype of `like`."""
         field: Any = prior.parts.get("u") if isinstance(prior, JointPrior) else prior
-        grid, cheap = getattr(field, "grid", None), surrogate.likelihood
-        if grid is None:
-            raise InputError(
-                "A surrogate learns only from a field on a grid: the prior must be a "
-                "FieldPrior, or a JointPrior with one named u."
-            )
+        like = torch.empty(0, dtype=torch.float64, device=CPU) if like is None else like
+        values, cheap = prior(like.new_zeros(1, prior.dim)), surrogate.likelihood
+        own_grid = getattr(field, "grid", None)
+        grid = own_grid if isinstance(own_grid, Grid) else _grid_of(values, [likelihood, cheap])
         likelihoods: list[Any] = [each for each in (likelihood, cheap) if each is not None]
         comparable = all(map(shows_predictions, likelihoods))
         if not comparable or len({len(each.data) for each in likelihoods}) > 1:
@@ -63,16 +64,18 @@ class Learner:
         low, high = torch.tensor(grid.bounds, dtype=torch.float64, device=CPU).T
         places = _places(surrogate.points, likelihoods, len(likelihood.data), grid.ndim)
         fractions = (places - low) / (high - low)
+        if grid is not own_grid and ((fractions - 0.5).abs() > 0.5 + _PLACE_TOLERANCE).any():
+            fractions = fractions * math.nan  # The domain is not the one that was assumed.
         if grid.ndim == 3:
             x, y, z = fractions.T
             slices = (y * grid.cells[1]).round() * grid.shape[2] + z * grid.cells[2]
             fractions = torch.stack([x, slices / (self.shape[1] - 1)], 1)
         self.fractions = fractions.expand(-1, 2).contiguous()
-        self.network: Correction | None = copy.deepcopy(surrogate.correction)
+        self.network: Correction | Emulator | None = copy.deepcopy(surrogate.correction)
         if self.network is not None:
-            self._check(self.network)
+            self._check(self.network, values)
 
-    def _check(self, network: Any) -> None:
+    def _check(self, network: Any, values: Values) -> None:
         """Refuse a given `network` that was learnt for another problem, and say what differs."""
         if not hasattr(network, "fractions"):
             raise InputError(
@@ -81,8 +84,7 @@ class Learner:
         matches = {
             "grid": tuple(network.typical.shape) == self.shape,
             "places of the data": self.may_have_places(network.fractions),
-            "unknown numbers": network.of_numbers.shape[1]
-            == self._inputs(self.prior.sample(1))[1].shape[1],
+            "unknown numbers": network.of_numbers.shape[1] == self.inputs(values)[1].shape[1],
             "cheap model": network.description.get("alone", False) == self.alone,
         }
         if differences := [name for name, same in matches.items() if not same]:
@@ -116,9 +118,9 @@ class Learner:
         """Add `bias` `[m]` to the network's output. A copy is changed, so the user's is not."""
         assert self.network is not None
         self.network = copy.deepcopy(self.network)
-        self.network.of_targets[0] += bias.to(self.network.of_targets)
+        self.network.of_targets[0].view(-1, len(bias))[-1] += bias.to(self.network.of_targets)
 
-    def _inputs(self, values: Values) -> tuple[Tensor, Tensor]:
+    def inputs(self, values: Values) -> tuple[Tensor, Tensor]:
         """The prior's `values` as the network reads them: fields, and other numbers `[n, q]`."""
         field = field_of(values)
         others = (
@@ -134,11 +136,37 @@ class Learner:
         """The network's output `[batch, m]` for the prior's `values`. It has no gradient."""
         assert self.network is not None
         with torch.no_grad():
-            return self.network(*self._inputs(values))
+            return self.network(*self.inputs(values))
 
     def _pieces(self, points: Tensor) -> tuple[Tensor, ...]:
         """The `points` in batches that are small enough for their fields to be built at once."""
         return points.split(block_rows(math.prod(self.shape), points.device))
+
+    def inputs_at(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """What the network reads at `points` `[n, dim]`: fields in float32, and other numbers."""
+        inputs = (self.inputs(self.prior(piece)) for piece in self._pieces(points))
+        in_float32 = ((fields.float(), numbers) for fields, numbers in inputs)
+        fields, numbers = map(torch.cat, zip(*in_float32, strict=True))
+        return fields, numbers
+
+    def noise_at(self, points: Tensor, like: Tensor) -> Tensor:
+        """Each datum's mean noise `[m]` at some `points`, which have predictions `like` these."""
+        leading = points[: TUNING.few_points]
+        levels = self.likelihood.noise_levels(self.prior(leading), like[: len(leading)])
+        return levels.expand(len(leading), -1).mean(0)
+
+    @property
+    def solution_nodes(self) -> int:
+        """The nodes along each side of the grid on which an `Emulator` learns whole solutions."""
+        from surrogates.emulator import cells_for
+
+        return 2 * cells_for(self.shape)
+
+    def resampled(self, solutions: Tensor) -> Tensor:
+        """A model's `solutions` `[n, nx, ny]`, on the grid where an `Emulator` learns them."""
+        from surrogates.emulator import solution_for
+
+        return solution_for(self.shape, solutions)
 
     def lack(self, points: Tensor) -> Tensor:
         """What the network would add to the cheap predictions at `points` `[n, dim]`, `[n, m]`."""
@@ -147,59 +175,100 @@ class Learner:
         ).double()
 
     def learn(
-        self, points: Tensor, lacks: Tensor, seed: int, **options: Any
+        self,
+        points: Tensor,
+        lacks: Tensor,
+        seed: int,
+        solutions: Tensor | None = None,
+        **options: Any,
     ) -> list[tuple[float, float]]:
         """Train the network to give the `lacks` `[n, m]` at the `points` `[n, dim]`.
 
         Examples that are not finite are left out. A copy is trained, since a saved state may refer
-        to the present network. The `options` go to `Correction.fit`.
+        to the present network. An `Emulator` also learns any whole `solutions`. The `options` go
+        to `Correction.fit`.
 
         Returns:
             Each epoch's loss in training and held out; nothing if there were too few examples.
         """
+        from surrogates import Emulator
         from surrogates.correction import Examples
 
         if (finite := lacks.isfinite().all(1)).sum() < FEWEST:
             return []
         seed %= 2**32  # The CPU's generator reads only 32 bits.
-        inputs = (self._inputs(self.prior(piece)) for piece in self._pieces(points[finite]))
-        in_float32 = ((fields.float(), numbers) for fields, numbers in inputs)
-        fields, numbers = map(torch.cat, zip(*in_float32, strict=True))
-        leading = points[finite][: TUNING.few_points]
-        noise_levels = self.likelihood.noise_levels(self.prior(leading), lacks[: len(leading)])
-        noise = noise_levels.expand(len(leading), -1).mean(0)
+        fields, numbers = self.inputs_at(points[finite])
+        noise = self.noise_at(points[finite], lacks)
         network = copy.deepcopy(self.network) or self._new(numbers.shape[1], seed)
+        if solutions is not None and isinstance(network, Emulator):
+            options["solutions"] = solutions[finite].float()
         losses = network.fit(Examples(fields, numbers, lacks[finite]), noise, seed, **options)
         self.network = network
         return losses
 
-    def _new(self, numbers: int, seed: int) -> "Correction":
+    def _new(self, numbers: int, seed: int) -> "Correction | Emulator":
         """An untrained network for the field and that many other unknown `numbers`."""
         import surrogates
 
-        network = surrogates.Correction(self.shape, self.fractions, numbers, seed=seed)
+        kind = surrogates.Emulator if self.alone else surrogates.Correction
+        network = kind(self.shape, self.fractions, numbers, seed=seed)
+        network.description["alone"] = self.alone
+        return network
+
+    def new_emulator(
+        self,
+        inputs: tuple[Tensor, Tensor],
+        targets: Tensor,
+        solutions: Tensor,
+        places: Tensor,
+        noise: Tensor,
+        seed: int,
+    ) -> "Emulator":
+        """An untrained network that is scaled to some `inputs`, `targets` and `solutions`.
+
+        It reads the data at those `places` `[m, 2]`, unless they are known already.
+        """
+        from surrogates import Emulator
+        from surrogates.correction import Examples
+
+        fractions = self.fractions if self.fractions.isfinite().all() else places
+        network = Emulator(
+            self.shape, fractions, inputs[1].shape[1], targets.shape[1], seed % 2**32
+        )
+        network.to(targets.device).set_scalings(Examples(*inputs, targets), solutions, noise)
         network.description["alone"] = self.alone
         return network
 
     def tensors(self) -> dict[str, Tensor]:
         """The network's weights and description, as a saved run or a saved training keeps them."""
+        return self.tensors_of(self.network)
+
+    @staticmethod
+    def tensors_of(network: Any) -> dict[str, Tensor]:
+        """The weights and the description of any `network`; nothing for None."""
         from surrogates.storage import tensors_of
 
-        if self.network is None:
+        if network is None:
             return {}
-        tensors = tensors_of(self.network) | {"description": packed(self.network.description)}
+        tensors = tensors_of(network) | {"description": packed(network.description)}
         return {f"network.{name}": tensor for name, tensor in tensors.items()}
 
-    def restore(self, tensors: dict[str, Tensor]) -> None:
-        """Take up the network in the saved `tensors`, if they hold one, with its data's places."""
-        from surrogates.storage import fill
+    def network_from(self, tensors: dict[str, Tensor]) -> Any:
+        """The network in the saved `tensors`, with its data's places; None if they hold none."""
+        from surrogates.storage import of_the_data
 
-        if "network.description" in tensors:
-            network = self.network or self._new(tensors["network.of_numbers"].shape[1], 0)
-            network.description = unpacked(tensors["network.description"])
-            names = (name for name in tensors if name.startswith("network."))
-            fill(network, {name.removeprefix("network."): tensors[name] for name in names})
-            self.network = network.requires_grad_(False)
+        if "network.description" not in tensors:
+            return None
+        own = {
+            n.removeprefix("network."): t for n, t in tensors.items() if n.startswith("network.")
+        }
+        network = of_the_data(own, getattr(self.network, "architecture", None))
+        network.description = unpacked(own["description"])
+        return network
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        """Take up the network in the saved `tensors`, if they hold one."""
+        self.network = self.network_from(tensors) or self.network
 
     def as_likelihood(self, model: Any = None) -> GaussianLikelihood:
         """The run's likelihood with another `model` in place of its own: by default the network."""
@@ -211,6 +280,30 @@ class Learner:
         return likelihood
 
 
+def _readers(likelihoods: list[Any]) -> list[PointValues]:
+    """The `PointValues` that are parts of those `likelihoods`."""
+    parts = (part for each in likelihoods if isinstance(each, nn.Module) for part in each.modules())
+    return [part for part in parts if isinstance(part, PointValues)]
+
+
+def _grid_of(values: Values, likelihoods: list[Any]) -> Grid:
+    """The grid of a prior that names none, from some of its `values`.
+
+    Its bounds are those of a model's `PointValues`, or else 0 and 1.
+    """
+    field = values.get("u") if isinstance(values, dict) else values
+    shape = tuple(getattr(field, "shape", ()))[1:]
+    readers = [each.grid for each in _readers(likelihoods) if each.grid.ndim == len(shape)]
+    # A vector is a field only if a model reads it as one.
+    on_a_line = any(grid.shape == shape for grid in readers)
+    if not (on_a_line or (len(shape) in (2, 3) and min(shape) > 1)):
+        raise InputError(
+            "A surrogate learns only from a field on a grid: the prior's values must be "
+            "[batch, nx, ny], or have such a part named u."
+        )
+    return Grid([nodes - 1 for nodes in shape], readers[0].bounds if readers else None)
+
+
 def _places(given: Any, likelihoods: list[Any], count: int, ndim: int) -> Tensor:
     """Where the data are, `[count, ndim]`: as `given`, or as a model's `PointValues` has them.
 
@@ -220,10 +313,7 @@ def _places(given: Any, likelihoods: list[Any], count: int, ndim: int) -> Tensor
         if (points := as_floats(given, "points").to(CPU, torch.float64)).shape != (count, ndim):
             raise InputError(f"points must have shape [{count}, {ndim}], not {list(points.shape)}.")
         return points
-    parts = (part for each in likelihoods if isinstance(each, nn.Module) for part in each.modules())
     candidates = (
-        part.points
-        for part in parts
-        if isinstance(part, PointValues) and part.points.shape == (count, ndim)
+        each.points for each in _readers(likelihoods) if each.points.shape == (count, ndim)
     )
     return next(candidates, torch.full((count, ndim), torch.nan)).to(CPU, torch.float64)

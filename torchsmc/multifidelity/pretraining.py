@@ -23,6 +23,7 @@ from torchsmc._core.tensors import CPU, packed, plain_modes, unpacked
 from torchsmc._core.tuning import TUNING
 from torchsmc.likelihoods import Likelihood
 from torchsmc.multifidelity.learner import FEWEST, OVER_THE_PRIOR, Learner
+from torchsmc.multifidelity.solutions import WithSolutions
 from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.priors import Prior
 from torchsmc.smc.target import Target, block_rows
@@ -50,11 +51,12 @@ def train_for(
 ) -> Surrogate:
     """Train a network over the prior, and return a `Surrogate` for any data at the same places.
 
-    With a `cheap` model it learns what that lacks, and else the predictions themselves. A run takes
-    the data and the noise from its own likelihood, checks with a few exact solves that the network
-    helps, and has it go on learning. The result's `correction` is the network, which
-    `surrogates.save` writes. Its `description["errors"]` has the length of the error on held-out
-    draws, in units of the noise: `uncorrected` and `corrected`.
+    With a `cheap` model it learns what that lacks, and else the predictions themselves, with
+    the whole solutions if a `PointValues` reads those. A run takes the data and the noise from its
+    own likelihood, checks with a few exact solves that the network helps, and has it go on
+    learning. The result's `correction` is the network, which `surrogates.save` writes. Its
+    `description["errors"]` has the length of the error on held-out draws, in units of the noise:
+    `uncorrected` and `corrected`.
 
     Args:
         prior: A field on a grid, or a `JointPrior` with one named `u`.
@@ -81,13 +83,13 @@ def train_for(
     generator = draws.seeded(torch.Generator(CPU), seed)
     with plain_modes():
         points = draws.normal((count, prior.dim), generator, torch.float64).to(place)
-        lack_at = _lack_of(learner, cheap, place)
+        solve = _solver_for(learner, cheap, place)
         settings = [count, whole("epochs", epochs, 1), seed, prior.dim]
-        saved = _SavedTraining(checkpoint, settings, lack_at(points[: TUNING.check_points]))
+        saved = _SavedTraining(checkpoint, settings, *solve(points[: TUNING.check_points]))
         solves_per_save = math.ceil(TUNING.overhead_share * count)  # An interruption loses no more.
         while len(saved.lacks) < count:
             next_points = points[len(saved.lacks) :][:solves_per_save]
-            saved.lacks = torch.cat([saved.lacks, lack_at(next_points)])
+            saved.add(*solve(next_points))
             saved.write()
             log(f"solved {len(saved.lacks):,} of {count:,} fields")
         learner.restore(saved.tensors)
@@ -102,9 +104,8 @@ def train_for(
             saved.write(learner.tensors())
             log(f"epoch {len(losses)} of {epochs}: held-out error {losses[-1][1]:.3g} × the noise")
 
-        losses = learner.learn(
-            points, saved.lacks, seed, epochs=epochs, passes=Passes(saved.losses, after_each)
-        )
+        options = {"epochs": epochs, "passes": Passes(saved.losses, after_each)}
+        losses = learner.learn(points, saved.lacks, seed, saved.solutions, **options)
     if learner.network is None or not losses:
         raise InputError(f"Fewer than {FEWEST} fields were solved, which is too few to learn from.")
     learner.network.description |= {
@@ -115,27 +116,30 @@ def train_for(
     return replace(cheap, correction=learner.network)
 
 
-def _lack_of(
+def _solver_for(
     learner: Learner, cheap: Surrogate, device: torch.device
-) -> Callable[[Tensor], Tensor]:
-    """A function from coordinates to the exact predictions less the cheap ones, if there are any.
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """A function from coordinates to what there is to learn at them, or NaN where a solve fails.
 
-    It gives NaN where a solve fails.
+    That is the exact predictions less the cheap ones, if there are any; and otherwise also the
+    whole solutions, if the model shows them. The data's places are then noted in the `learner`.
     """
-    models: Any = [
-        (learner.prior, learner.likelihood),
-        (cheap.prior or learner.prior, cheap.likelihood),
-    ]
-    targets = [
-        Target(prior, likelihood, block_rows(prior.dim, device))
-        for prior, likelihood in models[: 2 - learner.alone]
-    ]
+    exact = Target(learner.prior, learner.likelihood, block_rows(learner.prior.dim, device))
+    solver, prior = WithSolutions(exact, learner), cheap.prior or learner.prior
+    rows = block_rows(prior.dim, device)
+    guide = None if cheap.likelihood is None else Target(prior, cheap.likelihood, rows)
 
-    def lack(points: Tensor) -> Tensor:
-        exact, *guess = (each.evaluate(points[:, : each.prior.dim]).predictions for each in targets)
-        return exact - sum(guess)
+    def solve(points: Tensor) -> tuple[Tensor, Tensor]:
+        if guide:
+            guess = guide.evaluate(points[:, : prior.dim]).predictions
+            return exact.evaluate(points).predictions - guess, points[:, :0, None].float()
+        _, _, predictions, notes = solver.evaluate(points).tensors()
+        places, solutions = solver.parts(notes)
+        if not learner.fractions.isfinite().all():
+            learner.fractions = places.cpu()
+        return predictions, solutions.float()
 
-    return lack
+    return solve
 
 
 class _SavedTraining:
@@ -145,14 +149,20 @@ class _SavedTraining:
 
     Attributes:
         lacks: What the cheap model lacks at each draw that has been solved, `[n, m]`.
+        solutions: The whole solution at each of those, if there is no cheap model; NaN if unknown.
         tensors: The file's tensors, which hold the network once it has had an epoch.
         losses: Each finished epoch's loss in training and held out.
     """
 
     def __init__(
-        self, path: str | PathLike[str] | None, settings: list[int], lacks: Tensor
+        self,
+        path: str | PathLike[str] | None,
+        settings: list[int],
+        lacks: Tensor,
+        solutions: Tensor,
     ) -> None:
         self.path, self.settings, self.lacks = Path(path) if path else None, settings, lacks
+        self.solutions = solutions
         self.tensors: dict[str, Tensor] = {}
         self.losses: list[tuple[float, float]] = []
         if not (self.path and self.path.exists()):
@@ -172,6 +182,13 @@ class _SavedTraining:
                 f"{'; '.join(changed)}."
             )
         self.lacks, self.losses = stored, [tuple(pair) for pair in facts["losses"]]
+        unknown = solutions.new_full((len(stored), *solutions.shape[1:]), math.nan)
+        self.solutions = self.tensors.get("solutions", unknown).to(solutions)
+
+    def add(self, lacks: Tensor, solutions: Tensor) -> None:
+        """Keep some further solves."""
+        self.lacks = torch.cat([self.lacks, lacks])
+        self.solutions = torch.cat([self.solutions, solutions])
 
     def write(self, network: dict[str, Tensor] | None = None) -> None:
         """Replace the file, if there is a path, by the solves, the losses and the `network`."""
@@ -179,6 +196,8 @@ class _SavedTraining:
             writable_folder(self.path.parent)
             facts = packed({"version": 1, "settings": self.settings, "losses": self.losses})
             tensors = {"training": facts, "lacks": self.lacks, **(network or {})}
+            if self.solutions.isfinite().any():
+                tensors["solutions"] = self.solutions
             with replacing(self.path) as temporary:
                 temporary.write_bytes(
                     safetensors.torch.save({n: t.cpu().contiguous() for n, t in tensors.items()})

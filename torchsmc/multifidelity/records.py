@@ -60,15 +60,6 @@ def about_bias(bias: float, slopes: Tensor) -> Iterator[Finding]:
         )
 
 
-def about_learning() -> Iterator[Finding]:
-    """The finding that a run from the prior had no use for the surrogate's network."""
-    yield Finding(
-        "network-unused",
-        "The surrogate's network was not used: it serves the linearised start, and this run "
-        "began from the prior.",
-    )
-
-
 def about_the_search(unchecked: int, descents: int) -> Iterator[Finding]:
     """A finding if any starts of the search for modes were `unchecked` by the exact model."""
     if unchecked:

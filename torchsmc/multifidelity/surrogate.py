@@ -12,6 +12,7 @@ from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
 from torchsmc.likelihoods import Likelihood, shows_predictions
 from torchsmc.mixture.weighted import centred, effective_size
+from torchsmc.multifidelity.screen import StepScreen
 from torchsmc.priors import Prior
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.target import Target
@@ -35,8 +36,10 @@ class Surrogate:
             `learn` or a `correction` there need be none.
         prior: Maps the leading `prior.dim` coordinates to its input, so that no field is built on
             the fine grid; see `FieldPrior.restricted`. By default, the run's own.
-        learn: Whether a neural operator learns, during the run, what the cheap model lacks. It
-            needs the extra `surrogate`, and is returned as the result's `correction`.
+        learn: Whether a neural operator learns from the run's exact solves: what the cheap model
+            lacks, or without one the model itself. In a run from the prior it makes the moves, and
+            lends them its gradient. It needs the extra `surrogate`, and is returned as the result's
+            `correction`.
         correction: What an earlier run, or `train.py`, has learnt for data at the same places.
         points: Where the data are, `[m, 2]`, if neither model has a `PointValues` that says so.
     """
@@ -59,7 +62,10 @@ class Corrected:
     Attributes:
         failing: The share of the particles' weight at which the surrogate has no value.
         scatter: The standard deviation of the error that is left.
+        screen: What spares it hopeless steps, if anything does.
     """
+
+    screen: StepScreen | None
 
     def __init__(
         self, cheap: Target, particles: Particles, blocks: Blocks, weights: Tensor
@@ -69,7 +75,7 @@ class Corrected:
         rows = (weights > 0).nonzero()[::stride, 0]
         weights, exact = weights[rows], blocks.rows(particles.log_likelihood, rows)
         coordinates = blocks.rows(particles.coordinates[:, : self.dim], rows)
-        cheap.offset = None
+        cheap.offset, self.screen = None, None
         guess = cheap.evaluate(coordinates)
         values = guess.log_likelihood
         self.failing = float(weights @ (~values.isfinite()).double() / weights.sum())

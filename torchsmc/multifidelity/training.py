@@ -10,24 +10,7 @@ from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.particles import Particles
 from torchsmc.linearised.linearisation import Linearisation
 from torchsmc.linearised.residuals import Residuals
-from torchsmc.linearised.rto import RTOMap, on_the_manifold
 from torchsmc.multifidelity.learner import FEWEST, Learner
-from torchsmc.smc.target import Target
-
-
-def near_the_manifold(
-    model: Residuals, rto: RTOMap, exact: Target, count: int, generator: torch.Generator
-) -> Particles:
-    """Exact solves at `count` draws of the map `rto`, widened along its informed directions."""
-    head, tail = draws.normal((count, exact.prior.dim), generator, torch.float64).tensor_split(
-        [model.dim], 1
-    )
-    x, directions = rto.spread(head), rto.directions
-    x.addmm_(
-        (x - rto.shift) @ directions.T, directions, alpha=TUNING.training_off_manifold_stretch - 1
-    )
-    points = on_the_manifold(model, rto, x)[0]
-    return exact.evaluate(torch.cat([points.nan_to_num(), tail], 1).to(model.dtype))
 
 
 def from_scratch(learner: Learner, solved: list[Particles], generator: torch.Generator) -> None:

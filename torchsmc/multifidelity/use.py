@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +12,17 @@ from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import is_exact, name_of
 from torchsmc.kernels.delayed_acceptance import FirstStage
 from torchsmc.kernels.particles import Particles
+from torchsmc.kernels.pcn import PCN
+from torchsmc.kernels.rw import RandomWalk
+from torchsmc.likelihoods import shows_predictions
 from torchsmc.linearised.records import SearchSettings
 from torchsmc.multifidelity import records
 from torchsmc.multifidelity.guided import Guided, PredictedWeights
 from torchsmc.multifidelity.learner import Learner
 from torchsmc.multifidelity.records import PoorSurrogate, SurrogateState
+from torchsmc.multifidelity.screen import StepScreen
 from torchsmc.multifidelity.surrogate import Corrected, Surrogate
+from torchsmc.multifidelity.teaching import Teacher
 from torchsmc.smc.blocks import Blocks
 from torchsmc.smc.reference import Arrival, Reference
 from torchsmc.smc.state import Sweeps, Unsuitable
@@ -33,6 +39,7 @@ class SurrogateUse:
         exact: Evaluates the exact model.
         cheap: Evaluates the surrogate: the user's cheap model, or a network that stands alone.
         learner: Holds the network, if one was given or is to be learnt.
+        teacher: Holds the networks that make the moves if the run begins from the prior.
     """
 
     def __init__(
@@ -45,11 +52,13 @@ class SurrogateUse:
         self.exact, self.settings = exact, settings
         self.cheap: Target | None = None
         self.learner: Learner | None = None
+        self.teacher: Teacher | None = None
         if surrogate is None or not is_exact(settings.kernel):
             return
         prior, likelihood = surrogate.prior or exact.prior, surrogate.likelihood
         if surrogate.learn or surrogate.correction is not None:
-            self.learner = Learner(exact.prior, exact.likelihood, surrogate)
+            like = torch.empty(0, dtype=settings.dtype, device=settings.device)
+            self.learner = Learner(exact.prior, exact.likelihood, surrogate, like)
         if likelihood is None:
             assert self.learner is not None
             prior, likelihood = exact.prior, self.learner.as_likelihood()
@@ -57,6 +66,8 @@ class SurrogateUse:
             likelihood = self.learner.as_likelihood(getattr(likelihood, "model", None))
         rows = settings.batch_size or block_rows(prior.dim, settings.device)
         self.cheap = exact.beside(prior, likelihood, rows, on_count)
+        if self.learner:
+            self.teacher = Teacher(exact, self.given, self.learner, on_count, settings.dtype)
 
     @property
     def given(self) -> Target | None:
@@ -64,10 +75,22 @@ class SurrogateUse:
         return None if self.learner and self.learner.alone else self.cheap
 
     def model(self, state: SurrogateState) -> Target | None:
-        """The surrogate, unless it has been dropped. A network serves only a linearised start."""
+        """The surrogate, unless it has been dropped. From the prior, a network has a `Teacher`."""
         if state.surrogate_failed:
             return None
         return self.given if state.start == Reference.name else self.cheap
+
+    def teaching(self, state: SurrogateState) -> Teacher | None:
+        """The teacher, if its networks make this run's moves."""
+        used = state.start == Reference.name and not state.surrogate_failed
+        return self.teacher if used and self.teacher and self.teacher.halves else None
+
+    def learnt(self, state: SurrogateState) -> Any:
+        """The network that the run has trained, if it has."""
+        if teacher := self.teaching(state):
+            return teacher.network if teacher.learns else None
+        learner = None if state.surrogate_failed else self.learner
+        return learner.network if learner and learner.learns else None
 
     def try_out(self, state: SurrogateState, generator: torch.Generator) -> None:
         """Evaluate the user's cheap model, so that a fault shows before the first exact solve."""
@@ -82,6 +105,8 @@ class SurrogateUse:
 
         While a surrogate is in use it is never the exact model, which would solve each point twice.
         """
+        if teacher := self.teaching(state):
+            return "surrogate" if teacher.has_gradient(points) else ""
         if (cheap := self.model(state)) is None:
             if self.exact.has_gradient(points):
                 return "exact"
@@ -93,20 +118,27 @@ class SurrogateUse:
         self, first_stage: FirstStage | None, state: SurrogateState
     ) -> Callable[[Tensor], Tensor]:
         """The gradient that the kernel gets: of the model on which its proposals are tested."""
-        if isinstance(first_stage, Corrected):
+        if isinstance(first_stage, Corrected | Teacher):
             return first_stage.gradient
         if self.given and state.gradient_from == "surrogate":
             return partial(_padded_gradient, self.given)
         return self.exact.gradient
 
-    @staticmethod
-    def too_poor(sweeps: Sweeps, temperature: float, state: SurrogateState) -> Unsuitable | None:
-        """A reason to drop the surrogate if, from the prior, too few of its proposals pass."""
-        judged = state.start == Reference.name and sweeps.excursions >= TUNING.few_points
-        if (
-            judged
-            and (acceptance := sweeps.second_acceptance) < TUNING.surrogate_min_second_acceptance
-        ):
+    def too_poor(
+        self, sweeps: Sweeps, temperature: float, state: SurrogateState
+    ) -> Unsuitable | None:
+        """A reason to drop the surrogate if, from the prior, too few of its proposals pass.
+
+        A network that learns is first given some sweeps to catch up. It stays if HMC needs it.
+        """
+        excursions, least = float(TUNING.few_points), TUNING.surrogate_min_second_acceptance
+        if teacher := self.teaching(state):
+            if name_of(self.settings.kernel) == "hmc":
+                return None
+            if teacher.learns:
+                excursions = TUNING.check_points * self.settings.particles
+        judged = state.start == Reference.name and sweeps.excursions >= excursions
+        if judged and (acceptance := sweeps.second_acceptance) < least:
             cause = f"the second-stage acceptance fell to {acceptance:.1%}"
             return PoorSurrogate(f"at temperature {temperature:.3g} {cause}")
         return None
@@ -153,6 +185,12 @@ class SurrogateUse:
         if corrected.failing > TUNING.negligible_loss:
             return PoorSurrogate(f"it has no value at {corrected.failing:.1%} of the particles")
         state.surrogate_scatter = corrected.scatter
+        # On a GPU, picking the steps out would take longer than evaluating them all.
+        blind = isinstance(self.settings.kernel, PCN | RandomWalk) and weights.is_cpu
+        if blind and shows_predictions(cheap.likelihood):
+            rows = draws.systematic(weights, 2 * TUNING.trial_draws, generator)
+            points = blocks.rows(particles.coordinates[:, : corrected.dim], rows)
+            corrected.screen = StepScreen(cheap, points, generator)
         return corrected
 
     def conclude(
@@ -176,11 +214,14 @@ class SurrogateUse:
             if reference.learner and reference.learner.network is None:
                 reference.learn_from(particles, blocks, generator)
         elif state.start == Reference.name:
-            state.findings += records.about_learning() if self.learner else ()
-            if self.given:
-                steps = 1 + sum(stage.steps for stage in state.stages)
-                solves = blocks.count + sum(stage.exact_evaluations for stage in state.stages)
-                state.surrogate_role = "served delayed acceptance"
+            steps = 1 + sum(stage.steps for stage in state.stages)
+            solves = blocks.count + sum(stage.exact_evaluations for stage in state.stages)
+            state.surrogate_role = "served delayed acceptance"
+            if self.teaching(state):
+                # Each of its evaluations, a gradient's too, would otherwise have been a solve.
+                state.surrogate_role = "made the moves with its network"
+                state.solves_saved = state.surrogate_evaluations - solves
+            else:
                 state.solves_saved = steps * blocks.count - solves
         else:
             self._judge_the_unused(self.cheap, arrival.posterior, blocks, state)

@@ -114,7 +114,7 @@ def _coarse(problem: Problem, given: int | None) -> Surrogate:
     return Surrogate(flow.likelihood(grid, heads), flow.prior_on(grid), points=places_of(problem))
 
 
-def describe(correction: surrogates.Correction, problem: Problem, coarse_grid: int | None) -> None:
+def describe(correction: Any, problem: Problem, coarse_grid: int | None) -> None:
     """Record what a `correction` corrects, so that a later run can build the same surrogate."""
     correction.description.setdefault("coarse_grid", coarse_grid)
     if problem.flow:
@@ -130,12 +130,13 @@ def cheap_likelihood(
     """The surrogate of that name or path, and any warnings about it."""
     if name in (COARSE, LEARN):
         return replace(_coarse(problem, coarse_grid), learn=name == LEARN), []
+    if name == ALONE:
+        return Surrogate(learn=True, points=places_of(problem)), []
     network, cautions = load(name, problem)
     if isinstance(network, surrogates.NeuralOperator):
         return with_operator(network, flow_of(problem)), cautions
     if network.description.get("alone"):
-        return Surrogate(correction=network, points=places_of(problem)), cautions
+        return Surrogate(learn=True, correction=network, points=places_of(problem)), cautions
     cells = network.description.get("coarse_grid", coarse_grid)
-    return replace(
-        _coarse(problem, cells), correction=network, learn=OVER_THE_PRIOR in network.description
-    ), cautions
+    learn = OVER_THE_PRIOR in network.description or isinstance(network, surrogates.Emulator)
+    return replace(_coarse(problem, cells), correction=network, learn=learn), cautions

@@ -48,7 +48,7 @@ class Trainer:
 
     def correction(
         self, cheap: Surrogate, saved: Path | None = None
-    ) -> tuple[surrogates.Correction, list[tuple[float, float]]]:
+    ) -> tuple[surrogates.Correction | surrogates.Emulator, list[tuple[float, float]]]:
         """A network that predicts what `cheap` lacks, and its losses.
 
         It is trained over the prior, unless there is a `posterior` to refine it around.

@@ -1,16 +1,19 @@
 """Which reference a run starts from: the first in `ORDER` that applies and is not unsuitable."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
+from torchsmc._core import draws
 from torchsmc._core.errors import InputError
 from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import name_of
 from torchsmc.kernels.mixture_pcn import MixturePCN
-from torchsmc.kernels.particles import Particles
 from torchsmc.likelihoods import shows_predictions
 from torchsmc.linearised.components import Components
 from torchsmc.linearised.differences import Differences, has_gradient, residuals_of
@@ -54,45 +57,56 @@ def guide(run: RunContext) -> Target | None:
     return cheap if cheap is not None and shows_predictions(cheap.likelihood) else None
 
 
+def _too_curved(run: RunContext) -> Unsuitable | None:
+    """Why a run that could learn a network should not even try the linearised start.
+
+    A few solves along short lines through the prior tell. The cheap model does, if there is one.
+    Its second differences are a tenth to a third of its first on Gaussian fields, and two thirds
+    on facies.
+    """
+    teacher, settings = run.surrogate.teacher, run.settings
+    if not (teacher and teacher.learns and settings.start == "auto"):
+        return None
+    model, step = run.surrogate.given or run.target, TUNING.start_spread
+    if model is not run.target and run.state.surrogate_failed:
+        return None  # It was asked before the cheap model made its map.
+    size = (2, TUNING.few_points, model.prior.dim)
+    centres, lines = draws.normal(size, run.generator.clone_state(), settings.dtype)
+    points = [math.sqrt(1 - step**2) * centres + side * step * lines for side in (-1, 0, 1)]
+    behind, at, ahead = model.evaluate(torch.cat(points)).predictions.chunk(3)
+    noise = teacher.learner.noise_at(pad(centres, (0, teacher.dim - size[2])), at)
+    bend, slope = ((each / noise).norm(dim=1) for each in (ahead + behind - 2 * at, ahead - behind))
+    if (bend / slope).nanmedian() > TUNING.widening * TUNING.max_nonlinearity:
+        return Unsuitable("the model is far from linear even over short steps")
+    return None
+
+
 def _guided(run: RunContext) -> Reference | Unsuitable:
+    if why := _too_curved(run):
+        return why
     cheap, learner = guide(run), run.surrogate.learner
     dtype, generator = run.settings.dtype, run.generator
     assert cheap is not None
-    differentiable, solved = has_gradient(run.target, dtype, generator), list[Particles]()
-
-    def audited(may_curve: bool) -> tuple[Reference | Unsuitable, Audit | None]:
-        if learner and solved:
-            training.from_scratch(learner, solved, generator)
-            if learner.network is None:
-                return PoorSurrogate("too few exact solves had a value to learn from"), None
-        if isinstance(model := residuals_of(cheap, dtype, generator), Unsuitable):
-            return PoorSurrogate(f"on it {model.reason}"), None
-        audit = Audit(
-            model, run.target, differentiable, learner, run.settings, run.state, generator
-        )
-        return audit.reference(may_curve), audit
-
-    if not (learner and learner.alone and learner.learns) or learner.over_the_prior:
-        return audited(may_curve=True)[0]
-    if learner.network is None:
+    differentiable = has_gradient(run.target, dtype, generator)
+    from_scratch = bool(learner and learner.alone and learner.network is None)
+    if learner and from_scratch:
         run.state.announce("training the network", 10 * run.settings.particles)
-        solved += training.approach(Residuals(run.target, dtype), generator)
-    # The first round's ensemble is too straight to show a network a curved manifold.
-    found, audit = audited(may_curve=False)
-    if isinstance(found, PoorSurrogate) and audit and audit.rto:
-        run.state.findings = run.state.afresh().findings
-        solved.append(
-            training.near_the_manifold(
-                audit.model, audit.rto, run.target, TUNING.surrogate_training_solves, generator
-            )
-        )
-        return audited(may_curve=True)[0]
-    return found
+        solved = training.approach(Residuals(run.target, dtype), generator)
+        training.from_scratch(learner, solved, generator)
+        if learner.network is None:
+            return PoorSurrogate("too few exact solves had a value to learn from")
+    if isinstance(model := residuals_of(cheap, dtype, generator), Unsuitable):
+        return PoorSurrogate(f"on it {model.reason}")
+    audit = Audit(model, run.target, differentiable, learner, run.settings, run.state, generator)
+    # The smoother's ensemble is too straight to show a network a curved manifold.
+    return audit.reference(may_curve=not from_scratch)
 
 
 def _laplace(run: RunContext) -> Reference | Unsuitable:
     """The first half of the exact model's reference, which is saved."""
     dtype, generator = run.settings.dtype, run.generator
+    if why := _too_curved(run):
+        return why
     # A surrogate that makes no maps can still spare a model without a gradient its differences.
     lends = run.surrogate.model(run.state) is not None and run.settings.start == "auto"
     if lends and not has_gradient(run.target, dtype, generator):
@@ -200,6 +214,9 @@ def give_up(run: RunContext, why: Unsuitable) -> bool:
         run.state.findings += about_the_surrogate(why.reason)
     else:
         run.state.unfit = why.reason
+        if run.surrogate.teacher and run.surrogate.teacher.learns:
+            # The surrogate failed only as a map. From the prior, a network learns what it lacks.
+            run.state.surrogate_failed, run.state.findings = False, []
         if run.settings.start == Linearised.name:
             run.state.findings += about_the_start(why.reason)
     return afresh

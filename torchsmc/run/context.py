@@ -46,8 +46,13 @@ class RunContext(Context):
         assert isinstance(population.blocks, Shards)
         return population.blocks
 
-    def first_stage(self, old: Population, weights: Tensor) -> FirstStage | Unsuitable | None:
+    def first_stage(
+        self, old: Population, weights: Tensor, ancestors: Tensor
+    ) -> FirstStage | Unsuitable | None:
         """The surrogate, corrected for this stage, if it is to make the moves."""
+        if teacher := self.surrogate.teaching(self.state):
+            teacher.follow(*old, ancestors)
+            return teacher
         return self.surrogate.first_stage(self.reference, *old, weights, self.state, self.generator)
 
     def gradient_source(self, points: Tensor) -> str:
@@ -63,6 +68,12 @@ class RunContext(Context):
         """A block within which neither model makes the host wait for a GPU."""
         with self.target.deferring(), (self.surrogate.cheap or self.target).deferring():
             yield
+
+    def after_sweep(self, population: Population, temperature: float) -> None:
+        """Teach the networks, if they make the moves, what the sweep has solved."""
+        if teacher := self.surrogate.teaching(self.state):
+            scatter = teacher.learn(population.blocks, temperature, self.generator)
+            self.state.surrogate_scatter = scatter or self.state.surrogate_scatter
 
     def after_moves(self, population: Population, move: Move, temperature: float) -> None:
         """Move the particles that the fitted mixture has overlooked, unless plain steps will."""

@@ -20,6 +20,7 @@ from torchsmc.kernels.particles import Particles
 from torchsmc.likelihoods import Likelihood
 from torchsmc.mixture.module import GaussianMixture
 from torchsmc.multifidelity.surrogate import Surrogate
+from torchsmc.multifidelity.teaching import PREFIX
 from torchsmc.priors import Prior
 from torchsmc.run.posterior import Posterior
 from torchsmc.run.ranks import Ranks
@@ -189,13 +190,13 @@ class SMC(nn.Module):
         }
 
     def _snapshot(self) -> dict[str, Tensor]:
-        """The run so far, under the names of `_ENTRIES`."""
+        """The run so far, under the names of `_ENTRIES`; and its networks, if it has any."""
         sampler = self._sampler
         facts = {"seed": self.seed, "seconds": self._seconds} | self._identity()
         undrawn = (torch.empty(0) for _ in range(3))
         particles = sampler.population.particles.tensors() if sampler.population else undrawn
         rest = sampler.generator.get_state(), record_as_tensor(facts, sampler.state)
-        return dict(zip(_ENTRIES, (*particles, *rest), strict=True))
+        return dict(zip(_ENTRIES, (*particles, *rest), strict=True)) | sampler.tensors()
 
     def _new_sampler(self, snapshot: dict[str, Tensor] | None = None) -> Sampler:
         """A sampler with the present settings, which has got as far as the `snapshot`."""
@@ -210,7 +211,12 @@ class SMC(nn.Module):
                     snapshot["log_likelihood"].to(device, torch.float64, copy=True),
                     snapshot["predictions"].to(device, settings.dtype, copy=True),
                 )
-            sampler.restore(RunState.from_json(record_in(snapshot)["state"]), particles, {})
+                networks = {
+                    n: t.to(device, copy=True) for n, t in snapshot.items() if n not in _ENTRIES
+                }
+                sampler.restore(
+                    RunState.from_json(record_in(snapshot)["state"]), particles, networks
+                )
             draws.restore(sampler.generator, snapshot["generator"].cpu())
         return sampler
 
@@ -233,7 +239,8 @@ class SMC(nn.Module):
     ) -> None:
         if lacking := [name for name in _ENTRIES if prefix + name not in state_dict]:
             raise InputError(f"This is not the state of an SMC: it has no {lacking[0]!r}.")
-        snapshot = {name: state_dict.pop(prefix + name) for name in _ENTRIES}
+        networks = [n.removeprefix(prefix) for n in state_dict if n.startswith(prefix + PREFIX)]
+        snapshot = {name: state_dict.pop(prefix + name) for name in (*_ENTRIES, *networks)}
         record = record_in(snapshot)
         identity = self._identity()
         if changed := changes({name: record[name] for name in identity}, identity):

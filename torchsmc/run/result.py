@@ -172,7 +172,7 @@ def posterior_of(
     began: float,
 ) -> Posterior:
     """Given its `outcome`, and all that was `found` on the way."""
-    settings, learner = sampler.settings, sampler.surrogate.learner
+    settings = sampler.settings
     approximations = [finding.text for finding in found if finding.approximate]
     assert state.log_evidence is not None and state.log_evidence_error is not None
     prior = sampler.target.prior
@@ -197,9 +197,7 @@ def posterior_of(
         failed_evaluations=state.failed_evaluations,
         solves_saved=state.solves_saved,
         surrogate_scatter=math.nan if state.surrogate_scatter is None else state.surrogate_scatter,
-        correction=learner.network
-        if learner and learner.learns and not state.surrogate_failed
-        else None,
+        correction=sampler.surrogate.learnt(state),
         warnings=[finding.text for finding in found if finding.warns],
         layers=tuple(state.stages),
         seconds=time.perf_counter() - began,

@@ -18,6 +18,7 @@ from torchsmc.linearised.approximate.solves import Solves
 from torchsmc.linearised.differences import residuals_of
 from torchsmc.linearised.laplace import laplace_map
 from torchsmc.linearised.reference import Linearised
+from torchsmc.multifidelity import teaching
 from torchsmc.multifidelity.surrogate import Surrogate
 from torchsmc.multifidelity.use import SurrogateUse
 from torchsmc.priors import Prior
@@ -86,7 +87,9 @@ class Sampler(RunContext):
     def tensors(self) -> dict[str, Tensor]:
         """What a saved run needs beside the state, the particles and the generator."""
         unfinished = self.plan if self.state.log_evidence is None else None
-        return self.reference.tensors() | (unfinished.tensors() if unfinished else {})
+        tensors = self.reference.tensors() | (unfinished.tensors() if unfinished else {})
+        teacher = self.surrogate.teaching(self.state)
+        return tensors | (teacher.tensors(self.state.log_evidence is not None) if teacher else {})
 
     def restore(
         self, state: RunState, particles: Particles | None, tensors: dict[str, Tensor]
@@ -98,7 +101,9 @@ class Sampler(RunContext):
             self.plan.restore(tensors)
         if "start" in tensors:  # All that is left of an earlier version's map.
             self.settings = replace(self.settings, earlier=tensors.pop("start"))
-        if tensors:
+        if self.surrogate.teacher and any(name.startswith(teaching.PREFIX) for name in tensors):
+            self.surrogate.teacher.restore(tensors)
+        elif tensors:
             self.reference = choice.restored(self, tensors)
         if particles is not None:
             shards = self.blocks(len(particles))
@@ -229,8 +234,20 @@ class Sampler(RunContext):
         self.reference, self.state.start = reference, reference.name
         if not attempt.draws:
             return None
+        teacher = None if self.state.surrogate_failed else self.surrogate.teacher
+        if teacher and reference.name == Reference.name:
+            return self._first_taught(teacher)
         population = first_particles(self)
         return choice.does_not_pay(self, population) or population
+
+    def _first_taught(self, teacher: teaching.Teacher) -> Population:
+        """The first particles from the prior, whose solutions begin the networks' training."""
+        plain, self.reference = self.reference, teacher.solver
+        try:
+            drawn, blocks = first_particles(self)
+        finally:
+            self.reference = plain
+        return Population(teacher.begin(drawn, blocks, self.generator), blocks)
 
     def _announce_the_stages(self) -> None:
         """Temperatures rise about geometrically, and the last stage costs as much as three."""

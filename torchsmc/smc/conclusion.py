@@ -30,7 +30,7 @@ def conclude(run: Context, moved: Moved) -> tuple[Arrival, Estimate] | Unsuitabl
     best = evidence.from_stages(state, blocks.count)
     if is_exact(settings.kernel):
         state.findings += findings.about_mixing(state, settings)
-        best = evidence.settled(run, best, population, arrival, move.fit)
+        best = evidence.settled(run, best, population, arrival, move)
     else:
         spread = float(blocks.rows(final.log_likelihood).std())
         state.findings += findings.about_collapse(final, spread, state, settings)

@@ -45,7 +45,9 @@ class Context:
         """How to cut up so many particles."""
         return Blocks.of(count, self.reference.block, even=self.settings.device.type == "cpu")
 
-    def first_stage(self, old: Population, weights: Tensor) -> FirstStage | Unsuitable | None:
+    def first_stage(
+        self, old: Population, weights: Tensor, ancestors: Tensor
+    ) -> FirstStage | Unsuitable | None:
         """The cheap likelihood of this stage's delayed acceptance, if there is to be any."""
         return None
 
@@ -60,6 +62,9 @@ class Context:
     def deferring(self) -> AbstractContextManager[object]:
         """A block within which no evaluation makes the host wait for a GPU."""
         return self.target.deferring()
+
+    def after_sweep(self, population: Population, temperature: float) -> None:
+        """Do what may be done while no particle is moving, such as to improve the first stage."""
 
     def after_moves(self, population: Population, move: Move, temperature: float) -> None:
         """Make any further moves, once the particles have forgotten where the stage began."""

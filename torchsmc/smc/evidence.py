@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsmc._core import draws
 from torchsmc._core.tuning import TUNING
+from torchsmc.kernels.base import Move
 from torchsmc.mixture.fitting import Halves
 from torchsmc.mixture.reference import CrossFit
 from torchsmc.smc.blocks import Piece
@@ -83,7 +84,7 @@ def from_bridge(run: Context, at_posterior: Tensor, like: Tensor, fit: CrossFit 
 
 
 def settled(
-    run: Context, staged: Estimate, population: Population, arrival: Arrival, fit: CrossFit | None
+    run: Context, staged: Estimate, population: Population, arrival: Arrival, move: Move
 ) -> Estimate:
     """The better of the stages' estimate and the bridge's. Any doubt of it goes into the state."""
     (particles, blocks), state, log_weights = population, run.state, arrival.log_weights
@@ -93,7 +94,7 @@ def settled(
     ):  # Fresh draws with even weights need no second opinion.
         return staged
     state.announce("estimating the evidence", TUNING.overhead_share * state.evaluations)
-    coordinates = particles.coordinates
+    coordinates, fit = particles.coordinates, move.fit
     if arrival.steps:  # Constrained HMC has left the reference's coordinates behind.
         fit = None
     else:
@@ -104,6 +105,11 @@ def settled(
         )
         log_weights = log_weights - torch.cat(ratios)
     bridged = from_bridge(run, log_weights := blocks.rows(log_weights), coordinates, fit)
+    if move.patient and fit and state.stages[-1].steps > TUNING.final_effort:
+        # So slow a chain may have one ancestor. If it keeps a correlation ρ with that, both halves
+        # share an offset, whose fit lowers the estimate by up to ρ² / 2 for each coordinate.
+        doubt = fit.rank * state.stages[-1].correlation ** 2 / 4
+        bridged = Estimate(bridged.value + doubt, math.hypot(bridged.error, doubt))
     # The stages know nothing of the share of the posterior that the reference could not reach.
     unreached = -math.log1p(-float(log_weights.isposinf().double().mean()))
     staged, allowance = staged._replace(value=staged.value + unreached), lag_allowance(state)

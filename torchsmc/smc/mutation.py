@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsmc._core.tuning import TUNING
 from torchsmc.kernels.base import Move, SteppedMove, is_exact
 from torchsmc.kernels.delayed_acceptance import DelayedAcceptance, FirstStage
 from torchsmc.kernels.metropolis import Metropolis
@@ -14,7 +15,7 @@ from torchsmc.smc.blocks import Piece
 from torchsmc.smc.context import Context, Population
 from torchsmc.smc.diagnostics.correlation import Autocorrelation
 from torchsmc.smc.diagnostics.families import Families
-from torchsmc.smc.reference import Reference
+from torchsmc.smc.reference import THOROUGH, Reference
 from torchsmc.smc.state import Sweeps, Unsuitable
 
 
@@ -34,8 +35,9 @@ def mutate(
         plain.patience = run.target.patience(blocks.count, run.settings.device)
     kernel = plain if first_stage is None else DelayedAcceptance(plain, first_stage)
     memory = Autocorrelation(particles, blocks, move, reference.unfolded(particles))
-    before, earlier_steps, last = state.exact_evaluations, sweeps.steps, temperature == 1
-    goal = reference.at_the_end if last else reference.on_the_way
+    solves_before, before, earlier_steps = state.exact_evaluations, state.evaluations, sweeps.steps
+    last, learns = temperature == 1, hasattr(first_stage, "solve")
+    goal = reference.at_the_end if last else THOROUGH if learns else reference.on_the_way
     adaptive = run.settings.steps is None and plain.exact
 
     def rule() -> Iterator[int]:
@@ -47,8 +49,11 @@ def mutate(
         return stopping.once_decorrelated(goal, move, memory, effort, last)
 
     def effort() -> float:
-        # A surrogate's step takes time too. It counts as a solve, so that no clock decides.
-        return max((state.exact_evaluations - before) / blocks.count, sweeps.steps - earlier_steps)
+        # A surrogate's evaluations take time too. Their price is fixed, so that no clock decides.
+        price = TUNING.network_price if learns else 1
+        solves = state.exact_evaluations - solves_before
+        spent = solves + price * (state.evaluations - before - solves)
+        return max(spent / blocks.count, price * (sweeps.steps - earlier_steps))
 
     def sweep(steps: int, piece: Piece) -> Tensor:
         with run.deferring():
@@ -63,10 +68,11 @@ def mutate(
         move.hear(total[3:])
         move.adapt()
         if isinstance(move, SteppedMove):
-            move.retreat(accepted / blocks.count)
+            move.steer(accepted / blocks.count, steps * blocks.count)
         sweeps.steps += steps
         sweeps.accepted += steps * accepted / blocks.count
         sweeps.excursions, sweeps.passed = sweeps.excursions + excursions, sweeps.passed + passed
+        run.after_sweep(population, temperature)
         if why := run.too_poor(sweeps, temperature):
             return why
     move.finish(sweeps.acceptance)

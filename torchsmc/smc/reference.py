@@ -55,8 +55,9 @@ class Goal(NamedTuple):
 
 
 #: In few dimensions the particles can afford to forget each stage's start. If they only half do,
-#: they trail the target into its narrow parts, and the evidence and the modes' weights suffer.
-_THOROUGH = Goal(effort=TUNING.final_effort // 2, correlation=TUNING.thorough_correlation)
+#: they trail the target into its narrow parts, and the evidence and the modes' weights suffer. They
+#: can afford it too if a network makes their moves.
+THOROUGH = Goal(effort=TUNING.final_effort // 2, correlation=TUNING.thorough_correlation)
 
 
 class Arrival(NamedTuple):
@@ -87,7 +88,7 @@ class Reference:
         self.target, self.dim = target, target.prior.dim
         self._unfolded: list[Callable[[Tensor], Tensor] | None] = []
         if self.dim <= TUNING.few_dimensions and self.on_the_way.correlation:
-            self.on_the_way = _THOROUGH
+            self.on_the_way = THOROUGH
 
     @property
     def block(self) -> int:

@@ -43,7 +43,7 @@ def smc_step(run: Context, old: Population) -> Moved | Unsuitable:
     # Resampling. The kernel is fitted to the weighted particles, which say more than their copies.
     ancestors, blocks = draws.systematic(weights, count, run.generator), run.blocks(count)
     needs_moves = not _needs_no_move(run, old, ancestors, temperature)
-    first_stage = run.first_stage(old, weights) if needs_moves else None
+    first_stage = run.first_stage(old, weights, ancestors) if needs_moves else None
     if isinstance(first_stage, Unsuitable):
         return first_stage
     move = _calibrated(run, old, weights, temperature, first_stage) if needs_moves else Move()
@@ -148,7 +148,8 @@ def _calibrated(
 
     given = gradient if state.gradient_from else None
     coordinates, count = blocks.view(particles.coordinates), run.settings.particles
-    stage = Stage(coordinates, weights, temperature, state.tuning, given, state.learnt, count)
+    facts = count, run.settings.steps is None, hasattr(first_stage, "solve")
+    stage = Stage(coordinates, weights, temperature, state.tuning, given, state.learnt, *facts)
     if not isinstance(move := kernel.calibrate(stage, run.generator), Move):
         raise InputError(f"A kernel's calibrate must return a kernels.Move, not {move!r}.")
     return move

@@ -38,21 +38,20 @@ def once_decorrelated(
     """Until the particles have forgotten where the stage began, or it `cost` too much for each.
 
     The `last` stage's particles are the result. It goes on beyond its effort while they have not
-    mixed, if the rate at which they forget says that they will.
+    mixed, if the rate at which they forget says that they will. A patient move has far longer.
+    Particles that are so slow come from few ancestors, of which they must then forget more.
     """
+    most = TUNING.longest_effort if move.patient else TUNING.thorough_effort
     while True:
         yield min(math.ceil(move.relaxation), TUNING.max_iterations)
         # Particles that trail the target would carry a share of their lag into the next stage.
         needed = goal.correlation / 2 if not last and memory.trails() else goal.correlation
-        correlation = memory.correlation()
-        allowed = min(needed + goal.slack(cost()), TUNING.unmixed_correlation if last else 1)
+        correlation, slow = memory.correlation(), move.patient and cost() >= goal.effort
+        mixed = TUNING.thorough_correlation if slow else TUNING.unmixed_correlation
+        allowed = min(needed + goal.slack(cost()), mixed if last else 1)
         if correlation <= allowed and move.may_end and not (last and memory.restart_if_drifted()):
             return
-        if cost() >= goal.effort and not (last and _will_mix(correlation, cost())):
+        times = most / cost()
+        will_mix = times > 1 and correlation**times < TUNING.unmixed_correlation
+        if cost() >= goal.effort and not (last and correlation > mixed and will_mix):
             return
-
-
-def _will_mix(correlation: float, cost: float) -> bool:
-    """Whether a `correlation` that is still too high falls fast enough for its `cost` so far."""
-    mixed = TUNING.unmixed_correlation
-    return mixed < correlation and correlation ** (TUNING.thorough_effort / cost) < mixed
