@@ -114,6 +114,7 @@ def test_an_example_finds_its_truth(name, said, capsys):
         "pinned",
         "limits",
         "false_alarms",
+        "features",
         "paper_four_modes",
         "paper_darcy",
         "paper_sparse",
