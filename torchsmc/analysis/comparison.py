@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from torchsmc._core.errors import InputError, SamplingWarning
-from torchsmc.problem.logs import LOGS
+from torchsmc.problem.logs import LOGS, SMOOTH
 from torchsmc.run.posterior import Posterior
 
 #: The words for a ratio of evidences of at least so much (Kass and Raftery, *Bayes factors*).
@@ -55,9 +55,13 @@ def _verdict(table: Comparison, posteriors: Mapping[str, Posterior]) -> str:
     if len(table) < 2:
         return ""
     (best, first), (other, second), *_ = table.items()
-    kinds = [posteriors[name].settings.get("geology") for name in (best, other)]
+    # Of the library's priors, only a Gaussian field gives its result a grid.
+    kinds = [
+        each.settings.get("geology", SMOOTH * ("u" in each.grids))
+        for each in (posteriors[best], posteriors[other])
+    ]
     one, two = (
-        f"{name!r}" if kinds[0] == kinds[1] else f"{kind or 'a smooth field'} ({name!r})"
+        f"{name!r}" if kinds[0] == kinds[1] or not kind else f"{kind} ({name!r})"
         for name, kind in zip((best, other), kinds, strict=True)
     )
     gap, error = first.log_evidence - second.log_evidence, math.hypot(first.error, second.error)
@@ -128,7 +132,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> Comparison:
     rows = zip(posteriors, (Evidence(*row) for row in table), strict=True)
     comparison = Comparison(sorted(rows, key=lambda row: -row[1].log_evidence))
     comparison.verdict = _verdict(comparison, posteriors) + (
-        f" Only {' and '.join(map(repr, given))} can explain the logs, so the evidences are of the "
+        f" Logs were given only to {' and '.join(map(repr, given))}, so the evidences are of the "
         "other data, given the logs."
     ) * bool(given)
     return comparison

@@ -63,7 +63,9 @@ def sample(
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
     surrogate: Annotated[
         str | None,
-        Option(help="coarse, learn, darcy, or a file from train.py.", metavar="NAME_OR_PATH"),
+        Option(
+            help="coarse, learn, alone, darcy, or a file from train.py.", metavar="NAME_OR_PATH"
+        ),
     ] = None,
     coarse_grid: common.CoarseOption = None,
     out: Annotated[

@@ -1,6 +1,7 @@
 """From a problem file to a problem, by the front end that it needs."""
 
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchsmc.groundwater.problem_file.loading import Document
 from torchsmc.groundwater.site.building import site_problem
 from torchsmc.problem.base import Problem
 from torchsmc.problem.facies import FileGeology
+from torchsmc.problem.logs import SMOOTH
 from torchsmc.problem.parameters import Parameters
 
 
@@ -33,11 +35,12 @@ def load_problem(path: str | PathLike[str], cells: int | None = None) -> Problem
     # `sample` sees only the prior and the likelihood, and must know a saved run again.
     likelihood: Any = problem.likelihood
     likelihood.problem_file_inputs = of_the_samples(inputs)
-    geology = None
+    geology, likelihood.record = None, partial(dict, geology=SMOOTH)
     if document.draft.facies:
         assert isinstance(problem.prior, Parameters)
         geology = FileGeology(problem.prior)
         likelihood.record = geology.record
+        problem.warnings.extend(geology.cells.warnings)
         if geology.logs:
             problem = replace(problem, scene=replace(problem.scene, logs=geology.logs.points))
     return replace(problem, inputs=inputs, geology=geology)

@@ -72,6 +72,7 @@ class FaciesInCells(Prior):
     Attributes:
         grid, on_grid: As those of a `MaternField`.
         logs: What boreholes have logged, if anything.
+        warnings: What may be wrong with the facies.
     """
 
     #: No linearisation holds across a border, so a run starts from the prior.
@@ -79,6 +80,7 @@ class FaciesInCells(Prior):
     grid: Grid | None = None
     on_grid: Callable[[Tensor], Tensor] | None = None
     logs: Logged | None
+    warnings: Sequence[str] = ()
 
     def __init__(
         self, unit: MaternField, facies: Sequence[Facies], pattern: str, width: np.ndarray

@@ -26,6 +26,8 @@ from torchsmc.run.module import SMC
 LOGS = "logs"
 #: The kind of the observation that a log is.
 FACIES = "facies"
+#: The geology of a problem file without facies, as its result records that.
+SMOOTH = "a smooth field"
 #: So many particles find the evidence of the logs alone, to about 0.1.
 _PARTICLES = 300
 
@@ -71,6 +73,13 @@ class _Unsolved(NamedTuple):
     values: Values
 
 
+def _logged(values: Values) -> _Unsolved:
+    """The `values`, which must be those of `Boreholes`."""
+    if not (isinstance(values, dict) and LOGS in values):
+        raise InputError("This likelihood has logs, so the prior must be its Boreholes.")
+    return _Unsolved(values)
+
+
 class _Predicted(Observation):
     """What another likelihood predicts from the field."""
 
@@ -86,8 +95,9 @@ class _Predicted(Observation):
 class Boreholes(Prior):
     """A `FaciesPrior` with the facies that were logged at some places.
 
-    Give it to `sample` as the prior, and its `likelihood(...)` as the likelihood. Its values are a
-    dictionary: `"u"` is the field, and `"logs"` is positive for each log that a sample agrees with.
+    Give it to `sample` as the prior, and its `likelihood(...)` as the likelihood: without
+    that, the logs are not used. Its values are a dictionary:
+    `"u"` is the field, and `"logs"` is positive for each log that a sample agrees with.
 
     Args:
         prior: The facies.
@@ -141,7 +151,7 @@ class Boreholes(Prior):
         ):
             values, std = other.data.cpu().numpy(), other.noise.cpu().numpy()
             measured = Data(_Predicted(other), values, Noise(std, 0 * std, False))
-            both = likelihood_of([measured, Logged(FACIES, (), self._points).as_data()], _Unsolved)
+            both = likelihood_of([measured, Logged(FACIES, (), self._points).as_data()], _logged)
         both.record = lambda: {
             "geology": self.prior.pattern,
             LOGS: record_of_logs(self, self._points, self.logged.tolist()),
@@ -158,5 +168,5 @@ class _Times(torch.nn.Module):
 
     def forward(self, values: dict[str, Tensor]) -> Tensor:
         """The log-likelihoods, `[batch]`."""
-        logs = torch.special.log_ndtr(values[LOGS]).sum(-1)
+        logs = torch.special.log_ndtr(_logged(values).values[LOGS]).sum(-1)
         return logs + as_floats(self.other(values[FIELD])).to(logs) if self.other else logs

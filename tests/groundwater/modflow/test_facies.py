@@ -81,6 +81,17 @@ def test_k_is_absolute_and_the_logs_read_their_own_cells(written, generator):
         ("from,to,lithology", ["0,4,silt", "4,30,sand", "30,60,silt", "35,50,sand"], ""),
         ("top (ft),bottom (ft),unit", ["0,9,silt", "9,99,sand", "99,190,silt", "99,190,sand"], ""),
         ("top,base,facies", ["60,56,silt", "56,28,sand", "28,-5,silt", "30,0,sand"], ""),
+        (
+            "from elevation,to elevation,facies",
+            ["56,60,silt", "30,56,sand", "0,30,silt", "0,9,sand"],
+            "",
+        ),
+        (
+            "ground (m),depth,facies",
+            ["40,3,sand", "40,30,sand", "40,36,silt", "30,2,sand"],
+            'unit = "ft"',
+        ),
+        ("from,to,facies", ["0,4,silt", "4,30,sand", "30,60,silt", "29.9,50,sand"], ""),
         ("depth,facies", ["0,sand", "20,sand", "30,silt", "45,sand"], ""),
         ("a,b,c", ["0,4,silt", "4,30,sand", "30,60,silt", "35,50,sand"], 'screen = ["a", "b"]'),
         ("ground level,depth,facies", ["40,1,sand", "40,9,sand", "40,11,silt", "30,2,sand"], ""),
@@ -107,6 +118,9 @@ def test_logs_outside_the_model_and_in_one_cell_are_accounted_for(written):
         ("row,column,from,to,facies\n5,4,0,20,sand\n5,4,15,25,silt", "same place and depth"),
         ("row,column,facies\n5,4,sand\n6,4,silt", "no column gives the wells' layers"),
         ("row,column,depth,facies\n5,4,100,sand", "every log lies above or below"),
+        ("row,column,from,to,facies\n5,4,0,12,sand\n5,4,12,,silt", "in a row that has a facies"),
+        ("row,column,GL,from,to,facies\n5,4,70,0,12,sand\n6,4,68,0,20,silt", 'ground = "GL"'),
+        ("row,column,depth,thickness,facies\n5,4,0,12,sand", "may give intervals"),
         (BY_LAYER + "B3,2,9,9,clay", "(well B3): clay is not one of [[facies]]"),
     ],
 )

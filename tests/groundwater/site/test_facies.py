@@ -176,14 +176,16 @@ def test_compare_takes_the_logs_as_given_beside_a_smooth_field(tmp_path):
 
 
 def test_a_log_with_depths_gives_its_thickest_facies(tmp_path):
-    logs = (
-        "id;x;y;from;to;rock\nB1;300;400;0;2,5;silt\nB1;300;400;2,5;7;SAND\nB1;300;400;7;8;silt\n"
-    )
+    logs = "id;x;y;from;to;rock\nB1;300;400;0;2,5;silt\nB1;;;2,5;7;SAND\nB1;300;400;7;8;silt\n"
     problem = made(tmp_path, logs=logs + "B2;700;200;0;9;silt\nB3;10;10;0;9;\n")
     assert problem.data[-1].observation.columns["facies"].tolist() == ["sand", "silt"]
-    assert (
-        "the thickest counts" in (notes := " ".join(problem.notes)) and "without a facies" in notes
-    )
+    assert "met several" in (notes := " ".join(problem.notes)) and "without a facies" in notes
+
+
+def test_cells_that_blur_the_facies_are_warned_of(tmp_path):
+    assert not made(tmp_path).warnings
+    (warning,) = made(tmp_path, PRIOR.replace("1200", "150") + FACIES).warnings
+    assert "too large for the facies: sand" in warning
 
 
 def test_facies_go_with_an_outline_and_with_pumping_tests(tmp_path):
@@ -219,6 +221,7 @@ def test_facies_go_with_an_outline_and_with_pumping_tests(tmp_path):
         (FACIES + LOGGED, LOGS + "B3,300,400,silt", "row 2 (B1) has sand and row 4 (B3) has silt"),
         (FACIES + LOGGED, LOGS + "B3,3000,400,silt", "outside the domain"),
         (FACIES + LOGGED, "x,y,rock\n5,5,clay", "no column has the names of [[facies]]"),
+        (FACIES + LOGGED, "x,y,main,minor\n5,5,SAND (fine),silt", "could each be the facies"),
         (FACIES + LOGGED, "x,y,upper,lower\n5,5,sand,silt", "could each be the facies"),
     ],
 )

@@ -17,6 +17,9 @@ from torchsmc.problem.noise import Data
 from torchsmc.tables.layout import listed
 from torchsmc.tables.usable import TableRows
 
+#: An interval that ends within this share of a cell's thickness says nothing of that cell.
+_SLIVER = 0.1
+
 
 def logs_in_cells(reader: TableReader, section: BoreholeTable, prior: FaciesInCells) -> Data:
     """The data of `[boreholes]`, of which the `prior` is told."""
@@ -39,12 +42,15 @@ def logs_in_cells(reader: TableReader, section: BoreholeTable, prior: FaciesInCe
     thickness = (top - layout.bottom[wells.cells]) * (np.diff(wells.cells, prepend=-1) != 0)
     inside = thickness > 0
     if boreholes.has_depths(rows):
-        surface = locator.ends(wells)[0]
-        ends = boreholes.levels_of(rows, section, reader.units, surface, "the model's top")
+        surface, base = locator.ends(wells)
+        surface = np.where(layout.layers[wells.cells[:, 0]] == 0, surface, np.nan)
+        model = (surface, base) if by_depth else None
+        ends = boreholes.levels_of(rows, section, reader.units, model)
         if by_depth:
             inside &= _reached(ends, top, top - thickness)
-            top, bottom = np.minimum(top, ends[0, :, None]), top - thickness
-            thickness = top - np.maximum(bottom, ends[1, :, None])
+            top, bottom, whole = np.minimum(top, ends[0, :, None]), top - thickness, thickness
+            thickness = (top - np.maximum(bottom, ends[1, :, None])) * inside
+            inside &= thickness >= np.minimum(_SLIVER * whole, thickness.max(1, keepdims=True))
             _account_for(rows, ~inside.any(1))
         else:
             thickness = (ends[0] - ends[1])[:, None] * inside

@@ -10,7 +10,7 @@ from scipy.special import gamma, kv
 from torchsmc.groundwater.problem_file.quantities import Unknown
 from torchsmc.groundwater.problem_file.schema import FaciesKeys, FieldSettings, ProblemFile
 from torchsmc.groundwater.problem_file.unknowns import Unknowns, identifier
-from torchsmc.priors.facies import border_width
+from torchsmc.priors.facies import border_width, thresholds
 from torchsmc.priors.matern import MaternField
 from torchsmc.problem.facies import Facies, FaciesInCells, SharePrior
 from torchsmc.problem.factors import check_spread
@@ -23,6 +23,8 @@ _SHARE_SPREAD = 0.3
 _LOG_STD = 2.0
 #: The median of a `std` that is merely "unknown".
 _USUAL_STD = 0.5
+#: A facies that is fewer cells wide than this is mostly border.
+_MIN_CELLS_WIDE = 1.0
 
 
 def _middle(given: float | Unknown) -> float:
@@ -63,13 +65,25 @@ def _facies(keys: FaciesKeys, share: float, typical: float, unknowns: Unknowns) 
     return Facies(keys.name, stated, value, unknowns.positive(f"{name}_std", std, _USUAL_STD, 0.5))
 
 
-def _widths(given: FieldSettings, length: float, areas: np.ndarray) -> np.ndarray:
-    """The width of a border in cells of those `areas`, from the level set's steps across them."""
+def _steps(given: FieldSettings, length: float, areas: np.ndarray) -> torch.Tensor:
+    """The level set's steps `[cells, 2]` over cells of those `areas`, along and across."""
     smoothness = given.smoothness or _SMOOTHNESS
     reach = np.outer(np.sqrt(8 * smoothness * areas) / length, [1, given.ratio or 1])
     matern = 2 * (reach / 2) ** smoothness * kv(smoothness, reach) / gamma(smoothness)
-    steps = np.sqrt(2 * (1 - np.nan_to_num(matern, nan=1)).clip(min=1e-8))
-    return border_width(torch.from_numpy(steps)).numpy()
+    return torch.from_numpy(np.sqrt(2 * (1 - np.nan_to_num(matern, nan=1)).clip(min=1e-8)))
+
+
+def _too_fine(facies: Sequence[FaciesKeys], pattern: str, step: float) -> list[str]:
+    """A warning if some facies is too few cells wide, where the level set has that `step`."""
+    cuts = thresholds(torch.tensor(_shares(facies), device="cpu"), pattern).numpy()
+    # An interval with an open end is typically crossed over one standard deviation.
+    widths = np.diff([-cuts[0] if pattern == "channels" else cuts[0] - 1, *cuts, cuts[-1] + 1])
+    name = facies[int(widths.argmin())].name
+    text = (
+        f"The cells are too large for the facies: {name} is typically "
+        f"{widths.min() / step:.1f} cells wide, and is blurred. Refine them, or raise prior.length."
+    )
+    return [text] * bool(widths.min() < _MIN_CELLS_WIDE * step)
 
 
 def facies_prior(
@@ -91,10 +105,14 @@ def facies_prior(
     given = file.prior.model_copy(update={"std": 1.0, "smoothness": smoothness})
     if given.pattern is None:
         unknowns.assume('that the facies are lenses; prior.pattern = "channels" makes them wind')
+    if given.pattern == "channels" and not given.ratio:
+        unknowns.assume("channels with no direction, which close into rings; see prior.bearing")
     matern = unknowns.correlation(given, usual_length, "")
     facies = [
         _facies(keys, share, typical, unknowns)
         for keys, share in zip(file.facies, _shares(file.facies), strict=True)
     ]
-    widths, pattern = _widths(given, matern["length"], areas), given.pattern or "lenses"
-    return FaciesInCells(field(given, matern), facies, pattern, widths), matern["length"]
+    steps, pattern = _steps(given, matern["length"], areas), given.pattern or "lenses"
+    prior = FaciesInCells(field(given, matern), facies, pattern, border_width(steps).numpy())
+    prior.warnings = _too_fine(file.facies, pattern, float(steps.amax(1).median()))
+    return prior, matern["length"]

@@ -209,7 +209,7 @@ class Records:
         facies = boreholes.facies_of(rows, [each.name for each in self.file.facies or ()])
         ends, thickness = None, np.ones(count)
         if boreholes.has_depths(rows):
-            ends = boreholes.levels_of(rows, section, self.units, np.zeros(count), "the ground")
+            ends = boreholes.levels_of(rows, section, self.units, None)
             thickness = ends[0] - ends[1] + 1e-9
         places = np.unique(points @ [1, 1j], return_inverse=True)[1]
         pieces = boreholes.LoggedParts(np.arange(count), np.zeros(count, int), thickness)
