@@ -10,6 +10,7 @@ import surrogates
 import torchsmc
 from surrogates import emulator
 from tests.helpers import command
+from tests.run.test_ranks import ranks
 from torchsmc import GaussianLikelihood, Grid, PointValues, Surrogate, sample
 from torchsmc.cli import train
 from torchsmc.examples import channels
@@ -242,3 +243,18 @@ def test_the_commands_begin_a_network_and_pass_it_on(tmp_path):
         assert solves < (
             solves := surrogates.load(out / "surrogate.safetensors").description["solves"]
         )
+
+
+@pytest.mark.long
+def test_two_ranks_teach_the_same_networks():
+    script = """if True:
+        import torch.distributed as dist
+        from tests.multifidelity.test_teaching import *
+        dist.init_process_group("gloo")
+        emulator._LESSON_STEPS, emulator._REPEATS = 3, 1
+        posterior = sample(PRIOR, EXACT, kernel="hmc", particles=300, **SETTINGS)
+        check(posterior)
+        print(posterior.samples.sum().item(), posterior.correction(posterior.samples).sum().item())
+        dist.destroy_process_group()"""
+    (first, errors, status), (second, *_) = ranks(2, "", script=script)
+    assert status == 0 and first == second, errors
