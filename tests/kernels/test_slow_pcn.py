@@ -31,8 +31,19 @@ def test_the_step_is_doubled_to_the_longest_mean_jump():
     move = Stretching(Stage(torch.zeros(4, 1), torch.ones(4) / 4, 1.0))
     move.step_size = 1 / 128
     for _ in range(200):  # β² times this acceptance is greatest at 1 / 8.
-        move.steer(0.5 / (1 + (8 * move.step_size) ** 4), 1000)
+        move.steer(0.5 / (1 + (8 * move.step_size) ** 4), 1, 1000, 1.0)
     assert move.step_size == 1 / 8 and move.settled
+
+
+def test_it_knows_what_a_free_coordinate_retains():
+    generator = torch.Generator().manual_seed(0)
+    move = Stretching(Stage(torch.zeros(4, 1), torch.ones(4) / 4, 1.0))
+    points, move.settled = torch.ones(10_000, 1), True
+    for _ in range(100):
+        stands = torch.rand(points.shape, generator=generator) < 0.6 * 0.8
+        points = move.propose(points, 0, generator).coordinates.where(stands, points)
+        move.steer(0.6, 1, len(points), 0.8)
+    assert float(points.mean()) == pytest.approx(move.retained, abs=4 / math.sqrt(len(points)))
 
 
 def test_the_screen_says_the_same_of_a_step_and_of_its_reverse():

@@ -146,7 +146,8 @@ class Move:
     # make plain pCN steps that nothing else depends on, and may be cut off. `relaxation` is about
     # how many steps it takes to forget a start. An adaptive stage goes on until `may_end`,
     # and until the particles have also forgotten where they were in the subspace of `view`.
-    # A `patient` move is known to be slow, and is given far longer to mix.
+    # A `patient` move is known to be slow, and is given far longer to mix. It knows what share of
+    # its start is `retained` by a coordinate that the data leave free.
     name: str = ""
     fit: "CrossFit | None" = None
     view: "SubspaceMixture | None" = None
@@ -155,6 +156,7 @@ class Move:
     pace: Pace = Pace()
     may_end: bool = True
     patient: bool = False
+    retained: float = 0.0
 
     def propose(self, coordinates: Tensor, first: int, generator: torch.Generator) -> Proposal:
         """Propose for `coordinates` `[n, dim]`, the particles numbered from `first`.
@@ -215,7 +217,7 @@ class SteppedMove(Move):
         """γ = √(1 − β²)."""
         return float((1 - self.step_size**2) ** 0.5)
 
-    def steer(self, acceptance: float, proposals: int) -> None:
+    def steer(self, acceptance: float, steps: int, count: int, passing: float) -> None:
         """Given one sweep's: a doubling that overshot so far would leave the whole stage stuck."""
         if acceptance < TUNING.stuck_sweep_acceptance:
             self.step_size /= 2

@@ -46,16 +46,21 @@ class Stretching(CrankNicolson):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         self.best_jump = self.best_size = self.accepted = self.proposed = 0.0
-        self.settled = False
+        self.settled, self.retained = False, 1.0
 
-    def steer(self, acceptance: float, proposals: int) -> None:
-        """Count a sweep's `proposals`, and judge β once they can tell it from the best so far."""
-        self.accepted += acceptance * proposals
-        self.proposed += proposals
+    def steer(self, acceptance: float, steps: int, count: int, passing: float) -> None:
+        """Hear of a sweep, and judge β once there have been enough to tell it from the best so far.
+
+        It made so many `steps` for `count` particles, of which the share `passing` stood any second
+        test. Each step that stands multiplies a free coordinate by γ.
+        """
+        self.retained *= (1 - acceptance * passing * (1 - self.persistence)) ** steps
+        self.accepted += acceptance * steps * count
+        self.proposed += steps * count
         to_break_even = self.proposed * self.best_jump / self.step_size**2
         if self.settled or max(self.accepted, to_break_even) < _ACCEPTED_TO_JUDGE:
             if not self.best_jump:
-                super().steer(acceptance, proposals)
+                super().steer(acceptance, steps, count, passing)
             return
         if self.accepted > to_break_even:
             self.best_size, self.settled = self.step_size, self.step_size == 1

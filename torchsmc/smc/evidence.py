@@ -106,9 +106,10 @@ def settled(
         log_weights = log_weights - torch.cat(ratios)
     bridged = from_bridge(run, log_weights := blocks.rows(log_weights), coordinates, fit)
     if move.patient and fit and state.stages[-1].steps > TUNING.final_effort:
-        # So slow a chain may have one ancestor. If it keeps a correlation ρ with that, both halves
+        # So slow a chain may have one ancestor. If it keeps the share ρ of that, both halves
         # share an offset, whose fit lowers the estimate by up to ρ² / 2 for each coordinate.
-        doubt = fit.rank * state.stages[-1].correlation ** 2 / 4
+        kept = min(move.retained, max(state.stages[-1].correlation, TUNING.thorough_correlation))
+        doubt = fit.rank * kept**2 / 4
         bridged = Estimate(bridged.value + doubt, math.hypot(bridged.error, doubt))
     # The stages know nothing of the share of the posterior that the reference could not reach.
     unreached = -math.log1p(-float(log_weights.isposinf().double().mean()))

@@ -68,7 +68,8 @@ def mutate(
         move.hear(total[3:])
         move.adapt()
         if isinstance(move, SteppedMove):
-            move.steer(accepted / blocks.count, steps * blocks.count)
+            passing = passed / excursions if excursions else 1.0
+            move.steer(accepted / blocks.count, steps, blocks.count, passing)
         sweeps.steps += steps
         sweeps.accepted += steps * accepted / blocks.count
         sweeps.excursions, sweeps.passed = sweeps.excursions + excursions, sweeps.passed + passed

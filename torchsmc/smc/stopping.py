@@ -47,11 +47,13 @@ def once_decorrelated(
         # Particles that trail the target would carry a share of their lag into the next stage.
         needed = goal.correlation / 2 if not last and memory.trails() else goal.correlation
         correlation, slow = memory.correlation(), move.patient and cost() >= goal.effort
+        times = most / cost()
+        if slow and move.retained**times < TUNING.unmixed_correlation:
+            correlation = max(correlation, move.retained)  # What all share shows in no correlation.
         mixed = TUNING.thorough_correlation if slow else TUNING.unmixed_correlation
         allowed = min(needed + goal.slack(cost()), mixed if last else 1)
         if correlation <= allowed and move.may_end and not (last and memory.restart_if_drifted()):
             return
-        times = most / cost()
         will_mix = times > 1 and correlation**times < TUNING.unmixed_correlation
         if cost() >= goal.effort and not (last and correlation > mixed and will_mix):
             return
