@@ -10,7 +10,7 @@ Two things are compared: the heads and the packages' flows that set the weights,
 or MODFLOW's; and the heads, budget and concentrations of the model that a run exports. Each kind is
 tried as one constant and, where it may vary, with a value for each entry and period.
 
-A model is `caught` if the twin differs, and the check that ends a run finds that. The processor
+A model is `caught` if the twin differs, and a run that asks for it finds that. The processor
 time is limited by signals, which Windows lacks.
 """
 
@@ -39,12 +39,15 @@ from tests.groundwater.modflow.made_features import coupled_models, surface_wate
 from torchsmc import InputError, SolveError, load_problem
 from torchsmc.groundwater.modflow.export import export
 from torchsmc.groundwater.modflow.files.reading import Files, Source
+from torchsmc.groundwater.modflow.gauge_checks import twin_differs
 from torchsmc.groundwater.modflow.twin.readout import Gauge, Readout
 
 VERDICTS = ("right", "refused", "caught", "wrong in silence", "crashed", "skipped")
 #: Heads agree within this, in the model's unit; flows within this share of the largest of them;
 #: and concentrations within this share of theirs.
 _ALIKE = 1e-3
+#: In a model at rest, flows of this size are left by rounding and by the closure.
+_NO_FLOW = 1e-6
 #: The noise of a head at which the twin must be within `_ALIKE` of MODFLOW.
 _NOISE = 0.05
 #: Our own work on one model may take so many times the limit on one run of MODFLOW.
@@ -192,9 +195,9 @@ class Trial:
         self.periods = np.unique(own.ends, return_index=True)[1]
         places = np.arange(len(layout.nodes) + len(self.packages))
         times, gauges = own.ends[self.periods], tuple(map(Gauge, self.packages.values()))
-        self.exact = self.checked.exact(
-            Readout(np.tile(places, len(times)), np.repeat(times, len(places)), gauges)
-        )
+        readout = Readout(np.tile(places, len(times)), np.repeat(times, len(places)), gauges)
+        self.exact = self.checked.exact(readout)
+        self.flows = readout.only(readout.places >= len(layout.nodes))
 
     def values(self, kinds: list[str]) -> dict[str, torch.Tensor]:
         """A sample for each of the `kinds`, in which that alone is doubled."""
@@ -212,7 +215,7 @@ class Trial:
         """How the `answers` that would set a weight differ from MODFLOW's results, in words."""
         table, cells = answers.reshape(len(self.periods), -1), len(self.layout.nodes)
         gaps = {"heads": _gap(table[:, :cells], theirs.heads[self.periods][:, self.layout.nodes])}
-        scale = 1e-6 + _largest(*theirs.flows.values())
+        scale = _NO_FLOW / _ALIKE + _largest(*theirs.flows.values())
         for name, ours in zip(self.packages, table[:, cells:].T, strict=True):
             net = sum(
                 (flows if title.endswith("_IN") else -flows)
@@ -250,7 +253,10 @@ class Trial:
             return "right", ""
         if np.isnan(answers).all():
             return "caught", "the sample is counted as failed"
-        if not self.checked.why_modflow and self.checked.check(values, "after") > _ALIKE:
+        if not self.checked.why_modflow and (
+            self.checked.check(values, "after") > _ALIKE
+            or twin_differs(self.checked, self.flows, of_levels=False)
+        ):
             return "caught", f"the twin: {weights}"
         return (
             "wrong in silence",

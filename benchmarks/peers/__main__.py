@@ -75,6 +75,7 @@ def interpreter(peer: str) -> Path:
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
         wanted = [
+            "charset-normalizer",
             "psutil",
             "scipy",
             "threadpoolctl",
