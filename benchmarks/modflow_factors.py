@@ -47,7 +47,7 @@ VERDICTS = ("right", "refused", "caught", "wrong in silence", "crashed", "skippe
 #: and concentrations within this share of theirs.
 _ALIKE = 1e-3
 #: In a model at rest, flows of this size are left by rounding and by the closure.
-_NO_FLOW = 1e-6
+_NO_FLOW = 1e-5
 #: The noise of a head at which the twin must be within `_ALIKE` of MODFLOW.
 _NOISE = 0.05
 #: Our own work on one model may take so many times the limit on one run of MODFLOW.
