@@ -15,6 +15,7 @@ from torchsmc import (
     GaussianPrior,
     Grid,
     InputError,
+    sample,
 )
 
 GRID = Grid((24, 16))
@@ -111,3 +112,9 @@ def test_boreholes_weigh_the_prior_by_their_logs(shows_predictions, generator):
 def test_bad_logs_are_refused(facies, said):
     with pytest.raises(InputError, match=said):
         _logged([(0.5, 0.5), (0.5, 0.5)], facies)
+
+
+def test_a_likelihood_that_would_ignore_the_logs_is_refused():
+    logs = Boreholes(FaciesPrior(FieldPrior(GRID), [1, 0], [0.4, 0.6]), [(0.5, 0.5)], [0])
+    with pytest.raises(InputError, match="ignore the boreholes"):
+        sample(logs, lambda values: -values["u"].square().mean((1, 2)))

@@ -77,7 +77,8 @@ class Subspace(NamedTuple):
         """
         gradients = jacobian.vjp(weights).nan_to_num_(0, 0, 0)
         rows = torch.cat([gradients, *([] if also is None else [also.to(gradients)])])
-        if not (whole := len(weights) == weights.shape[1]):
+        # A limit that is amply met has no weight, so the gradients say nothing of its slopes.
+        if not (whole := len(weights) == weights.shape[1] and bool(weights.any(0).all())):
             del gradients  # Its memory is needed.
         basis = orthonormal(rows.index_fill_(1, fixed, 0)).index_fill_(1, fixed, 0)
         if whole:

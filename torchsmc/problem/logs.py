@@ -95,9 +95,8 @@ class _Predicted(Observation):
 class Boreholes(Prior):
     """A `FaciesPrior` with the facies that were logged at some places.
 
-    Give it to `sample` as the prior, and its `likelihood(...)` as the likelihood: without
-    that, the logs are not used. Its values are a dictionary:
-    `"u"` is the field, and `"logs"` is positive for each log that a sample agrees with.
+    Give it to `sample` as the prior, and its `likelihood(...)` as the likelihood. Its values are
+    a dictionary: `"u"` is the field, and `"logs"` is positive for each log that a sample fits.
 
     Args:
         prior: The facies.
@@ -106,6 +105,7 @@ class Boreholes(Prior):
     """
 
     logged: Tensor
+    has_boreholes = True
 
     def __init__(self, prior: FaciesPrior, points: ArrayLike, facies: ArrayLike) -> None:
         super().__init__()

@@ -246,6 +246,11 @@ def checked_models(prior: Any, likelihood: Any, surrogate: Any) -> Surrogate | N
         )
     if not callable(likelihood):
         raise InputError(f"likelihood must be callable, not a {type(likelihood).__name__}.")
+    if getattr(prior, "has_boreholes", False) and not hasattr(likelihood, "record"):
+        raise InputError(
+            "This likelihood would ignore the boreholes' logs. Give "
+            "boreholes.likelihood(likelihood) in its place."
+        )
     if surrogate is None:
         return None
     cheap = surrogate if isinstance(surrogate, Surrogate) else Surrogate(surrogate)

@@ -57,12 +57,14 @@ def smc_step(run: Context, old: Population) -> Moved | Unsuitable:
         equal = weights.new_ones(count) / count
         while not (why := mutate(run, new, families, move, temperature, first_stage, sweeps)):
             spent = (state.exact_evaluations - solves_before) / count
+            sweeps.correlation = memory.correlation()
             if not run.drifts(new, temperature, spent, memory.correlation):
                 break
             move = _calibrated(run, new, equal, temperature, first_stage)
         if why:
             return why
-        sweeps.correlation = memory.correlation()
+        # The steps of the check cannot make the particles remember more, but by chance.
+        sweeps.correlation = min(sweeps.correlation, memory.correlation())
         if temperature < 1 and state.start == Reference.name:
             # Moves that leave a correlation ρ have made up all but ρ / (1 − ρ) times their rise.
             behind = memory.rise() * (inflation_of(sweeps.correlation) - 1) / 2

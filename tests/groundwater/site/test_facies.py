@@ -155,6 +155,12 @@ def test_the_results_map_the_facies_and_are_reused(tmp_path):
         assert (result := command(*options, *more)).exit_code == 2 and "logs.csv" in result.output
 
 
+def test_a_time_limit_copes_with_logs_that_are_amply_met(tmp_path):
+    problem = made(tmp_path, logs="x,y,facies\n300,400,sand\n700,200,silt\n900,700,sand")
+    posterior = torchsmc.sample(problem.prior, problem.likelihood, particles=50, time=1, seed=0)
+    assert posterior.log_likelihood.isfinite().all()
+
+
 def test_compare_takes_the_logs_as_given_beside_a_smooth_field(tmp_path):
     runs = {}
     for name, text, logs in (
