@@ -345,7 +345,9 @@ def main() -> None:
     """Print every verdict but "right", and then the counts."""
     arguments = common.parser(__doc__)
     arguments.add_argument("folders", type=Path, nargs="*")
-    arguments.add_argument("--programs", type=lambda text: Path(text).resolve(), nargs="+", default=[MODFLOW])
+    arguments.add_argument(
+        "--programs", type=lambda text: Path(text).resolve(), nargs="+", default=[MODFLOW]
+    )
     arguments.add_argument("--random", type=int, default=24, help="the number of random models")
     arguments.add_argument("--seconds", type=float, default=1, help="for one run of MODFLOW")
     arguments.add_argument("--only", default="", help="a pattern in the models' paths")

@@ -211,7 +211,8 @@ def test_a_network_that_cannot_learn_is_dropped(monkeypatch):
 
 
 @pytest.mark.long
-def test_channels_go_straight_to_the_network_and_reach_the_posterior():
+def test_channels_go_straight_to_the_network_and_reach_the_posterior(monkeypatch):
+    monkeypatch.setattr(torchsmc.FaciesPrior, "has_borders", False)  # As in a user's own prior.
     problem = channels.channels(16, noise=0.6)
     whole = problem.likelihood
     hidden = GaussianLikelihood(lambda u: whole.model(u.detach()), whole.data, whole.noise)

@@ -49,7 +49,8 @@ def _solute(whole):
 def changing(folder, seed):
     """The seed's three lowest bits choose adaptive steps, TVK with TVS, and K33OVERK."""
     random = np.random.default_rng(seed)
-    periods = [(float(random.integers(2)), 1, 1.0), (20.0, 3, 1.3), (25.0, 2, 1.0), (30.0, 2, 1.0)]
+    steady = float(random.integers(1, 3))  # MODFLOW's transport divides by a step's length.
+    periods = [(steady, 1, 1.0), (20.0, 3, 1.3), (25.0, 2, 1.0), (30.0, 2, 1.0)]
     whole, model = simulation(folder, periods)
     if seed & 1:
         steps = [(period, 2.0, 0.1, 9.0, 1.7, 2.0) for period in (1, 3)]
