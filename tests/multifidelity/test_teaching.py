@@ -102,7 +102,8 @@ def test_no_particle_moves_under_a_network_that_has_seen_its_line(monkeypatch):
 
     for name, method in (("follow", following), ("_kept", keeping), ("evaluate", evaluating)):
         monkeypatch.setattr(Teacher, name, method)
-    posterior = sample(PRIOR, EXACT, kernel="pcn", steps=4, particles=60, **SETTINGS)
+    with pytest.warns(torchsmc.SamplingWarning):  # So few steps do not mix.
+        posterior = sample(PRIOR, EXACT, kernel="pcn", steps=4, particles=60, **SETTINGS)
     assert len(posterior.stages) > 2 and {len(moved) for _, moved in seen} != {30}
     assert all(taught and not taught & moved for taught, moved in seen)
 

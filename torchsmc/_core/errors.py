@@ -6,6 +6,9 @@ import operator
 from collections.abc import Iterable
 from typing import Any
 
+#: Stated shares may miss a sum of 1 by this much, as three of 0.33 do.
+SHARE_ROUNDING = 0.011
+
 
 class InputError(ValueError):
     """Something that was given cannot be used. The message names the cause and the remedy."""

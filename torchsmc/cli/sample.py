@@ -93,7 +93,7 @@ def sample(
     """Sample the posterior of a field; write posterior.nc, summary.json and report.png."""
     advice, began = list[str](), monotonic()
     with common.exit_status(advice):
-        if problem:  # A mistake in it is named at once, and not after the import of torch.
+        if problem and problem.is_file():  # Its mistakes need not wait for the import of torch.
             from torchsmc.groundwater.problem_file.loading import Document
 
             Document(any_length(problem))

@@ -8,15 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsmc._core.errors import InputError, finite, suggestion
+from torchsmc._core.errors import SHARE_ROUNDING, InputError, finite, suggestion
 from torchsmc._core.tensors import CPU, ArrayLike, field_of
 from torchsmc.priors.base import Prior
 from torchsmc.priors.distribution import DistributionPrior
 from torchsmc.priors.gaussian import GaussianPrior
 
 PATTERNS = ("lenses", "channels")
-#: Stated shares may miss a sum of 1 by this much, as three of 0.33 do.
-SHARE_ROUNDING = 0.011
 #: A threshold stays within the quantiles of this share and of 1 less it, so that it is finite.
 _LEAST_SHARE = 1e-6
 #: The field's variance and its steps are found from batches of so many fields.

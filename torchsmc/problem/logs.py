@@ -162,6 +162,9 @@ class Boreholes(Prior):
 class _Times(torch.nn.Module):
     """The likelihood of the logs, times any `other` one of the field."""
 
+    #: What a result says of the logs. `Boreholes.likelihood` fills it in.
+    record: Callable[[], dict[str, Any]] = dict
+
     def __init__(self, other: Callable[[Tensor], ArrayLike] | None) -> None:
         super().__init__()
         self.other = other

@@ -160,10 +160,7 @@ def missing_files(folder: Path, settings: dict[str, Any], wanted: Sequence[str] 
     """What a result in `folder`, with those `settings`, lacks of its files and of any `wanted`."""
     if (listed := settings.get(FILES, [])) is None:
         return ["its tables and its report"]
-    paths = {name: folder / name for name in [*listed, *wanted]}
-    return [
-        name for name, p in paths.items() if not (p.is_dir() or (p.exists() and p.stat().st_size))
-    ]
+    return [name for name in dict.fromkeys([*listed, *wanted]) if not (folder / name).exists()]
 
 
 def check_export(problem: Problem, numbers: Sequence[int], count: int) -> None:

@@ -177,7 +177,7 @@ def test_a_volume_per_month_is_of_that_months_days(folder):
 def forecasts(folder, keys, **asked):
     text = "".join(f'[[forecasts]]\nname = "{n}"\nsamples = 2\n{k}\n' for n, k in asked.items())
     made = loaded(folder, "row,column,time,head\n1,2,48,5", keys=keys, asked=text)
-    run = sample(made.prior, made.likelihood, particles=20, seed=0, thorough=False, descents=0)
+    run = sample(made.prior, made.likelihood, particles=60, seed=0, thorough=False, descents=0)
     return [np.nanmean(each.samples) for each in forecast(made, run).forecasts.values()]
 
 

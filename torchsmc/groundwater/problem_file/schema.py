@@ -18,6 +18,7 @@ from pydantic import (
     model_validator,
 )
 
+from torchsmc._core.errors import SHARE_ROUNDING
 from torchsmc.groundwater.problem_file.asked import ForecastKeys, ScenarioKeys
 from torchsmc.groundwater.problem_file.quantities import (
     SPREAD,
@@ -44,7 +45,6 @@ from torchsmc.groundwater.problem_file.quantities import (
     Unknown,
     measured,
 )
-from torchsmc.priors.facies import SHARE_ROUNDING
 from torchsmc.tables.dates import Span, span_of
 from torchsmc.tables.stamps import stamps_of, zone_named
 from torchsmc.tables.units import Units
