@@ -161,9 +161,9 @@ def is_pressure(unit: Any) -> bool:
 
 def in_words(unit: Any) -> str:
     """The unit as it is spoken, such as `cubic feet per second`."""
-    names = dict(unit._units)
-    tens = [name for name in names if name.startswith(_TENS)]
-    words = [f"10^{name.removeprefix(_TENS).replace('_', '-')}" for name in tens if names.pop(name)]
+    tens = [name for name in unit._units if name.startswith(_TENS)]
+    names = {name: power for name, power in unit._units.items() if name not in tens}
+    words = [f"10^{name.removeprefix(_TENS).replace('_', '-')}" for name in tens]
     for name, power in sorted(names.items(), key=lambda part: -part[1]):
         word = name.replace("_", " ").replace("meter", "metre").replace("liter", "litre")
         plural = word.replace("foot", "feet") if "foot" in word else word + "e" * (word == "inch")

@@ -19,6 +19,11 @@ _PARTICLES = ("coordinates", "log_likelihood", "predictions")
 _NETWORK_SHEAR = 1
 
 
+def _without_stages(**kept: Any) -> dict[str, Any]:
+    """The saved state of a run that has made no stage yet, with those `kept` entries."""
+    return kept | {"stages": [], "findings": [], "learnt": {}}
+
+
 def with_todays_plan(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """The `tensors`, with the approximate samples of versions 4 and 5 as today's plan has them.
 
@@ -46,23 +51,14 @@ def without_network_shear(record: dict[str, Any], tensors: dict[str, Tensor]) ->
     if (state := record["state"])["log_evidence"] is not None:
         return tensors | {"path.correction": 0 * correction}
     kept = ("saves", "start", "exact_evaluations", "surrogate_evaluations")
-    record["state"] = {name: state[name] for name in kept} | {
-        "stages": [],
-        "findings": [],
-        "learnt": {},
-    }
+    record["state"] = _without_stages(**{name: state[name] for name in kept})
     return {"generator": tensors["generator"]}
 
 
 def migrated(record: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """Bring the `record` up to date, in place. Returns those of the `tensors` that still serve."""
     ledger, record["number"] = record.pop("ledger"), record.pop("stage")
-    state = record["state"] = {
-        "saves": record["number"],
-        "stages": [],
-        "findings": [],
-        "learnt": {},
-    }
+    state = record["state"] = _without_stages(saves=record["number"])
     # Priors and forward models kept other tensors then. Their values are still compared.
     record["description"] = {
         key: mark
